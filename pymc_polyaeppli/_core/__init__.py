@@ -1,0 +1,1 @@
+"""Numerics of the families, in NumPy, SciPy and Numba."""

@@ -1,0 +1,1 @@
+"""Counts, tables and design matrices, from what users have."""

@@ -1,0 +1,146 @@
+"""Checks that turn a user's counts and frequencies into clean integer arrays."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
+from pymc_polyaeppli._core.series import Floats, Ints
+
+MAX_FREQUENCY = 2**53  # Floats hold every whole number up to here.
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "columns")
+
+
+def to_pandas(data: Any) -> Any:
+    """Return a Polars or Arrow frame as a pandas one, and anything else as it is."""
+    if isinstance(data, pd.DataFrame) or not is_frame(data):
+        return data
+    if hasattr(data, "compute"):
+        raise ValueError(
+            "A Dask frame is not read whole. Count its rows with value_counts().compute(), and "
+            "give the result to FrequencyTable.from_rows with frequencies=."
+        )
+    # By column, since Polars's own conversion needs PyArrow.
+    names = getattr(data, "column_names", data.columns)
+    return pd.DataFrame({name: np.asarray(data[name]) for name in names})
+
+
+def show(value: Any) -> str:
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def to_numbers(column: pd.Series, what: str, where: str) -> Floats:
+    """Return a column as floats, with NaN where it is missing. Text is never read as a number."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_complex_dtype(column):
+        recorded = column.dropna()
+        wrong = [
+            (at, x) for at, x in recorded.items() if not isinstance(x, Real | Decimal | np.bool)
+        ]
+        if wrong:
+            # One stray word makes pandas read a whole column as text; point at that word.
+            words = (pair for pair in wrong if not str(pair[1]).strip().isdigit())
+            row, value = next(words, wrong[0])
+            raise ValueError(
+                f"{what} must be numbers; {where} has {show(value)} in row {show(row)}. "
+                "Convert the column, for example with pd.to_numeric."
+            )
+        column = column.astype(object).where(column.notna(), np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def reject(bad: np.ndarray, column: pd.Series, rule: str, where: str, advice: str) -> None:
+    """Raise an error that names the first row of `column` where `bad` holds, if there is one."""
+    if bad.any():
+        at = int(bad.argmax())
+        found = f"{where} has {show(column.iloc[at])} in row {show(column.index[at])}"
+        raise ValueError(f"{rule}; {found}. {advice}")
+
+
+def to_whole(column: pd.Series, what: str, where: str, limit: int) -> Ints:
+    """Return a column as integers from 0 to `limit`, with MISSING where it is missing."""
+    values = to_numbers(column, what, where)
+    for bad, rule, advice in (
+        (np.isinf(values), "be finite", "Use NaN for a value that was not recorded."),
+        (values < 0, "not be negative", "If that is a code for missing, replace it with NaN."),
+        (np.floor(values) < values, "be whole numbers", "Was it scaled or averaged?"),
+        (values > limit, f"not pass the limit of {limit:,}", "Is it an amount or an identifier?"),
+    ):
+        reject(bad, column, f"{what} must {rule}", where, advice)
+    missing = np.isnan(values)
+    return np.where(missing, MISSING, np.where(missing, 0, values).astype(np.int64))
+
+
+def to_array(data: Any) -> np.ndarray:
+    """Return a list or a masked array as a plain one, keeping text apart from numbers."""
+    if np.ma.isMaskedArray(data):
+        return np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError("Every row must have the same number of margins.") from None
+    return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+
+
+def default_names(k: int) -> tuple[str, ...]:
+    return tuple(f"y{i}" for i in range(k))
+
+
+def check_names(names: Sequence[Any]) -> tuple[str, ...]:
+    labels = tuple(map(str, names))
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"Each margin needs a name of its own; got {list(labels)}.")
+    return labels
+
+
+def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
+    """Return a matrix of counts, one row for each observation, and the margins' names."""
+    frame = to_pandas(rows)
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame(default_names(1)[0] if frame.name is None else frame.name)
+    elif not isinstance(frame, pd.DataFrame):
+        array = to_array(rows)
+        if array.ndim not in (1, 2):
+            raise ValueError(
+                "Counts must have a row for each observation and a column for each margin; "
+                f"got {type(rows).__name__} of shape {array.shape}."
+            )
+        frame = pd.DataFrame(array)
+        frame.columns = default_names(frame.shape[1])
+    if frame.shape[1] == 0:
+        raise ValueError("The counts have no columns. Give one for each margin.")
+    names = check_names(frame.columns)
+    counts = np.empty(frame.shape, dtype=np.int64)
+    for i, name in enumerate(names):
+        counts[:, i] = to_whole(frame.iloc[:, i], "Counts", f"column {name!r}", MAX_COUNT)
+    return counts, names
+
+
+def read_frequencies(frequencies: Any, n_rows: int, where: str = "frequencies") -> Ints:
+    """Return how often each row was seen; once, if `frequencies` is None."""
+    if frequencies is None:
+        return np.ones(n_rows, dtype=np.int64)
+    column = frequencies if isinstance(frequencies, pd.Series) else to_array(frequencies)
+    if column.shape != (n_rows,):
+        raise ValueError(
+            f"{where} must hold one number for each of the {n_rows} rows; got shape {column.shape}."
+        )
+    column = pd.Series(column)
+    values = to_whole(column, "Frequencies", where, MAX_FREQUENCY)
+    advice = "Use 0 for a row that was not seen."
+    reject(values == MISSING, column, "Frequencies must not be missing", where, advice)
+    return values
+
+
+def with_nan(counts: Ints) -> np.ndarray:
+    """Return counts as users see them: floats with NaN if any is missing, else integers."""
+    missing = counts == MISSING
+    return np.where(missing, np.nan, counts) if missing.any() else counts

@@ -1,0 +1,122 @@
+"""Reading a two-way table of frequencies by its labels."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
+from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli.data._counts import (
+    MAX_FREQUENCY,
+    check_names,
+    default_names,
+    show,
+    to_array,
+    to_pandas,
+    to_whole,
+)
+
+TOTAL = -1  # The code for a row or column of sums.
+_TOTAL_LABELS = {"total", "all", "grand total"}
+_OPEN_ENDED = re.compile(r"^[<>≤≥]|\+$|\b(or|and) (more|over|above|less|fewer)$")
+_INDEX_ADVICE = "If the first column holds the row labels, read the file with index_col=0."
+
+
+def _read_label(label: Any, axis: str) -> int:
+    """Return the count that a label stands for, TOTAL, or MISSING."""
+    text = str(label).strip().lower()
+    if text in _TOTAL_LABELS:
+        return TOTAL
+    if text in ("nan", "<na>", "none"):
+        return MISSING
+    if isinstance(label, bool | np.bool):
+        return int(label)
+    if _OPEN_ENDED.search(text):
+        raise ValueError(
+            f"The {axis} label {show(label)} is an open-ended class, and open-ended classes are "
+            "not supported. Give the exact counts."
+        )
+    if not re.fullmatch(r"[0-9]+(\.0*)?", text):
+        advice = _INDEX_ADVICE if axis == "column" else "Ranges of counts are not supported."
+        raise ValueError(f"The {axis} label {show(label)} is not a count. {advice}")
+    if (count := int(text.split(".")[0])) > MAX_COUNT:
+        raise ValueError(f"The {axis} label {show(label)} is past the limit of {MAX_COUNT:,}.")
+    return count
+
+
+def _read_labels(labels: pd.Index, axis: str) -> Ints:
+    if labels.nlevels > 1:
+        raise ValueError(
+            f"The {axis} labels have {labels.nlevels} levels. For more than two margins, list the "
+            "cells and use FrequencyTable.from_rows with frequencies=."
+        )
+    codes = np.array([_read_label(label, axis) for label in labels], dtype=np.int64)
+    if (repeated := pd.Index(codes).duplicated()).any():
+        raise ValueError(f"The {axis} label {show(labels[repeated][0])} stands for two {axis}s.")
+    return codes
+
+
+def _drop_totals(values: Ints, codes: Ints, across: pd.Index, axis: str) -> Ints:
+    """Drop the row of sums from `values`, after checking each entry that it fills in."""
+    body = values[codes != TOTAL]
+    sums = np.maximum(body, 0).sum(axis=0)
+    for stated in values[codes == TOTAL]:
+        if (wrong := (stated != sums) & (stated != MISSING)).any():
+            at = int(wrong.argmax())
+            raise ValueError(
+                f"The total of {axis} {show(across[at])} is given as {stated[at]}, but its cells "
+                f"add up to {sums[at]}. Mend the table, or leave the totals out."
+            )
+    return body
+
+
+def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
+    # A line with neither label nor numbers is a spacer, or what a trailing separator leaves.
+    unlabelled = [str(label).startswith("Unnamed: ") for label in frame.columns]
+    frame = frame.loc[:, ~(frame.isna().all().to_numpy() & unlabelled)]
+    columns, rows = _read_labels(frame.columns, "column"), _read_labels(frame.index, "row")
+    values = np.empty(frame.shape, dtype=np.int64)
+    for i, label in enumerate(frame.columns):
+        where = f"column {show(label)}"
+        values[:, i] = to_whole(frame.iloc[:, i], "Frequencies", where, MAX_FREQUENCY)
+    if TOTAL in rows and TOTAL in columns:  # The corner is checked against the cells themselves.
+        body = np.maximum(values[np.ix_(rows != TOTAL, columns != TOTAL)], 0)
+        corner = values[rows == TOTAL][0, columns == TOTAL][0]
+        if corner not in (MISSING, body.sum()):
+            raise ValueError(
+                f"The grand total is given as {corner}; the cells add up to {body.sum()}."
+            )
+        values[np.ix_(rows == TOTAL, columns == TOTAL)] = MISSING
+    values = _drop_totals(values, rows, frame.columns, "column")
+    values = _drop_totals(values.T, columns, frame.index[rows != TOTAL], "row").T
+    grid = np.meshgrid(rows[rows != TOTAL], columns[columns != TOTAL], indexing="ij")
+    given = (frame.index.name, frame.columns.name)
+    names = [
+        name if name is not None else y for name, y in zip(given, default_names(2), strict=True)
+    ]
+    return np.stack(grid, axis=-1).reshape(-1, 2), np.maximum(values, 0).ravel(), check_names(names)
+
+
+def read_crosstab(crosstab: Any) -> tuple[Ints, Ints, tuple[str, ...]]:
+    """Return the cells, frequencies and names of a labelled table or an array indexed by count."""
+    table = to_pandas(crosstab)
+    if isinstance(table, pd.DataFrame):
+        if (
+            table is not crosstab
+        ):  # Such a frame has no index, so its first column holds the labels.
+            table = table.set_index(table.columns[0])
+        return _read_frame(table)
+    if isinstance(table, pd.Series):
+        raise ValueError(
+            "A crosstab has two axes. For the output of value_counts, use "
+            "FrequencyTable.from_rows(series.index.to_frame(), frequencies=series)."
+        )
+    array = to_array(crosstab)
+    if array.ndim == 0:
+        raise ValueError(f"A crosstab must be a data frame or an array; got {crosstab!r}.")
+    cells = np.indices(array.shape).reshape(array.ndim, -1).T
+    column = pd.Series(array.ravel(), index=pd.MultiIndex.from_arrays(cells.T.tolist()))
+    values = to_whole(column, "Frequencies", "the array", MAX_FREQUENCY)
+    return cells, np.maximum(values, 0), default_names(array.ndim)

@@ -1,0 +1,184 @@
+"""Rows of counts, stored once each with how often they were seen."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.cells import merge_cells, sample_moments
+from pymc_polyaeppli._core.family import dispersion_index
+from pymc_polyaeppli._core.limits import MISSING, check_grid
+from pymc_polyaeppli._core.series import Floats, Ints
+from pymc_polyaeppli.data._counts import read_counts, read_frequencies, to_pandas, with_nan
+from pymc_polyaeppli.data._crosstab import read_crosstab
+
+
+class FrequencyTable:
+    """The distinct rows of a data set of counts, and how often each was seen.
+
+    Build one with `from_rows` or `from_crosstab`. Tables cannot be changed; ``a + b`` pools two.
+    A row in which nothing was recorded carries no information, and is not counted.
+
+    Examples
+    --------
+    >>> table = pa.FrequencyTable.from_rows([[0, 0], [2, 1], [0, 0]])
+    >>> table.cells.tolist(), table.frequencies.tolist(), table.n
+    ([[0, 0], [2, 1]], [2, 1], 3)
+    """
+
+    _counts: Ints
+    _frequencies: Ints
+    _names: tuple[str, ...]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("Use FrequencyTable.from_rows or FrequencyTable.from_crosstab.")
+
+    @classmethod
+    def _from_checked(cls, counts: Ints, frequencies: Ints, names: tuple[str, ...]) -> Self:
+        informative = (frequencies > 0) & (counts != MISSING).any(axis=1)
+        if not informative.all():
+            counts, frequencies = counts[informative], frequencies[informative]
+        table = cls.__new__(cls)
+        table._counts, table._frequencies, _ = merge_cells(counts, frequencies)
+        table._names = names
+        return table
+
+    @classmethod
+    def from_rows(cls, rows: Any, frequencies: Any = None) -> Self:
+        """Count the distinct rows of an array, a list or a data frame.
+
+        Parameters
+        ----------
+        rows : array_like or DataFrame
+            A row for each observation or cell, and a column for each margin. A missing value is
+            a margin that was not recorded.
+        frequencies : array_like or str, optional
+            How often each row was seen, by position, or the name of the column that says so.
+        """
+        rows, where = to_pandas(rows), "frequencies"
+        if isinstance(frequencies, str):
+            if frequencies not in getattr(rows, "columns", ()):
+                raise ValueError(
+                    f"frequencies names the column {frequencies!r}, which is not there."
+                )
+            where = f"column {frequencies!r}"
+            rows, frequencies = rows.drop(columns=frequencies), rows[frequencies]
+        counts, names = read_counts(rows)
+        return cls._from_checked(counts, read_frequencies(frequencies, len(counts), where), names)
+
+    @classmethod
+    def from_crosstab(cls, crosstab: Any) -> Self:
+        """Read the output of `pandas.crosstab` by its labels, or an array indexed by count.
+
+        Labels may be text, unsorted or have gaps, and an empty cell is zero. A ``Total`` or
+        ``All`` row or column is checked against the sums, and then dropped.
+        """
+        return cls._from_checked(*read_crosstab(crosstab))
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The distinct rows, sorted: integers, or floats with NaN if a margin is ever missing."""
+        return with_nan(self._counts.copy())
+
+    @property
+    def frequencies(self) -> Ints:
+        """How often each cell was seen."""
+        return self._frequencies.copy()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The margins' names; ``y0``, ``y1``, ... if the data had none."""
+        return self._names
+
+    @property
+    def n(self) -> int:
+        """The number of observations."""
+        return int(self._frequencies.sum())
+
+    def mean(self) -> Floats:
+        """Return each margin's mean, over the rows that recorded it."""
+        return sample_moments(self._counts, self._frequencies)[0]
+
+    def cov(self) -> Floats:
+        """Return the sample covariance, each entry over the rows that recorded both margins."""
+        return sample_moments(self._counts, self._frequencies)[1]
+
+    def gdi(self) -> float:
+        """Return the generalized dispersion index, which is 1 for independent Poisson counts."""
+        return float(dispersion_index(*sample_moments(self._counts, self._frequencies)))
+
+    def to_rows(self) -> pd.DataFrame:
+        """Return a data frame with one row for each observation."""
+        advice = "Use the table's cells and frequencies."
+        check_grid(float(self.n) * len(self.names), "A frame of these rows", advice)
+        return pd.DataFrame(np.repeat(self.cells, self._frequencies, axis=0), columns=self.names)
+
+    def to_crosstab(self) -> pd.DataFrame:
+        """Return the two-way table of frequencies. A missing margin has the label NaN."""
+        if len(self.names) != 2:
+            raise ValueError(
+                f"A crosstab needs two margins; this table has {len(self.names)}. "
+                "Use its cells and frequencies."
+            )
+        most = self._counts.max(axis=0, initial=0)
+        check_grid(np.prod(most + 1.0), "This crosstab", "Use the table's cells and frequencies.")
+        missing = self._counts == MISSING
+        labels = [
+            pd.Index([*range(top + 1), *[np.nan] * int(gaps)], name=name)
+            for top, gaps, name in zip(most, missing.any(axis=0), self.names, strict=True)
+        ]
+        values = np.zeros([len(axis) for axis in labels], dtype=np.int64)
+        values[tuple(np.where(missing, -1, self._counts).T)] = self._frequencies
+        return pd.DataFrame(values, index=labels[0], columns=labels[1])
+
+    def __add__(self, other: object) -> Self:
+        if not isinstance(other, FrequencyTable):
+            return NotImplemented
+        if sorted(self.names) != sorted(other.names):
+            raise ValueError(f"Cannot add tables with margins {self.names} and {other.names}.")
+        aligned = other._counts[:, [other.names.index(name) for name in self.names]]
+        frequencies = np.concatenate([self._frequencies, other._frequencies])
+        return self._from_checked(np.concatenate([self._counts, aligned]), frequencies, self.names)
+
+    def __radd__(self, other: object) -> Self:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FrequencyTable):
+            return NotImplemented
+        return (
+            self.names == other.names
+            and np.array_equal(self._counts, other._counts)
+            and np.array_equal(self._frequencies, other._frequencies)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.names, self._counts.tobytes(), self._frequencies.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"<FrequencyTable of {', '.join(self.names)}: n = {self.n:,} in {len(self._counts):,} cells>"
+
+
+def as_table(data: Any) -> FrequencyTable:
+    """Return the data of a model without covariates as a table in which each margin was seen."""
+    if (
+        isinstance(data, pd.DataFrame)
+        and data.columns.name is not None
+        and data.index.name is not None
+    ):
+        if all(str(label).isdigit() for label in data.columns[:2]):
+            raise ValueError(
+                "This frame looks like a crosstab, not like rows of counts. "
+                "Read it with FrequencyTable.from_crosstab."
+            )
+    table = data if isinstance(data, FrequencyTable) else FrequencyTable.from_rows(data)
+    require_recorded(table._counts, table.names)
+    return table
+
+
+def require_recorded(counts: Ints, names: tuple[str, ...]) -> None:
+    if (counts == MISSING).all():
+        raise ValueError("The data have no row with a recorded count, so there is nothing to fit.")
+    for name, never in zip(names, (counts == MISSING).all(axis=0), strict=True):
+        if never:
+            raise ValueError(f"Column {name!r} is missing in every row. Leave it out.")

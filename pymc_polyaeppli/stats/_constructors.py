@@ -1,0 +1,119 @@
+"""The public functions that check parameters and freeze a distribution."""
+
+from numpy.typing import ArrayLike
+
+from pymc_polyaeppli._core.parameters import check_parameters, check_rate
+from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli.stats._multivariate import Multivariate
+from pymc_polyaeppli.stats._univariate import SingleMargin, Univariate
+
+
+def mpa(
+    lam: ArrayLike,
+    lam_shared: ArrayLike,
+    rho: ArrayLike | None = None,
+    *,
+    rho_margins: ArrayLike | None = None,
+) -> Multivariate:
+    """The Type I multivariate Pólya-Aeppli distribution.
+
+    Margin i receives a Poisson number of clusters of its own, and a Poisson number that all
+    margins share. Each cluster holds a geometric number of events, with mean ``1 / (1 - rho)``.
+    The probabilities are Theorem 1 of Geldenhuys, Ehlers and Bekker (2024).
+
+    Parameters
+    ----------
+    lam : array_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : array_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : array_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    rho_margins : array_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+
+    Examples
+    --------
+    >>> d = pa.stats.mpa([0.6, 0.6], 0.3, 0.1)
+    >>> d.mean()
+    array([1., 1.])
+    >>> d.logpmf([[0, 0], [3, 0]]).round(4)
+    array([-1.5   , -4.3001])
+    """
+    return Multivariate(FAMILIES["mpa"], check_parameters(lam, lam_shared, rho, rho_margins))
+
+
+def wmpa(
+    lam: ArrayLike,
+    lam_shared: ArrayLike,
+    rho: ArrayLike | None = None,
+    *,
+    rho_margins: ArrayLike | None = None,
+) -> Multivariate:
+    """The weighted Type I multivariate Pólya-Aeppli distribution.
+
+    As `mpa`, with the same parameters, but each number of clusters is a positive Poisson count
+    less one. The probabilities are Theorem 2 of Geldenhuys, Ehlers and Bekker (2024).
+
+    Examples
+    --------
+    >>> pa.stats.wmpa([0.6, 0.6], 0.3, 0.1).logpmf([[0, 0], [3, 0]]).round(4)
+    array([-0.7837, -4.748 ])
+    """
+    return Multivariate(FAMILIES["wmpa"], check_parameters(lam, lam_shared, rho, rho_margins))
+
+
+def gamma_mpa(
+    lam: ArrayLike,
+    lam_shared: ArrayLike,
+    rho: ArrayLike | None = None,
+    *,
+    alpha: ArrayLike,
+    rho_margins: ArrayLike | None = None,
+) -> Multivariate:
+    """MPA with one gamma multiplier on all rates of a row.
+
+    The multiplier has mean 1 and variance ``1 / alpha``, so it adds ``mean[i] * mean[j] / alpha``
+    to each covariance. `alpha` has shape (...) and is above 0; infinity gives `mpa`, whose other
+    parameters this shares.
+
+    Examples
+    --------
+    >>> pa.stats.gamma_mpa([0.6, 0.6], 0.3, 0.1, alpha=1.5).cov().round(3)
+    array([[1.889, 1.037],
+           [1.037, 1.889]])
+    """
+    parameters = check_parameters(lam, lam_shared, rho, rho_margins, alpha=alpha)
+    return Multivariate(FAMILIES["gamma_mpa"], parameters)
+
+
+def _single_margin(family: str, lam: ArrayLike, rho: ArrayLike) -> Univariate:
+    return SingleMargin(
+        FAMILIES[family], check_parameters(check_rate("lam", lam)[..., None], 0, rho)
+    )
+
+
+def polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
+    """The Pólya-Aeppli distribution: the events in a Poisson number of geometric clusters.
+
+    Its mean is ``lam / (1 - rho)``, and its variance ``(1 + rho) / (1 - rho)`` times that.
+
+    Examples
+    --------
+    >>> pa.stats.polya_aeppli(2.0, 0.5).ppf([0.5, 0.99])
+    array([ 3., 15.])
+    """
+    return _single_margin("mpa", lam, rho)
+
+
+def weighted_polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
+    """As `polya_aeppli`, but the number of clusters is a positive Poisson count less one.
+
+    A margin of `wmpa` is the sum of two of these.
+
+    Examples
+    --------
+    >>> pa.stats.weighted_polya_aeppli(2.0, 0.5).pmf([0, 1]).round(4)
+    array([0.313 , 0.1565])
+    """
+    return _single_margin("wmpa", lam, rho)

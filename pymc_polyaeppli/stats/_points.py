@@ -1,0 +1,56 @@
+"""The points at which a distribution is asked for a probability, and the shape of its draws."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
+from pymc_polyaeppli._core.parameters import wrong_margins
+from pymc_polyaeppli._core.series import Floats, Ints
+
+type Size = int | tuple[int, ...] | None
+type Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def as_floats(x: ArrayLike, name: str = "x") -> Floats:
+    """Return `x` as floats, with NaN for whatever is masked or missing."""
+    try:
+        if hasattr(x, "astype") and hasattr(x, "isna"):  # pandas, whose NA is not a float
+            x = x.astype(float)
+        return np.ma.filled(np.ma.array(x, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numeric; got {x!r}.") from None
+
+
+def as_counts(points: Floats) -> Ints:
+    """Return integers for the kernel: MISSING for NaN, and -1 for what is not a count."""
+    whole = np.isfinite(points) & (points >= 0) & (points == np.floor(points))
+    if (largest := points.max(initial=0, where=whole)) > MAX_COUNT:
+        raise ValueError(f"The count {largest:,.0f} is past the limit of {MAX_COUNT:,}.")
+    return np.where(np.isnan(points), MISSING, np.where(whole, points, -1).astype(np.int64))
+
+
+def draw_shape(size: Any, batch_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the batch shape of the draws. As in SciPy, `size` includes the parameters' batch."""
+    if size is None:
+        return batch_shape
+    shape = tuple(np.atleast_1d(size).tolist())
+    whole = all(isinstance(n, int) and n >= 0 for n in shape)
+    pairs = zip(shape[::-1], batch_shape[::-1], strict=False)
+    if not whole or len(shape) < len(batch_shape) or any(b not in (1, n) for n, b in pairs):
+        raise ValueError(
+            f"size must be whole numbers that end in the parameters' batch shape {batch_shape}, "
+            f"such as {(100, *batch_shape)}; got {size!r}."
+        )
+    return shape
+
+
+def as_rows(x: ArrayLike, k: int, names: tuple[str, ...] | None, name: str = "x") -> Floats:
+    """Return points with k margins. A frame that has the margins' names is read by name."""
+    if names and set(names) <= set(getattr(x, "columns", ())):
+        x = x[list(names)]  # type: ignore[index, call-overload]
+    points = as_floats(x, name)
+    if points.shape[-1:] != (k,):
+        raise wrong_margins(name, f"shape {points.shape}", k)
+    return points

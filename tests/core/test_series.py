@@ -1,0 +1,203 @@
+import itertools
+
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from pymc_polyaeppli._core.registry import FAMILIES
+from tests import oracle
+from tests.support import every_family, extras, frozen, grid
+
+TOLERANCE = {"mpa": 1e-11, "wmpa": 1e-11, "gamma_mpa": 1e-9}
+
+CORNERS = [
+    ([0, 0], [0.6, 0.6], 0.3, 0.1),
+    ([3, 0], [0.6, 0.6], 0.3, 0.1),
+    ([4, 6, 3], [0.5, 1.25, 2], 0.75, (0.25, 0.1, 0.4)),
+    ([4, np.nan, 3], [0.5, 1.25, 2], 0.75, 0.25),
+    ([5, 2], [1, 2], 0.5, 0),
+    ([3, 5], [0, 2], 0.5, 0.3),
+    ([3, 5], [0, 2], 0.5, 0),
+    ([3, 3], [0, 0], 0.5, 0),
+    ([3, 5], [1, 2], 0, 0.3),
+    ([0, 5], [0, 2], 0, 0),
+    ([3, 5], [1e-10, 2], 1e-9, 0.3),
+    ([1, 0], [1e-12, 1e-12], 1e-12, 0.99),
+    ([40, 35], [1e-12, 1e-12], 1e-12, 0),
+    ([2, 1], [1000, 1000], 1000, 0.5),
+    ([2] * 50, [0.01] * 50, 1e-12, 0),
+    ([1, 2, 3, 4, 5] * 10, [1e-12, 1e-3, 1, 10, 1000] * 10, 0.5, 0.99),
+    ([30, 41, 25], [20, 20, 20], 5, 0.3),
+    ([30, 41], [0, 1.25], 0.75, (0.3, 0)),
+]
+
+
+def assert_matches_oracle(family, counts, lam, lam_shared, rho, alpha=1.5):
+    expected = oracle.logpmf(family, counts, lam, lam_shared, rho, **extras(family, alpha))
+    found = frozen(family, lam, lam_shared, rho, alpha).logpmf(counts)
+    assert found == pytest.approx(expected, rel=TOLERANCE[family], abs=TOLERANCE[family])
+
+
+@every_family
+@pytest.mark.parametrize("case", CORNERS, ids=lambda case: str(case)[:50])
+def test_logpmf_matches_the_definition(family, case):
+    assert_matches_oracle(family, *case)
+
+
+@pytest.mark.parametrize("family", ["mpa", "wmpa"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        ([400, 350], [300, 250], 60, 0.1),
+        ([1000, 1000], [1000, 1e-12], 1000, 0),
+        ([1000, 900], [5, 4], 5, 0.99),
+        ([1000, 300], [1e-12, 1e-12], 1e-12, 0.5),
+        ([1000] + [60] * 49, [1000] + [30] * 49, 10, 0.3),
+    ],
+    ids=lambda case: str(case)[:50],
+)
+def test_large_counts_match_the_definition(family, case):
+    assert_matches_oracle(family, *case)
+
+
+@pytest.mark.parametrize("alpha", [0.02, 0.7, 30, 1e4, 1e8])
+@pytest.mark.parametrize(
+    "case",
+    [
+        ([0, 0], [1000, 2], 0.3, 0.1),
+        ([4, 6, 3], [0.5, 1.25, 2], 0.75, 0.25),
+        ([1000, 2], [700, 1], 1, 0.3),
+        ([1000, 0], [1e-12, 1], 1, 0.99),
+        ([60, 50], [30, 25], 10, 0.2),
+        ([6] * 40, [1.0] * 40, 1e-30, 0),  # Shared and own clusters explain it at far-apart g.
+    ],
+    ids=lambda case: str(case)[:40],
+)
+def test_gamma_mixture_matches_the_definition_at_any_alpha(case, alpha):
+    assert_matches_oracle("gamma_mpa", *case, alpha)
+
+
+@every_family
+def test_random_parameters_match_the_definition(family):
+    rng = np.random.default_rng(1)
+    for _ in range(60):
+        k = rng.integers(1, 5)
+        rates = 10 ** rng.uniform(rng.choice([-12, -1]), 3, k + 1)
+        rho = tuple(rng.choice([0, 1e-9, 0.1, 0.5, 0.99], k))
+        counts = rng.integers(0, rng.choice([4, 30]), k)
+        assert_matches_oracle(family, counts, rates[:k], rates[k], rho, 10 ** rng.uniform(-1.7, 8))
+
+
+def assert_gradient_matches_oracle(family, counts, lam, lam_shared, rho):
+    alpha = extras(family)
+    arrays = [lam, lam_shared, np.broadcast_to(rho, len(lam)), *(1 / a for a in alpha.values())]
+    _, *parts = FAMILIES[family].kernel(np.array([counts]), *(np.array([x], float) for x in arrays))
+    found = np.concatenate([part.ravel() for part in parts])
+    found[2 * len(lam) + 1 :] *= -1 / 1.5**2  # The kernel works in 1 / alpha.
+    expected = oracle.gradient(family, counts, lam, lam_shared, rho, **alpha)
+    assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+@every_family
+@pytest.mark.parametrize("case", [c for c in CORNERS if len(c[0]) < 4 and c[0][1] >= 0], ids=str)
+def test_gradient_matches_the_definition_even_on_the_boundary(family, case):
+    assert_gradient_matches_oracle(family, *case)
+
+
+@every_family
+def test_gradient_matches_the_definition_where_the_series_is_rescaled(family):
+    rng = np.random.default_rng(2)
+    for _ in range(4 if family == "gamma_mpa" else 30):
+        rates, rho = 10 ** rng.uniform(-3, 2, 3), rng.choice([0, 0.01, 0.9], 2)
+        assert_gradient_matches_oracle(family, rng.integers(20, 60, 2), rates[:2], rates[2], rho)
+
+
+def printed_theorem(weighted, counts, lam, shared, rho):
+    """Theorems 1 and 2 of the paper, term by term."""
+    rho, shared = mp.mpf(rho), mp.mpf(shared)
+    margins = [(n, mp.mpf(x), -x * (1 - rho) / rho) for n, x in zip(counts, lam, strict=True) if n]
+    rates = [*map(mp.mpf, lam), shared]
+    if weighted:
+        zero = mp.fprod(x * mp.exp(-x) / (1 - mp.exp(-x)) for x in rates)
+    else:
+        zero = mp.exp(-mp.fsum(rates))
+    total = mp.fprod(
+        rate
+        * (1 - rho)
+        * rho ** (n - 1)
+        / n
+        / (n + 1) ** weighted
+        * mp.laguerre(n - 1, 1 + weighted, x)
+        for n, rate, x in margins
+    )
+    if weighted and min(counts):
+        total += (
+            shared
+            / 2
+            * mp.fprod(
+                (1 - rho) * rho ** (n - 1) / n * mp.laguerre(n - 1, 1, x) for n, _, x in margins
+            )
+        )
+    for r in range(1, min(counts) + 1):
+        term = shared ** (r + weighted) / mp.factorial(r + 2 * weighted)
+        for n, rate, x in margins:
+            laguerre = mp.laguerre(n - r, r - 1, x) - weighted * mp.binomial(n - 1, n - r)
+            term *= (1 - rho) ** r * rho ** (n - r) * laguerre / rate**weighted
+        total += term
+    return float(total * zero)
+
+
+@pytest.mark.parametrize("family", ["mpa", "wmpa"])
+def test_the_papers_theorems_agree(family):
+    cells = list(itertools.product([0, 1, 2, 7], repeat=3))
+    printed = [printed_theorem(family == "wmpa", n, [0.5, 1.25, 2], 0.75, 0.25) for n in cells]
+    assert_allclose(frozen(family).pmf(cells), printed, rtol=1e-12)
+
+
+@pytest.mark.parametrize("family", ["mpa", "wmpa"])
+def test_a_count_of_100_000_is_near_its_normal_limit(family):
+    d = frozen(family, [50_000, 50_000], 20_000, 0.3)
+    normal = stats.multivariate_normal(d.mean(), d.cov())
+    assert d.logpmf([100_000, 100_000]) == pytest.approx(normal.logpdf([1e5, 1e5]), abs=1e-3)
+
+
+def test_gamma_mixture_at_its_limit_is_negative_binomial():
+    found = frozen("gamma_mpa", [90_000], 0, 0, alpha=3).logpmf([100_000])
+    assert found == pytest.approx(stats.nbinom.logpmf(100_000, 3, 3 / 90_003), rel=1e-9)
+
+
+@pytest.mark.parametrize("rho", [0, 1e-12, 1e-6])
+def test_small_rho_approaches_the_common_shock_poisson(rho):
+    cells, r = grid(8, 8), np.arange(8)[:, None, None, None]
+    own = stats.poisson.pmf(cells - r, [1, 2]).prod(axis=-1)
+    expected = (stats.poisson.pmf(r[..., 0], 0.5) * own).sum(axis=0)
+    assert_allclose(frozen("mpa", [1, 2], 0.5, rho).pmf(cells), expected, rtol=1e-13 + 100 * rho)
+
+
+@pytest.mark.parametrize("alpha", [1e12, 1e30, np.inf])
+def test_gamma_mixture_tends_to_mpa(alpha):
+    cells = [[0, 0, 0], [4, 6, 3], [60, 70, 80]]
+    expected = frozen("mpa").logpmf(cells)
+    assert_allclose(frozen("gamma_mpa", alpha=alpha).logpmf(cells), expected, rtol=1e-10)
+
+
+@every_family
+def test_impossible_rows_have_probability_zero(family):
+    assert frozen(family, [0, 1], 0, 0.3).logpmf([1, 1]) == -np.inf
+    assert frozen(family, [0, 1], 1, 0).logpmf([3, 2]) == -np.inf
+    assert frozen(family, [0, 1], 1, 0).logpmf([300, 200]) == -np.inf
+
+
+@every_family
+def test_extreme_parameters_never_give_nan(family):
+    values = [0, 1e-320, 1e-240, 1e-30, 1, 1e30, 1e240, 1e300]
+    lam, shared, rho, variance = np.array(
+        list(itertools.product(values, values, [0, 1e-240, 0.5, 1 - 1e-16], [0, 1, 1e30]))
+    ).T
+    for row in ([0, 0], [1, 0], [3, 2], [150, 120]):
+        arrays = [np.c_[lam, lam], shared, rho[:, None], *[variance][: len(extras(family))]]
+        logp, *parts = FAMILIES[family].kernel(np.tile(row, (len(lam), 1)), *arrays)
+        assert (logp < 1e-9).all()
+        assert not any(np.isnan(part).any() for part in parts)

@@ -1,0 +1,56 @@
+"""What the tests of every family share."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_polyaeppli as pa
+
+FAMILIES = ["mpa", "wmpa", "gamma_mpa"]
+every_family = pytest.mark.parametrize("family", FAMILIES)
+
+FALSE_ALARM = 1e-4
+"""The chance that a test of random draws fails on correct code, had its seed been another."""
+
+
+def extras(family, alpha=1.5):
+    return {"alpha": alpha} if family == "gamma_mpa" else {}
+
+
+def _arguments(family, lam, lam_shared, rho, alpha):
+    """A tuple for `rho` means one value in each margin."""
+    each = {"rho_margins": list(rho)} if isinstance(rho, tuple) else {"rho": rho}
+    return {"lam": lam, "lam_shared": lam_shared} | each | extras(family, alpha)
+
+
+def frozen(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5):
+    return getattr(pa.stats, family)(**_arguments(family, lam, lam_shared, rho, alpha))
+
+
+def pymc_class(family):
+    return {"mpa": pa.MPA, "wmpa": pa.WMPA, "gamma_mpa": pa.GammaMPA}[family]
+
+
+def symbolic(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5, **kwargs):
+    return pymc_class(family).dist(**_arguments(family, lam, lam_shared, rho, alpha), **kwargs)
+
+
+def evaluate(graph):
+    """Evaluate without compiling anything but the kernel."""
+    return graph.eval(mode="FAST_COMPILE")
+
+
+def grid(*sizes):
+    return np.stack(np.meshgrid(*map(np.arange, sizes), indexing="ij"), axis=-1)
+
+
+def assert_draws_follow(draws, pmf):
+    """A joint chi-square test. Cells that expect under 10 draws are pooled with the unseen ones."""
+    cells, observed = np.unique(draws, axis=0, return_counts=True)
+    expected = len(draws) * pmf(cells)
+    assert (expected > 0).all()
+    large = expected >= 10
+    observed = np.append(observed[large], observed[~large].sum())
+    expected = np.append(expected[large], len(draws) - expected[large].sum())
+    assert len(expected) > 1
+    assert stats.chisquare(observed, expected).pvalue > FALSE_ALARM
