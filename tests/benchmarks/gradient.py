@@ -1,0 +1,106 @@
+"""Log-probability and gradient of a regression, against independent negative binomial margins."""
+
+import tempfile
+import time
+
+import numpy as np
+import pymc as pm
+
+import pymc_polyaeppli as pa
+from tests import real_data
+from tests.benchmarks.measure import best_times, in_new_process, report, time_and_memory
+
+OURS = {"MPA": pa.MPA, "WMPA": pa.WMPA, "GammaMPA": pa.GammaMPA}
+
+
+def simulated(rows, mean):
+    return pa.stats.mpa([0.56 * mean] * 3, 0.14 * mean, 0.3).rvs(rows, rng=1)
+
+
+def doctor_aus():
+    return real_data.doctor_aus()[["doctorco", "prescrib"]].to_numpy()
+
+
+def gradient_function(name, counts):
+    """Six coefficients for each margin, evaluated where the model's means match the data's."""
+    rng = np.random.default_rng(0)
+    n, k = counts.shape
+    x = np.column_stack([np.ones(n), rng.normal(size=(n, 5))])
+    mean = counts.mean(axis=0)
+    with pm.Model() as model:
+        rate = pm.math.exp(x @ pm.Normal("beta", shape=(6, k)))
+        if name == "Poisson":
+            pm.Poisson("y", rate, observed=counts)
+        elif name == "NegativeBinomial":
+            pm.NegativeBinomial("y", mu=rate, alpha=pm.HalfNormal("a", shape=k), observed=counts)
+        else:
+            extra = {"alpha": pm.HalfNormal("alpha", 3)} if name == "GammaMPA" else {}
+            shared = pm.HalfNormal("shared", 0.14 * mean.min())
+            OURS[name]("y", rate, shared, pm.Beta("rho", 3, 7), observed=counts, **extra)
+    point = model.initial_point()
+    point["beta"] = np.vstack(
+        [np.log(mean * (0.56 if name in OURS else 1)), rng.normal(0, 0.05, (5, k))]
+    )
+    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point)
+    function.set_extra_values({})
+    vector = np.concatenate([point[v.name].ravel() for v in model.value_vars])
+    return lambda: function(vector)
+
+
+def first_gradient_seconds(name):
+    counts, start = doctor_aus(), time.perf_counter()
+    gradient_function(name, counts)()
+    return time.perf_counter() - start
+
+
+def warm_gradient_megabytes(rows, mean):
+    function = gradient_function("MPA", simulated(rows, mean))
+    function()
+    return time_and_memory(function)[1]
+
+
+def run():
+    works = {
+        "DoctorAUS, 5,190 x 2": (doctor_aus(), (0.4, 0.6, 1.5)),
+        "NMES1988, 4,406 x 6": (real_data.nmes()[real_data.NMES_COUNTS].to_numpy(), (0.4, 0.6, 4)),
+        "simulated 2,000 x 3, mean 50": (simulated(2000, 50), (3.5, 6, None)),
+    }
+    for work, (counts, targets) in works.items():
+        names = ["NegativeBinomial", "Poisson", *OURS]
+        baseline, *times = best_times(*(gradient_function(name, counts) for name in names))
+        for name, seconds, target in zip(names[1:], times, (None, *targets), strict=True):
+            report(
+                f"{work}: {name} / NB", seconds / baseline, target, detail=f"{1e3 * seconds:.2f} ms"
+            )
+
+
+def run_scaling():
+    for name in OURS:
+        sizes = [(2000, 50), (20_000, 50), (2000, 500)]
+        base, rows, counts = best_times(*(gradient_function(name, simulated(*s)) for s in sizes))
+        report(f"{name}: time of 10 x the rows", rows / base, 12)
+        report(f"{name}: time of 10 x the counts", counts / base, 30 if name == "GammaMPA" else 12)
+    # Large enough to stand out from the interpreter's own memory, which the setting makes exact.
+    for what, sizes in {
+        "rows": [(50_000, 2), (500_000, 2)],
+        "counts": [(4, 5e4), (4, 5e5)],
+    }.items():
+        small, large = (
+            in_new_process(warm_gradient_megabytes, *size, MALLOC_MMAP_THRESHOLD_="65536")
+            for size in sizes
+        )
+        report(f"MPA: memory of 10 x the {what}", large / small, 12, detail=f"{large:.0f} MB")
+
+
+def run_cold():
+    seconds = {}
+    for name in ["NegativeBinomial", *OURS]:
+        with tempfile.TemporaryDirectory() as cache:
+            caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+            seconds[name] = in_new_process(first_gradient_seconds, name, **caches)
+    for name in OURS:
+        ratio, target = (
+            seconds[name] / seconds["NegativeBinomial"],
+            None if name == "GammaMPA" else 1.5,
+        )
+        report(f"first gradient, cold: {name} / NB", ratio, target, detail=f"{seconds[name]:.1f} s")
