@@ -44,7 +44,7 @@ class GammaFamily(Family):
         # Each term of F makes x = (α + Λ) g a gamma variable. Those are all about equally wide in
         # √x, and near zero in log x, so the trapezoid rule runs in τ, where √x = log(1 + e^τ). By
         # Chernoff's bounds the tails that it leaves out are under 1e-13.
-        alpha = xp.minimum(*extras, MAX_ALPHA)[..., None]
+        alpha = xp.minimum(extras[0], MAX_ALPHA)[..., None]
         total_rate, centre = rates.sum(axis=-1)[..., None], xp.sqrt(alpha + 1)
         lowest = xp.maximum(centre * xp.exp(-15 / (alpha + 1) - 0.5), centre - 4)
         start, stop = lowest + xp.log(-xp.expm1(-lowest)), xp.sqrt(alpha + total) + 5
@@ -65,10 +65,10 @@ class GammaFamily(Family):
         return super().cluster_cov(rates) + outer / np.asarray(alpha)[..., None, None]
 
     def cluster_pgf(self, s: Floats, rates: Floats, *extras: Floats) -> Floats:
-        return np.exp(_log_no_clusters(np, *extras, (rates * (1 - s)).sum(axis=-1)))
+        return np.exp(_log_no_clusters(np, extras[0], (rates * (1 - s)).sum(axis=-1)))
 
     def draw_multiplier(self, xp: Any, rng: Any, *extras: Any) -> Any:
-        alpha = xp.minimum(*extras, MAX_ALPHA)
+        alpha = xp.minimum(extras[0], MAX_ALPHA)
         return rng.gamma(alpha, 1.0) / alpha
 
     def multiplier_posterior(
@@ -102,7 +102,7 @@ class GammaFamily(Family):
         self, most: int, rates: Floats, *extras: Floats
     ) -> Iterator[tuple[Floats, Floats, Floats]]:
         # All clusters together are negative binomial, and fall into kinds as the rates do.
-        alpha, total_rate = np.minimum(*extras, MAX_ALPHA), rates.sum(axis=-1)
+        alpha, total_rate = np.minimum(extras[0], MAX_ALPHA), rates.sum(axis=-1)
         z = np.arange(most + 1)
         poisson = special.xlogy(z, total_rate[:, None]) - special.gammaln(z + 1)
         yield (

@@ -74,7 +74,7 @@ def weighted_log_none(rate: float) -> tuple[float, float]:
 
 @inlined
 def _out_of_range(value: float) -> bool:
-    """Whether a value is below SMALL or above BIG. Positive floats are ordered as their bits are."""
+    """Whether a value is outside SMALL to BIG. Positive floats are ordered as their bits are."""
     return np.float64(value).view(np.uint64) - SMALL_BITS > BIG_BITS - SMALL_BITS
 
 
@@ -292,7 +292,7 @@ def gather(
             size += uint64(1)
     row[RATE, size] = shared
     row[RATE_SCORE, size] = row[ODDS_SCORE, size] = 0.0
-    return np.int64(size) if possible else -1, last, total_rate
+    return int(np.int64(size)) if possible else -1, last, total_rate
 
 
 @inlined

@@ -59,7 +59,7 @@ class Replicator:
         self.patterns, self.sizes, _ = merge_cells(self.missing.astype(np.int64), frequencies)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
-        """Return counts, frequencies and, if parameters vary by row, the row that each came from."""
+        """Return counts, frequencies and, if parameters vary by row, the row of each count."""
         if parameters.batch_shape:
             rows = np.repeat(np.arange(len(self.missing)), self.frequencies)
             counts = np.empty((len(rows), parameters.k), np.int64)

@@ -51,7 +51,7 @@ def _add_clusters(laws: Floats, pmf: Floats, more: Floats, kinds: Floats, rho: F
 
 
 def total_law(family: Family, parameters: Parameters, most: int) -> Floats:
-    """Return P(total = t) for t up to `most` and then P(total > most), one row for each batch entry.
+    """Return P(total = t) for t up to `most`, then P(total > most); a row for each batch entry.
 
     Every term is positive, so the far tail keeps its digits. The cost is quadratic in `most`.
     """

@@ -82,7 +82,7 @@ def to_whole(column: pd.Series, what: str, where: str, limit: int) -> Ints:
 def to_array(data: Any) -> np.ndarray:
     """Return a list or a masked array as a plain one, keeping text apart from numbers."""
     if np.ma.isMaskedArray(data):
-        return np.where(np.ma.getmaskarray(data), None, data.data.astype(object))
+        return np.where(np.ma.getmaskarray(data), np.nan, data.data.astype(object))
     try:
         array = np.asarray(data)
     except ValueError:

@@ -156,21 +156,28 @@ class FrequencyTable:
         return hash((self.names, self._counts.tobytes(), self._frequencies.tobytes()))
 
     def __repr__(self) -> str:
-        return f"<FrequencyTable of {', '.join(self.names)}: n = {self.n:,} in {len(self._counts):,} cells>"
+        names, cells = ", ".join(self.names), len(self._counts)
+        return f"<FrequencyTable of {names}: n = {self.n:,} in {cells:,} cells>"
+
+
+def _looks_like_crosstab(data: Any) -> bool:
+    """Whether a frame's columns are labelled by counts, and its rows or columns by a variable."""
+    return (
+        isinstance(data, pd.DataFrame)
+        and data.index.name is not None
+        and (data.columns.name is not None or not isinstance(data.columns, pd.RangeIndex))
+        and data.shape[1] > 1
+        and all(str(label).isdigit() for label in data.columns[:2])
+    )
 
 
 def as_table(data: Any) -> FrequencyTable:
     """Return the data of a model without covariates as a table in which each margin was seen."""
-    if (
-        isinstance(data, pd.DataFrame)
-        and data.columns.name is not None
-        and data.index.name is not None
-    ):
-        if all(str(label).isdigit() for label in data.columns[:2]):
-            raise ValueError(
-                "This frame looks like a crosstab, not like rows of counts. "
-                "Read it with FrequencyTable.from_crosstab."
-            )
+    if _looks_like_crosstab(data):
+        raise ValueError(
+            "This frame looks like a crosstab. If it is one, read it with "
+            "FrequencyTable.from_crosstab; if it holds rows of counts, with from_rows."
+        )
     table = data if isinstance(data, FrequencyTable) else FrequencyTable.from_rows(data)
     require_recorded(table._counts, table.names)
     return table

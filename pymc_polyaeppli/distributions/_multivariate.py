@@ -18,7 +18,7 @@ from pymc_polyaeppli.distributions._random import CountRV
 
 def _lengths(lengths: Any) -> tuple[int | None, ...]:
     """Return the present values of symbolic lengths; None for one that depends on an input."""
-    values = []
+    values: list[int | None] = []
     for length in constant_fold([pt.as_tensor(n) for n in lengths], raise_not_constant=False):
         if not isinstance(length, Variable):
             values.append(int(length))
@@ -194,4 +194,4 @@ class GammaMPA(_Multivariate):
         return cls._dist(lam, lam_shared, rho, rho_margins, alpha, **kwargs)
 
 
-DISTRIBUTIONS = {cls.rv_type.family.name: cls for cls in (MPA, WMPA, GammaMPA)}
+DISTRIBUTIONS: dict[str, Any] = {cls.rv_type.family.name: cls for cls in (MPA, WMPA, GammaMPA)}

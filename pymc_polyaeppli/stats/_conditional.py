@@ -71,7 +71,7 @@ class Conditional:
 
     @cached_property
     def _posterior(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """A mixture, on a last axis: weights, shared counts, and the multiplier's mean and spread."""
+        """A mixture on a last axis: weights, shared counts, the multiplier's mean and spread."""
         shared = np.arange(self._counts.min(axis=-1).max(initial=0) + 1)
         check_grid(
             float(self._counts.size * shared.size), "This conditional", "Use a smaller batch."

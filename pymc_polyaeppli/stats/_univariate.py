@@ -136,7 +136,7 @@ class Total(Univariate):
         self._law = np.empty((0, 0))
 
     def _table(self, n: Ints) -> Floats:
-        """Return the law up to at least the largest of `n`, with the mass beyond in a last entry."""
+        """Return the law up to at least the largest of `n`, and then the mass beyond."""
         if self._law.shape[1] < (most := int(n.max(initial=0))) + 2:
             size = np.prod(self._parameters.batch_shape) * (most + 2.0)
             check_grid(size, "The law of the total", "Use a smaller batch of parameters.")

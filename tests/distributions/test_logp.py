@@ -96,9 +96,20 @@ def test_gradient_and_hessian_match_finite_differences(family):
 @every_family
 @pytest.mark.parametrize(
     ("value", "lam", "lam_shared"),
-    [((), (), ()), ((1,), (), ()), ((3,), (), ()), ((3,), (3,), (3,)), ((), (4,), ()), ((1,), (4,), ()),
-     ((5,), (4, 1), ()), ((2, 5), (), (5,)), ((40,), (1,), ()), ((40,), (1, 1), ()), ((0,), (), ())],
-)  # fmt: skip
+    [
+        ((), (), ()),
+        ((1,), (), ()),
+        ((3,), (), ()),
+        ((3,), (3,), (3,)),
+        ((), (4,), ()),
+        ((1,), (4,), ()),
+        ((5,), (4, 1), ()),
+        ((2, 5), (), (5,)),
+        ((40,), (1,), ()),
+        ((40,), (1, 1), ()),
+        ((0,), (), ()),
+    ],
+)
 def test_batches_and_their_gradients_equal_single_rows(family, value, lam, lam_shared):
     rng = np.random.default_rng(0)
     value, lam, lam_shared = (

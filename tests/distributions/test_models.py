@@ -129,7 +129,7 @@ def regression():
     return model
 
 
-@pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing")
+@pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing", "ignore:The RandomType")
 def test_set_data_changes_the_rows_and_their_size():
     model, new = regression(), np.array([[40, 50], [0, 1], [2, 2], [7, 0], [1, 1]])
     idata = pm.sample_prior_predictive(4, model=model, random_seed=1, compile_kwargs=QUICK)
@@ -189,6 +189,6 @@ def test_large_counts_and_frequencies_survive_float32():
     ],
 )
 def test_shapes_and_arguments_that_do_not_fit_are_refused(arguments, message):
-    coords = {"three": range(3), "cell": range(66), "swapped": HEALTH.names[::-1]}
+    coords = {"three": range(3), "cell": range(64), "swapped": HEALTH.names[::-1]}
     with pm.Model(coords=coords), pytest.raises(ValueError, match=message):
         pa.MPA("y", **{"lam": [1.0, 2.0], "lam_shared": 0.3, "rho": 0.1} | arguments())
