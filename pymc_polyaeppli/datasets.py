@@ -20,7 +20,7 @@ def australian_health() -> FrequencyTable:
     Examples
     --------
     >>> pa.datasets.australian_health()
-    <FrequencyTable of visits, medications: n = 5,190 in 66 cells>
+    <FrequencyTable of visits, medications: n = 5,190 in 64 cells>
     """
     return _table(
         "visits",

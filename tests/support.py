@@ -1,5 +1,6 @@
 """What the tests of every family share."""
 
+import arviz as az
 import numpy as np
 import pytest
 from scipy import stats
@@ -54,3 +55,18 @@ def assert_draws_follow(draws, pmf):
     expected = np.append(expected[large], len(draws) - expected[large].sum())
     assert len(expected) > 1
     assert stats.chisquare(observed, expected).pvalue > FALSE_ALARM
+
+
+def as_posterior(model, **draws):
+    """A result like that of `pm.sample`, from arrays of shape (chain, draw, ...)."""
+    dims = {name: list(model.named_vars_to_dims.get(name) or ()) for name in draws}
+    coords = {name: list(labels) for name, labels in model.coords.items() if labels is not None}
+    return az.from_dict({"posterior": draws}, dims=dims, coords=coords)
+
+
+def normal_posterior(table, model, family="mpa", draws=300):
+    """Draws from the normal approximation to a table's posterior, which need no sampler."""
+    fit, k = pa.fit(table, family=family), len(table.names)
+    x = np.abs(np.random.default_rng(0).multivariate_normal(fit.params, fit.cov_params, (2, draws)))
+    others = {name: x[..., k + i] for i, name in enumerate(fit.params.index[k:])}
+    return as_posterior(model, lam=x[..., :k], **others)

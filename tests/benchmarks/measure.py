@@ -26,13 +26,17 @@ def _status_mb(field):
         return next(int(line.split()[1]) for line in status if line.startswith(field)) / 1024
 
 
+def peak_megabytes():
+    return _status_mb("VmHWM")
+
+
 def time_and_memory(function):
     """The seconds that a call takes, and the megabytes that it adds at its peak. Linux only."""
     with open("/proc/self/clear_refs", "w") as file:
         file.write("5")
     before, start = _status_mb("VmRSS"), time.perf_counter()
     function()
-    return time.perf_counter() - start, _status_mb("VmHWM") - before
+    return time.perf_counter() - start, peak_megabytes() - before
 
 
 def in_new_process(function, *arguments, **environment):

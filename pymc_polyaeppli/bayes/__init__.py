@@ -1,0 +1,1 @@
+"""Ready-made PyMC models, and predictions from them."""

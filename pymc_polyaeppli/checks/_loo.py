@@ -1,0 +1,98 @@
+"""Leave-one-out cross-validation that respects frequencies."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.checks._posterior_source import PosteriorSource
+
+CHUNK = 2**21  # Log-likelihoods held at one time: 16 MB, of which ArviZ makes a few copies.
+
+
+def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
+    """Return the effective share of the draws, as `az.loo` measures it.
+
+    A constant, such as the diagonal of a correlation matrix, has no effective sample size.
+    """
+    if samples[0] == 1:
+        return 1.0
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = az.ess(idata["posterior"].to_dataset(), method="mean")
+    return float(np.nanmean(np.hstack([x.to_numpy().ravel() for x in sizes.values()]))) / np.prod(
+        samples
+    )
+
+
+def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
+    """Estimate predictive accuracy by PSIS-LOO, leaving out one observation at a time.
+
+    On a frequency table `az.loo` counts each cell once, which is wrong. This gives what `az.loo`
+    gives on the table's rows, and it needs no log-likelihood group.
+
+    Parameters
+    ----------
+    idata : DataTree
+        The result of `pm.sample`.
+    model : Model, optional
+        Any model that observes one of this library's distributions; by default the one in context.
+    var_name : str, optional
+        Which variable, if it observes several.
+
+    Returns
+    -------
+    ELPDData
+        Pointwise, for `az.compare`. Observations come in the order of the model's rows, so models
+        that are compared must be built from the same table, or from the same rows.
+    """
+    source = PosteriorSource(idata, model, var_name)
+    check_grid(float(source.frequencies.sum()), "The pointwise results", "Compare by AIC instead.")
+    efficiency, n_samples = (
+        _relative_efficiency(idata, source.samples),
+        int(np.prod(source.samples)),
+    )
+    parts, fitted = [], []
+    step = max(1, CHUNK // n_samples)
+    for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
+        logp = np.array(
+            [source.family.logpmf(source.counts[rows], p) for p in source.parameters(rows)]
+        )
+        tree = az.from_dict(
+            {"log_likelihood": {"y": logp.reshape(*source.samples, -1)}}, dims={"y": ["row"]}
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # One warning, below, covers all chunks.
+            parts.append(
+                dataclasses.replace(az.loo(tree, pointwise=True, reff=efficiency), log_weights=None)
+            )
+        fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
+    origins = source.origins
+    elpd, pareto_k = (
+        xr.DataArray(
+            np.hstack([getattr(part, name) for part in parts])[origins],
+            {"observation": np.arange(len(origins))},
+            name=name,
+        )
+        for name in ("elpd_i", "pareto_k")
+    )
+    if unreliable := int((pareto_k > parts[0].good_k).sum()):
+        warn(
+            f"Pareto k is above {parts[0].good_k:.2f} for {unreliable} observations, so LOO may "
+            "be too hopeful about them. The result's pareto_k shows which they are."
+        )
+    return dataclasses.replace(
+        parts[0],
+        elpd=float(elpd.sum()),
+        se=float(elpd.std(ddof=1) * np.sqrt(elpd.size)),
+        p=float(source.frequencies @ np.hstack(fitted) - elpd.sum()),
+        n_data_points=elpd.size,
+        warning=bool(unreliable),
+        elpd_i=elpd,
+        pareto_k=pareto_k,
+    )

@@ -1,0 +1,48 @@
+"""Observed and expected frequencies, by cell."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.cells import merge_cells
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli.frequentist._estimate import Estimate
+
+MAX_FULL_GRID = 10_000  # A larger grid is mostly empty, and only its observed cells are listed.
+MAX_PROBABILITIES = 1e9  # A few minutes of the kernel.
+
+
+def expected_frequencies(estimate: Estimate) -> pd.DataFrame:
+    likelihood, parameters = estimate.likelihood, estimate.likelihood.parameters(estimate.theta)
+    counts, frequencies = likelihood.counts, likelihood.frequencies
+    cells, observed = counts, frequencies.astype(np.int64)
+    sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()
+    if math.prod(sides) <= MAX_FULL_GRID:
+        grid = np.indices(sides).reshape(len(sides), -1).T
+        cells, observed = np.vstack([cells, grid]), np.pad(observed, (0, len(grid)))
+    cells, observed, _ = merge_cells(cells, observed)
+    if parameters.batch_shape and len(cells) * len(counts) > MAX_PROBABILITIES:
+        raise ValueError(
+            f"That takes {len(cells) * len(counts):,} probabilities; the limit is "
+            f"{MAX_PROBABILITIES:,.0f}. pa.predictive_frequencies simulates such tables instead."
+        )
+    # A cell is expected only among the rows that recorded the same margins.
+    expected = np.zeros(len(cells))
+    for pattern in np.unique(counts == MISSING, axis=0):
+        rows, which = (((x == MISSING) == pattern).all(axis=1) for x in (counts, cells))
+        if parameters.batch_shape:
+            each, weights = parameters.take(rows), frequencies[rows]
+            expected[which] = [
+                np.exp(likelihood.family.logpmf(x, each)) @ weights for x in cells[which]
+            ]
+        else:
+            expected[which] = (
+                np.exp(likelihood.family.logpmf(cells[which], parameters)) * frequencies[rows].sum()
+            )
+    levels = [
+        pd.arrays.IntegerArray(x.copy(), x == MISSING) if (x == MISSING).any() else x
+        for x in cells.T
+    ]
+    index = pd.MultiIndex.from_arrays(levels, names=likelihood.names)
+    return pd.DataFrame({"observed": observed, "expected": expected}, index=index)

@@ -1,0 +1,163 @@
+"""A safeguarded Newton-Raphson method that reaches maxima on the boundary of a box."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from pymc_polyaeppli._core.series import Floats
+
+TOLERANCE = 1e-10
+"""Stop when a step promises less gain than this. The estimates are then within 1e-5 standard
+errors of the maximum, and that last step, which is still taken, squares the distance."""
+
+ROUNDING = 1e-6  # Up to this promised gain, a failed line search is put down to rounding error.
+FLATTEST = 1e-11  # The least curvature that is believed, relative to that along an axis.
+MAX_ITERATIONS = 300
+STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
+
+
+class Objective(ABC):
+    """A function to maximise. A parameter whose two bounds are equal is fixed."""
+
+    lower: Floats
+    upper: Floats
+    longest_step: float = np.inf
+
+    @abstractmethod
+    def value(self, theta: Floats) -> float:
+        """Return the value; minus infinity where theta is impossible."""
+
+    @abstractmethod
+    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+        """Return the gradient and the Hessian, which differences it over `spread` usual steps."""
+
+    def information(self, theta: Floats) -> Floats:
+        """Return minus the Hessian, with the differences' leading error extrapolated away."""
+        return self.derivatives(theta, 2.0)[1] - 2 * self.derivatives(theta)[1]
+
+    def difference(
+        self,
+        gradient_at: Callable[[Floats], Floats],
+        theta: Floats,
+        gradient: Floats,
+        steps: Floats,
+    ) -> Floats:
+        """Return the Hessian from one-sided differences, which stay inside the box."""
+        steps = np.where(theta + 2 * steps > self.upper, -steps, steps)
+        hessian = np.zeros((len(theta), len(theta)))
+        for j in np.flatnonzero(self.lower < self.upper):
+            moved = theta.copy()
+            moved[j] += steps[j]
+            hessian[j] = (gradient_at(moved) - gradient) / (moved[j] - theta[j])
+        return (hessian + hessian.T) / 2
+
+
+def natural_steps(theta: Floats, curvature: Floats) -> Floats:
+    """Return steps for `difference`, given a rough curvature along each axis."""
+    widest = np.maximum(np.abs(theta), 0.1)
+    return STEP * np.clip(1 / np.sqrt(np.abs(curvature) + 1e-300), 1e-6 * np.abs(theta), widest)
+
+
+class Rowwise(Objective):
+    """A sum of log-probabilities of cells, weighted by their frequencies."""
+
+    frequencies: Floats
+
+    @abstractmethod
+    def rows(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return each cell's log-probability and score."""
+
+    def value(self, theta: Floats) -> float:
+        return float(self.frequencies @ self.rows(theta)[0])
+
+    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+        score = self.rows(theta)[1]
+        gradient = self.frequencies @ score
+        steps = spread * natural_steps(
+            theta, self.frequencies @ np.minimum(np.abs(score), 1e100) ** 2
+        )
+        return gradient, self.difference(
+            lambda moved: self.frequencies @ self.rows(moved)[1], theta, gradient, steps
+        )
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: Floats
+    value: float
+    converged: bool
+
+
+def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
+    """Maximise the quadratic model over steps between `down` and `up`.
+
+    Where the model curves upward it is mirrored, so that the step always climbs.
+    """
+    step = np.zeros(len(gradient))
+    free = ((down < 0) | (gradient > 0)) & ((up > 0) | (gradient < 0))
+    if not free.all():
+        gradient, hessian, down, up = gradient[free], hessian[free][:, free], down[free], up[free]
+    if not free.any():
+        return step
+    scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-6 * gradient**2))
+    scale[scale == 0] = 1.0
+    curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
+    roots = np.sqrt(np.maximum(np.abs(curvatures), FLATTEST))
+    target = (gradient / scale) @ axes / roots
+    moved = axes @ (target / roots) / scale
+    if (moved < down).any() or (moved > up).any():
+        box = lsq_linear(roots[:, None] * axes.T, target, (down * scale, up * scale), "bvls", 1e-13)
+        moved = np.where(
+            box.active_mask < 0, down, np.where(box.active_mask > 0, up, box.x / scale)
+        )
+    step[free] = moved
+    return step
+
+
+def maximize(objective: Objective, start: Floats, known: Iterable[Optimum] = ()) -> Optimum:
+    """Climb from `start`. Stop early on arriving at one of the `known` maxima."""
+    lower, upper = objective.lower, objective.upper
+    theta = np.clip(start, lower, upper)
+    value = objective.value(theta)
+    for _ in range(MAX_ITERATIONS if np.isfinite(value) else 0):
+        gradient, hessian = objective.derivatives(theta)
+        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            break
+        step = _newton_step(gradient, hessian, lower - theta, upper - theta)
+        gain = float(gradient @ step)
+        for optimum in known if gain < 1e-2 else ():
+            gap = optimum.theta - theta - step
+            if (
+                optimum.converged
+                and abs(gap @ hessian @ gap) < 1e-4
+                and value + gain < optimum.value + 1e-2
+            ):
+                return optimum
+        length = min(1.0, objective.longest_step / max(np.linalg.norm(step), 1e-300))
+        slack = 1e-13 * (1 + abs(value))
+        for _ in range(50 if gain > TOLERANCE else 1):
+            moved = np.clip(theta + length * step, lower, upper)
+            reached = objective.value(moved)
+            if value + 1e-4 * length * gain - slack <= reached < np.inf:
+                break
+            length /= 2
+        else:
+            return Optimum(theta, value, gain < ROUNDING)
+        stalled = reached <= value and gain < ROUNDING and length < 1
+        theta, value = moved, reached
+        if gain < TOLERANCE or stalled:
+            return Optimum(theta, value, True)
+    return Optimum(theta, value, False)
+
+
+def maximize_from_each(objective: Objective, starts: Iterable[Floats]) -> Optimum:
+    """Return the highest of the maxima that the starts lead to; the first, among equals."""
+    found: list[Optimum] = []
+    for start in starts:
+        found.append(maximize(objective, start, found))
+    highest = max(optimum.value for optimum in found)
+    equals = [optimum for optimum in found if optimum.value >= highest - 100 * TOLERANCE]
+    return max(equals, key=lambda optimum: optimum.converged)

@@ -1,0 +1,56 @@
+"""Independent replications, in parallel, with results that do not depend on the workers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+BATCH = 25  # Replications in one task, to be worth the cost of sending it.
+
+type Task = Callable[[np.random.Generator], Any]
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def _run(task: Task, seeds: Sequence[np.random.SeedSequence]) -> list[Any]:
+    with threadpool_limits(1):  # The order of a sum, and so its last digit, follows the threads.
+        return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+def replicate(
+    tasks: Sequence[Task],
+    replications: int,
+    description: str,
+    *,
+    random_seed: Any,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> list[list[Any]]:
+    """Run each task so many times, each time with a generator of its own."""
+    check_count("replications", replications, 2)
+    root = np.random.SeedSequence(np.random.default_rng(random_seed).integers(2**63, size=2))
+    batches = [
+        (i, seeds[start : start + BATCH])
+        for i, seeds in enumerate(child.spawn(replications) for child in root.spawn(len(tasks)))
+        for start in range(0, replications, BATCH)
+    ]
+    results: list[list[Any]] = [[] for _ in tasks]
+    console = Console(stderr=True)
+    shown = progressbar and (console.is_terminal or console.is_jupyter)
+    with Progress(console=console, disable=not shown, transient=True) as progress:
+        bar = progress.add_task(description, total=len(tasks) * replications)
+        jobs = (delayed(_run)(tasks[i], seeds) for i, seeds in batches)
+        for (i, _), done in zip(
+            batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True
+        ):
+            results[i] += done
+            progress.advance(bar, len(done))
+    return results

@@ -1,0 +1,114 @@
+"""Fits, sampling and checks, against statsmodels and PyMC's negative binomial."""
+
+import time
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import statsmodels.api as sm
+
+import pymc_polyaeppli as pa
+from tests import real_data
+from tests.benchmarks.measure import (
+    best_times,
+    in_new_process,
+    peak_megabytes,
+    report,
+    time_and_memory,
+)
+
+COUNTS, TERMS = ["doctorco", "prescrib"], ["sex", "age", "income"]
+REGRESSION = {
+    "formula": "doctorco + prescrib ~ sex + age + income",
+    "shared": "~ sex + age + income",
+}
+
+
+def run_fits():
+    people = real_data.doctor_aus()
+    x = sm.add_constant(people[TERMS]).to_numpy()
+
+    def statsmodels(x):
+        return lambda: [sm.NegativeBinomial(people[y].to_numpy(), x).fit(disp=0) for y in COUNTS]
+
+    ours, theirs = best_times(lambda: pa.fit(people[COUNTS]), statsmodels(x[:, :1]))
+    report("health rows: MLE / statsmodels", ours / theirs, 0.25, detail=f"{1e3 * ours:.1f} ms")
+    ours, theirs = best_times(lambda: pa.fit(people, **REGRESSION), statsmodels(x))
+    report(
+        "DoctorAUS regression: MLE / statsmodels", ours / theirs, 1, detail=f"{1e3 * ours:.0f} ms"
+    )
+    health = pa.datasets.australian_health()
+    huge = pa.FrequencyTable.from_rows(health.cells, 10**6 * health.frequencies)
+    report("megabytes to fit 5 billion rows in 64 cells", time_and_memory(lambda: pa.fit(huge))[1])
+
+
+def run_study():
+    start = time.perf_counter()
+    for make in (pa.stats.mpa, pa.stats.wmpa):
+        pa.simulation_study(make([0.6, 0.6], 0.3, 0.1), random_seed=1, n_jobs=2)
+    report("seconds for the paper's study, 2 workers", time.perf_counter() - start, 60)
+
+
+def million_rows():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(10**6, 9))).add_prefix("x")
+    lam = np.exp(frame.to_numpy() @ rng.normal(0, 0.15, (9, 4)) - 0.5)
+    frame[list("abcd")] = pa.stats.mpa(lam, 0.2, 0.3).rvs(rng=rng)
+    terms = " + ".join(frame.columns[:9])
+    start = time.perf_counter()
+    assert pa.fit(frame, f"a + b + c + d ~ {terms}", shared=terms).converged
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def run_million():
+    seconds, megabytes = in_new_process(million_rows)
+    report("seconds for a million rows, 4 margins, 10 terms", seconds, 60)
+    report("  megabytes at the peak, whole process", megabytes, 2000)
+
+
+def effective_samples_per_second(model, names):
+    """The least bulk ESS over the seconds of tuning and sampling, as a median of three runs."""
+    rates = []
+    for seed in range(3):
+        idata = pm.sample(
+            chains=4, cores=2, model=model, random_seed=seed, progressbar=False, quiet=True
+        )
+        ess = az.summary(idata, names, kind="diagnostics", round_to="none")["ess_bulk"].min()
+        rates.append(ess / idata.posterior.attrs["sampling_time"])
+    return np.median(rates)
+
+
+def run_nuts():
+    people = real_data.doctor_aus()
+    # The baseline's terms are centred and scaled, as build_model's are.
+    x = sm.add_constant((people[TERMS] - people[TERMS].mean()) / people[TERMS].std()).to_numpy()
+    with pm.Model() as baseline:
+        mean = pm.math.exp(x @ pm.Normal("beta", 0, 1.5, shape=(4, 2)))
+        pm.NegativeBinomial(
+            "y", mu=mean, alpha=pm.LogNormal("alpha", 1, 2, shape=2), observed=people[COUNTS]
+        )
+    theirs = effective_samples_per_second(baseline, ["beta", "alpha"])
+    ours = effective_samples_per_second(
+        pa.build_model(people, **REGRESSION), ["beta", "beta_shared", "rho"]
+    )
+    report(
+        "DoctorAUS NUTS: ESS per second / NB",
+        ours / theirs,
+        at_least=2,
+        detail=f"{ours:.0f} a second",
+    )
+
+
+def motor_checks():
+    with pa.build_model(pa.datasets.spanish_motor()):
+        idata = pm.sample(chains=4, random_seed=1, progressbar=False, quiet=True)
+        return time_and_memory(
+            lambda: [f(idata) for f in (pa.predictive_frequencies, pa.goodness_of_fit, pa.loo)]
+        )
+
+
+def run_checks():
+    seconds, megabytes = in_new_process(motor_checks)
+    report("seconds for motor tables, p-values and LOO, 4,000 draws", seconds)
+    report("  megabytes beyond the fit", megabytes, 300)

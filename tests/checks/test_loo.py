@@ -1,0 +1,75 @@
+import tracemalloc
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli.checks import _loo
+from tests.support import FAMILIES, as_posterior, extras, frozen, normal_posterior, pymc_class
+
+QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def assert_same(ours, theirs):
+    assert type(ours) is type(theirs)
+    assert (ours.n_data_points, ours.n_samples) == (theirs.n_data_points, theirs.n_samples)
+    assert_allclose([ours.elpd, ours.se, ours.p], [theirs.elpd, theirs.se, theirs.p], rtol=1e-9)
+    assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_loo_of_a_table_is_loo_of_its_rows():
+    table = pa.FrequencyTable.from_rows(
+        frozen("gamma_mpa", [0.6, 0.9], 0.5, 0.3, 2).rvs(600, rng=1)
+    )
+    ours, theirs = {}, {}
+    for family in FAMILIES:
+        model = pa.build_model(table, family=family)
+        idata = normal_posterior(table, model, family, draws=150)
+        with pm.Model() as by_row:
+            parameters = {name: pm.Flat(name) for name in ["lam_shared", "rho", *extras(family)]}
+            pymc_class(family)("y", pm.Flat("lam", shape=2), **parameters, observed=table.to_rows())
+        ours[family] = pa.loo(idata, model=model)
+        assert_same(pa.loo(idata, model=by_row), ours[family])
+        theirs[family] = az.loo(
+            pm.compute_log_likelihood(idata, model=by_row, **QUICK), pointwise=True
+        )
+        assert_same(ours[family], theirs[family])
+    pd.testing.assert_frame_equal(
+        az.compare(ours, round_to="none"), az.compare(theirs, round_to="none"), atol=1e-6
+    )
+
+
+def test_rows_that_vary_are_taken_in_chunks(monkeypatch):
+    monkeypatch.setattr(_loo, "CHUNK", 400 * 7)
+    rng = np.random.default_rng(1)
+    x, rows = rng.normal(size=30), rng.poisson(1, (30, 2)).astype(float)
+    rows[3, 0] = np.nan
+    with pm.Model() as model:
+        pa.MPA("y", pm.math.exp(pm.Normal("b") * x[:, None] * [1, 0.5]), 0.2, 0.1, observed=rows)
+    idata = as_posterior(model, b=rng.normal(0, 0.05, (2, 200)))
+    assert_same(
+        pa.loo(idata, model=model),
+        az.loo(pm.compute_log_likelihood(idata, model=model, **QUICK), pointwise=True),
+    )
+
+
+@pytest.mark.parametrize("as_rows", [False, True])
+def test_the_motor_table_builds_no_array_of_draws_by_rows(as_rows):
+    motor = pa.datasets.spanish_motor()
+    with pm.Model() as model:
+        parameters = pm.Flat("lam", shape=2), pm.Flat("lam_shared"), pm.Flat("rho")
+        pa.MPA("y", *parameters, observed=motor.to_rows() if as_rows else motor)
+    idata = normal_posterior(motor, model, draws=250)
+    tracemalloc.start()
+    result = pa.loo(idata, model=model)
+    pa.predictive_frequencies(idata, model=model)
+    pa.goodness_of_fit(idata, model=model)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 500 * motor.n * 8 / 5
+    assert result.elpd == pytest.approx(-48087.38 - 4, abs=1)
