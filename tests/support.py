@@ -36,9 +36,9 @@ def symbolic(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5,
     return pymc_class(family).dist(**_arguments(family, lam, lam_shared, rho, alpha), **kwargs)
 
 
-def evaluate(graph):
+def evaluate(graph, point=None):
     """Evaluate without compiling anything but the kernel."""
-    return graph.eval(mode="FAST_COMPILE")
+    return graph.eval(point, mode="FAST_COMPILE")
 
 
 def grid(*sizes):

@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.registry import get_family
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.bayes._groups import GroupEffects, row_effects
 from pymc_polyaeppli.bayes._priors import Priors
-from pymc_polyaeppli.data._counts import with_nan
+from pymc_polyaeppli.data._counts import number_rows, with_nan
 from pymc_polyaeppli.data._design import Design, read_data
 from pymc_polyaeppli.data._formula import INTERCEPT, Terms
 from pymc_polyaeppli.data._table import FrequencyTable
@@ -101,13 +101,20 @@ def _regression_rates(
     beta_shared = _coefficients(
         "beta_shared", design.shared, level, SHARED_LEVEL_SD, priors, shared
     )
-    log_lam, log_shared = design.covariates().log_rates(beta, beta_shared)
-    for group, values in effects:
-        added = row_effects(values, group.level_codes(design.frame)[0], group.grouping.terms.matrix)
-        log_lam, log_shared = (
-            (log_lam + added, log_shared) if group.margins else (log_lam, log_shared + added[:, 0])
-        )
-    return pm.math.exp(log_lam), pm.math.exp(log_shared)
+    covariates = design.covariates()
+    codes = [group.level_codes(design.frame)[0] for group, _ in effects]
+    slopes = [column for group, _ in effects for column in group.grouping.terms.matrix.T]
+    # Rows with equal covariates look their rates up, which also lets logp merge equal rows.
+    first, kind = number_rows([*covariates.columns, *codes, *slopes])
+    log_lam, log_shared = covariates.take(first).log_rates(beta, beta_shared)
+    for (group, values), level_codes in zip(effects, codes, strict=True):
+        added = row_effects(values, level_codes[first], group.grouping.terms.matrix[first])
+        if group.margins:
+            log_lam += added
+        else:
+            log_shared += added[:, 0]
+    lam, lam_shared = pm.math.exp(log_lam), pm.math.exp(log_shared)
+    return (lam, lam_shared) if len(first) == len(kind) else (lam[kind], lam_shared[kind])
 
 
 def build_model(

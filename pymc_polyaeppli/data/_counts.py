@@ -1,6 +1,6 @@
 """Checks that turn a user's counts and frequencies into clean integer arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -38,6 +38,8 @@ def show(value: Any) -> str:
 
 def to_numbers(column: pd.Series, what: str, where: str) -> Floats:
     """Return a column as floats, with NaN where it is missing. Text is never read as a number."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy().astype(float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_complex_dtype(column):
@@ -118,9 +120,9 @@ def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
     if frame.shape[1] == 0:
         raise ValueError("The counts have no columns. Give one for each margin.")
     names = check_names(frame.columns)
-    counts = np.empty(frame.shape, dtype=np.int64)
-    for i, name in enumerate(names):
-        counts[:, i] = to_whole(frame.iloc[:, i], "Counts", f"column {name!r}", MAX_COUNT)
+    counts = np.empty(frame.shape, dtype=np.int64, order="F")  # Work on it goes by column.
+    for i, (_, column) in enumerate(frame.items()):
+        counts[:, i] = to_whole(column, "Counts", f"column {names[i]!r}", MAX_COUNT)
     return counts, names
 
 
@@ -138,6 +140,17 @@ def read_frequencies(frequencies: Any, n_rows: int, where: str = "frequencies") 
     advice = "Use 0 for a row that was not seen."
     reject(values == MISSING, column, "Frequencies must not be missing", where, advice)
     return values
+
+
+def number_rows(columns: Iterable[np.ndarray]) -> tuple[Ints, Ints]:
+    """Return where each distinct row first occurs, and which of them each row is."""
+    kind = np.zeros((), dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column)
+        kind, kinds = pd.factorize(kind * len(values) + codes)
+        if len(kinds) == len(kind):
+            break
+    return np.unique(kind, return_index=True)[1], kind
 
 
 def with_nan(counts: Ints) -> np.ndarray:

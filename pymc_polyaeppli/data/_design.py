@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.series import Floats, Ints
 from pymc_polyaeppli.data._counts import (
+    number_rows,
     read_counts,
     read_frequencies,
     reject,
@@ -37,6 +38,10 @@ class Covariates:
     shared: Floats
     log_exposure: Floats
 
+    @property
+    def columns(self) -> list[Floats]:
+        return [*self.own.T, *self.shared.T, self.log_exposure]
+
     def take(self, rows: Any) -> "Covariates":
         return Covariates(self.own[rows], self.shared[rows], self.log_exposure[rows])
 
@@ -63,6 +68,17 @@ class Design:
     def informative(self) -> np.ndarray:
         """Which rows were seen, with a count recorded."""
         return (self.frequencies > 0) & (self.counts != MISSING).any(axis=1)
+
+    def distinct_rows(self, *labels: Ints) -> tuple[Ints, Ints]:
+        """Return the first of each set of equal informative rows, and the sets' frequencies.
+
+        Rows are equal if their counts, fixed terms, exposures and further `labels` are.
+        """
+        rows, x = np.flatnonzero(self.informative), self.covariates()
+        first, kind = number_rows(column[rows] for column in (*x.columns, *self.counts.T, *labels))
+        frequencies = np.zeros(len(first), dtype=np.int64)
+        np.add.at(frequencies, kind, self.frequencies[rows])
+        return rows[first], frequencies
 
     def covariates(self, frame: pd.DataFrame | None = None) -> Covariates:
         """Return the covariates of the design's own rows, or of new ones."""

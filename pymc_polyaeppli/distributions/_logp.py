@@ -5,10 +5,12 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.family import Family
 from pymc_polyaeppli._core.parameters import wrong_margins
+from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli.data._counts import number_rows
 from pymc_polyaeppli.distributions._fused import LaguerreSeries, known_value
 
 
@@ -47,6 +49,44 @@ def _run_series(
     return series(value, *rows)[0].reshape(batch)
 
 
+def _looked_up(x: TensorVariable) -> tuple[TensorVariable, Ints] | None:
+    """Return `table` and `index` if x is `table[index]`, for one fixed vector of integers."""
+    if x.owner is None or not isinstance(x.owner.op, AdvancedSubtensor):
+        return None
+    table, index, *others = x.owner.inputs
+    if others or x.owner.op.idx_list != (0,) or index.ndim != 1 or index.dtype == "bool":
+        return None
+    return None if (known := known_value(index)) is None else (table, known.astype(np.int64))
+
+
+def _run_on_distinct_rows(
+    family: Family, counts: Ints, *parameters: TensorVariable
+) -> TensorVariable | None:
+    """Evaluate equal rows once. Return None if no two rows are known to be equal.
+
+    They are if each parameter is the same for all rows, or is looked up, as `lam[group]` is.
+    """
+    rows, tables = counts.reshape(-1, counts.shape[-1]), {}
+    keys = list(rows.T)
+    for position, x in enumerate(parameters):
+        batch = x.broadcastable[: x.ndim - (position in (0, 2))]
+        if all(batch) and len(batch) < counts.ndim:
+            continue
+        found = _looked_up(x) if len(batch) == 1 and counts.ndim == 2 else None
+        if found is None or len(found[1]) != len(rows):
+            return None
+        tables[position] = found
+        keys.append(found[1])
+    first, kind = number_rows(keys)
+    if len(first) == len(rows):
+        return None
+    distinct = list(parameters)
+    for position, (table, index) in tables.items():
+        distinct[position] = table[index[first]]
+    logp = _run_series(family, pt.constant(rows[first]), *distinct).ravel()
+    return logp[kind.reshape(counts.shape[:-1])]
+
+
 def row_logp(family: Family, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
     """Return the log-probability of each row of `value`, given lam, lam_shared, rho and extras."""
     lam, lam_shared, rho, *extras = parameters
@@ -60,16 +100,6 @@ def row_logp(family: Family, value: TensorVariable, *parameters: TensorVariable)
     counts = known_value(value)
     if counts is not None:
         family.check_size(counts)
-    batch = [
-        lam.broadcastable[:-1],
-        rho.broadcastable[:-1],
-        *(x.broadcastable for x in (lam_shared, *extras)),
-    ]
-    if counts is not None and all(all(axes) and len(axes) < value.ndim for axes in batch):
-        # The parameters do not vary by row, so equal rows are evaluated once.
-        rows = counts.reshape(-1, counts.shape[-1])
-        cells, _, cell = merge_cells(rows, np.ones(len(rows), dtype=np.int64))
-        if len(cells) < len(rows):
-            logp = _run_series(family, pt.constant(cells), *parameters).ravel()
-            return checked(logp[cell.reshape(counts.shape[:-1])], family, *parameters)
-    return checked(_run_series(family, value, *parameters), family, *parameters)
+    logp = None if counts is None else _run_on_distinct_rows(family, counts, *parameters)
+    logp = _run_series(family, value, *parameters) if logp is None else logp
+    return checked(logp, family, *parameters)

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.family import Family
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import check_flag
 from pymc_polyaeppli._core.registry import get_family
@@ -19,12 +19,24 @@ from pymc_polyaeppli.frequentist._regression import RegressionLikelihood
 from pymc_polyaeppli.frequentist._result import Fit
 
 
-def _number_clusters(data: Any, cluster: str, design: Design) -> Ints:
-    column = complete_column(as_frame(data), cluster, "cluster")
-    codes, levels = pd.factorize(column[design.informative])
-    if len(levels) < 2:
-        raise ValueError(f"Column {cluster!r} has one cluster only; robust errors need many.")
-    return codes.astype(np.int64)
+def _regression(
+    family: Family, design: Design, rho_margins: bool, cluster: pd.Series | None
+) -> tuple[RegressionLikelihood, Ints | None]:
+    """Return the likelihood of the distinct rows, and the number of each one's cluster."""
+    if design.own_groups or design.shared_groups:
+        raise ValueError(
+            "fit does not take group terms such as (1 | g). Use pa.build_model for a "
+            "hierarchical model, or cluster='g' for standard errors that allow for groups."
+        )
+    labels = [] if cluster is None else [pd.factorize(cluster)[0]]
+    rows, times = design.distinct_rows(*labels)
+    likelihood = RegressionLikelihood(family, design, rho_margins, design.counts[rows], times, rows)
+    if cluster is None:
+        return likelihood, None
+    clusters = pd.factorize(labels[0][rows])[0]
+    if not clusters.any():
+        raise ValueError(f"Column {cluster.name!r} has one cluster only; robust errors need many.")
+    return likelihood, clusters
 
 
 def fit(
@@ -89,13 +101,8 @@ def fit(
     source, clusters = read_data(data, formula, shared, exposure, frequencies), None
     likelihood: Likelihood
     if isinstance(source, Design):
-        if source.own_groups or source.shared_groups:
-            raise ValueError(
-                "fit does not take group terms such as (1 | g). Use pa.build_model for a "
-                "hierarchical model, or cluster='g' for standard errors that allow for groups."
-            )
-        likelihood = RegressionLikelihood.of(description, source, rho_margins)
-        clusters = None if cluster is None else _number_clusters(data, cluster, source)
+        column = None if cluster is None else complete_column(as_frame(data), cluster, "cluster")
+        likelihood, clusters = _regression(description, source, rho_margins, column)
     elif robust or cluster is not None:
         raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
     else:

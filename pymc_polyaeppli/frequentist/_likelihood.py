@@ -15,6 +15,10 @@ from pymc_polyaeppli.frequentist._newton import Objective, Rowwise
 
 MAX_RHO = 1 - 1e-9  # Clusters of a billion events: far past the largest count.
 
+DECISIVE = 5.0
+"""Rival maxima arise where the data barely tell the parts of the model apart. A maximum this many
+standard errors inside every bound has shown none in random searches; tests keep up that search."""
+
 
 class Likelihood(Objective):
     """The vector theta holds what sets the rates, then rho, then the reciprocals of the extras.
@@ -35,7 +39,8 @@ class Likelihood(Objective):
         self.frequencies = frequencies.astype(float)
         rho_labels = [f"rho[{name}]" for name in names] if rho_margins else ["rho"]
         self.labels = [*rate_labels, *rho_labels, *family.extras]
-        self.rho = slice(len(rate_labels), len(rate_labels) + len(rho_labels))
+        self.n_rho = len(rho_labels)
+        self.rho = slice(len(rate_labels), len(rate_labels) + self.n_rho)
         self.extras = slice(self.rho.stop, None)
         self.lower, self.upper = np.zeros(len(self.labels)), np.full(len(self.labels), np.inf)
         self.upper[self.rho] = MAX_RHO
@@ -58,6 +63,13 @@ class Likelihood(Objective):
     @abstractmethod
     def with_counts(self, counts: Ints, frequencies: Ints, rows: Ints) -> Self:
         """Return the likelihood of other counts, each seen with the covariates of one of `rows`."""
+
+    def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
+        # Scaling all frequencies moves no maximum, so it must not change the answer.
+        information = -hessian / self.frequencies.min()
+        room = np.where(np.isfinite(self.lower), theta - self.lower, 1.0)  # Else it is a log.
+        curvatures, axes = np.linalg.eigh(information * room * room[:, None])
+        return bool(curvatures[0] > 1 and (axes**2 @ (1 / curvatures)).max() < DECISIVE**-2)
 
     def settle(self, theta: Floats) -> Floats:
         """Return a maximum in its standard form, if several points stand for it."""
@@ -82,9 +94,8 @@ class Likelihood(Objective):
         self, counts: Ints, lam: Floats, lam_shared: Floats, rest: Floats
     ) -> tuple[Floats, Floats]:
         """Return logp, and scores in the k + 1 rates and in `rest`, the end of theta."""
-        rho, extras = np.split(rest, [self.rho.stop - self.rho.start])
         logp, d_lam, d_shared, d_rho, *d_extras = self.family.kernel(
-            counts, lam, lam_shared, rho[None], *extras[:, None]
+            counts, lam, lam_shared, rest[None, : self.n_rho], *rest[self.n_rho :, None]
         )
         d_rho = d_rho if self.rho_margins else d_rho @ np.ones(counts.shape[1])
         return logp, np.column_stack([d_lam, d_shared, d_rho, *d_extras])
@@ -124,7 +135,7 @@ class Likelihood(Objective):
 
     def split_means(self, mean: Floats, share: float, rest: Floats) -> Floats:
         """Return the k + 1 rates that give these means, under one of the `guesses`."""
-        clusters = mean * (1 - rest[: self.rho.stop - self.rho.start])
+        clusters = mean * (1 - rest[: self.n_rho])
         shared = share * clusters.min(axis=-1, keepdims=True)
         return self.family.law.rate_with_mean(np.concatenate([clusters - shared, shared], axis=-1))
 

@@ -34,6 +34,10 @@ class Objective(ABC):
     def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
         """Return the gradient and the Hessian, which differences it over `spread` usual steps."""
 
+    def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
+        """Whether a maximum is so well marked that other starts need not be tried."""
+        return False
+
     def information(self, theta: Floats) -> Floats:
         """Return minus the Hessian, with the differences' leading error extrapolated away."""
         return self.derivatives(theta, 2.0)[1] - 2 * self.derivatives(theta)[1]
@@ -46,12 +50,11 @@ class Objective(ABC):
         steps: Floats,
     ) -> Floats:
         """Return the Hessian from one-sided differences, which stay inside the box."""
-        steps = np.where(theta + 2 * steps > self.upper, -steps, steps)
-        hessian = np.zeros((len(theta), len(theta)))
-        for j in np.flatnonzero(self.lower < self.upper):
-            moved = theta.copy()
-            moved[j] += steps[j]
-            hessian[j] = (gradient_at(moved) - gradient) / (moved[j] - theta[j])
+        moved = theta + np.diag(np.where(theta + 2 * steps > self.upper, -steps, steps))
+        free = self.lower < self.upper
+        hessian = np.zeros(moved.shape)
+        changes = np.reshape([gradient_at(x) for x in moved[free]], (-1, len(theta))) - gradient
+        hessian[free] = changes / (moved.diagonal() - theta)[free, None]
         return (hessian + hessian.T) / 2
 
 
@@ -65,20 +68,23 @@ class Rowwise(Objective):
     """A sum of log-probabilities of cells, weighted by their frequencies."""
 
     frequencies: Floats
+    _latest: tuple[bytes, Floats] | None = None  # A line search ends where the next step begins.
 
     @abstractmethod
     def rows(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return each cell's log-probability and score."""
 
     def value(self, theta: Floats) -> float:
-        return float(self.frequencies @ self.rows(theta)[0])
+        logp, score = self.rows(theta)
+        self._latest = theta.tobytes(), score
+        return float(self.frequencies @ logp)
 
     def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
-        score = self.rows(theta)[1]
+        latest = self._latest
+        score = latest[1] if latest and latest[0] == theta.tobytes() else self.rows(theta)[1]
         gradient = self.frequencies @ score
-        steps = spread * natural_steps(
-            theta, self.frequencies @ np.minimum(np.abs(score), 1e100) ** 2
-        )
+        curvature = self.frequencies @ np.minimum(np.abs(score), 1e100) ** 2
+        steps = spread * natural_steps(theta, curvature)
         return gradient, self.difference(
             lambda moved: self.frequencies @ self.rows(moved)[1], theta, gradient, steps
         )
@@ -89,6 +95,7 @@ class Optimum:
     theta: Floats
     value: float
     converged: bool
+    decisive: bool = False
 
 
 def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
@@ -149,7 +156,7 @@ def maximize(objective: Objective, start: Floats, known: Iterable[Optimum] = ())
         stalled = reached <= value and gain < ROUNDING and length < 1
         theta, value = moved, reached
         if gain < TOLERANCE or stalled:
-            return Optimum(theta, value, True)
+            return Optimum(theta, value, True, objective.is_decisive(theta, hessian))
     return Optimum(theta, value, False)
 
 
@@ -158,6 +165,8 @@ def maximize_from_each(objective: Objective, starts: Iterable[Floats]) -> Optimu
     found: list[Optimum] = []
     for start in starts:
         found.append(maximize(objective, start, found))
+        if found[0].decisive:
+            break
     highest = max(optimum.value for optimum in found)
     equals = [optimum for optimum in found if optimum.value >= highest - 100 * TOLERANCE]
     return max(equals, key=lambda optimum: optimum.converged)

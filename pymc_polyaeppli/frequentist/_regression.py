@@ -48,9 +48,8 @@ class _Poisson(Objective):
 
     def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
         mean = np.exp(self.x @ theta + self.offset)
-        return self.weights * (self.counts - mean) @ self.x, -(
-            self.x.T * (self.weights * mean)
-        ) @ self.x
+        weighted = self.x.T * self.weights
+        return weighted @ (self.counts - mean), -(weighted * mean) @ self.x
 
 
 class RegressionLikelihood(Likelihood):
@@ -87,11 +86,6 @@ class RegressionLikelihood(Likelihood):
         self.slices = [slice(*pair) for pair in pairwise(edges)]
         if not self.has_shared:
             self.lower[self.slices[k]] = self.upper[self.slices[k]] = 0.0
-
-    @classmethod
-    def of(cls, family: Family, design: Design, rho_margins: bool) -> Self:
-        rows = np.flatnonzero(design.informative)
-        return cls(family, design, rho_margins, design.counts[rows], design.frequencies[rows], rows)
 
     def with_counts(self, counts: Ints, frequencies: Ints, rows: Ints) -> Self:
         picked = self.design_rows[rows]
@@ -140,12 +134,10 @@ class RegressionLikelihood(Likelihood):
         for rows, matrices, rates in self._chunks(theta):
             weights, scores = self.frequencies[rows], self._scores(rows, rates, rest)[1]
             steps = np.append(np.ones(n_rates), np.maximum(rest, 1 / (1 + rates.mean())))
-            steps[n_rates:][: self.rho.stop - self.rho.start] = 1 - theta[self.rho]
+            steps[n_rates:][: self.n_rho] = 1 - theta[self.rho]
             for a, shift in enumerate(np.diag(spread * STEP * steps)):
-                moved = self._scores(rows, rates * np.exp(shift[:n_rates]), rest + shift[n_rates:])[
-                    1
-                ]
-                slopes = (moved - scores).T * (weights / shift[a])
+                moved = rates * np.exp(shift[:n_rates]), rest + shift[n_rates:]
+                slopes = (self._scores(rows, *moved)[1] - scores).T * (weights / shift[a])
                 gradient[self.slices[a]] += weights * scores[:, a] @ matrices[a]
                 # Small rates move the score of a large one by less than rounding error. The
                 # shared rate, which is the likeliest to vanish, therefore comes last.

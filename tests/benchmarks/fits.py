@@ -27,12 +27,13 @@ REGRESSION = {
 
 def run_fits():
     people = real_data.doctor_aus()
-    x = sm.add_constant(people[TERMS]).to_numpy()
+    x, rows = sm.add_constant(people[TERMS]).to_numpy(), people[COUNTS]
+    columns = [rows[name].to_numpy() for name in COUNTS]
 
     def statsmodels(x):
-        return lambda: [sm.NegativeBinomial(people[y].to_numpy(), x).fit(disp=0) for y in COUNTS]
+        return lambda: [sm.NegativeBinomial(y, x).fit(disp=0) for y in columns]
 
-    ours, theirs = best_times(lambda: pa.fit(people[COUNTS]), statsmodels(x[:, :1]))
+    ours, theirs = best_times(lambda: pa.fit(rows), statsmodels(x[:, :1]))
     report("health rows: MLE / statsmodels", ours / theirs, 0.25, detail=f"{1e3 * ours:.1f} ms")
     ours, theirs = best_times(lambda: pa.fit(people, **REGRESSION), statsmodels(x))
     report(

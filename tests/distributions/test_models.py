@@ -5,15 +5,17 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.graph.traversal import ancestors
 from scipy.special import logsumexp
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.distributions._fused import LaguerreSeries
-from tests.support import evaluate, every_family, extras, frozen, pymc_class
+from tests.support import evaluate, every_family, extras, frozen, pymc_class, symbolic
 
 HEALTH = pa.datasets.australian_health()
 MLE, STD_ERROR = [0.092997, 0.414779, 0.125694, 0.347996], [0.005399, 0.01095, 0.005886, 0.008092]
@@ -97,6 +99,19 @@ def test_the_motor_policies_cost_45_terms(family, form):
     by_cell = frozen(family, [0.05, 0.06], 0.01, 0.2).logpmf(motor.cells)
     assert total == pytest.approx(by_cell @ motor.frequencies, rel=1e-12)
     assert_allclose(each, np.repeat(by_cell, motor.frequencies) if form == "rows" else by_cell)
+
+
+@every_family
+def test_rows_that_look_up_equal_parameters_are_evaluated_once(family):
+    rng = np.random.default_rng(1)
+    group, other = rng.integers(-3, 3, (2, 500))
+    counts, lam, shared = rng.poisson(0.3, (500, 2)), pt.matrix(), pt.vector()
+    logp = pm.logp(symbolic(family, lam[group], shared[other]), counts)
+    point = {lam: rng.random((3, 2)), shared: rng.random(3)}
+    (series,) = {x.owner for x in ancestors([logp]) if isinstance(x.owner_op, LaguerreSeries)}
+    assert series.inputs[1].type.shape[0] == len(np.unique(np.c_[counts, group, other], axis=0))
+    expected = frozen(family, point[lam][group], point[shared][other]).logpmf(counts)
+    assert_allclose(logp.eval(point, mode="FAST_COMPILE"), expected, rtol=1e-13)
 
 
 def test_frequencies_go_with_parameters_that_vary_by_cell():

@@ -26,6 +26,18 @@ def random_problem(seed):
     return rows, {"family": FAMILIES[seed % 3], "rho_margins": bool(rng.random() < 0.35)}, rng
 
 
+def large_mixture(seed):
+    """Many rows that no family fits. Here a fit often trusts its first maximum."""
+    rng = np.random.default_rng(seed)
+    k, n, parts = rng.integers(2, 4), rng.choice([300, 3000, 30_000]), []
+    for weight in rng.dirichlet(np.ones(rng.integers(2, 4))):
+        rates = 10 ** rng.uniform(-1.5, 0.7) * 10 ** rng.uniform(-1, 0.3, k + 1)
+        source = frozen(rng.choice(FAMILIES), rates[:k], rates[k], rng.choice([0, 0.1, 0.3, 0.6]))
+        parts.append(source.rvs(int(weight * n) + 1, rng=rng))
+    options = {"family": FAMILIES[seed % 3], "rho_margins": bool(rng.random() < 0.35)}
+    return np.minimum(np.vstack(parts), 15), options, rng
+
+
 def best_of_others(likelihood, rng, starts):
     """The highest value that L-BFGS-B, and Newton's method, reach from random starts."""
 
@@ -38,7 +50,7 @@ def best_of_others(likelihood, rng, starts):
 
     mean, best = np.maximum(likelihood.counts, 0).mean(axis=0) + 0.01, -np.inf
     for i in range(starts):
-        rho = rng.random(likelihood.rho.stop - likelihood.rho.start) ** 2 * 0.95
+        rho = rng.random(likelihood.n_rho) ** 2 * 0.95
         share, clusters = rng.beta(0.5, 0.5), mean * (1 - rho)
         rates = np.append(clusters - share * clusters.min(), share * clusters.min())
         start = np.hstack(
@@ -52,14 +64,13 @@ def best_of_others(likelihood, rng, starts):
     return best
 
 
+@pytest.mark.parametrize("problem", [random_problem, large_mixture])
 @pytest.mark.parametrize(
-    "seeds",
-    [range(45), *(pytest.param(range(i, i + 200), marks=pytest.mark.slow) for i in (45, 245, 445))],
-    ids=str,
+    "seeds", [range(18), pytest.param(range(18, 400), marks=pytest.mark.slow)], ids=str
 )
-def test_no_other_start_or_optimiser_does_better(seeds):
+def test_no_other_start_or_optimiser_does_better(problem, seeds):
     for seed in seeds:
-        rows, options, rng = random_problem(seed)
+        rows, options, rng = problem(seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             fit = pa.fit(rows, **options)
