@@ -22,7 +22,13 @@ Table = pa.FrequencyTable
 _rng = np.random.default_rng(3)
 COUNTS = pd.DataFrame(frozen("mpa", [0.8, 0.6], 0.6, 0.4).rvs(60, rng=_rng), columns=["a", "b"])
 COVARIATES = pd.DataFrame(
-    {"x": _rng.normal(size=60), "kind": ["u", "v"] * 30, "years": 1.5, "times": 2, "g": [*"pqr"] * 20}
+    {
+        "x": _rng.normal(size=60),
+        "kind": ["u", "v"] * 30,
+        "years": 1.5,
+        "times": 2,
+        "g": [*"pqr"] * 20,
+    }
 )
 FRAME = COUNTS.join(COVARIATES)
 FORMULA = "a + b ~ x + kind"
@@ -177,6 +183,12 @@ def count_cases():
     everywhere = TAKE_ROWS | TAKE_FRAMES
     yield from cases(everywhere | TAKE_POINTS, {"booleans": COUNTS > 1}, same_as((COUNTS > 1) * 1))
 
+    by_name = {"fit.dist": lambda x: pa.fit(COUNTS).dist.logpmf(x)}
+    swapped = {"b": 3, "a": 1}
+    swapped = {"dict": swapped, "Series": pd.Series(swapped), "frame": pd.DataFrame([swapped])}
+    yield from cases(by_name, swapped, same_as([1, 3]))
+    yield from cases(by_name, {"a misspelt margin": {"b": 3, "A": 1}}, refused(r"not \['a'\]"))
+
     gap = changed(COUNTS, "b", np.nan)
     gaps = {"pd.NA": gap.astype("Int64"), "null": pl.from_pandas(gap.astype("Int64"))}
     yield from cases(everywhere | TAKE_POINTS, gaps, same_as(gap))
@@ -197,7 +209,10 @@ def count_cases():
         yield from cases(TAKE_FREQUENCIES, times, refused(rf"Frequencies.*{rule}.*in row 7"))
     times = {"no frequency": changed(FRAME, "times", np.nan)["times"]}
     yield from cases(TAKE_FREQUENCIES, times, refused("must not be missing.*row 7"))
-    times = {"frequencies as floats": np.full(60, 2.0), "frequencies in Polars": pl.Series([2] * 60)}
+    times = {
+        "frequencies as floats": np.full(60, 2.0),
+        "frequencies in Polars": pl.Series([2] * 60),
+    }
     yield from cases(TAKE_FREQUENCIES, times, same_as(FRAME["times"]))
     past = {"a count past the limit": changed(COUNTS, "b", 10**6 + 1)}
     yield from cases(everywhere | TAKE_POINTS, past, refused("limit of 1,000,000"))
@@ -214,7 +229,9 @@ def crosstab_cases():
         "tOTAL": totals.rename(index={"All": "tOTAL"}, columns={"All": "total"}),
     }
     by_label = estimates(pa.fit(COUNTS))
-    assert plain.index.max() >= len(plain) or plain.columns.max() >= plain.shape[1]  # One is skipped.
+    assert (
+        plain.index.max() >= len(plain) or plain.columns.max() >= plain.shape[1]
+    )  # One is skipped.
     yield from cases(TAKE_CROSSTABS, good, lambda entry, x: assert_allclose(entry(x), by_label))
     wrong = totals.copy()
     wrong.iloc[-1, 0] += 1
@@ -251,7 +268,10 @@ def frame_cases():
 def shape_cases():
     observers = {x: TAKE_ROWS[x] for x in ("MPA", "WMPA", "GammaMPA")} | TAKE_POINTS
     observers["pm.logp"] = lambda x: pm.logp(symbolic("mpa", [1.0, 1.0]), x)
-    wrong = {"one margin of two": np.ones((5, 1), int), "three margins of two": np.ones((5, 3), int)}
+    wrong = {
+        "one margin of two": np.ones((5, 1), int),
+        "three margins of two": np.ones((5, 3), int),
+    }
     yield from cases(observers, wrong, refused("each of the 2 margins"))
     makers = {name: lambda x, f=f: f([1.0, 1.0], 0.5, **x) for name, f in TAKE_PARAMETERS.items()}
     both = {"both rhos": {"rho": 0.1, "rho_margins": [0.1, 0.2]}, "neither rho": {}}
@@ -260,7 +280,10 @@ def shape_cases():
     yield from cases(makers, wrong, refused("each of the 2 margins"))
     nothing = {"no rows": COUNTS[:0], "nothing recorded": COUNTS * np.nan}
     yield from cases(FIT_ROWS, nothing, refused("no row with a recorded count"))
-    grids = {"to_crosstab": lambda x: Table.from_rows(x).to_crosstab(), "cdf": frozen("mpa", [1, 1]).cdf}
+    grids = {
+        "to_crosstab": lambda x: Table.from_rows(x).to_crosstab(),
+        "cdf": frozen("mpa", [1, 1]).cdf,
+    }
     yield from cases(grids, {"a huge grid": [[10**5, 10**5]]}, refused("limit is 50,000,000"))
     gamma = {
         "fit": partial(pa.fit, family="gamma_mpa"),
@@ -312,7 +335,7 @@ def name_cases():
     def drawn_text(plot, counts):
         tables = pa.predictive_frequencies(pa.fit(counts), replications=20, random_seed=1)
         with plt.rc_context({"svg.fonttype": "none"}):
-            plot(tables).savefig(file := io.StringIO(), format="svg")
+            plot(tables).viz["figure"].item().savefig(file := io.StringIO(), format="svg")
         return file.getvalue()
 
     def in_formula(counts):
@@ -328,12 +351,22 @@ def name_cases():
         "plot_rootogram": partial(drawn_text, pa.plot_rootogram),
         "summary": lambda x: pa.fit(x).summary()._repr_html_(),
         "formula": in_formula,
-        "coords": lambda x: xr.Dataset(coords={"x": [*pa.build_model(x).coords["margin"]]})._repr_html_(),
+        "coords": lambda x: xr.Dataset(
+            coords={"x": [*pa.build_model(x).coords["margin"]]}
+        )._repr_html_(),
     }
     yield from cases(entries, {"odd names": COUNTS.set_axis(ODD_NAMES, axis=1)}, is_plain_text)
 
 
-KINDS = [count_cases, crosstab_cases, frame_cases, shape_cases, boundary_cases, convention_cases, name_cases]
+KINDS = [
+    count_cases,
+    crosstab_cases,
+    frame_cases,
+    shape_cases,
+    boundary_cases,
+    convention_cases,
+    name_cases,
+]
 
 
 @pytest.mark.parametrize(("entry", "data", "outcome"), [case for kind in KINDS for case in kind()])

@@ -89,8 +89,7 @@ def _run_on_distinct_rows(
 
 def row_logp(family: Family, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
     """Return the log-probability of each row of `value`, given lam, lam_shared, rho and extras."""
-    lam, lam_shared, rho, *extras = parameters
-    k, found = lam.type.shape[-1], value.type.shape[-1] if value.ndim else 0
+    k, found = parameters[0].type.shape[-1], value.type.shape[-1] if value.ndim else 0
     if found == 0 or (None not in (k, found) and k != found):
         raise wrong_margins("The value", f"shape {value.type.shape}", k or "k")
     if value.dtype.startswith("float"):

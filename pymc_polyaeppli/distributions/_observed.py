@@ -29,9 +29,8 @@ def _read_array(observed: Any, ndim_supp: int) -> Ints:
     array = to_array(observed)
     if array.ndim < ndim_supp:
         raise ValueError(f"observed must have the margins on its last axis; got {observed!r}.")
-    return read_counts(array.reshape(-1, array.shape[-1] if ndim_supp else 1))[0].reshape(
-        array.shape
-    )
+    width = array.shape[-1] if ndim_supp or array.ndim > 1 else 1
+    return read_counts(array.reshape(-1, width))[0].reshape(array.shape)
 
 
 def _check_source(observed: Variable, ndim_supp: int) -> None:

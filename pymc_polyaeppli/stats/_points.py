@@ -1,5 +1,6 @@
 """The points at which a distribution is asked for a probability, and the shape of its draws."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,9 +48,15 @@ def draw_shape(size: Any, batch_shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def as_rows(x: ArrayLike, k: int, names: tuple[str, ...] | None, name: str = "x") -> Floats:
-    """Return points with k margins. A frame that has the margins' names is read by name."""
-    if names and set(names) <= set(getattr(x, "columns", ())):
-        x = x[list(names)]  # type: ignore[index, call-overload]
+    """Return points with k margins. What is labelled with the margins' names is read by name."""
+    labels = getattr(x, "column_names", getattr(x, "columns", getattr(x, "index", None)))
+    if isinstance(x, Mapping):
+        labels = x.keys()
+    if names and isinstance(labels, Iterable) and not set(names).isdisjoint(labels):
+        if absent := [margin for margin in names if margin not in labels]:
+            raise ValueError(f"{name} names some of the margins, but not {absent}.")
+        columns = (as_floats(x[margin], name) for margin in names)  # type: ignore[index, call-overload]
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
     points = as_floats(x, name)
     if points.shape[-1:] != (k,):
         raise wrong_margins(name, f"shape {points.shape}", k)

@@ -3,6 +3,7 @@
 import io
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -95,7 +96,7 @@ def test_pairs_with_large_counts_missing_margins_and_odd_names(style):
         assert (frequency.sum("cell") == 3 * 300).all()
         assert (frequency.where(frequency["class_a"] == "missing").sum("cell") == 2 * 60).all()
     assert frequency.sizes["cell"] <= 3 * 17 * 18
-    with az.style.context(style):
+    with plt.style.context(style):
         for plot in (pa.plot_frequencies, pa.plot_rootogram):
             collection = plot(tables)
             assert isinstance(collection, az.PlotCollection)
