@@ -33,8 +33,11 @@ class GroupEffects:
     def core_shape(self) -> tuple[int, int]:
         return len(self.margins or "1"), len(self.grouping.terms.labels)
 
-    def add(self, priors: Priors) -> TensorVariable:
-        """Add the effects to the model in context, and return them by level, margin and term."""
+    def add(self, priors: Priors, sizes: Floats) -> TensorVariable:
+        """Add the effects to the model in context, and return them by level, margin and term.
+
+        `sizes` says how many events each margin has, in any unit.
+        """
         terms, model = self.grouping.terms, pm.modelcontext(None)
         level, term, coefficient, pair = map(self.name, ("level", "term", "coefficient", "pair"))
         labels = list(self.margins or terms.labels)
@@ -49,7 +52,11 @@ class GroupEffects:
         if len(labels) > 1:
             below = np.tril_indices(len(labels), -1)
             model.add_coord(pair, [f"{labels[j]}, {labels[i]}" for i, j in np.transpose(below)])
-            root = _correlation_root(self.name("partial_corr"), len(labels), pair)
+            # The order leaves the prior alone. NUTS mixes better if the effects that the data pin
+            # down come first, so that a change of correlation moves only the looser ones.
+            size = np.repeat(sizes if self.margins else 1.0, len(terms.labels))
+            rank = np.argsort(np.argsort(-size, kind="stable"))
+            root = _correlation_root(self.name("partial_corr"), len(labels))[rank][:, rank]
             pm.Deterministic(self.name("corr"), (root @ root.T)[below], dims=pair)
             z = z @ root.T
         effects = (z * sd.ravel()).reshape((len(self.grouping.levels), *self.core_shape))
@@ -65,6 +72,13 @@ class GroupEffects:
         unseen = codes < 0
         codes[unseen] = len(seen) + np.arange(unseen.sum())
         return codes[labels.codes], int(unseen.sum())
+
+    def projection(self, effects: TensorVariable, frame: pd.DataFrame, x: Floats) -> TensorVariable:
+        """Return the coefficients of the terms `x` that come closest to the effects, by margin."""
+        matrix, codes = self.grouping.terms.matrix, self.level_codes(frame)[0]
+        weights = np.zeros((len(self.grouping.levels), matrix.shape[1], x.shape[1]))
+        np.add.at(weights, codes, matrix[:, :, None] * np.linalg.pinv(x).T[:, None])
+        return pt.tensordot(effects, weights, [(0, 2), (0, 1)])
 
     def draw(self, posterior: Any, unseen: int, rng: np.random.Generator) -> Floats:
         """Return effects by chain, draw, level, margin and term. Unseen levels get new draws."""
@@ -87,7 +101,7 @@ def row_effects(effects: Any, codes: np.ndarray, matrix: Floats) -> Any:
     return sum(effects[..., j][..., codes, :] * matrix[:, j, None] for j in range(matrix.shape[1]))
 
 
-def _correlation_root(name: str, n: int, dim: str) -> TensorVariable:
+def _correlation_root(name: str, n: int) -> TensorVariable:
     """Return the Cholesky factor of an LKJ correlation matrix.
 
     It is built from the partial correlations of a C-vine, which are independent beta variables
@@ -95,6 +109,6 @@ def _correlation_root(name: str, n: int, dim: str) -> TensorVariable:
     """
     rows, columns = np.tril_indices(n, -1)
     shape = LKJ_SHAPE + (n - 2 - columns) / 2
-    partial = pt.eye(n)[rows, columns].set(2 * pm.Beta(name, shape, shape, dims=dim) - 1)
+    partial = pt.eye(n)[rows, columns].set(2 * pm.Beta(name, shape, shape) - 1)
     log_left = pt.log1p(-((partial * np.tri(n, k=-1)) ** 2)) @ np.tri(n, k=-1).T
     return partial * pt.exp(log_left / 2)

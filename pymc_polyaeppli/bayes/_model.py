@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
@@ -24,7 +26,7 @@ from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 RECIPE = "_polyaeppli_recipe"  # The attribute of a model that holds its Recipe.
 
 LEVEL_SD = 1.5  # Of a log rate at the covariates' means, about its guess from the data.
-SHARED_LEVEL_SD = 2.0
+SHARED_SD = 2.0
 SLOPE_SD = 1.0  # Of the change in a log rate over one standard deviation of a term.
 
 
@@ -60,47 +62,46 @@ def _rate_scales(family: Family, source: FrequencyTable | Design) -> Floats:
 def _coefficients(
     name: str,
     terms: Terms,
-    level: Floats,
-    level_sd: float,
+    level: Any,
     priors: Priors,
     effects: list[tuple[GroupEffects, TensorVariable]],
+    frame: pd.DataFrame,
 ) -> TensorVariable:
-    """Add `beta` or `beta_shared`. By default it is sampled for centred and scaled terms."""
-    dims = ("margin", "term") if np.ndim(level) else ("term_shared",)
+    """Add `beta` or `beta_shared`, by default about a log rate of `level` at the terms' means.
+
+    The default's variables are those that the data pin down, so NUTS has no ridge to crawl along.
+    """
+    dims, level_sd = (("margin", "term"), LEVEL_SD) if level.ndim else (("term_shared",), SHARED_SD)
     if name in priors.given:
         return priors.add(name, pm.Flat.dist, dims)
     x, is_intercept = terms.matrix, np.array(terms.labels) == INTERCEPT
     centre = x.mean(axis=0) * is_intercept.any() * ~is_intercept
     scale = np.sqrt(((x - centre) ** 2).mean(axis=0))
-    to_beta = np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
+    x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
     # With no intercept the terms carry the level between them.
-    carry = np.linalg.lstsq((x - centre) / scale, np.ones(len(x)))[0].round(12)
-    sd = np.where(is_intercept, level_sd, SLOPE_SD)
-    beta = pm.Normal(f"{name}_scaled", np.multiply.outer(level, carry), sd, dims=dims) @ to_beta
-    # The data pin down a coefficient plus the mean of its group effects. Giving the prior to that
-    # sum, and sampling it, removes a ridge on which NUTS would crawl.
+    carry = np.linalg.lstsq(x, np.ones(len(x)))[0].round(12)
+    scaled = pm.Normal(f"{name}_scaled", 0, np.where(is_intercept, level_sd, SLOPE_SD), dims=dims)
+    scaled += level[..., None] * carry
     for group, values in effects:
-        same = np.equal.outer(group.grouping.terms.labels, terms.labels).astype(float)
-        mean = values.mean(axis=0) @ same
-        beta -= mean if np.ndim(level) else mean[0]
-    return pm.Deterministic(name, beta, dims=dims)
+        taken = group.projection(values, frame, x)
+        scaled -= taken if level.ndim else taken[0]
+    return pm.Deterministic(name, scaled @ to_beta, dims=dims)
 
 
 def _regression_rates(
-    recipe: Recipe, design: Design, scales: Floats, priors: Priors
+    recipe: Recipe, design: Design, scales: Floats, rho: TensorVariable, priors: Priors
 ) -> tuple[TensorVariable, TensorVariable]:
-    pm.modelcontext(None).add_coords(
-        {"term": design.own.labels, "term_shared": design.shared.labels}
-    )
-    effects = [(group, group.add(priors)) for group in recipe.groups]
-    own, shared = (
-        [pair for pair in effects if bool(pair[0].margins) == is_own] for is_own in (True, False)
-    )
-    beta = _coefficients("beta", design.own, np.log(scales / 2), LEVEL_SD, priors, own)
-    level = np.log(scales.min() / 4)
-    beta_shared = _coefficients(
-        "beta_shared", design.shared, level, SHARED_LEVEL_SD, priors, shared
-    )
+    coords = {"term": design.own.labels, "term_shared": design.shared.labels}
+    pm.modelcontext(None).add_coords(coords)
+    effects = [(group, group.add(priors, scales)) for group in recipe.groups]
+    own, shared = ([x for x in effects if bool(x[0].margins) == is_own] for is_own in (True, False))
+    # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
+    log_clusters = np.log(scales) + pm.math.log1p(-rho)
+    level = log_clusters[scales.argmin()] - np.log(4)
+    beta_shared = _coefficients("beta_shared", design.shared, level, priors, shared, design.frame)
+    log_share = beta_shared @ design.shared.matrix.mean(axis=0) - log_clusters
+    level = log_clusters - pm.math.log1pexp(log_share)
+    beta = _coefficients("beta", design.own, level, priors, own, design.frame)
     covariates = design.covariates()
     codes = [group.level_codes(design.frame)[0] for group, _ in effects]
     slopes = [column for group, _ in effects for column in group.grouping.terms.matrix.T]
@@ -155,28 +156,20 @@ def build_model(
     names = ["lam", "lam_shared"] if recipe.design is None else ["beta", "beta_shared"]
     names += [rho_name, *description.extras, *(group.name("sd") for group in recipe.groups)]
     chosen, scales = Priors(priors, names), _rate_scales(description, source)
-    observed: dict[str, Any]
+    add_rho = partial(chosen.add, rho_name, lambda: pm.Beta.dist(1, 1.5), ("margin",) * rho_margins)
     with pm.Model(coords={"margin": source.names}) as model:
         if isinstance(source, Design):
-            model.add_coord("row", range(len(source.counts)))
-            lam, lam_shared = _regression_rates(recipe, source, scales, chosen)
-            times = None if frequencies is None else source.frequencies
-            observed = {
-                "observed": with_nan(source.counts),
-                "frequencies": times,
-                "dims": ("row", "margin"),
-            }
+            rows, counts, rho = "row", source.counts, add_rho()
+            lam, lam_shared = _regression_rates(recipe, source, scales, rho, chosen)
         else:
-            model.add_coord("cell", range(len(source.frequencies)))
             lam = chosen.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
             lam_shared = chosen.add("lam_shared", lambda: pm.HalfNormal.dist(scales.min()))
-            observed = {"observed": source, "dims": ("cell", "margin")}
-        others = {
-            rho_name: chosen.add(rho_name, lambda: pm.Beta.dist(1, 1.5), ("margin",) * rho_margins)
-        }
-        others |= {
-            name: chosen.add(name, lambda: pm.LogNormal.dist(1, 2)) for name in description.extras
-        }
-        DISTRIBUTIONS[family]("y", lam, lam_shared, **others, **observed)
+            rows, counts, rho = "cell", source._counts, add_rho()
+        model.add_coord(rows, range(len(counts)))
+        others = {x: chosen.add(x, lambda: pm.LogNormal.dist(1, 2)) for x in description.extras}
+        others |= {rho_name: rho, "observed": with_nan(counts), "dims": (rows, "margin")}
+        if rows == "cell" or frequencies is not None:
+            others["frequencies"] = source.frequencies
+        DISTRIBUTIONS[family]("y", lam, lam_shared, **others)
     setattr(model, RECIPE, recipe)
     return model

@@ -97,7 +97,7 @@ def test_a_slash_nests_groups():
 
 def test_correlations_follow_the_lkj_law():
     with pm.Model(coords={"pair": range(6)}):
-        root = _correlation_root("partial", 4, "pair")
+        root = _correlation_root("partial", 4)
     corr = pm.draw(root @ root.T, 3000, random_seed=1, mode="FAST_COMPILE")
     assert_allclose(np.diagonal(corr, axis1=1, axis2=2), 1)
     for i, j in np.transpose(np.tril_indices(4, -1)):
