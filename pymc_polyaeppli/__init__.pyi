@@ -6,9 +6,9 @@ from .bayes._predict import predict as predict
 from .checks._compare import compare as compare
 from .checks._frequencies import predictive_frequencies as predictive_frequencies
 from .checks._goodness import goodness_of_fit as goodness_of_fit
+from .checks._heatmap import plot_frequencies as plot_frequencies
 from .checks._loo import loo as loo
-from .checks._plots import plot_frequencies as plot_frequencies
-from .checks._plots import plot_rootogram as plot_rootogram
+from .checks._rootogram import plot_rootogram as plot_rootogram
 from .data._table import FrequencyTable as FrequencyTable
 from .distributions._multivariate import MPA as MPA
 from .distributions._multivariate import WMPA as WMPA

@@ -55,7 +55,7 @@ def as_rows(x: ArrayLike, k: int, names: tuple[str, ...] | None, name: str = "x"
     if names and isinstance(labels, Iterable) and not set(names).isdisjoint(labels):
         if absent := [margin for margin in names if margin not in labels]:
             raise ValueError(f"{name} names some of the margins, but not {absent}.")
-        columns = (as_floats(x[margin], name) for margin in names)  # type: ignore[index, call-overload]
+        columns = (as_floats(x[margin], name) for margin in names)  # type: ignore[index]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
     points = as_floats(x, name)
     if points.shape[-1:] != (k,):

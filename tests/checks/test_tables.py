@@ -1,7 +1,5 @@
 """Replicated tables, their plots, and the p-values."""
 
-import io
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -86,7 +84,7 @@ def test_the_rootogram_draws_the_margins_totals(health_tables):
 
 @pytest.mark.filterwarnings("error:constrained_layout")
 @pytest.mark.parametrize("style", ["default", "arviz-darkgrid"])
-def test_pairs_with_large_counts_missing_margins_and_odd_names(style):
+def test_pairs_with_large_counts_missing_margins_and_odd_names(style, tmp_path):
     names = ["cost $ in $", "a < b", "médecin généraliste"]
     rows = pd.DataFrame(frozen("mpa", [0.5, 3, 300]).rvs(300, rng=1), columns=names, dtype=float)
     rows.iloc[:60, 0] = np.nan
@@ -100,8 +98,8 @@ def test_pairs_with_large_counts_missing_margins_and_odd_names(style):
         for plot in (pa.plot_frequencies, pa.plot_rootogram):
             collection = plot(tables)
             assert isinstance(collection, az.PlotCollection)
-            collection.savefig(io.BytesIO())
-            axes = collection.viz["figure"].item().axes[:3]
+            collection.savefig(tmp_path / "plot.png")
+            axes = collection.viz["figure"].item().axes
             labels = [
                 axis.label
                 for a in axes
@@ -138,7 +136,7 @@ def test_a_model_of_the_users_own_with_parameters_that_vary_by_row():
             expected, abs=4 * np.sqrt(expected / 200)
         )
     assert single.observed_data["frequency"].values.tolist() == [1, 1, 0, 0, 1, 0]
-    assert pa.plot_rootogram(single).viz["figure"].item().axes[0].get_xlabel() == "n"
+    assert pa.plot_rootogram(single).viz["figure"].item().axes[-1].get_xlabel() == "n"
 
 
 @pytest.mark.parametrize("bayesian", [False, True])

@@ -1,0 +1,102 @@
+"""Each pair of margins as a coloured table of observed and expected frequencies."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Rectangle
+
+from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli.checks._panels import Table, label_classes, panels, read_tables
+from pymc_polyaeppli.frequentist._intervals import normal_quantile
+
+COLOURS = "RdBu_r"
+STRONGEST = 4.0  # The residual at which the colours end.
+
+
+def _short(frequency: float) -> str:
+    for size, unit in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if frequency >= 10 * size:
+            return f"{frequency / size:.0f}{unit}"
+    if 0 < frequency < 0.05:
+        return "<0.1"
+    return f"{frequency:.1f}" if frequency < 9.95 and frequency % 1 else f"{frequency:.0f}"
+
+
+def _residuals(table: Table) -> Floats:
+    """Return residuals in standard deviations, on the square-root scale that suits small cells."""
+    observed, replicated = (np.sqrt(x) + np.sqrt(x + 1) for x in (table.observed, table.replicated))
+    return (observed - replicated.mean(axis=0)) / np.maximum(replicated.std(axis=0), 0.7)
+
+
+def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs: Any) -> Any:
+    """Plot each pair of margins as a table of observed and expected frequencies.
+
+    Red cells were seen more often than the model expects, and blue ones less often. A cell
+    outside its predictive interval has a frame.
+
+    Parameters
+    ----------
+    tables : DataTree
+        The result of `predictive_frequencies`.
+    ci_prob : float
+        The probability of each cell's interval. It is high because there are many cells.
+    **pc_kwargs
+        For `arviz.PlotCollection.wrap`, such as ``col_wrap`` and ``figure_kwargs``.
+
+    Returns
+    -------
+    PlotCollection
+    """
+    normal_quantile(ci_prob, "ci_prob")
+    pairs = read_tables(tables)
+    if len(pairs[0].names) < 2:
+        raise ValueError("plot_frequencies needs two or more margins. Use plot_rootogram for one.")
+    colours = ScalarMappable(Normalize(-STRONGEST, STRONGEST), COLOURS)
+
+    def draw(axes: Axes, table: Table) -> Any:
+        expected, residuals, misses = (
+            table.replicated.mean(axis=0),
+            _residuals(table),
+            table.outside(ci_prob)[2],
+        )
+        image = axes.imshow(
+            residuals, COLOURS, vmin=-STRONGEST, vmax=STRONGEST, aspect="auto", origin="lower"
+        )
+        for i, j in np.argwhere((table.observed > 0) | (expected >= 0.5)):
+            ink: dict[str, Any] = {
+                "color": "white" if abs(residuals[i, j]) > 0.6 * STRONGEST else "0.1",
+                "ha": "center",
+                "va": "center",
+            }
+            axes.text(j, i + 0.17, _short(table.observed[i, j]), fontsize=8, weight="bold", **ink)
+            axes.text(j, i - 0.22, _short(expected[i, j]), fontsize=7, **ink)
+            if misses[i, j]:
+                axes.add_patch(
+                    Rectangle((j - 0.47, i - 0.47), 0.94, 0.94, fill=False, lw=1.5, ec="black")
+                )
+        label_classes(axes.yaxis, table.names[0], table.classes[0])
+        label_classes(axes.xaxis, table.names[1], table.classes[1])
+        axes.grid(False)
+        return image
+
+    rows, columns = np.max([table.observed.shape for table in pairs], axis=0)
+    size = (max(0.4 * columns + 1.2, 4.5), max(0.34 * rows + 1, 3))
+    collection = panels(pairs, "pair", size, draw, **pc_kwargs)
+    figure = collection.viz["figure"].item()
+    bar = figure.colorbar(
+        colours,
+        ax=figure.axes,
+        extend="both",
+        aspect=30,
+        pad=0.02,
+        shrink=min(1, 5 / figure.get_figheight()),
+    )
+    bar.set_label("observed − expected, in standard deviations", fontsize=9)
+    bar.ax.tick_params(labelsize=9)
+    frames = f"Framed: outside the {100 * ci_prob:g}% interval"
+    figure.suptitle(f"Observed (bold) and expected frequencies\n{frames}", fontsize=11)
+    return collection
