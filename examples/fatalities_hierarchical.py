@@ -44,7 +44,7 @@ def main() -> None:
     scores = {"formula": pa.loo(idata, model=model)}
     with by_hand(deaths):
         scores["by hand"] = pa.loo(pm.sample(chains=4, random_seed=1))
-    print(az.compare(scores).to_string())
+    print(az.compare(scores, round_to=1).to_string())
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def main() -> None:
         posteriors[family] = idata = pm.sample(model=model, chains=4, random_seed=1)
         scores[family] = pa.loo(idata, model=model)
         print(f"{family} posterior\n{az.summary(idata).to_string()}\n")
-    print(az.compare(scores).to_string(), end="\n\n")
+    print(az.compare(scores, round_to=1).to_string(), end="\n\n")
 
     with models["mpa"]:
         print(pa.goodness_of_fit(posteriors["mpa"], random_seed=1).round(3), end="\n\n")
