@@ -238,7 +238,9 @@ def crosstab_cases():
     yield from cases(TAKE_CROSSTABS, {"a wrong total": wrong}, refused("cells add up to"))
     open_ended = {"8+": plain.rename(columns={plain.columns[-1]: "8+"})}
     yield from cases(TAKE_CROSSTABS, open_ended, refused("open-ended classes are not supported"))
-    yield from cases(FIT_ROWS, {"a crosstab as rows": plain}, refused("from_crosstab"))
+    unnamed = READ_CROSSTABS["read_csv"](plain.rename_axis(None))
+    as_rows = {"a crosstab as rows": plain, "an unnamed crosstab as rows": unnamed}
+    yield from cases(FIT_ROWS, as_rows, refused("from_crosstab"))
 
 
 def frame_cases():

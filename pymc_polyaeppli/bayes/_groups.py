@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.data._design import Design
 from pymc_polyaeppli.data._formula import Grouping, level_labels
 
 LKJ_SHAPE = 2.0  # A little more weight on weak correlations than the uniform prior's 1.
@@ -33,7 +34,7 @@ class GroupEffects:
     def core_shape(self) -> tuple[int, int]:
         return len(self.margins or "1"), len(self.grouping.terms.labels)
 
-    def add(self, priors: Priors, sizes: Floats) -> TensorVariable:
+    def add(self, priors: Priors, sizes: Floats, design: Design) -> TensorVariable:
         """Add the effects to the model in context, and return them by level, margin and term.
 
         `sizes` says how many events each margin has, in any unit.
@@ -46,7 +47,7 @@ class GroupEffects:
         model.add_coords({level: self.grouping.levels, term: terms.labels, coefficient: labels})
         core = ("margin", term) if self.margins else (term,)
         # By default a typical value of each term moves a log rate by about one.
-        scale = 1 / np.sqrt((terms.matrix**2).mean(axis=0))
+        scale = 1 / np.sqrt(design.average(terms.matrix**2))
         sd = priors.add(self.name("sd"), lambda: pm.HalfNormal.dist(scale), core)
         z = pm.Normal(self.name("z"), dims=(level, coefficient))
         if len(labels) > 1:
@@ -73,11 +74,13 @@ class GroupEffects:
         codes[unseen] = len(seen) + np.arange(unseen.sum())
         return codes[labels.codes], int(unseen.sum())
 
-    def projection(self, effects: TensorVariable, frame: pd.DataFrame, x: Floats) -> TensorVariable:
-        """Return the coefficients of the terms `x` that come closest to the effects, by margin."""
+    def projection(
+        self, effects: TensorVariable, frame: pd.DataFrame, regress: Floats
+    ) -> TensorVariable:
+        """Return the coefficients that `regress` finds in the rows' effects, by margin."""
         matrix, codes = self.grouping.terms.matrix, self.level_codes(frame)[0]
-        weights = np.zeros((len(self.grouping.levels), matrix.shape[1], x.shape[1]))
-        np.add.at(weights, codes, matrix[:, :, None] * np.linalg.pinv(x).T[:, None])
+        weights = np.zeros((len(self.grouping.levels), matrix.shape[1], len(regress)))
+        np.add.at(weights, codes, matrix[:, :, None] * regress.T[:, None])
         return pt.tensordot(effects, weights, [(0, 2), (0, 1)])
 
     def draw(self, posterior: Any, unseen: int, rng: np.random.Generator) -> Floats:

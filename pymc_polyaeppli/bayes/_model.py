@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
@@ -17,9 +16,10 @@ from pymc_polyaeppli._core.registry import get_family
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.bayes._groups import GroupEffects, row_effects
 from pymc_polyaeppli.bayes._priors import Priors
-from pymc_polyaeppli.data._counts import number_rows, with_nan
+from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._design import Design, read_data
 from pymc_polyaeppli.data._formula import INTERCEPT, Terms
+from pymc_polyaeppli.data._rows import Rows, number_rows
 from pymc_polyaeppli.data._table import FrequencyTable
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 
@@ -46,9 +46,9 @@ class Recipe:
         return own + [GroupEffects(grouping, None) for grouping in self.design.shared_groups]
 
 
-def _rate_scales(family: Family, source: FrequencyTable | Design) -> Floats:
+def _rate_scales(family: Family, source: Rows) -> Floats:
     """Return the rate, for unit exposure, at which a margin's own clusters would give its mean."""
-    counts = source.counts if isinstance(source, Design) else source._counts
+    counts = source.counts
     weights = source.frequencies[:, None] * (counts != MISSING)
     # One more event keeps the scale positive where a margin is all zeros.
     rate = family.law.rate_with_mean(
@@ -65,7 +65,7 @@ def _coefficients(
     level: Any,
     priors: Priors,
     effects: list[tuple[GroupEffects, TensorVariable]],
-    frame: pd.DataFrame,
+    design: Design,
 ) -> TensorVariable:
     """Add `beta` or `beta_shared`, by default about a log rate of `level` at the terms' means.
 
@@ -75,15 +75,16 @@ def _coefficients(
     if name in priors.given:
         return priors.add(name, pm.Flat.dist, dims)
     x, is_intercept = terms.matrix, np.array(terms.labels) == INTERCEPT
-    centre = x.mean(axis=0) * is_intercept.any() * ~is_intercept
-    scale = np.sqrt(((x - centre) ** 2).mean(axis=0))
+    centre = design.average(x) * is_intercept.any() * ~is_intercept
+    scale = np.sqrt(design.average((x - centre) ** 2))
     x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
     # With no intercept the terms carry the level between them.
-    carry = np.linalg.lstsq(x, np.ones(len(x)))[0].round(12)
+    regress = design.least_squares(x)
+    carry = regress.sum(axis=1).round(12)
     scaled = pm.Normal(f"{name}_scaled", 0, np.where(is_intercept, level_sd, SLOPE_SD), dims=dims)
     scaled += level[..., None] * carry
     for group, values in effects:
-        taken = group.projection(values, frame, x)
+        taken = group.projection(values, design.frame, regress)
         scaled -= taken if level.ndim else taken[0]
     return pm.Deterministic(name, scaled @ to_beta, dims=dims)
 
@@ -93,15 +94,15 @@ def _regression_rates(
 ) -> tuple[TensorVariable, TensorVariable]:
     coords = {"term": design.own.labels, "term_shared": design.shared.labels}
     pm.modelcontext(None).add_coords(coords)
-    effects = [(group, group.add(priors, scales)) for group in recipe.groups]
+    effects = [(group, group.add(priors, scales, design)) for group in recipe.groups]
     own, shared = ([x for x in effects if bool(x[0].margins) == is_own] for is_own in (True, False))
     # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
     log_clusters = np.log(scales) + pm.math.log1p(-rho)
     level = log_clusters[scales.argmin()] - np.log(4)
-    beta_shared = _coefficients("beta_shared", design.shared, level, priors, shared, design.frame)
-    log_share = beta_shared @ design.shared.matrix.mean(axis=0) - log_clusters
+    beta_shared = _coefficients("beta_shared", design.shared, level, priors, shared, design)
+    log_share = beta_shared @ design.average(design.shared.matrix) - log_clusters
     level = log_clusters - pm.math.log1pexp(log_share)
-    beta = _coefficients("beta", design.own, level, priors, own, design.frame)
+    beta = _coefficients("beta", design.own, level, priors, own, design)
     covariates = design.covariates()
     codes = [group.level_codes(design.frame)[0] for group, _ in effects]
     slopes = [column for group, _ in effects for column in group.grouping.terms.matrix.T]
@@ -159,15 +160,16 @@ def build_model(
     add_rho = partial(chosen.add, rho_name, lambda: pm.Beta.dist(1, 1.5), ("margin",) * rho_margins)
     with pm.Model(coords={"margin": source.names}) as model:
         if isinstance(source, Design):
-            rows, counts, rho = "row", source.counts, add_rho()
+            rho = add_rho()
             lam, lam_shared = _regression_rates(recipe, source, scales, rho, chosen)
         else:
             lam = chosen.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
             lam_shared = chosen.add("lam_shared", lambda: pm.HalfNormal.dist(scales.min()))
-            rows, counts, rho = "cell", source._counts, add_rho()
-        model.add_coord(rows, range(len(counts)))
+            rho = add_rho()
+        rows = "cell" if isinstance(data, FrequencyTable) else "row"
+        model.add_coord(rows, range(len(source.counts)))
         others = {x: chosen.add(x, lambda: pm.LogNormal.dist(1, 2)) for x in description.extras}
-        others |= {rho_name: rho, "observed": with_nan(counts), "dims": (rows, "margin")}
+        others |= {rho_name: rho, "observed": with_nan(source.counts), "dims": (rows, "margin")}
         if rows == "cell" or frequencies is not None:
             others["frequencies"] = source.frequencies
         DISTRIBUTIONS[family]("y", lam, lam_shared, **others)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.registry import FAMILIES
-from pymc_polyaeppli.data._table import FrequencyTable, as_table
+from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli.data._table import rows_to_fit
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._likelihood import TableLikelihood
 from pymc_polyaeppli.frequentist._newton import Objective, Optimum
@@ -21,14 +22,16 @@ _OURS = {
 }
 
 
-def _fit(name: str, table: FrequencyTable) -> tuple[Objective, Optimum]:
+def _fit(
+    name: str, cells: Ints, frequencies: Ints, margins: tuple[str, ...]
+) -> tuple[Objective, Optimum]:
     if name in RIVALS:
-        rival = Rival(name, table._counts, table.frequencies)
+        rival = Rival(name, cells, frequencies)
         return rival, rival.fit()
     family, rho_margins = _OURS[name]
-    likelihood = TableLikelihood(family, table._counts, table.frequencies, table.names, rho_margins)
+    likelihood = TableLikelihood(family, cells, frequencies, margins, rho_margins)
     try:
-        family.check_size(table._counts)
+        family.check_size(cells)
     except ValueError as error:
         warn(f"{name} was not fitted. {error}")
         return likelihood, Optimum(likelihood.lower * float("nan"), float("nan"), False)
@@ -58,8 +61,8 @@ def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
     >>> pa.compare(pa.datasets.spanish_motor(), ["mpa", "minb"])["aic"].round(2).to_dict()
     {'mpa': 96182.76, 'minb': 97907.34}
     """
-    table = as_table(data)
-    k = len(table.names)
+    source = rows_to_fit(data)
+    (cells, frequencies), k = source.merged(), len(source.names)
     known = [*_OURS, *(name for name in RIVALS if is_defined(name, k))]
     names = (
         known if families is None else [families] if isinstance(families, str) else list(families)
@@ -68,9 +71,9 @@ def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
         raise ValueError(f"With {k} margins, families must be among {known}; got {names}.")
     rows = {}
     for name in names:
-        objective, optimum = _fit(name, table)
+        objective, optimum = _fit(name, cells, frequencies, source.names)
         free = objective.lower < objective.upper
-        aic, bic = information_criteria(optimum.value, int(free.sum()), table.n)
+        aic, bic = information_criteria(optimum.value, int(free.sum()), int(frequencies.sum()))
         at_end = (optimum.theta <= objective.lower) | (optimum.theta >= objective.upper)
         rows[name] = (free.sum(), optimum.value, aic, bic, optimum.converged, (at_end & free).any())
     columns = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]

@@ -48,10 +48,15 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     Returns
     -------
     ELPDData
-        Pointwise, for `az.compare`. Observations come in the order of the model's rows, so models
-        that are compared must be built from the same table, or from the same rows.
+        Pointwise, for `az.compare`. Observations come in the order of the model's rows. A table
+        sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
     """
     source = PosteriorSource(idata, model, var_name)
+    if source.changed:
+        raise ValueError(
+            f"The model's data {source.changed} are not those that the posterior saw, so none can "
+            "be left out. Restore them with pm.set_data, or pass the model that was sampled."
+        )
     check_grid(float(source.frequencies.sum()), "The pointwise results", "Compare by AIC instead.")
     efficiency, n_samples = (
         _relative_efficiency(idata, source.samples),

@@ -1,6 +1,7 @@
 """Finding our distribution in any PyMC model, and evaluating its parameters draw by draw."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,7 +18,9 @@ from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
 from pymc_polyaeppli.checks._sources import Source
 from pymc_polyaeppli.data._counts import default_names, read_frequencies
+from pymc_polyaeppli.data._rows import Rows
 from pymc_polyaeppli.distributions._fused import INTERPRETED
+from pymc_polyaeppli.distributions._logp import BY_MARGIN
 from pymc_polyaeppli.distributions._observed import frequencies_name
 from pymc_polyaeppli.distributions._random import CountRV
 
@@ -34,10 +37,27 @@ def _find_variable(model: pm.Model, var_name: str | None) -> TensorVariable:
     return ours[var_name or next(iter(ours))]
 
 
+def _changed_data(
+    idata: xr.DataTree, model: pm.Model, rv: TensorVariable, used: set[Any]
+) -> list[str]:
+    now = {("constant_data", x.name): x for x in model.data_vars if x in used}
+    now["observed_data", rv.name] = model.rvs_to_values[rv]
+    return [
+        name
+        for (group, name), x in now.items()
+        if group in idata.children
+        and name in idata[group]
+        and not np.array_equal(
+            idata[group][name].to_numpy().ravel(), x.eval(mode=INTERPRETED).ravel(), equal_nan=True
+        )
+    ]
+
+
 class PosteriorSource(Source):
     """If the parameters do not vary by row, equal rows are merged.
 
     `origins` gives the row of `counts` behind each observation, in the model's order.
+    `changed` names the data that are no longer those of the posterior.
     """
 
     def __init__(self, idata: xr.DataTree, model: pm.Model | None, var_name: str | None) -> None:
@@ -52,8 +72,10 @@ class PosteriorSource(Source):
             None if stored is None else stored.eval(mode=INTERPRETED), len(counts)
         )
         if ((counts < 0) & (counts != MISSING)).any():
-            raise ValueError(f"The observed counts of {rv.name!r} include negative ones.")
-        self._rows = np.flatnonzero((frequencies > 0) & (counts != MISSING).any(axis=1))
+            raise ValueError(
+                f"The observed counts of {rv.name!r} are not all whole and at least 0."
+            )
+        self._rows = np.flatnonzero(Rows(counts, frequencies, ()).informative)
         counts, frequencies = counts[self._rows], frequencies[self._rows]
         if not len(counts):
             raise ValueError(f"{rv.name!r} has no row with a recorded count.")
@@ -61,7 +83,7 @@ class PosteriorSource(Source):
         rows = pt.lvector("rows")
         graphs = []
         for position, x in enumerate(op.node_parameters(rv.owner)):
-            core = (x.shape[-1],) if position in (0, 2) else ()
+            core = (x.shape[-1],) if position in BY_MARGIN else ()
             if all(x.broadcastable[: x.ndim - len(core)]):
                 graphs.append(x.reshape(core))
             else:
@@ -88,6 +110,7 @@ class PosteriorSource(Source):
         )
         self._given = [value.eval(mode=INTERPRETED) for value in given.values()]
         posterior = get_posterior(idata, model, free)
+        self.changed = _changed_data(idata, model, rv, {*reached, stored})
         self._draws = [posterior[x.name].to_numpy().astype(x.dtype) for x in free]
 
         self._times, self._cells = frequencies, np.arange(len(counts))

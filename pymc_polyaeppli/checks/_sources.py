@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.family import Family
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.series import Ints
 from pymc_polyaeppli._core.simulate import Replicator
@@ -76,4 +77,10 @@ def read_source(
         )
     from pymc_polyaeppli.checks._posterior_source import PosteriorSource  # This imports PyMC.
 
-    return PosteriorSource(result, model, var_name)
+    source = PosteriorSource(result, model, var_name)
+    if source.changed:
+        warn(
+            f"The model's data {source.changed} are not those that the posterior saw. This checks "
+            "the present ones; if they are placeholders, restore the data with pm.set_data."
+        )
+    return source

@@ -1,6 +1,6 @@
 """Checks that turn a user's counts and frequencies into clean integer arrays."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -140,17 +140,6 @@ def read_frequencies(frequencies: Any, n_rows: int, where: str = "frequencies") 
     advice = "Use 0 for a row that was not seen."
     reject(values == MISSING, column, "Frequencies must not be missing", where, advice)
     return values
-
-
-def number_rows(columns: Iterable[np.ndarray]) -> tuple[Ints, Ints]:
-    """Return where each distinct row first occurs, and which of them each row is."""
-    kind = np.zeros((), dtype=np.int64)
-    for column in columns:
-        codes, values = pd.factorize(column)
-        kind, kinds = pd.factorize(kind * len(values) + codes)
-        if len(kinds) == len(kind):
-            break
-    return np.unique(kind, return_index=True)[1], kind
 
 
 def with_nan(counts: Ints) -> np.ndarray:

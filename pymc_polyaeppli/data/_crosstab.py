@@ -21,7 +21,9 @@ from pymc_polyaeppli.data._counts import (
 TOTAL = -1  # The code for a row or column of sums.
 _TOTAL_LABELS = {"total", "all", "grand total"}
 _OPEN_ENDED = re.compile(r"^[<>≤≥]|\+$|\b(or|and) (more|over|above|less|fewer)$")
-_INDEX_ADVICE = "If the first column holds the row labels, read the file with index_col=0."
+_READ_ADVICE = (
+    "From a file, read the row labels with index_col=0, and check sep=, skiprows= and the header."
+)
 
 
 def _read_label(label: Any, axis: str) -> int:
@@ -39,7 +41,7 @@ def _read_label(label: Any, axis: str) -> int:
             "not supported. Give the exact counts."
         )
     if not re.fullmatch(r"[0-9]+(\.0*)?", text):
-        advice = _INDEX_ADVICE if axis == "column" else "Ranges of counts are not supported."
+        advice = _READ_ADVICE if axis == "column" else "Ranges of counts are not supported."
         raise ValueError(f"The {axis} label {show(label)} is not a count. {advice}")
     if (count := int(text.split(".")[0])) > MAX_COUNT:
         raise ValueError(f"The {axis} label {show(label)} is past the limit of {MAX_COUNT:,}.")
@@ -74,8 +76,12 @@ def _drop_totals(values: Ints, codes: Ints, across: pd.Index, axis: str) -> Ints
 
 def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
     # A line with neither label nor numbers is a spacer, or what a trailing separator leaves.
-    unlabelled = [str(label).startswith("Unnamed: ") for label in frame.columns]
-    frame = frame.loc[:, ~(frame.isna().all().to_numpy() & unlabelled)]
+    unlabelled = np.array([str(label).startswith("Unnamed: ") for label in frame.columns], bool)
+    empty = frame.isna().to_numpy(dtype=bool)
+    no_label = frame.index.to_frame().isna().all(axis=1).to_numpy()
+    frame = frame.loc[~(empty.all(axis=1) & no_label), ~(empty.all(axis=0) & unlabelled)]
+    if frame.shape[1] == 0:
+        raise ValueError(f"The crosstab has no columns. {_READ_ADVICE}")
     columns, rows = _read_labels(frame.columns, "column"), _read_labels(frame.index, "row")
     values = np.empty(frame.shape, dtype=np.int64)
     for i, label in enumerate(frame.columns):
@@ -91,21 +97,32 @@ def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
         values[np.ix_(rows == TOTAL, columns == TOTAL)] = MISSING
     values = _drop_totals(values, rows, frame.columns, "column")
     values = _drop_totals(values.T, columns, frame.index[rows != TOTAL], "row").T
+    gap, seen = rows[rows != TOTAL] == MISSING, np.maximum(values, 0)
+    if gap.any() and len(gap) > 2 and (seen[gap] == seen[~gap].sum(axis=0)).all():
+        raise ValueError("The row with no label holds the sums of the others. Label it Total.")
     grid = np.meshgrid(rows[rows != TOTAL], columns[columns != TOTAL], indexing="ij")
     given = (frame.index.name, frame.columns.name)
     names = [
         name if name is not None else y for name, y in zip(given, default_names(2), strict=True)
     ]
-    return np.stack(grid, axis=-1).reshape(-1, 2), np.maximum(values, 0).ravel(), check_names(names)
+    return np.stack(grid, axis=-1).reshape(-1, 2), seen.ravel(), check_names(names)
+
+
+def looks_like_crosstab(data: Any) -> bool:
+    """Whether a frame's columns are labelled by counts, and not merely numbered by pandas."""
+    if not isinstance(data, pd.DataFrame) or data.shape[1] < 2:
+        return False
+    labels = data.columns[:2]
+    numbered = data.index.name is None and not any(isinstance(x, str) for x in labels)
+    numbered |= isinstance(data.columns, pd.RangeIndex) and data.columns.name is None
+    return not numbered and all(str(label).isdigit() and int(label) < 100 for label in labels)
 
 
 def read_crosstab(crosstab: Any) -> tuple[Ints, Ints, tuple[str, ...]]:
     """Return the cells, frequencies and names of a labelled table or an array indexed by count."""
     table = to_pandas(crosstab)
     if isinstance(table, pd.DataFrame):
-        if (
-            table is not crosstab
-        ):  # Such a frame has no index, so its first column holds the labels.
+        if table is not crosstab:  # With no index, the first column holds the labels.
             table = table.set_index(table.columns[0])
         return _read_frame(table)
     if isinstance(table, pd.Series):

@@ -9,7 +9,6 @@ import pandas as pd
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.series import Floats, Ints
 from pymc_polyaeppli.data._counts import (
-    number_rows,
     read_counts,
     read_frequencies,
     reject,
@@ -24,7 +23,8 @@ from pymc_polyaeppli.data._formula import (
     read_terms,
     split_formula,
 )
-from pymc_polyaeppli.data._table import FrequencyTable, as_table, require_recorded
+from pymc_polyaeppli.data._rows import Rows, number_rows
+from pymc_polyaeppli.data._table import rows_to_fit
 
 COLLINEAR = 1e-10
 """A term is collinear if the ones before it leave less than this share of its length."""
@@ -52,10 +52,7 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class Design:
-    counts: Ints
-    frequencies: Ints
-    names: tuple[str, ...]
+class Design(Rows):
     own: Terms
     shared: Terms
     own_groups: tuple[Grouping, ...]
@@ -64,10 +61,14 @@ class Design:
     frame: pd.DataFrame
     """The columns that the covariates came from."""
 
-    @property
-    def informative(self) -> np.ndarray:
-        """Which rows were seen, with a count recorded."""
-        return (self.frequencies > 0) & (self.counts != MISSING).any(axis=1)
+    def average(self, x: Floats) -> Floats:
+        """Return the mean of a matrix's rows, over the observations."""
+        return np.average(x, axis=0, weights=self.frequencies)
+
+    def least_squares(self, x: Floats) -> Floats:
+        """Return the matrix that maps a value in each row to its coefficients on the terms x."""
+        root = np.sqrt(self.frequencies)
+        return np.linalg.pinv(x * root[:, None]) * root
 
     def distinct_rows(self, *labels: Ints) -> tuple[Ints, Ints]:
         """Return the first of each set of equal informative rows, and the sets' frequencies.
@@ -130,7 +131,7 @@ def _read_design(data: Any, formula: str, shared: Any, exposure: Any, frequencie
     counts, names = read_counts(pd.concat(columns, axis=1))
     column = None if frequencies is None else get_column(frame, frequencies, "frequencies")
     times = read_frequencies(column, len(frame), f"column {frequencies!r}")
-    require_recorded(counts[times > 0], names)
+    Rows(counts, times, names).require_recorded()
     _log_exposure(frame, exposure)
     shared = "1" if shared is None else shared
     if not isinstance(shared, str):
@@ -153,18 +154,12 @@ def _read_design(data: Any, formula: str, shared: Any, exposure: Any, frequencie
     )
 
 
-def read_data(
-    data: Any, formula: str | None, shared: Any, exposure: Any, frequencies: Any
-) -> FrequencyTable | Design:
-    """Check the arguments that `fit` and `build_model` share."""
+def read_data(data: Any, formula: str | None, shared: Any, exposure: Any, frequencies: Any) -> Rows:
+    """Check the arguments that `fit` and `build_model` share. A formula gives a `Design`."""
     if formula is not None:
         if isinstance(formula, str) and formula.isidentifier():
             raise ValueError(f"The second argument is a formula. Did you mean family={formula!r}?")
         return _read_design(data, formula, shared, exposure, frequencies)
     if shared is not None or exposure is not None:
         raise ValueError("shared= and exposure= need a formula, such as 'a + b ~ 1'.")
-    if frequencies is not None:
-        if isinstance(data, FrequencyTable):
-            raise ValueError("A FrequencyTable has its own frequencies; leave frequencies= out.")
-        data = FrequencyTable.from_rows(data, frequencies)
-    return as_table(data)
+    return rows_to_fit(data, frequencies)

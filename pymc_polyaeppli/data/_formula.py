@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from formulae import model_description
 from formulae.categorical import ENCODINGS
 from formulae.environment import Environment
 from formulae.matrices import DesignMatrices
+from formulae.parser import Parser
+from formulae.resolver import Resolver
+from formulae.scanner import Scanner
 from formulae.terms import Model
 
 from pymc_polyaeppli._core.series import Floats
@@ -84,11 +88,12 @@ class Terms:
                 "offset() is not supported. Name the column in exposure=, without the log."
             )
         coded = {
-            name
+            getattr(part.call.args[0], "name", None)
             for part in _calls(terms)
-            if part.call.callee in _CODINGS
-            for name in part.var_names
+            if part.call.callee in _CODINGS and part.call.args
         }
+        # A number in C() has levels, but it stays a number for the other terms.
+        self._categorical: list[str] = []
         self.levels: dict[str, pd.Index] = {}
         for name in self.columns:
             column = complete_column(frame, name, "The formula")
@@ -96,6 +101,7 @@ class Terms:
                 raise ValueError(
                     f"Column {name!r} holds dates. Turn them into numbers or categories."
                 )
+            self._categorical += [name] * (not _is_numeric(column))
             if name in coded or not _is_numeric(column):
                 self.levels[name] = pd.Categorical(column).remove_unused_categories().categories
                 if len(self.levels[name]) < 2:
@@ -111,7 +117,8 @@ class Terms:
                 f"The formula could not be evaluated ({error}). It may call {list(_FUNCTIONS)} and "
                 "the transforms of the formulae package; compute anything else as a column."
             ) from error
-        self.labels = tuple(label for term in self._coding.terms.values() for label in term.labels)
+        labels = (label for term in self._coding.terms.values() for label in term.labels)
+        self.labels = tuple(re.sub(r"(?<=\))\[(-?\d+)\.0\]", r"[\1]", label) for label in labels)
         self.matrix = self._finite(self._coding.design_matrix, frame)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -126,6 +133,7 @@ class Terms:
                 codes = self.levels[name].get_indexer(pd.Index(column))
                 rule = "A fixed effect has no coefficient for a level that the fit did not see"
                 reject(codes < 0, column, rule, where, f"It saw {self.levels[name].tolist()}.")
+            if name in self._categorical:
                 clean[name] = pd.Categorical.from_codes(codes, self.levels[name], ordered=True)
             else:
                 clean[name] = to_numbers(column, "Numeric covariates", where)
@@ -143,7 +151,7 @@ class Terms:
 
     def _code(self, frame: pd.DataFrame) -> Floats:
         # As categoricals, formulae would insist that new rows hold every level.
-        clean = self._clean(frame).astype(dict.fromkeys(self.levels, object))
+        clean = self._clean(frame).astype(dict.fromkeys(self._categorical, object))
         with np.errstate(all="ignore"):
             return self._coding.evaluate_new_data(clean).design_matrix
 
@@ -183,6 +191,16 @@ def level_labels(frame: pd.DataFrame, factor: tuple[str, ...]) -> pd.Categorical
     return pd.Categorical.from_codes(codes, labels)
 
 
+def _written_factors(node: Any) -> Iterator[str]:
+    """Yield the factors of each ``(terms | factor)`` in a parsed formula."""
+    if getattr(getattr(node, "operator", None), "kind", None) == "PIPE":
+        yield from {term.factor.name for term in (Model() + Resolver(node).resolve()).group_terms}
+        return
+    for side in ("left", "right", "expression"):
+        if hasattr(node, side):
+            yield from _written_factors(getattr(node, side))
+
+
 def read_terms(text: str, frame: pd.DataFrame) -> tuple[Terms, tuple[Grouping, ...]]:
     """Return the fixed terms and the group terms of a formula's right side."""
     try:
@@ -191,6 +209,12 @@ def read_terms(text: str, frame: pd.DataFrame) -> tuple[Terms, tuple[Grouping, .
         raise ValueError(f"The terms {text.strip()!r} could not be read: {error}") from error
     if description.response is not None or not description.common_terms:
         raise ValueError(f"The terms {text.strip()!r} need a fixed term, such as 1, and no '~'.")
+    written = [*_written_factors(Parser(Scanner(text).scan()).parse())] if "|" in text else []
+    if len(set(written)) < len(written):
+        raise ValueError(
+            "Write each grouping factor once, as in (1 + x | g). All its effects are correlated; "
+            "independent ones, as (1 | g) + (0 + x | g) asks for, are not supported."
+        )
     columns = {name: get_column(frame, name, "The formula") for name in _columns(description)}
     frame = pd.DataFrame(
         {name: column.array for name, column in columns.items()}, index=frame.index

@@ -5,12 +5,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.cells import merge_cells, sample_moments
+from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.family import dispersion_index
 from pymc_polyaeppli._core.limits import MISSING, check_grid
 from pymc_polyaeppli._core.series import Floats, Ints
-from pymc_polyaeppli.data._counts import read_counts, read_frequencies, to_pandas, with_nan
-from pymc_polyaeppli.data._crosstab import read_crosstab
+from pymc_polyaeppli.data._counts import with_nan
+from pymc_polyaeppli.data._crosstab import looks_like_crosstab, read_crosstab
+from pymc_polyaeppli.data._rows import Rows, read_rows
 
 
 class FrequencyTable:
@@ -34,13 +35,9 @@ class FrequencyTable:
         raise TypeError("Use FrequencyTable.from_rows or FrequencyTable.from_crosstab.")
 
     @classmethod
-    def _from_checked(cls, counts: Ints, frequencies: Ints, names: tuple[str, ...]) -> Self:
-        informative = (frequencies > 0) & (counts != MISSING).any(axis=1)
-        if not informative.all():
-            counts, frequencies = counts[informative], frequencies[informative]
+    def _merge(cls, rows: Rows) -> Self:
         table = cls.__new__(cls)
-        table._counts, table._frequencies, _ = merge_cells(counts, frequencies)
-        table._names = names
+        (table._counts, table._frequencies), table._names = rows.merged(), rows.names
         return table
 
     @classmethod
@@ -55,16 +52,7 @@ class FrequencyTable:
         frequencies : array_like or str, optional
             How often each row was seen, by position, or the name of the column that says so.
         """
-        rows, where = to_pandas(rows), "frequencies"
-        if isinstance(frequencies, str):
-            if frequencies not in getattr(rows, "columns", ()):
-                raise ValueError(
-                    f"frequencies names the column {frequencies!r}, which is not there."
-                )
-            where = f"column {frequencies!r}"
-            rows, frequencies = rows.drop(columns=frequencies), rows[frequencies]
-        counts, names = read_counts(rows)
-        return cls._from_checked(counts, read_frequencies(frequencies, len(counts), where), names)
+        return cls._merge(read_rows(rows, frequencies))
 
     @classmethod
     def from_crosstab(cls, crosstab: Any) -> Self:
@@ -73,7 +61,7 @@ class FrequencyTable:
         Labels may be text, unsorted or have gaps, and an empty cell is zero. A ``Total`` or
         ``All`` row or column is checked against the sums, and then dropped.
         """
-        return cls._from_checked(*read_crosstab(crosstab))
+        return cls._merge(Rows(*read_crosstab(crosstab)))
 
     @property
     def cells(self) -> np.ndarray:
@@ -138,7 +126,7 @@ class FrequencyTable:
             raise ValueError(f"Cannot add tables with margins {self.names} and {other.names}.")
         aligned = other._counts[:, [other.names.index(name) for name in self.names]]
         frequencies = np.concatenate([self._frequencies, other._frequencies])
-        return self._from_checked(np.concatenate([self._counts, aligned]), frequencies, self.names)
+        return self._merge(Rows(np.concatenate([self._counts, aligned]), frequencies, self.names))
 
     def __radd__(self, other: object) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -160,32 +148,19 @@ class FrequencyTable:
         return f"<FrequencyTable of {names}: n = {self.n:,} in {cells:,} cells>"
 
 
-def _looks_like_crosstab(data: Any) -> bool:
-    """Whether a frame's columns are labelled by counts, and its rows or columns by a variable."""
-    return (
-        isinstance(data, pd.DataFrame)
-        and data.index.name is not None
-        and (data.columns.name is not None or not isinstance(data.columns, pd.RangeIndex))
-        and data.shape[1] > 1
-        and all(str(label).isdigit() for label in data.columns[:2])
-    )
+def table_rows(table: FrequencyTable, frequencies: Any) -> Rows:
+    if frequencies is not None:
+        raise ValueError("A FrequencyTable has its own frequencies; leave frequencies= out.")
+    return Rows(table._counts, table.frequencies, table.names)
 
 
-def as_table(data: Any) -> FrequencyTable:
-    """Return the data of a model without covariates as a table in which each margin was seen."""
-    if _looks_like_crosstab(data):
+def rows_to_fit(data: Any, frequencies: Any = None) -> Rows:
+    """Return the data of a model without covariates, in which each margin was seen."""
+    if looks_like_crosstab(data):
         raise ValueError(
             "This frame looks like a crosstab. If it is one, read it with "
-            "FrequencyTable.from_crosstab; if it holds rows of counts, with from_rows."
+            "FrequencyTable.from_crosstab; if it holds rows of counts, give its columns names."
         )
-    table = data if isinstance(data, FrequencyTable) else FrequencyTable.from_rows(data)
-    require_recorded(table._counts, table.names)
-    return table
-
-
-def require_recorded(counts: Ints, names: tuple[str, ...]) -> None:
-    if (counts == MISSING).all():
-        raise ValueError("The data have no row with a recorded count, so there is nothing to fit.")
-    for name, never in zip(names, (counts == MISSING).all(axis=0), strict=True):
-        if never:
-            raise ValueError(f"Column {name!r} is missing in every row. Leave it out.")
+    rows = (table_rows if isinstance(data, FrequencyTable) else read_rows)(data, frequencies)
+    rows.require_recorded()
+    return rows

@@ -4,14 +4,18 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_polyaeppli._core.family import Family
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import wrong_margins
 from pymc_polyaeppli._core.series import Ints
-from pymc_polyaeppli.data._counts import number_rows
+from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.distributions._fused import LaguerreSeries, known_value
+
+BY_MARGIN = (0, 2)  # Where lam and rho, which end in the margin axis, are among the parameters.
 
 
 def checked(
@@ -35,7 +39,7 @@ def _run_series(
 ) -> TensorVariable:
     lam, lam_shared, rho, *extras = (x.astype("float64") for x in parameters)
     arrays = [value, lam, lam_shared, rho, *(1 / x for x in extras)]
-    has_margins = [True, True, False, True, *[False] * len(extras)]
+    has_margins = [True, *(position in BY_MARGIN for position in range(len(parameters)))]
     pairs = list(zip(arrays, has_margins, strict=True))
     series = LaguerreSeries(family.name)
     if value.ndim == 2 and not value.broadcastable[0] and all(x.ndim <= 1 + m for x, m in pairs):
@@ -69,7 +73,7 @@ def _run_on_distinct_rows(
     rows, tables = counts.reshape(-1, counts.shape[-1]), {}
     keys = list(rows.T)
     for position, x in enumerate(parameters):
-        batch = x.broadcastable[: x.ndim - (position in (0, 2))]
+        batch = x.broadcastable[: x.ndim - (position in BY_MARGIN)]
         if all(batch) and len(batch) < counts.ndim:
             continue
         found = _looked_up(x) if len(batch) == 1 and counts.ndim == 2 else None
@@ -87,15 +91,22 @@ def _run_on_distinct_rows(
     return logp[kind.reshape(counts.shape[:-1])]
 
 
+def as_counts(value: TensorVariable) -> TensorVariable:
+    """Return integers for the kernel: MISSING for NaN, and -1 for what is not a whole number."""
+    # PyMC casts observed floats. That cuts fractions, and what it makes of NaN depends on the CPU.
+    if isinstance(getattr(value.owner_op, "scalar_op", None), Cast):
+        value = value.owner.inputs[0]
+    if value.dtype.startswith("float"):
+        whole = pt.eq(value, pt.floor(value)) & ~pt.isinf(value)
+        value = pt.where(pt.isnan(value), float(MISSING), pt.where(whole, value, -1))
+    return value.astype("int64")
+
+
 def row_logp(family: Family, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
     """Return the log-probability of each row of `value`, given lam, lam_shared, rho and extras."""
     k, found = parameters[0].type.shape[-1], value.type.shape[-1] if value.ndim else 0
     if found == 0 or (None not in (k, found) and k != found):
         raise wrong_margins("The value", f"shape {value.type.shape}", k or "k")
-    if value.dtype.startswith("float"):
-        value = pt.where(pt.eq(value, pt.floor(value)) & ~pt.isinf(value), value, -1)
-    value = value.astype("int64")
-
     counts = known_value(value)
     if counts is not None:
         family.check_size(counts)

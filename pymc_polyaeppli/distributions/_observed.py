@@ -1,5 +1,6 @@
 """What every distribution of ours does with `observed=` and `frequencies=`."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.series import Ints
 from pymc_polyaeppli.data._counts import is_frame, read_counts, read_frequencies, to_array
-from pymc_polyaeppli.data._table import FrequencyTable
+from pymc_polyaeppli.data._rows import require_same_order
+from pymc_polyaeppli.data._table import FrequencyTable, table_rows
 
 
 def frequencies_name(rv_name: str) -> str:
@@ -64,7 +66,7 @@ def _repeat(model: pm.Model, name: str, rv: TensorVariable, frequencies: Ints, d
     # pm.Data would narrow these to 16 bits under floatX="float32".
     times = pytensor.shared(frequencies, name=frequencies_name(rv.name))
     model.register_data_var(times, dims=dims and dims[:1])
-    logp = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
+    logp = pm.logp(rv, rv, warn_rvs=False)  # PyMC puts in whatever data the model then has.
     repeats = (times - 1) * pt.where(times > 1, logp, 0)
     # A row that was never seen is taken back out.
     repeats -= pt.where(pt.eq(times, 0), logp, 0)
@@ -79,12 +81,11 @@ class CountDistribution(Discrete):
     ) -> TensorVariable:
         ndim_supp, names = cls.rv_type.ndim_supp, None
         if isinstance(observed, FrequencyTable):
-            if frequencies is not None:
-                raise ValueError(
-                    "A FrequencyTable has its own frequencies; leave frequencies= out."
-                )
-            counts, frequencies, names = observed._counts, observed.frequencies, observed.names
+            rows = table_rows(observed, frequencies)
+            counts, frequencies, names = rows.counts, rows.frequencies, rows.names
+            cls._require_one_distribution(*args, **kwargs)
         elif is_frame(observed) or (isinstance(observed, pd.Series) and not ndim_supp):
+            require_same_order(observed, frequencies)
             counts, names = read_counts(observed)
         elif isinstance(observed, Variable):
             _check_source(observed, ndim_supp)
@@ -111,6 +112,16 @@ class CountDistribution(Discrete):
         if frequencies is not None:
             _repeat(pm.modelcontext(None), name, rv, frequencies, dims)
         return rv
+
+    @classmethod
+    def _require_one_distribution(cls, *args: Any, **kwargs: Any) -> None:
+        names = inspect.signature(cls.dist).parameters
+        rv = cls.dist(*args, **{name: x for name, x in kwargs.items() if name in names})
+        if not all(rv.broadcastable[: rv.ndim - cls.rv_type.ndim_supp]):
+            raise ValueError(
+                "A FrequencyTable sorts and merges its rows, so its parameters cannot vary by row. "
+                "Observe the rows themselves, or table.cells with frequencies=table.frequencies."
+            )
 
     @classmethod
     def _check_observed(

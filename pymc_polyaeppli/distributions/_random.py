@@ -19,7 +19,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_polyaeppli._core.family import CANNOT_DRAW, Family, can_draw
 from pymc_polyaeppli._core.limits import MAX_COUNT
-from pymc_polyaeppli.distributions._logp import row_logp
+from pymc_polyaeppli.distributions._logp import as_counts, row_logp
 
 
 class _Generator:
@@ -86,7 +86,7 @@ class CountRV(SymbolicRandomVariable):
         return cls(inputs=inner, outputs=[generator.rng, draws])(*inputs)
 
     def value_as_rows(self, value: TensorVariable) -> TensorVariable:
-        return value if self.ndim_supp else value[..., None]
+        return as_counts(value) if self.ndim_supp else as_counts(value)[..., None]
 
     def node_parameters(self, node: Apply) -> tuple[TensorVariable, ...]:
         return self.row_parameters(*self.dist_params(node))

@@ -59,8 +59,9 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
     remaining = estimate.on_boundary.copy()
     if isinstance(likelihood, RegressionLikelihood):
         rates = [*(f"lam[{name}]" for name in likelihood.names), "lam_shared"]
-        for rate, part in zip(rates, likelihood.slices, strict=False):
-            if remaining[part].all():
+        vanished = likelihood.vanished(estimate.theta)
+        for rate, part, everywhere in zip(rates, likelihood.slices, vanished, strict=False):
+            if everywhere and remaining[part].all():
                 yield f"{rate} is 0 in every row: {_reason(likelihood, rate)}"
             elif remaining[part].any():
                 yield (

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data._design import Design
@@ -13,6 +14,21 @@ from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._regression import RegressionLikelihood
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
+
+
+def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
+    """Whether the terms move with a column, and half as far over half the step."""
+
+    def change(distance: Floats) -> Floats:
+        low, high = (
+            design.covariates(design.frame.assign(**{name: x + s * distance})) for s in (-1, 1)
+        )
+        return np.hstack([high.own - low.own, high.shared - low.shared])
+
+    wide, narrow = change(step), change(step / 2)
+    scale = np.abs(np.hstack([design.own.matrix, design.shared.matrix])).max(axis=0)
+    slack = 1e-3 * np.abs(wide).max(axis=0) + 1e-10 * scale
+    return bool(wide.any() and (np.abs(wide - 2 * narrow) <= slack).all())
 
 
 def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
@@ -30,7 +46,12 @@ def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
             # Small beside the value too, since a log or a root may end at zero.
             step = STEP * np.where(x == 0, x.std(), np.minimum(np.abs(x), x.std()))
             step = np.maximum(step, STEP * x.std()) if x.min() < 0 else step
-            yield name, name, x - step, x + step, 2 * step[:, None]
+            if not (smooth := _is_smooth(design, name, x, step)):
+                warn(
+                    f"A term is a step function of {name!r}, so the mean has no slope in it. For "
+                    "the effect of the step, make that term a column."
+                )
+            yield name, name, x - step, x + step, 2 * step[:, None] if smooth else np.nan
 
 
 def _mean_and_slopes(

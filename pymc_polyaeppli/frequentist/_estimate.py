@@ -51,7 +51,12 @@ class Estimate:
             return Optimum(theta, self.likelihood.value(theta), True)
         starts = getattr(self.objective, "starts", self.likelihood.starts)()
         found = maximize_from_each(self.objective, starts)
-        return found if self.priors else replace(found, theta=self.likelihood.settle(found.theta))
+        settled = np.where(self._has_prior, found.theta, self.likelihood.settle(found.theta))
+        return replace(found, theta=settled)
+
+    @cached_property
+    def _has_prior(self) -> np.ndarray:
+        return getattr(self.objective, "has_prior", np.zeros(len(self.likelihood.labels), bool))
 
     @property
     def theta(self) -> Floats:
@@ -76,7 +81,8 @@ class Estimate:
     def _runaway(self) -> Floats:
         if not isinstance(self.likelihood, RegressionLikelihood):
             return np.empty((len(self.theta), 0))
-        return self.likelihood.runaway_directions(self._information)
+        directions = self.likelihood.runaway_directions(self._information)
+        return directions[:, ~directions[self._has_prior].any(axis=0)]  # A prior holds them back.
 
     @cached_property
     def _pinned(self) -> np.ndarray:
@@ -95,7 +101,7 @@ class Estimate:
         """The estimates as users see them. One that runs away is infinite, or NaN if it is moot."""
         likelihood = self.likelihood
         values = likelihood.transform @ self.theta
-        values[likelihood.extras][self._pinned[likelihood.extras] & (not self.priors)] = 0.0
+        values[likelihood.extras][(self._pinned & ~self._has_prior)[likelihood.extras]] = 0.0
         values = likelihood.report(values)
         if isinstance(likelihood, RegressionLikelihood):
             drift = likelihood.transform @ self._runaway @ (self.theta @ self._runaway)

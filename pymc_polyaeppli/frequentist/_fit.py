@@ -106,9 +106,7 @@ def fit(
     elif robust or cluster is not None:
         raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
     else:
-        likelihood = TableLikelihood(
-            description, source._counts, source.frequencies, source.names, rho_margins
-        )
+        likelihood = TableLikelihood(description, *source.merged(), source.names, rho_margins)
     description.check_size(likelihood.counts)
     estimate = Estimate(likelihood, method, priors or {}, robust or clusters is not None, clusters)
     for problem in problems(estimate):

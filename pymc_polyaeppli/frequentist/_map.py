@@ -41,17 +41,24 @@ class Posterior(Objective):
             *likelihood.rates(pt, linear), **rho_argument, **extras
         )
         density = (likelihood.frequencies * pm.logp(rv, likelihood.counts)).sum()
+        self.has_prior = np.zeros(len(positions), dtype=bool)
         for name, prior in priors.items():
             at = places[name]
             density += pm.logp(
                 resized(name, prior, np.shape(at)), extras.get(name, linear[at])
             ).sum()
-            if np.isfinite(likelihood.lower[at]).all():  # Else theta is not on the prior's scale.
-                least, most = support(prior)
+            self.has_prior[at] = prior.owner.op.name not in ("flat", "half_flat")
+            least, most = support(prior)
+            if not name.startswith("beta"):
                 with np.errstate(divide="ignore"):
                     least, most = (1 / most, 1 / least) if name in extras else (least, most)
                 self.lower[at] = np.minimum(np.maximum(self.lower[at], least), self.upper[at])
                 self.upper[at] = np.minimum(self.upper[at], most)
+            elif np.isfinite(least).any() or np.isfinite(most).any():
+                raise ValueError(
+                    f"With method='map' the prior of {name} must allow every real number. For a "
+                    "bounded one, use pa.build_model."
+                )
         self._evaluate = pytensor.function([theta], [density, pt.grad(density, theta)], INTERPRETED)
 
     def _value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:

@@ -160,13 +160,25 @@ def maximize(objective: Objective, start: Floats, known: Iterable[Optimum] = ())
     return Optimum(theta, value, False)
 
 
+def _highest(found: list[Optimum]) -> Optimum:
+    """Return the highest maximum; among equals, the first that converged."""
+    top = max(optimum.value for optimum in found)
+    equals = [optimum for optimum in found if optimum.value >= top - 100 * TOLERANCE]
+    return max(equals, key=lambda optimum: optimum.converged)
+
+
 def maximize_from_each(objective: Objective, starts: Iterable[Floats]) -> Optimum:
-    """Return the highest of the maxima that the starts lead to; the first, among equals."""
+    """Return the highest of the maxima that the starts lead to."""
     found: list[Optimum] = []
+    farthest = objective.lower
     for start in starts:
         found.append(maximize(objective, start, found))
         if found[0].decisive:
-            break
-    highest = max(optimum.value for optimum in found)
-    equals = [optimum for optimum in found if optimum.value >= highest - 100 * TOLERANCE]
-    return max(equals, key=lambda optimum: optimum.converged)
+            return found[0]
+        farthest = np.maximum(farthest, start)
+    # A maximum on the boundary may have a higher one beside it, with another parameter at zero.
+    best = _highest(found).theta
+    for j in np.flatnonzero((best <= objective.lower) & (farthest > best) & (len(found) > 1)):
+        lifted = np.where(np.arange(len(best)) == j, farthest, best)
+        found.append(maximize(objective, lifted, found))
+    return _highest(found)

@@ -96,7 +96,7 @@ def test_a_slash_nests_groups():
 
 
 def test_correlations_follow_the_lkj_law():
-    with pm.Model(coords={"pair": range(6)}):
+    with pm.Model():
         root = _correlation_root("partial", 4)
     corr = pm.draw(root @ root.T, 3000, random_seed=1, mode="FAST_COMPILE")
     assert_allclose(np.diagonal(corr, axis1=1, axis2=2), 1)
@@ -197,3 +197,23 @@ def test_the_fatalities_model_samples_cleanly_with_default_priors():
     idata = pm.sample(chains=4, model=model, random_seed=1, progressbar=False)
     assert not idata.sample_stats["diverging"].any()
     assert az.summary(idata, kind="diagnostics", round_to="none")["r_hat"].max() <= 1.01
+
+
+@pytest.mark.parametrize(
+    "terms", ["(1 | region) + (0 + x | region)", "(1 | region/clinic) + (x | region)"]
+)
+def test_a_factor_written_twice_is_not_taken_for_a_correlated_one(terms):
+    with pytest.raises(ValueError, match="each grouping factor once"):
+        pa.build_model(grouped(), f"a + b ~ x + {terms}")
+
+
+def test_frequencies_give_the_priors_of_repeated_rows():
+    frame = grouped(40)
+    frame["n"] = np.where(frame["x"] > 3, 9, 1)
+    formula = "a + b ~ x + (1 + x | region)"
+    weighted = pa.build_model(frame, formula, frequencies="n")
+    repeated = pa.build_model(frame.loc[frame.index.repeat(frame["n"])], formula)
+    draws = [
+        pm.draw(x["beta"], 3, random_seed=1, mode="FAST_COMPILE") for x in (weighted, repeated)
+    ]
+    assert_allclose(*draws, rtol=1e-9)

@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import arviz as az
 import numpy as np
@@ -73,3 +74,33 @@ def test_the_motor_table_builds_no_array_of_draws_by_rows(as_rows):
     tracemalloc.stop()
     assert peak < 500 * motor.n * 8 / 5
     assert result.elpd == pytest.approx(-48087.38 - 4, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_a_model_of_rows_keeps_their_order():
+    rows = frozen("mpa", [0.6, 0.9]).rvs(200, rng=1)
+    model = pa.build_model(rows)
+    idata = normal_posterior(pa.FrequencyTable.from_rows(rows), model)
+    plain = az.loo(pm.compute_log_likelihood(idata, model=model, **QUICK), pointwise=True)
+    assert_allclose(pa.loo(idata, model=model).elpd_i, plain.elpd_i, rtol=1e-9)
+    assert np.corrcoef(plain.elpd_i, pa.fit(rows).dist.logpmf(rows))[0, 1] > 0.999
+
+
+@pytest.mark.parametrize("name", ["counts", "size"])
+def test_data_that_changed_after_sampling_are_noticed(name):
+    rows = frozen("mpa", [0.6, 0.9]).rvs(50, rng=1)
+    with pm.Model() as model:
+        lam = pm.Data("size", np.ones(50))[:, None] * pm.HalfNormal("lam", shape=2)
+        pa.MPA("y", lam, 0.75, 0.25, observed=pm.Data("counts", rows))
+        idata = pm.sample_prior_predictive(
+            100, random_seed=1, compile_kwargs=QUICK["compile_kwargs"]
+        )
+        idata["posterior"] = idata["prior"].to_dataset()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "The model's data")
+            pa.predictive_frequencies(idata)
+        pm.set_data({name: 2 * model[name].get_value()})
+        with pytest.raises(ValueError, match="not those that the posterior saw"):
+            pa.loo(idata)
+        with pytest.warns(UserWarning, match="not those that the posterior saw"):
+            pa.predictive_frequencies(idata)

@@ -97,6 +97,8 @@ def test_an_array_is_indexed_by_count():
         ),
         ("a,0,1,all\n0,1,2,4", 0, "row 0 is given as 4"),
         ("a,0,All\n0,1,1\nAll,1,2", 0, "grand total"),
+        ("a;0;1\n0;1;2", 0, "no columns.*sep="),
+        ("a,0,1\n0,1,2\n1,3,4\n,4,6", 0, "Label it Total"),
         ("a,0,1\n0,1,2", None, "index_col=0"),
         (",0,1\n0,1,2", None, "index_col=0"),
         ("a,0,1\n0,1,2\n0,1,2", 0, "stands for two rows"),
@@ -114,3 +116,15 @@ def test_bad_crosstabs_are_explained(text, index_col, message):
 def test_a_grid_too_large_to_hold_is_refused():
     with pytest.raises(ValueError, match="limit is 50,000,000"):
         Table.from_rows([[10**6, 10**6]]).to_crosstab()
+
+
+def test_blank_lines_of_a_crosstab_are_skipped():
+    text = "a,0,1,\n0,5,2,\n,,,\n3,1,4,\n,,,\n"
+    table = Table.from_crosstab(pd.read_csv(io.StringIO(text), index_col=0))
+    assert table == Table.from_crosstab(pd.DataFrame([[5, 2], [1, 4]], pd.Index([0, 3], name="a")))
+
+
+def test_frequencies_whose_index_is_in_another_order_are_refused():
+    times = pd.Series(range(len(ROWS)))
+    with pytest.raises(ValueError, match="same index in another order"):
+        Table.from_rows(ROWS[::-1], times)

@@ -207,3 +207,26 @@ def test_shapes_and_arguments_that_do_not_fit_are_refused(arguments, message):
     coords = {"three": range(3), "cell": range(64), "swapped": HEALTH.names[::-1]}
     with pm.Model(coords=coords), pytest.raises(ValueError, match=message):
         pa.MPA("y", **{"lam": [1.0, 2.0], "lam_shared": 0.3, "rho": 0.1} | arguments())
+
+
+def test_frequencies_follow_data_that_pm_observe_puts_in():
+    with pm.Model() as model:
+        pa.MPA("y", [1.0, 2.0], 0.75, 0.25, observed=[[0, 0], [2, 1]], frequencies=[40, 7])
+    other = pm.observe(model, {"y": [[5, 5], [4, 1]]})
+    expected = frozen("mpa", [1, 2]).logpmf([[5, 5], [4, 1]]) @ [40, 7]
+    assert_allclose(evaluate(other.logp()), expected)
+
+
+def test_a_table_refuses_parameters_that_vary_by_row():
+    table = pa.FrequencyTable.from_rows([[90, 80], [3, 2], [30, 35]])
+    with pm.Model(), pytest.raises(ValueError, match="cannot vary by row"):
+        pa.MPA("y", np.outer([90, 3, 30], [1, 1]), lam_shared=0.5, rho=0.2, observed=table)
+
+
+def test_floats_in_changed_data_are_never_cut_to_integers():
+    with pm.Model() as model:
+        counts = pm.Data("counts", np.ones((1, 2)))
+        pa.MPA("y", [1.0, 2.0], 0.75, 0.25, observed=counts)
+    for row, expected in [([3, np.nan], frozen("mpa", [1]).logpmf([3])), ([3, 1.5], -np.inf)]:
+        counts.set_value(np.array([row]))
+        assert_allclose(evaluate(model.logp()), expected)

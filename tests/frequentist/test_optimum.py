@@ -66,7 +66,9 @@ def best_of_others(likelihood, rng, starts):
 
 @pytest.mark.parametrize("problem", [random_problem, large_mixture])
 @pytest.mark.parametrize(
-    "seeds", [range(18), pytest.param(range(18, 400), marks=pytest.mark.slow)], ids=str
+    "seeds",
+    [[*range(18), 374], pytest.param(range(18, 400), marks=pytest.mark.slow)],
+    ids=["quick", "slow"],
 )
 def test_no_other_start_or_optimiser_does_better(problem, seeds):
     for seed in seeds:

@@ -263,3 +263,35 @@ def test_prediction_refuses_what_it_cannot_know():
         pa.fit(frame[["a", "b"]]).predict(frame)
     with pytest.raises(ValueError, match="build_model"):
         pa.fit(frame, "a + b ~ x + (1 | kind)")
+
+
+@pytest.mark.parametrize("term", ["I(age >= 65)", "age + np.floor(age / 10)", "I(age > 64.5)"])
+def test_a_step_has_no_slope(term):
+    frame = simulated("mpa", 400).assign(age=np.arange(400) % 40 + 45)
+    with pytest.warns(UserWarning, match="step function of 'age'"):
+        effects = pa.fit(frame, f"a + b ~ x + {term}").marginal_effects()["effect"]
+    assert effects.isna().tolist() == [False, True] * 2
+
+
+def test_a_number_coded_in_one_term_stays_a_number_in_the_others():
+    frame = simulated("mpa", 400).assign(year=np.arange(400) % 3 + 1985)
+    by_hand = frame.assign(era=frame["year"].astype(str), trend=frame["year"] * frame["x"])
+    fit, same = pa.fit(frame, "a + b ~ C(year) + year:x"), pa.fit(by_hand, "a + b ~ era + trend")
+    assert_allclose(fit.params, same.params, rtol=1e-6)
+    assert fit.params.index[1] == "beta[a, C(year)[1986]]"
+    assert_allclose(fit.predict(frame[:2]).mean(), same.predict(by_hand[:2]).mean(), rtol=1e-6)
+    with pytest.raises(ValueError, match="'year' has 1999 in row 0"):
+        fit.predict(frame.assign(year=1999))
+
+
+def test_only_a_coefficient_without_a_prior_can_run_away():
+    frame = simulated("mpa", 300)
+    frame.loc[frame["kind"] == "u", "a"] = 0
+    with pytest.warns(UserWarning, match=r"kind\[v\]\] cannot be finite") as caught:
+        fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"rho": pm.Uniform.dist(0, 1)})
+    assert "lam[a] is 0 in every row" not in str(caught[0].message)
+    assert fit.params["beta[a, kind[v]]"] == np.inf
+    fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.Normal.dist(0, 1000)})
+    assert 5 < fit.params["beta[a, kind[v]]"] < 50
+    with pytest.raises(ValueError, match="must allow every real number"):
+        pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.HalfNormal.dist()})
