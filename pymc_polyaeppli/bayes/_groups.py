@@ -60,11 +60,10 @@ class GroupEffects:
             root = _correlation_root(self.name("partial_corr"), len(labels))[rank][:, rank]
             pm.Deterministic(self.name("corr"), (root @ root.T)[below], dims=pair)
             z = z @ root.T
-        effects = (z * sd.ravel()).reshape((len(self.grouping.levels), *self.core_shape))
-        pm.Deterministic(
-            self.name("effect"), effects if self.margins else effects[:, 0], dims=(level, *core)
-        )
-        return effects
+        shape = (len(self.grouping.levels), *self.core_shape)
+        effects = (z * sd.ravel()).reshape(shape if self.margins else shape[::2])
+        effects = pm.Deterministic(self.name("effect"), effects, dims=(level, *core))
+        return effects if self.margins else effects[:, None]
 
     def level_codes(self, frame: pd.DataFrame) -> tuple[np.ndarray, int]:
         """Return each row's level, and the number of unseen ones, which come after the others."""

@@ -1,7 +1,6 @@
 """PyMC models for tables, regressions and grouped data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +15,7 @@ from pymc_polyaeppli._core.registry import get_family
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.bayes._groups import GroupEffects, row_effects
 from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._design import Design, read_data
 from pymc_polyaeppli.data._formula import INTERCEPT, Terms
@@ -23,27 +23,9 @@ from pymc_polyaeppli.data._rows import Rows, number_rows
 from pymc_polyaeppli.data._table import FrequencyTable
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 
-RECIPE = "_polyaeppli_recipe"  # The attribute of a model that holds its Recipe.
-
 LEVEL_SD = 1.5  # Of a log rate at the covariates' means, about its guess from the data.
 SHARED_SD = 2.0
 SLOPE_SD = 1.0  # Of the change in a log rate over one standard deviation of a term.
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What `predict` needs to know about a model that `build_model` made."""
-
-    family: Family
-    names: tuple[str, ...]
-    design: Design | None
-
-    @property
-    def groups(self) -> list[GroupEffects]:
-        if self.design is None:
-            return []
-        own = [GroupEffects(grouping, self.names) for grouping in self.design.own_groups]
-        return own + [GroupEffects(grouping, None) for grouping in self.design.shared_groups]
 
 
 def _rate_scales(family: Family, source: Rows) -> Floats:
@@ -152,11 +134,10 @@ def build_model(
     description = get_family(family)
     check_flag("rho_margins", rho_margins)
     source = read_data(data, formula, shared, exposure, frequencies)
-    recipe = Recipe(description, source.names, source if isinstance(source, Design) else None)
     rho_name = "rho_margins" if rho_margins else "rho"
-    names = ["lam", "lam_shared"] if recipe.design is None else ["beta", "beta_shared"]
-    names += [rho_name, *description.extras, *(group.name("sd") for group in recipe.groups)]
-    chosen, scales = Priors(priors, names), _rate_scales(description, source)
+    design = source if isinstance(source, Design) else None
+    recipe = Recipe(description, source.names, rho_name, design)
+    chosen, scales = Priors(priors, recipe.parameters), _rate_scales(description, source)
     add_rho = partial(chosen.add, rho_name, lambda: pm.Beta.dist(1, 1.5), ("margin",) * rho_margins)
     with pm.Model(coords={"margin": source.names}) as model:
         if isinstance(source, Design):
@@ -173,5 +154,5 @@ def build_model(
         if rows == "cell" or frequencies is not None:
             others["frequencies"] = source.frequencies
         DISTRIBUTIONS[family]("y", lam, lam_shared, **others)
-    setattr(model, RECIPE, recipe)
+    recipe.attach(model)
     return model

@@ -9,8 +9,8 @@ import xarray as xr
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.bayes._groups import row_effects
-from pymc_polyaeppli.bayes._model import RECIPE, Recipe
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
+from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._design import as_frame
 
 CHUNK = 2**20  # Counts drawn at one time.
@@ -40,13 +40,14 @@ def predict(
         Its ``predictions`` group has the drawn counts ``y`` and their expected value ``mean``,
         each by chain, draw, row and margin.
     """
-    model, frame, rng = get_model(model), as_frame(new_frame), np.random.default_rng(random_seed)
-    if not isinstance(recipe := getattr(model, RECIPE, None), Recipe):
+    model = get_model(idata, model)
+    frame, rng = as_frame(new_frame), np.random.default_rng(random_seed)
+    if (recipe := Recipe.of(model)) is None:
         raise ValueError(
             "predict needs a model as build_model returned it. For a model of your own, use "
             "pm.set_data and pm.sample_posterior_predictive."
         )
-    posterior = get_posterior(idata, model, [*model.free_RVs, *model.deterministics])
+    posterior = get_posterior(idata, model, recipe.variables(model))
     samples, k = (posterior.sizes["chain"], posterior.sizes["draw"]), len(recipe.names)
     shape = (*samples, len(frame), k)
     advice = "Predict fewer rows at a time, or thin the draws."
@@ -55,9 +56,8 @@ def predict(
     groups = []
     for group in recipe.groups:
         codes, unseen = group.level_codes(frame)
-        groups.append(
-            (group, group.draw(posterior, unseen, rng), codes, group.grouping.terms.evaluate(frame))
-        )
+        effects, matrix = group.draw(posterior, unseen, rng), group.grouping.terms.evaluate(frame)
+        groups.append((group, effects, codes, matrix))
     values = {name: variable.to_numpy() for name, variable in posterior.items()}
     rho = values["rho_margins"] if "rho_margins" in values else values["rho"][..., None]
     extras = tuple(values[name][..., None] for name in recipe.family.extras)
@@ -73,26 +73,17 @@ def predict(
                 target = own if group.margins else shared[..., None]
                 target += row_effects(effects, codes[rows], matrix[rows])
             lam, lam_shared = np.exp(own), np.exp(shared)
-        parameters, batch = (
-            Parameters(lam, lam_shared, rho[:, :, None], extras),
-            y[:, :, rows].shape[:-1],
-        )
-        y[:, :, rows], mean[:, :, rows] = (
-            recipe.family.sample(parameters, batch, rng),
-            recipe.family.mean(parameters),
-        )
-    dims = ("chain", "draw", "row", "margin")
-    labels = (
-        frame.index.to_numpy()
-        if frame.index.is_unique and frame.index.nlevels == 1
-        else range(len(frame))
-    )
+        parameters = Parameters(lam, lam_shared, rho[:, :, None], extras)
+        y[:, :, rows] = recipe.family.sample(parameters, y[:, :, rows].shape[:-1], rng)
+        mean[:, :, rows] = recipe.family.mean(parameters)
+
+    labelled = frame.index.is_unique and frame.index.nlevels == 1
     coords = {
         "chain": posterior["chain"],
         "draw": posterior["draw"],
-        "row": labels,
+        "row": frame.index.to_numpy() if labelled else range(len(frame)),
         "margin": list(recipe.names),
     }
-    return xr.DataTree.from_dict(
-        {"predictions": xr.Dataset({"y": (dims, y), "mean": (dims, mean)}, coords)}
-    )
+    dims = tuple(coords)
+    predictions = xr.Dataset({"y": (dims, y), "mean": (dims, mean)}, coords)
+    return xr.DataTree.from_dict({"predictions": predictions})

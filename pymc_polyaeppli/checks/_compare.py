@@ -47,8 +47,11 @@ def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
         A table or rows of counts.
     families : iterable of str, optional
         The models to fit. The default is each of ours, each again with ``_rho_margins`` after its
-        name, and every rival that is defined for so many margins: ``mip``, ``minb``, ``mih``,
-        ``mp``, ``mnb``, ``mzip_i``, ``mzinb_i``, ``mzih_i``, ``mzip_ii``, ``mzinb_ii``, ``mzoip``.
+        name, and every rival that is defined for so many margins: independent Poisson (``mip``),
+        negative binomial (``minb``) and hurdle (``mih``) margins; Poisson margins with a common
+        shock (``mp``) or a gamma multiplier (``mnb``); the zero-inflated forms of those five
+        (``mzip_i``, ``mzinb_i``, ``mzih_i``, ``mzip_ii``, ``mzinb_ii``); and ``mzoip``, which
+        inflates zeros and ones.
 
     Returns
     -------
@@ -61,6 +64,8 @@ def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
     >>> pa.compare(pa.datasets.spanish_motor(), ["mpa", "minb"])["aic"].round(2).to_dict()
     {'mpa': 96182.76, 'minb': 97907.34}
     """
+    if isinstance(families, str) and "~" in families:
+        raise ValueError("compare takes no formula. Fit each regression, and compare their aic.")
     source = rows_to_fit(data)
     (cells, frequencies), k = source.merged(), len(source.names)
     known = [*_OURS, *(name for name in RIVALS if is_defined(name, k))]

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Rectangle
+from scipy.special import ndtri
 
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.checks._panels import Table, label_classes, panels, read_tables
@@ -21,15 +22,18 @@ def _short(frequency: float) -> str:
     for size, unit in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
         if frequency >= 10 * size:
             return f"{frequency / size:.0f}{unit}"
-    if 0 < frequency < 0.05:
-        return "<0.1"
     return f"{frequency:.1f}" if frequency < 9.95 and frequency % 1 else f"{frequency:.0f}"
 
 
 def _residuals(table: Table) -> Floats:
-    """Return residuals in standard deviations, on the square-root scale that suits small cells."""
+    """Return residuals in standard deviations, on the square-root scale that suits small cells.
+
+    That scale understates a row where almost none is expected, so its rank may speak for it.
+    """
     observed, replicated = (np.sqrt(x) + np.sqrt(x + 1) for x in (table.observed, table.replicated))
-    return (observed - replicated.mean(axis=0)) / np.maximum(replicated.std(axis=0), 0.7)
+    plain = (observed - replicated.mean(axis=0)) / np.maximum(replicated.std(axis=0), 0.7)
+    ranked = ndtri(0.5 + np.sign(observed - replicated).sum(axis=0) / (2 * len(replicated) + 2))
+    return np.where(np.abs(ranked) > np.abs(plain), ranked, plain)
 
 
 def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs: Any) -> Any:
@@ -73,7 +77,13 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
                 "va": "center",
             }
             axes.text(j, i + 0.17, _short(table.observed[i, j]), fontsize=8, weight="bold", **ink)
-            axes.text(j, i - 0.22, _short(expected[i, j]), fontsize=7, **ink)
+            axes.text(
+                j,
+                i - 0.22,
+                "<0.1" if expected[i, j] < 0.05 else _short(expected[i, j]),
+                fontsize=7,
+                **ink,
+            )
             if misses[i, j]:
                 axes.add_patch(
                     Rectangle((j - 0.47, i - 0.47), 0.94, 0.94, fill=False, lw=1.5, ec="black")

@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
+from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.checks._sources import Source
 from pymc_polyaeppli.data._counts import default_names, read_frequencies
 from pymc_polyaeppli.data._rows import Rows
@@ -53,93 +54,85 @@ def _changed_data(
     ]
 
 
+def _observed_rows(model: pm.Model, rv: TensorVariable) -> tuple[Rows, tuple[int, ...]]:
+    """Return the observed counts as rows, and the shape of the axes that they came from."""
+    op = rv.owner.op
+    value = op.value_as_rows(model.rvs_to_values[rv]).eval(mode=INTERPRETED)
+    counts = value.reshape(-1, value.shape[-1])
+    if ((counts < 0) & (counts != MISSING)).any():
+        raise ValueError(f"The observed counts of {rv.name!r} are not all whole and at least 0.")
+    stored = model.named_vars.get(frequencies_name(rv.name))
+    times = read_frequencies(None if stored is None else stored.get_value(), len(counts))
+    dims = model.named_vars_to_dims.get(rv.name) or (None,)
+    labels = model.coords.get(dims[-1]) if op.ndim_supp else (rv.name,)
+    names = default_names(counts.shape[1]) if labels is None else tuple(map(str, labels))
+    return Rows(counts, times, names), value.shape[:-1]
+
+
+def _parameters_at(rv: TensorVariable, batch: tuple[int, ...], rows: Any) -> list[TensorVariable]:
+    """Return each parameter at some rows, or with no batch axis if it is the same for all."""
+    graphs = []
+    for position, x in enumerate(rv.owner.op.node_parameters(rv.owner)):
+        core = (x.shape[-1],) if position in BY_MARGIN else ()
+        if all(x.broadcastable[: x.ndim - len(core)]):
+            graphs.append(x.reshape(core))
+        elif len(batch) == 1:
+            graphs.append(x[rows])
+        else:
+            graphs.append(pt.broadcast_to(x, (*batch, *core)).reshape((-1, *core))[rows])
+    return graphs
+
+
 class PosteriorSource(Source):
     """If the parameters do not vary by row, equal rows are merged.
 
-    `origins` gives the row of `counts` behind each observation, in the model's order.
     `changed` names the data that are no longer those of the posterior.
     """
 
     def __init__(self, idata: xr.DataTree, model: pm.Model | None, var_name: str | None) -> None:
-        model = get_model(model)
+        model = get_model(idata, model)
         rv = _find_variable(model, var_name)
-        op = rv.owner.op
-        counts = op.value_as_rows(model.rvs_to_values[rv]).eval(mode=INTERPRETED)
-        batch, k = counts.shape[:-1], counts.shape[-1]
-        counts = counts.reshape(-1, k)
-        stored = model.named_vars.get(frequencies_name(rv.name))
-        frequencies = read_frequencies(
-            None if stored is None else stored.eval(mode=INTERPRETED), len(counts)
-        )
-        if ((counts < 0) & (counts != MISSING)).any():
-            raise ValueError(
-                f"The observed counts of {rv.name!r} are not all whole and at least 0."
-            )
-        self._rows = np.flatnonzero(Rows(counts, frequencies, ()).informative)
-        counts, frequencies = counts[self._rows], frequencies[self._rows]
-        if not len(counts):
+        observed, batch = _observed_rows(model, rv)
+        self._rows = np.flatnonzero(observed.informative)
+        if not len(self._rows):
             raise ValueError(f"{rv.name!r} has no row with a recorded count.")
 
-        rows = pt.lvector("rows")
-        graphs = []
-        for position, x in enumerate(op.node_parameters(rv.owner)):
-            core = (x.shape[-1],) if position in BY_MARGIN else ()
-            if all(x.broadcastable[: x.ndim - len(core)]):
-                graphs.append(x.reshape(core))
-            else:
-                graphs.append(
-                    (
-                        x
-                        if len(batch) == 1
-                        else pt.broadcast_to(x, (*batch, *core)).reshape((-1, *core))
-                    )[rows]
-                )
-        self._vary = rows in ancestors(graphs)
+        rows, recipe = pt.lvector("rows"), Recipe.of(model)
+        graphs = _parameters_at(rv, batch, rows)
+        # The user may have added variables to a ready-made model.
+        named = [model[x] for x in recipe.variables(model)] if recipe else []
+        sampled = list(dict.fromkeys([*named, *model.free_RVs]))
+        reached = set(ancestors(graphs, blockers=[*sampled, *model.observed_RVs]))
+        drawn = [x for x in sampled if x in reached]
         # A parameter may depend on another observed variable, which stands at its data.
-        reached = set(ancestors(graphs, blockers=model.basic_RVs))
-        free = [x for x in model.free_RVs if x in reached]
         given = {x: model.rvs_to_values[x] for x in model.observed_RVs if x in reached}
-        if any(
-            x.owner and isinstance(x.owner.op, RNGConsumerOp) for x in reached - {*free, *given}
-        ):
-            raise ValueError(
-                f"The parameters of {rv.name!r} are random beyond the model's variables."
-            )
+        if any(isinstance(x.owner_op, RNGConsumerOp) for x in reached - {*drawn, *given}):
+            raise ValueError(f"The parameters of {rv.name!r} are random beyond the model's own.")
         self._function = pytensor.function(
-            [rows, *free, *given], graphs, INTERPRETED, on_unused_input="ignore"
+            [rows, *drawn, *given], graphs, INTERPRETED, on_unused_input="ignore"
         )
         self._given = [value.eval(mode=INTERPRETED) for value in given.values()]
-        posterior = get_posterior(idata, model, free)
-        self.changed = _changed_data(idata, model, rv, {*reached, stored})
-        self._draws = [posterior[x.name].to_numpy().astype(x.dtype) for x in free]
+        posterior = get_posterior(idata, model, [x.name for x in drawn])
+        self._draws = [posterior[x.name].to_numpy().astype(x.dtype) for x in drawn]
+        reached.add(model.named_vars.get(frequencies_name(rv.name)))
+        self.changed = _changed_data(idata, model, rv, reached)
 
+        counts, frequencies = observed.counts[self._rows], observed.frequencies[self._rows]
         self._times, self._cells = frequencies, np.arange(len(counts))
-        if not self._vary:
+        if rows not in reached:
             counts, frequencies, self._cells = merge_cells(counts, frequencies)
-        dims = model.named_vars_to_dims.get(rv.name) or (None,)
-        labels = model.coords.get(dims[-1]) if op.ndim_supp else (rv.name,)
-        names = default_names(k) if labels is None else tuple(map(str, labels))
-        super().__init__(
-            op.family,
-            counts,
-            frequencies,
-            names,
-            (posterior.sizes["chain"], posterior.sizes["draw"]),
-        )
+        samples = posterior.sizes["chain"], posterior.sizes["draw"]
+        super().__init__(rv.owner.op.family, counts, frequencies, observed.names, samples)
 
     @property
     def origins(self) -> np.ndarray:
+        """The row of `counts` behind each observation, in the model's order."""
         return np.repeat(self._cells, self._times)
 
     def parameters(self, rows: slice = slice(None)) -> Iterator[Parameters]:
         for at in np.ndindex(self.samples):
-            arrays = self._function(
-                self._rows[rows], *(np.asarray(x[at]) for x in self._draws), *self._given
-            )
+            draw = (np.asarray(x[at]) for x in self._draws)
+            arrays = self._function(self._rows[rows], *draw, *self._given)
             lam, lam_shared, rho, *extras = (np.asarray(x, dtype=float) for x in arrays)
-            yield Parameters(
-                lam,
-                lam_shared,
-                np.broadcast_to(rho, (*rho.shape[:-1], lam.shape[-1])),
-                tuple(extras),
-            )
+            rho = np.broadcast_to(rho, (*rho.shape[:-1], lam.shape[-1]))
+            yield Parameters(lam, lam_shared, rho, tuple(extras))

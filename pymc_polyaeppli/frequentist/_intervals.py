@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.frequentist._estimate import Estimate
+from pymc_polyaeppli.frequentist._likelihood import TableLikelihood
 from pymc_polyaeppli.frequentist._moments import NoMomentEstimate
 from pymc_polyaeppli.frequentist._newton import Objective, maximize
 from pymc_polyaeppli.frequentist._replicate import replicate
@@ -120,10 +121,13 @@ def profile(estimate: Estimate, level: float, which: np.ndarray | None = None) -
 
 
 def wald_or_profile(estimate: Estimate, level: float) -> Floats:
-    """Return Wald intervals, and profile ones where those do not exist and these are valid."""
+    """Return Wald intervals, and profile ones where those do not exist and these are quick.
+
+    A regression's coefficient that runs away can take minutes to profile.
+    """
     ends = wald(estimate, level)
     lacking = np.isnan(ends).any(axis=1)
-    if lacking.any() and estimate.has_profile:
+    if lacking.any() and estimate.has_profile and isinstance(estimate.likelihood, TableLikelihood):
         ends[lacking] = profile(estimate, level, lacking)[lacking]
     return ends
 

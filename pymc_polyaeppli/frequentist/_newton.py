@@ -109,7 +109,7 @@ def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) ->
         gradient, hessian, down, up = gradient[free], hessian[free][:, free], down[free], up[free]
     if not free.any():
         return step
-    scale = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-6 * gradient**2))
+    scale = np.maximum(np.sqrt(np.abs(hessian.diagonal())), 1e-3 * np.abs(gradient))
     scale[scale == 0] = 1.0
     curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
     roots = np.sqrt(np.maximum(np.abs(curvatures), FLATTEST))

@@ -154,7 +154,10 @@ class Fit:
         return pd.DataFrame(ends, self._labels, ["lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return estimates, standard errors and Wald intervals; profile ones on the boundary."""
+        """Return estimates, standard errors and Wald intervals.
+
+        On the boundary the interval is a profile one. A regression leaves that to `conf_int`.
+        """
         ends = _intervals.wald_or_profile(self._estimate, level)
         table = pd.concat([self.params, self.std_errors], axis=1)
         return table.assign(

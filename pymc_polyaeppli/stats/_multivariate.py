@@ -106,6 +106,11 @@ class Multivariate:
             if not isinstance(margin, int | np.integer | str) or margin not in known:
                 choices = f"0 to {k - 1}" + (f", or {list(names)}" if names else "")
                 raise ValueError(f"There is no margin {margin!r}; the margins are {choices}.")
+            if known.get(str(margin), known[margin]) != known[margin]:
+                raise ValueError(
+                    f"{margin} could be a position or a name. Give the margin's name as text; "
+                    f"they are {list(names)}."
+                )
             positions.append(known[margin])
         if not positions or len(set(positions)) < len(positions):
             raise ValueError(f"Name at least one margin, and each only once; got {positions}.")

@@ -52,10 +52,13 @@ def as_rows(x: ArrayLike, k: int, names: tuple[str, ...] | None, name: str = "x"
     labels = getattr(x, "column_names", getattr(x, "columns", getattr(x, "index", None)))
     if isinstance(x, Mapping):
         labels = x.keys()
-    if names and isinstance(labels, Iterable) and not set(names).isdisjoint(labels):
-        if absent := [margin for margin in names if margin not in labels]:
+    keys = {str(label): label for label in labels} if isinstance(labels, Iterable) else {}
+    # pandas numbers what has no labels, and those numbers may be the names of other margins.
+    numbered = list(keys) == [str(i) for i in range(len(keys))]
+    if names and (keys.keys() >= set(names) if numbered else keys.keys() & set(names)):
+        if absent := [margin for margin in names if margin not in keys]:
             raise ValueError(f"{name} names some of the margins, but not {absent}.")
-        columns = (as_floats(x[margin], name) for margin in names)  # type: ignore[index]
+        columns = (as_floats(x[keys[margin]], name) for margin in names)  # type: ignore[index]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
     points = as_floats(x, name)
     if points.shape[-1:] != (k,):

@@ -77,9 +77,8 @@ class Univariate(ABC):
 
         def reached(n: Ints) -> np.ndarray:
             # The slack is for rounding, so that ppf(cdf(n)) is n.
-            return self.cdf(n) >= target - 1e-13 * np.minimum(target, 1 - target) - np.spacing(
-                target
-            )
+            slack = 1e-13 * np.minimum(target, 1 - target) + np.spacing(target)
+            return self.cdf(n) >= target - slack
 
         below = np.full(q.shape, -1)
         above = np.broadcast_to(np.minimum(self.mean() + 1, self._limit), q.shape).astype(np.int64)
@@ -93,6 +92,13 @@ class Univariate(ABC):
             done = reached(middle)
             below, above = np.where(done, below, middle), np.where(done, middle, above)
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [-1.0, np.inf, above], np.nan)[()]
+
+    def interval(self, confidence: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the quantiles that leave equal tails outside a share `confidence` of the mass."""
+        share = as_floats(confidence, "confidence")
+        if ((share < 0) | (share > 1)).any():
+            raise ValueError(f"confidence must lie between 0 and 1; got {confidence!r}.")
+        return self.ppf((1 - share) / 2), self.ppf((1 + share) / 2)
 
     def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
         """Draw counts. `rng` is a seed or a NumPy generator."""

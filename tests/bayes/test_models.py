@@ -1,3 +1,5 @@
+from functools import partial
+
 import arviz as az
 import cloudpickle
 import numpy as np
@@ -217,3 +219,23 @@ def test_frequencies_give_the_priors_of_repeated_rows():
         pm.draw(x["beta"], 3, random_seed=1, mode="FAST_COMPILE") for x in (weighted, repeated)
     ]
     assert_allclose(*draws, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "change", [{"family": "wmpa"}, {"exposure": None}, {"formula": "a + b ~ x"}], ids=str
+)
+def test_a_stored_posterior_goes_with_its_own_model_only(change, tmp_path):
+    frame, arguments = grouped(), {"formula": "a + b ~ x + (1 | region)", "exposure": "size"}
+    with pa.build_model(frame, **arguments) as model:
+        idata = pm.sample_prior_predictive(
+            20, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+    sampler_own = ["beta_scaled", "beta_shared_scaled", "z_region", "partial_corr_region"]
+    idata["posterior"] = idata["prior"].to_dataset().drop_vars(sampler_own)
+    idata.to_netcdf(tmp_path / "stored.nc")
+    stored = az.from_netcdf(tmp_path / "stored.nc")
+    for use in (partial(pa.predict, new_frame=frame), pa.predictive_frequencies):
+        again = use(stored, model=pa.build_model(frame, **arguments), random_seed=1)
+        assert again.equals(use(idata, model=model, random_seed=1))
+        with pytest.raises(ValueError, match="The posterior is of a model with"):
+            use(stored, model=pa.build_model(frame, **arguments | change))

@@ -200,7 +200,8 @@ def test_a_shared_rate_that_vanishes_is_a_boundary(shared):
     assert fit.params["beta_shared[Intercept]"] == -np.inf
     assert fit.std_errors.drop(list(fit.on_boundary)).notna().all()
     assert fit.predict(pd.DataFrame({"x": [-50, 50]})).corr()[:, 0, 1].max() < 1e-12
-    lower, upper = fit.summary().loc["beta_shared[Intercept]", ["lower", "upper"]]
+    assert fit.summary().loc["beta_shared[Intercept]", ["lower", "upper"]].isna().all()
+    lower, upper = fit.conf_int().loc["beta_shared[Intercept]"]
     assert lower == -np.inf
     if shared == "~ 1":
         held = pa.fit(
@@ -214,8 +215,8 @@ def test_a_level_with_no_events_is_a_boundary():
     with pytest.warns(UserWarning, match=r"beta\[a, rare\] cannot be finite"):
         fit = pa.fit(frame, "a + b ~ x + rare")
     assert fit.on_boundary == ("beta[a, rare]",)
-    estimate, _, lower, upper, _ = fit.summary().loc["beta[a, rare]"]
-    assert estimate == lower == -np.inf
+    lower, upper = fit.conf_int().loc["beta[a, rare]"]
+    assert fit.params["beta[a, rare]"] == lower == -np.inf
     assert -5 < upper < 0
 
 
@@ -291,7 +292,8 @@ def test_only_a_coefficient_without_a_prior_can_run_away():
         fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"rho": pm.Uniform.dist(0, 1)})
     assert "lam[a] is 0 in every row" not in str(caught[0].message)
     assert fit.params["beta[a, kind[v]]"] == np.inf
-    fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.Normal.dist(0, 1000)})
+    with pytest.warns(UserWarning, match="boundary. lam_shared is 0"):
+        fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.Normal.dist(0, 1000)})
     assert 5 < fit.params["beta[a, kind[v]]"] < 50
     with pytest.raises(ValueError, match="must allow every real number"):
         pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.HalfNormal.dist()})

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
@@ -284,3 +285,13 @@ def test_intervals_refuse_what_would_be_wrong():
         pa.fit(HEALTH).conf_int(95)
     with pytest.raises(ValueError, match="trusts the likelihood"):
         pa.fit(HEALTH, method="moments").conf_int(method="profile")
+
+
+def test_margins_named_by_numbers_are_never_taken_for_positions():
+    rows = pd.DataFrame(frozen("mpa").rvs(200, rng=1), columns=[1, 2, 3])
+    d = pa.fit(rows).dist
+    assert d.marginal("1").mean() == d.mean()[0]
+    assert_allclose(d.logpmf(rows[[3, 1, 2]]), d.logpmf(rows.to_numpy()))
+    assert_allclose(d.logpmf(pd.DataFrame(rows.to_numpy())), d.logpmf(rows.to_numpy()))
+    with pytest.raises(ValueError, match="a position or a name"):
+        d.conditional({1: 5})

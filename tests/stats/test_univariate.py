@@ -32,6 +32,7 @@ def test_at_rho_zero_it_answers_as_scipys_poisson_does(method):
 
 
 def test_quantiles_at_rho_zero_are_scipys():
+    assert pa.stats.polya_aeppli(7.0, 0).interval(0.9) == stats.poisson(7).interval(0.9)
     q, lam = [0, 1e-9, 0.3, 0.5, 1 - 1e-12, 1, 2, np.nan], np.array([[0.01], [3.0], [5000]])
     assert_array_equal(pa.stats.polya_aeppli(lam, 0).ppf(q), stats.poisson(lam).ppf(q))
 
