@@ -65,7 +65,7 @@ class FrequencyTable:
 
     @property
     def cells(self) -> np.ndarray:
-        """The distinct rows, sorted: integers, or floats with NaN if a margin is ever missing."""
+        """The distinct rows in order, as integers, or as floats with NaN if any count is missing."""
         return with_nan(self._counts.copy())
 
     @property
