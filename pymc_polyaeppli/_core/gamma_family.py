@@ -79,17 +79,15 @@ class GammaFamily(Family):
         shape = np.broadcast_shapes(counts.shape[:-1], shared.shape, parameters.batch_shape)
         most = int(counts.max(axis=tuple(range(counts.ndim - 1)), initial=0).sum())
         check_grid(np.prod(shape) * (most + 1.0), "This conditional", "Use a smaller batch.")
-        ways = np.where(np.arange(most + 1) == shared[..., None], 0.0, -np.inf) + np.zeros(
-            (*shape, 1)
-        )
+        ways = np.where(np.arange(most + 1) == shared[..., None], 0.0, -np.inf)
+        ways = np.broadcast_to(ways, (*shape, most + 1))
         for i in range(parameters.k):
             n, lam, rho = counts[..., i], parameters.lam[..., i], parameters.rho[..., i]
-            before, ways = ways, np.full_like(ways, -np.inf)
+            before, ways = ways, np.full(ways.shape, -np.inf)
             for z in range(n.max(initial=0) + 1):
                 own = special.xlogy(z, lam) - special.gammaln(z + 1)
-                term = (own + _log_events(n, shared + z, rho))[..., None] + before[
-                    ..., : most + 1 - z
-                ]
+                own = own + _log_events(n, shared + z, rho)
+                term = own[..., None] + before[..., : most + 1 - z]
                 ways[..., z:] = np.logaddexp(ways[..., z:], term)
         total_rate = parameters.rates.sum(axis=-1)
         ways += _log_moments(most, alpha, total_rate)

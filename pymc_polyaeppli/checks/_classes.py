@@ -45,19 +45,12 @@ class PairTables:
         self.size = sum(int(np.prod(shape)) for shape in self.shapes)
 
     def count(self, counts: Ints, frequencies: Ints) -> np.ndarray:
-        codes = [
-            classes.codes(column) for classes, column in zip(self.classes, counts.T, strict=True)
-        ]
-        return np.hstack(
-            [
-                np.bincount(
-                    np.ravel_multi_index([codes[i] for i in pair], shape),
-                    frequencies,
-                    int(np.prod(shape)),
-                )
-                for pair, shape in zip(self.pairs, self.shapes, strict=True)
-            ]
-        )
+        codes = [x.codes(column) for x, column in zip(self.classes, counts.T, strict=True)]
+        tables = []
+        for pair, shape in zip(self.pairs, self.shapes, strict=True):
+            cells = np.ravel_multi_index([codes[i] for i in pair], shape)
+            tables.append(np.bincount(cells, frequencies, int(np.prod(shape))))
+        return np.hstack(tables)
 
     def coords(self) -> dict[str, list[str]]:
         """Return each cell's label, and the margins and classes that it stands for."""

@@ -68,9 +68,8 @@ class _Features:
     def compare(self, found: Floats, expected: Floats) -> Floats:
         """Return the Freeman-Tukey discrepancy of the tables, then each statistic's residual."""
         n = len(self.labels)
-        table = 4 * ((np.sqrt(found[..., n:]) - np.sqrt(expected[n:])) ** 2).sum(
-            axis=-1, keepdims=True
-        )
+        gaps = np.sqrt(found[..., n:]) - np.sqrt(expected[n:])
+        table = 4 * (gaps**2).sum(axis=-1, keepdims=True)
         return np.concatenate([table, found[..., :n] - expected[:n]], axis=-1)
 
 
@@ -159,10 +158,8 @@ def goodness_of_fit(
     features, rng = _Features(source), np.random.default_rng(random_seed)
     observed, n = features(source.counts, source.frequencies), len(features.labels)
     if isinstance(source, FitSource):
-        misfit, task = (
-            _misfit(features, source.estimate, rng),
-            partial(_refit, features, source.estimate),
-        )
+        misfit = _misfit(features, source.estimate, rng)
+        task = partial(_refit, features, source.estimate)
         (results,) = replicate(
             [task],
             source.samples[1],

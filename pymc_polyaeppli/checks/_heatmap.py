@@ -62,11 +62,8 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
     colours = ScalarMappable(Normalize(-STRONGEST, STRONGEST), COLOURS)
 
     def draw(axes: Axes, table: Table) -> Any:
-        expected, residuals, misses = (
-            table.replicated.mean(axis=0),
-            _residuals(table),
-            table.outside(ci_prob)[2],
-        )
+        expected, residuals = table.replicated.mean(axis=0), _residuals(table)
+        misses = table.outside(ci_prob)[2]
         image = axes.imshow(
             residuals, COLOURS, vmin=-STRONGEST, vmax=STRONGEST, aspect="auto", origin="lower"
         )

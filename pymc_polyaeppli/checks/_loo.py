@@ -25,9 +25,8 @@ def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
         return 1.0
     with np.errstate(invalid="ignore", divide="ignore"):
         sizes = az.ess(idata["posterior"].to_dataset(), method="mean")
-    return float(np.nanmean(np.hstack([x.to_numpy().ravel() for x in sizes.values()]))) / np.prod(
-        samples
-    )
+    each = np.hstack([x.to_numpy().ravel() for x in sizes.values()])
+    return float(np.nanmean(each) / np.prod(samples))
 
 
 def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
@@ -58,24 +57,18 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
             "be left out. Restore them with pm.set_data, or pass the model that was sampled."
         )
     check_grid(float(source.frequencies.sum()), "The pointwise results", "Compare by AIC instead.")
-    efficiency, n_samples = (
-        _relative_efficiency(idata, source.samples),
-        int(np.prod(source.samples)),
-    )
+    efficiency = _relative_efficiency(idata, source.samples)
+    n_samples = int(np.prod(source.samples))
     parts, fitted = [], []
     step = max(1, CHUNK // n_samples)
     for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
-        logp = np.array(
-            [source.family.logpmf(source.counts[rows], p) for p in source.parameters(rows)]
-        )
-        tree = az.from_dict(
-            {"log_likelihood": {"y": logp.reshape(*source.samples, -1)}}, dims={"y": ["row"]}
-        )
+        counts = source.counts[rows]
+        logp = np.array([source.family.logpmf(counts, p) for p in source.parameters(rows)])
+        tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # One warning, below, covers all chunks.
-            parts.append(
-                dataclasses.replace(az.loo(tree, pointwise=True, reff=efficiency), log_weights=None)
-            )
+            part = az.loo(tree, pointwise=True, reff=efficiency)
+        parts.append(dataclasses.replace(part, log_weights=None))
         fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
     origins = source.origins
     elpd, pareto_k = (

@@ -103,6 +103,16 @@ def check_names(names: Sequence[Any]) -> tuple[str, ...]:
     return labels
 
 
+def _is_unnamed(label: Any) -> bool:
+    return str(label).startswith("Unnamed: ")
+
+
+def drop_blank_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop what pandas makes of a spacer, or of a trailing separator: no heading and no values."""
+    unnamed = np.array([_is_unnamed(label) for label in frame.columns], dtype=bool)
+    return frame.loc[:, ~(unnamed & frame.isna().all().to_numpy())] if unnamed.any() else frame
+
+
 def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
     """Return a matrix of counts, one row for each observation, and the margins' names."""
     frame = to_pandas(rows)
@@ -117,6 +127,12 @@ def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
             )
         frame = pd.DataFrame(array)
         frame.columns = default_names(frame.shape[1])
+    frame = drop_blank_columns(frame)
+    if unnamed := [name for name in frame.columns if _is_unnamed(name)]:
+        raise ValueError(
+            f"Column {unnamed[0]!r} had no heading in its file. If it is a saved index, read the "
+            "file with index_col=0; if it holds counts, give it a name."
+        )
     if frame.shape[1] == 0:
         raise ValueError("The counts have no columns. Give one for each margin.")
     names = check_names(frame.columns)

@@ -12,6 +12,7 @@ from pymc_polyaeppli.data._counts import (
     MAX_FREQUENCY,
     check_names,
     default_names,
+    drop_blank_columns,
     show,
     to_array,
     to_pandas,
@@ -75,11 +76,8 @@ def _drop_totals(values: Ints, codes: Ints, across: pd.Index, axis: str) -> Ints
 
 
 def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
-    # A line with neither label nor numbers is a spacer, or what a trailing separator leaves.
-    unlabelled = np.array([str(label).startswith("Unnamed: ") for label in frame.columns], bool)
-    empty = frame.isna().to_numpy(dtype=bool)
     no_label = frame.index.to_frame().isna().all(axis=1).to_numpy()
-    frame = frame.loc[~(empty.all(axis=1) & no_label), ~(empty.all(axis=0) & unlabelled)]
+    frame = drop_blank_columns(frame.loc[~(frame.isna().all(axis=1).to_numpy() & no_label)])
     if frame.shape[1] == 0:
         raise ValueError(f"The crosstab has no columns. {_READ_ADVICE}")
     columns, rows = _read_labels(frame.columns, "column"), _read_labels(frame.index, "row")

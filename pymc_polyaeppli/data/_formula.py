@@ -37,9 +37,8 @@ def split_formula(formula: Any) -> tuple[list[str], str]:
     )
     if not match:
         raise ValueError(f"formula must look like 'a + b ~ x + z'; got {formula!r}.")
-    return [
-        part.strip().strip("`") for part in re.findall(r"\s*`[^`]+`|[^`+]*[^`+\s]", match[1])
-    ], match[2]
+    parts = re.findall(r"\s*`[^`]+`|[^`+]*[^`+\s]", match[1])
+    return [part.strip().strip("`") for part in parts], match[2]
 
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:

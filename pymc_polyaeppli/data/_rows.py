@@ -44,10 +44,11 @@ def read_rows(data: Any, frequencies: Any) -> Rows:
     """Read counts, with frequencies that are None, an array or the name of a column."""
     data, where = to_pandas(data), "frequencies"
     if isinstance(frequencies, str):
-        if frequencies not in getattr(data, "columns", ()):
-            raise ValueError(f"frequencies names the column {frequencies!r}, which is not there.")
+        if frequencies not in (columns := list(getattr(data, "columns", ()))):
+            raise ValueError(f"frequencies names {frequencies!r}, but the columns are {columns}.")
         where = f"column {frequencies!r}"
-        data, frequencies = data.drop(columns=frequencies), data[frequencies]
+        blank = data.isna().all(axis=1)
+        data, frequencies = data.drop(columns=frequencies), data[frequencies].mask(blank, 0)
     require_same_order(data, frequencies)
     counts, names = read_counts(data)
     return Rows(counts, read_frequencies(frequencies, len(counts), where), names)

@@ -65,7 +65,7 @@ class FrequencyTable:
 
     @property
     def cells(self) -> np.ndarray:
-        """The distinct rows in order, as integers, or as floats with NaN if any count is missing."""
+        """The distinct rows in order, as integers; as floats with NaN if a count is missing."""
         return with_nan(self._counts.copy())
 
     @property

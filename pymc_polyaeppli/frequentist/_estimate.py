@@ -91,9 +91,8 @@ class Estimate:
     @cached_property
     def on_boundary(self) -> np.ndarray:
         transform = self.likelihood.transform
-        share = np.linalg.norm(transform @ self._runaway, axis=1) / np.linalg.norm(
-            transform, axis=1
-        )
+        drift = np.linalg.norm(transform @ self._runaway, axis=1)
+        share = drift / np.linalg.norm(transform, axis=1)
         return self._pinned | (share > 1e-4)
 
     @cached_property

@@ -31,15 +31,12 @@ def expected_frequencies(estimate: Estimate) -> pd.DataFrame:
     expected = np.zeros(len(cells))
     for pattern in np.unique(counts == MISSING, axis=0):
         rows, which = (((x == MISSING) == pattern).all(axis=1) for x in (counts, cells))
+        logpmf, weights = likelihood.family.logpmf, frequencies[rows]
         if parameters.batch_shape:
-            each, weights = parameters.take(rows), frequencies[rows]
-            expected[which] = [
-                np.exp(likelihood.family.logpmf(x, each)) @ weights for x in cells[which]
-            ]
+            each = parameters.take(rows)
+            expected[which] = [np.exp(logpmf(x, each)) @ weights for x in cells[which]]
         else:
-            expected[which] = (
-                np.exp(likelihood.family.logpmf(cells[which], parameters)) * frequencies[rows].sum()
-            )
+            expected[which] = np.exp(logpmf(cells[which], parameters)) * weights.sum()
     levels = [
         pd.arrays.IntegerArray(x.copy(), x == MISSING) if (x == MISSING).any() else x
         for x in cells.T

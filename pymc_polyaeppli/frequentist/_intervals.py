@@ -42,9 +42,8 @@ class _Slice(Objective):
         self.scale = np.linalg.norm(direction) * np.sign(direction[self.axis])
         normal = direction / self.scale - np.eye(len(direction))[self.axis]
         length = normal @ normal
-        self.mirror = np.eye(len(normal)) - (
-            2 * np.outer(normal, normal) / length if length > 1e-24 else 0
-        )
+        weight = 2 / length if length > 1e-24 else 0.0
+        self.mirror = np.eye(len(normal)) - weight * np.outer(normal, normal)
         self.lower, self.upper = whole.lower.copy(), whole.upper.copy()
         self.longest_step = whole.longest_step
 
@@ -87,20 +86,13 @@ def _profile_end(estimate: Estimate, j: int, side: int, quantile: float) -> floa
         return shortfalls[position]
 
     inside = top[axis]
-    step = (
-        quantile * np.sqrt(cov[axis, axis])
-        if regular
-        else 0.01
-        if np.isfinite(whole.lower[axis])
-        else 8.0
-    )
-    farthest = 1e12 if np.isfinite(whole.lower[axis]) else FARTHEST
+    first, farthest = (0.01, 1e12) if np.isfinite(whole.lower[axis]) else (8.0, FARTHEST)
+    step = quantile * np.sqrt(cov[axis, axis]) if regular else first
     while inside != bound and abs(inside - top[axis]) < farthest:
         outside = np.clip(inside + side * step, whole.lower[axis], whole.upper[axis])
         if shortfall(outside) > 0:
-            return held.scale * brentq(
-                shortfall, inside, outside, xtol=1e-7 * min(step, 1), rtol=1e-7
-            )
+            root = brentq(shortfall, inside, outside, xtol=1e-7 * min(step, 1), rtol=1e-7)
+            return held.scale * root
         inside, step = outside, min(2 * step, farthest / 16)
     return held.scale * bound
 
@@ -139,9 +131,8 @@ def _resampled_values(estimate: Estimate, rng: np.random.Generator) -> Floats | 
         times = rng.multinomial(int(seen.sum()), seen / seen.sum())
     else:
         n = clusters.max() + 1
-        times = (seen * np.bincount(rng.integers(n, size=n), minlength=n)[clusters]).astype(
-            np.int64
-        )
+        drawn = np.bincount(rng.integers(n, size=n), minlength=n)
+        times = seen.astype(np.int64) * drawn[clusters]
     rows = np.flatnonzero(times)
     refit = estimate.refit(likelihood.counts[rows], times[rows], rows)
     try:
@@ -163,10 +154,7 @@ def bootstrap(estimate: Estimate, level: float, replications: int, **options: An
     if not len(values):
         return np.full((len(estimate.theta), 2), np.nan)
     # Order statistics, since values may be infinite. A moot value could be anything.
-    lower = np.quantile(
-        np.where(np.isnan(values), -np.inf, values), (1 - level) / 2, 0, method="lower"
-    )
-    upper = np.quantile(
-        np.where(np.isnan(values), np.inf, values), (1 + level) / 2, 0, method="higher"
-    )
+    moot, tail = np.isnan(values), (1 - level) / 2
+    lower = np.quantile(np.where(moot, -np.inf, values), tail, 0, method="lower")
+    upper = np.quantile(np.where(moot, np.inf, values), 1 - tail, 0, method="higher")
     return np.column_stack([lower, upper])

@@ -44,9 +44,8 @@ class Posterior(Objective):
         self.has_prior = np.zeros(len(positions), dtype=bool)
         for name, prior in priors.items():
             at = places[name]
-            density += pm.logp(
-                resized(name, prior, np.shape(at)), extras.get(name, linear[at])
-            ).sum()
+            value = extras.get(name, linear[at])
+            density += pm.logp(resized(name, prior, np.shape(at)), value).sum()
             self.has_prior[at] = prior.owner.op.name not in ("flat", "half_flat")
             least, most = support(prior)
             if not name.startswith("beta"):
@@ -68,13 +67,10 @@ class Posterior(Objective):
 
     def value(self, theta: Floats) -> float:
         try:
-            return float(
-                np.nan_to_num(
-                    self._value_and_gradient(theta)[0], nan=-np.inf, neginf=-np.inf, posinf=np.inf
-                )
-            )
+            value = self._value_and_gradient(theta)[0]
         except ParameterValueError:
             return -np.inf
+        return -np.inf if np.isnan(value) else value
 
     def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
         gradient = self._value_and_gradient(theta)[1]

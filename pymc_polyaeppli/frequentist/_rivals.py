@@ -111,12 +111,9 @@ def _independent(margin: _Maker) -> _Maker:
         parts = [margin(column[:, None], frequencies) for column in counts.T]
 
         def rows(theta: Floats) -> tuple[Floats, Floats]:
-            each = [
-                part.rows(x) for part, x in zip(parts, np.split(theta, len(parts)), strict=True)
-            ]
-            return np.sum([logp for logp, _ in each], axis=0), np.hstack(
-                [score for _, score in each]
-            )
+            pieces = zip(parts, np.split(theta, len(parts)), strict=True)
+            logps, scores = zip(*(part.rows(x) for part, x in pieces), strict=True)
+            return np.sum(logps, axis=0), np.hstack(scores)
 
         return _Part(rows, np.hstack([p.start for p in parts]), np.hstack([p.upper for p in parts]))
 

@@ -128,3 +128,12 @@ def test_frequencies_whose_index_is_in_another_order_are_refused():
     times = pd.Series(range(len(ROWS)))
     with pytest.raises(ValueError, match="same index in another order"):
         Table.from_rows(ROWS[::-1], times)
+
+
+def test_a_list_of_cells_comes_back_from_a_file():
+    table = Table.from_rows(ROWS.mask(np.eye(*ROWS.shape, dtype=bool)))
+    cells = pd.DataFrame(table.cells, columns=table.names).assign(n=table.frequencies)
+    untidy = cells.to_csv(index=False).replace("\n", ",\n") + ",,,\n"
+    assert Table.from_rows(pd.read_csv(io.StringIO(untidy)), "n") == table
+    with pytest.raises(ValueError, match="saved index"):
+        Table.from_rows(pd.read_csv(io.StringIO(cells.to_csv())), "n")
