@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
 from llvmlite.binding import add_symbol
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -61,6 +62,19 @@ def inlined(function: Callable[..., Any]) -> Any:
 def summing(function: Callable[..., Any]) -> Any:
     """Compile a helper whose sums have terms of one sign, and so may be added in any order."""
     return helper(function, fastmath={"contract", "reassoc"})
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a * b + c as one instruction, where the compiler would have fused another product."""
+
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = arguments[0].type
+        function_type = ir.FunctionType(double, [double] * 3)
+        function = builder.module.declare_intrinsic("llvm.fmuladd", [double], function_type)
+        return builder.call(function, arguments)
+
+    return numba.float64(*[numba.float64] * 3), call
 
 
 def by_address(dispatcher: Any, symbol: str) -> Any:

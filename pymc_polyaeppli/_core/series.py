@@ -17,7 +17,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from pymc_polyaeppli._core.jit import floats, helper, inlined, ints, kernel, summing
+from pymc_polyaeppli._core.jit import floats, helper, inlined, ints, kernel, multiply_add, summing
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
 
 type Floats = NDArray[np.float64]
@@ -117,7 +117,8 @@ def _own_factors(
         carried = odds * v_above
         e = r * s + rate * d
         v_above = v
-        v = (r * odds + rate) * inverse * v + rate * inverse * carried
+        # Each step waits for v, so v passes through one instruction only.
+        v = multiply_add((r * odds + rate) * inverse, v, rate * inverse * carried)
         inverse = 1.0 / gap
         if weighted:
             d = (r - 1.0) * odds * inverse * d + (v_above + carried) * inverse
