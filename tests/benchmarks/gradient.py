@@ -93,14 +93,13 @@ def run_scaling():
 
 
 def run_cold():
-    seconds = {}
-    for name in ["NegativeBinomial", *OURS]:
+    names = ["NegativeBinomial", *OURS]
+    seconds = dict.fromkeys(names, np.inf)
+    for name in names * 3:
         with tempfile.TemporaryDirectory() as cache:
             caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-            seconds[name] = in_new_process(first_gradient_seconds, name, **caches)
-    for name in OURS:
-        ratio, target = (
-            seconds[name] / seconds["NegativeBinomial"],
-            None if name == "GammaMPA" else 1.5,
-        )
+            taken = in_new_process(first_gradient_seconds, name, **caches)
+        seconds[name] = min(seconds[name], taken)
+    for name, target in zip(OURS, (1.5, 1.5, None), strict=True):
+        ratio = seconds[name] / seconds["NegativeBinomial"]
         report(f"first gradient, cold: {name} / NB", ratio, target, detail=f"{seconds[name]:.1f} s")
