@@ -1,7 +1,9 @@
 """Compilation of kernels with Numba."""
 
 import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -27,12 +29,20 @@ def floats(ndim: int) -> Any:
     return numba.types.Array(numba.float64, ndim, "A", readonly=True)
 
 
+def source_hash(*other_files: Path) -> str:
+    """Return a name for the present source of all kernels, and of any other files."""
+    files = [*sorted(Path(__file__).parent.glob("*.py")), *other_files]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
 def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
     """Turn a function into a getter of its compiled form, which is kept on disk if it can be."""
 
     def decorate(function: Callable[..., Any]) -> Callable[[], Any]:
         @functools.cache
         def compiled() -> Any:
+            # Numba names its cache after this, and would miss a change to a helper in another file.
+            function.__qualname__ = f"{function.__name__}_{source_hash()}"
             try:
                 dispatcher = numba.njit(function, cache=True, **_OPTIONS)
             except RuntimeError:  # Numba found no folder that it can write to.

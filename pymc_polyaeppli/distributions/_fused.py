@@ -1,7 +1,6 @@
 """The op that stands for the series, and what each backend puts in its place."""
 
 import functools
-import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,7 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_polyaeppli import _core
-from pymc_polyaeppli._core.jit import by_address
+from pymc_polyaeppli._core.jit import by_address, source_hash
 from pymc_polyaeppli._core.registry import FAMILIES
 from pymc_polyaeppli.distributions._graph import logp_graph
 
@@ -112,8 +110,7 @@ def _weigh(weight: Any, by_row: Any, parameter: Any) -> Variable:
 @functools.cache
 def _source_hash() -> str:
     """Changes with the kernels, so that PyTensor's cache never serves an old one."""
-    files = [*sorted(Path(_core.__file__).parent.glob("*.py")), Path(__file__)]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return source_hash(Path(__file__))
 
 
 @register_funcify_and_cache_key(LaguerreSeries)

@@ -1,4 +1,8 @@
 import itertools
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
@@ -6,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.registry import FAMILIES
 from tests import oracle
 from tests.support import every_family, extras, frozen, grid
@@ -201,3 +206,16 @@ def test_extreme_parameters_never_give_nan(family):
         logp, *parts = FAMILIES[family].kernel(np.tile(row, (len(lam), 1)), *arrays)
         assert (logp < 1e-9).all()
         assert not any(np.isnan(part).any() for part in parts)
+
+
+def test_a_cached_kernel_follows_an_edit_to_another_file(tmp_path):
+    shutil.copytree(Path(pa.__file__).parent, copy := tmp_path / "pymc_polyaeppli")
+    code = "import pymc_polyaeppli as pa; print(pa.stats.mpa([1e-20], 0, 0).pmf([1]))"
+
+    def probability():
+        return float(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
+
+    assert probability() == pytest.approx(1e-20, rel=1e-12, abs=0)
+    limits = copy / "_core" / "limits.py"
+    limits.write_text(limits.read_text().replace("np.iinfo(np.int64).min", "1"))
+    assert probability() == 1  # A count of one now stands for a missing one.
