@@ -12,9 +12,8 @@ def merge_cells(counts: Ints, frequencies: Ints) -> tuple[Ints, Ints, Ints]:
     """Return the distinct rows in order, their summed frequencies, and each row's cell."""
     digits = np.where(counts == MISSING, 0, np.maximum(counts, -1) + 2)
     bases = (digits.max(axis=0, initial=0) + 1).tolist()
-    if (
-        span := math.prod(bases)
-    ) < 2**63:  # Sorting one integer a row is ten times quicker than rows.
+    span = math.prod(bases)
+    if span < 2**63:  # Sorting one integer a row is ten times quicker than rows.
         key = np.zeros(len(counts), dtype=np.int64)
         for column, base in zip(digits.T, bases, strict=True):
             key = key * base + column

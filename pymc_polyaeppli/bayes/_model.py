@@ -30,12 +30,10 @@ SLOPE_SD = 1.0  # Of the change in a log rate over one standard deviation of a t
 
 def _rate_scales(family: Family, source: Rows) -> Floats:
     """Return the rate, for unit exposure, at which a margin's own clusters would give its mean."""
-    counts = source.counts
-    weights = source.frequencies[:, None] * (counts != MISSING)
+    weights = source.frequencies[:, None] * (source.counts != MISSING)
     # One more event keeps the scale positive where a margin is all zeros.
-    rate = family.law.rate_with_mean(
-        ((weights * np.maximum(counts, 0)).sum(0) + 1) / weights.sum(0)
-    )
+    events = (weights * np.maximum(source.counts, 0)).sum(0) + 1
+    rate = family.law.rate_with_mean(events / weights.sum(0))
     if isinstance(source, Design):
         return rate * weights.sum(0) / (np.exp(source.covariates().log_exposure) @ weights)
     return rate

@@ -20,6 +20,7 @@ from pymc_polyaeppli.data._counts import (
 )
 
 TOTAL = -1  # The code for a row or column of sums.
+_FIRST_COUNTS = 100  # Columns that start higher are taken for years or codes, not for counts.
 _TOTAL_LABELS = {"total", "all", "grand total"}
 _OPEN_ENDED = re.compile(r"^[<>≤≥]|\+$|\b(or|and) (more|over|above|less|fewer)$")
 _READ_ADVICE = (
@@ -113,7 +114,7 @@ def looks_like_crosstab(data: Any) -> bool:
     labels = data.columns[:2]
     numbered = data.index.name is None and not any(isinstance(x, str) for x in labels)
     numbered |= isinstance(data.columns, pd.RangeIndex) and data.columns.name is None
-    return not numbered and all(str(label).isdigit() and int(label) < 100 for label in labels)
+    return not numbered and all(str(x).isdigit() and int(x) < _FIRST_COUNTS for x in labels)
 
 
 def read_crosstab(crosstab: Any) -> tuple[Ints, Ints, tuple[str, ...]]:

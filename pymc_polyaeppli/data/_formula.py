@@ -100,8 +100,9 @@ class Terms:
                 raise ValueError(
                     f"Column {name!r} holds dates. Turn them into numbers or categories."
                 )
-            self._categorical += [name] * (not _is_numeric(column))
-            if name in coded or not _is_numeric(column):
+            if not _is_numeric(column):
+                self._categorical.append(name)
+            if name in coded or name in self._categorical:
                 self.levels[name] = pd.Categorical(column).remove_unused_categories().categories
                 if len(self.levels[name]) < 2:
                     raise ValueError(

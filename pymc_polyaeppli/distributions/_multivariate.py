@@ -65,9 +65,7 @@ class _Multivariate(CountDistribution):
         return super().dist([lam, lam_shared, each, *others], **kwargs)
 
     @classmethod
-    def _check_observed(
-        cls, observed: TensorVariable, dims: Any, *args: Any, **kwargs: Any
-    ) -> None:
+    def _check_observed(cls, observed: TensorVariable, *args: Any, **kwargs: Any) -> None:
         lam = pt.as_tensor(args[0] if args else kwargs["lam"])
         _require_margins("observed", _shape(observed), _shape(lam)[-1] if lam.ndim else None)
 

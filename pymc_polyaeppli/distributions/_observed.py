@@ -105,7 +105,7 @@ class CountDistribution(Discrete):
         if names is not None and ndim_supp:
             dims = _label_margins(pm.modelcontext(None), name, dims, names, len(counts))
         if observed is not None:
-            cls._check_observed(observed, dims, *args, **kwargs)
+            cls._check_observed(observed, *args, **kwargs)
         if frequencies is not None:
             frequencies = _read_repeats(frequencies, observed, ndim_supp, kwargs)
         rv = super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
@@ -124,9 +124,7 @@ class CountDistribution(Discrete):
             )
 
     @classmethod
-    def _check_observed(
-        cls, observed: TensorVariable, dims: Any, *args: Any, **kwargs: Any
-    ) -> None:
+    def _check_observed(cls, observed: TensorVariable, *args: Any, **kwargs: Any) -> None:
         """Raise an error if the parameters do not fit the observed counts."""
 
 
