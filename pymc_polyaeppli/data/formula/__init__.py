@@ -1,0 +1,1 @@
+"""Formulas: checked text, the terms that it stands for, and their matrices."""

@@ -1,0 +1,73 @@
+"""A frame's columns as a formula sees them: numbers, or categories with known levels."""
+
+import datetime
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli.data._counts import reject
+
+NEVER_DROPPED = "No row is dropped for you: fill in or drop such rows yourself."
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not isinstance(name, str):
+        raise ValueError(f"{role} must be the name of a column; got {type(name).__name__}.")
+    if name not in frame.columns:
+        raise ValueError(
+            f"{role} names {name!r}, which is not among the columns {list(frame.columns)}. "
+            "In a formula, put backquotes round a name with spaces or symbols."
+        )
+    if not isinstance(column := frame[name], pd.Series):
+        raise ValueError(f"The frame has more than one column named {name!r}.")
+    return column
+
+
+def complete_column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    column = get_column(frame, name, role)
+    rule = "Only counts may be missing"
+    reject(column.isna().to_numpy(), column, rule, f"column {name!r}", NEVER_DROPPED)
+    return column
+
+
+def kind_of(column: pd.Series) -> str:
+    """Return "number", "time" or "category"."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "category"
+    if pd.api.types.is_numeric_dtype(column):
+        return "number"
+    values = column.unique()
+    if any(isinstance(x, _TIMES) for x in values):
+        return "time"
+    return "number" if all(isinstance(x, Real | Decimal | np.bool) for x in values) else "category"
+
+
+def plain(level: Any) -> str | int | float | bool:
+    """Return a level as a value that JSON holds. An interval or a date becomes its text."""
+    level = level.item() if isinstance(level, np.number | np.bool | np.str_) else level
+    if isinstance(level, Decimal):
+        return float(level)
+    return level if type(level) in (str, int, float, bool) else str(level)
+
+
+def levels_of(values: Any) -> list[Any]:
+    """Return the levels that occur: in a categorical's own order, or else sorted."""
+    categories = pd.Categorical(values).remove_unused_categories().categories
+    return list(dict.fromkeys(map(plain, categories)))
+
+
+def level_codes(column: pd.Series, levels: Sequence[Any], where: str) -> Ints:
+    """Return each row's position among the levels, and refuse any other value."""
+    rows, seen = pd.factorize(column, use_na_sentinel=False)
+    positions = {level: i for i, level in enumerate(levels)}
+    codes = np.array([positions.get(plain(x), -1) for x in seen], dtype=np.int64)[rows]
+    rule = "A fixed effect has no coefficient for a level that the fit did not see"
+    reject(codes < 0, column, rule, where, f"It saw {list(levels)}.")
+    return codes

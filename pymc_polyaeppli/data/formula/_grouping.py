@@ -1,0 +1,74 @@
+"""The grouping factor of a term such as ``(1 + x | g)``, and the labels of its levels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._terms import Terms
+
+
+def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
+    """Return each row's level as text. 7 and 7.0 are one level, whichever a frame holds."""
+    columns = [complete_column(frame, name, "The formula").astype(object) for name in factor]
+    codes, combinations = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
+    labels = [
+        ":".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in combination)
+        for combination in combinations
+    ]
+    return pd.Categorical.from_codes(codes, labels)
+
+
+def _unpadded(label: str) -> str:
+    """Return a label without what a change of type adds: spaces, leading zeros and a final .0."""
+    parts = (part.strip() for part in label.split(":"))
+    return ":".join(re.sub(r"^\+?0*(\d+?)(\.0*)?$", r"\1", part) for part in parts)
+
+
+def match_levels(name: str, new: Sequence[str], known: Sequence[str]) -> Ints:
+    """Return each new label's position among the known ones, or -1. Warn of a likely mix-up."""
+    positions = pd.Index(known).get_indexer(pd.Index(new))
+    if (positions < 0).all():
+        lookalikes = {_unpadded(label): label for label in known}
+        if near := [label for label in new if _unpadded(label) in lookalikes]:
+            warn(
+                f"No level of {name!r} in the new rows is a known one, so all are predicted from "
+                f"the population. But {near[0]!r} looks like the known "
+                f"{lookalikes[_unpadded(near[0])]!r}. Give the column the same type and padding."
+            )
+    return positions
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The terms whose coefficients vary between the levels of a factor."""
+
+    factor: tuple[str, ...]
+    terms: Terms
+    levels: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.factor)
+
+    def level_codes(self, frame: pd.DataFrame) -> tuple[Ints, int]:
+        """Return each row's level, and the number of unseen ones, which come after the others."""
+        labels = level_labels(frame, self.factor)
+        codes = match_levels(self.name, labels.categories, self.levels)
+        unseen = codes < 0
+        codes[unseen] = len(self.levels) + np.arange(unseen.sum())
+        return codes[labels.codes], int(unseen.sum())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"factor": self.factor, "terms": self.terms.to_dict(), "levels": self.levels}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        terms = Terms.from_dict(stored["terms"])
+        return cls(tuple(stored["factor"]), terms, tuple(stored["levels"]))

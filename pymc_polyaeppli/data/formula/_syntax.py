@@ -1,0 +1,191 @@
+"""From a formula's text to its terms. formulaic does the algebra; nothing is evaluated here."""
+
+import functools
+import itertools
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data.formula._expression import Expression
+from pymc_polyaeppli.data.formula._tokens import Token, closing_bracket, tokenize
+
+type Term = tuple[Expression, ...]
+"""A product of factors. The intercept has none."""
+
+_OPERATORS = ("+", "-", "*", "/", ":", "**")
+_SIGNS = ("+", "-")
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """A part such as ``(1 + x | g)``. `factor` names the columns whose levels form the groups."""
+
+    terms: list[Term]
+    factor: tuple[str, ...]
+
+
+def split_formula(formula: Any) -> tuple[list[str], str]:
+    """Return the columns on the left of ``a + b ~ terms``, and the text on its right."""
+    name = r"(?:\s*`[^`]+`\s*|\s*+[^`~+]+)"
+    match = isinstance(formula, str) and re.fullmatch(
+        rf"({name}(?:\+{name})*)~(.*\S.*)", formula, re.S
+    )
+    if not match:
+        raise ValueError(f"formula must look like 'a + b ~ x + z'; got {formula!r}.")
+    parts = re.findall(r"\s*`[^`]+`|[^`+]*[^`+\s]", match[1])
+    return [part.strip().strip("`") for part in parts], match[2].strip()
+
+
+def _power(terms: Any, exponent: Any) -> Any:
+    """Return the terms, then their products in twos, in threes and so on, up to the exponent."""
+    (power,) = exponent
+    if len(terms) == 1 and str(power) != "1":
+        warn("In a formula, x**2 crosses x with itself, which is x. For a square, write I(x**2).")
+    sizes = range(1, min(int(str(power)), len(terms)) + 1)
+    products = (x for size in sizes for x in itertools.combinations(terms, size))
+    return type(terms)(functools.reduce(operator.mul, x) for x in products)
+
+
+@functools.cache
+def _parser(include_intercept: bool) -> Any:
+    """Return formulaic's parser, with a power that keeps the terms in order of their degree."""
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+    from formulaic.parser.types import Operator
+
+    class Resolver(DefaultOperatorResolver):
+        @property
+        def operators(self) -> list[Operator]:
+            power = Operator("**", arity=2, precedence=500, associativity="left", to_terms=_power)
+            return [power if x.symbol == "**" else x for x in super().operators]
+
+    return DefaultFormulaParser(Resolver(), include_intercept=include_intercept)
+
+
+def _bar(tokens: Sequence[Token]) -> int | None:
+    """Return the position of a | that is inside no bracket."""
+    position = 0
+    while position < len(tokens):
+        if tokens[position].text == "|":
+            return position
+        if tokens[position].text in ("(", "[", "{"):
+            position = closing_bracket(tokens, position)
+        position += 1
+    return None
+
+
+def _read_operand(tokens: Sequence[Token], start: int) -> tuple[Any, int]:
+    """Return the factor or the group terms that begin at `start`, or None, and their last token."""
+    token = tokens[start]
+    if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
+        end = closing_bracket(tokens, start + 1)
+        return Expression(tokens[start : end + 1]), end
+    if token.kind in ("name", "quoted"):
+        return Expression(
+            [Token("quoted", f"`{token.content}`", token.start, token.formula)]
+        ), start
+    if token.text not in ("(", "{"):
+        return None, start
+    end = closing_bracket(tokens, start)
+    inside = tokens[start + 1 : end]
+    if token.text == "{":
+        name, left, right = (Token(*x, token.start, token.formula) for x in _IDENTITY)
+        return Expression([name, left, *inside, right]), end
+    if (bar := _bar(inside)) is None:
+        return None, start
+    if bar in (0, len(inside) - 1):
+        raise inside[bar].error("a group term needs terms before the bar, and a column after it.")
+    terms, nested = _read(inside[:bar])
+    factors, further = _read(inside[bar + 1 :], include_intercept=False)
+    is_column = all(x and all((e.label,) == e.columns for e in x) for x in factors)
+    if nested or further or not (terms and factors and is_column):
+        raise inside[bar].error("A group must be a column, with a term, as in (1 | region).")
+    return [GroupTerm(terms, tuple(x.label for x in factor)) for factor in factors], end
+
+
+_IDENTITY = (("name", "I"), ("symbol", "("), ("symbol", ")"))
+
+
+def _check_number(token: Token, before: str, after: str) -> None:
+    if before == "**":
+        if not re.fullmatch("[1-9][0-9]{0,3}", token.text):
+            raise token.error("the power of some terms must be a whole number, at least 1.")
+    elif token.text not in ("0", "1") or before not in "(+-" or after not in ")+-":
+        raise token.error(
+            "a number can only add the intercept (1) or remove it (0). Put arithmetic in I(...)."
+        )
+
+
+def _skeleton(tokens: Sequence[Token]) -> tuple[str, list[Any]]:
+    """Check the grammar. Return the text with f0, f1, ... for its operands, and those operands."""
+    parts: list[str] = []
+    operands: dict[Any, Any] = {}
+    position, depth, wants_operand = 0, 0, True
+    while position < len(tokens):
+        token, before = tokens[position], parts[-1] if parts else "("
+        after = tokens[position + 1].text if position + 1 < len(tokens) else ")"
+        operand, position = _read_operand(tokens, position) if wants_operand else (None, position)
+        text = token.text
+        if not wants_operand:
+            if text not in _OPERATORS and (text != ")" or not depth):
+                advice = "Put a group term in brackets." if text == "|" else "Join terms with +."
+                raise token.error(f"{text!r} is left over after a complete term. {advice}")
+            depth, wants_operand = depth - (text == ")"), text != ")"
+        elif token.kind == "number" or before == "**":
+            _check_number(token, before, after)
+            wants_operand = False
+        elif operand is not None:
+            key = operand.source if isinstance(operand, Expression) else position
+            operands.setdefault(key, operand)
+            text, wants_operand = f"f{list(operands).index(key)}", False
+        elif text == "(":
+            depth += 1
+        elif text not in _SIGNS or before not in "(+-" or (text == "-" and after not in ("0", "1")):
+            raise token.error(f"a term should come here, not {text!r}.")
+        parts.append(text)
+        position += 1
+    if wants_operand:
+        raise tokens[-1].error("a term should follow.")
+    return " ".join(parts), list(operands.values())
+
+
+def _read(
+    tokens: Sequence[Token], include_intercept: bool = True
+) -> tuple[list[Term], list[GroupTerm]]:
+    from formulaic.errors import FormulaicError
+
+    text, operands = _skeleton(tokens)
+    try:
+        found = _parser(include_intercept).get_terms(text).root
+    except (FormulaicError, TypeError):  # The grammar is sound, so this is all that is left.
+        raise tokens[0].error("an interaction has the intercept, or nothing, on a side.") from None
+    terms: list[Term] = []
+    groups: list[GroupTerm] = []
+    for term in found:
+        names = [factor.expr for factor in term.factors]
+        parts = [operands[int(name[1:])] for name in names if name != "1"]
+        if len(names) > 1 and ("1" in names or any(isinstance(x, list) for x in parts)):
+            raise tokens[0].error("neither 1 nor a group term can be part of an interaction.")
+        if parts and isinstance(parts[0], list):
+            groups += parts[0]
+        else:
+            terms.append(tuple(parts))
+    return terms, groups
+
+
+def read_terms(text: str) -> tuple[list[Term], list[GroupTerm]]:
+    """Return the fixed terms and the group terms of a formula's right side."""
+    if not (tokens := tokenize(text)):
+        raise ValueError("The formula could not be read: it has no terms. For a constant, write 1.")
+    try:
+        terms, groups = _read(tokens)
+    except RecursionError:
+        raise tokens[0].error("it is nested too deeply.") from None
+    if len({frozenset(group.factor) for group in groups}) < len(groups):
+        raise ValueError(
+            "Write each grouping factor once, as in (1 + x | g). All its effects are correlated; "
+            "independent ones, as (1 | g) + (0 + x | g) asks for, are not supported."
+        )
+    return terms, groups

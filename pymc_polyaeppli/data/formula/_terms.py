@@ -1,0 +1,166 @@
+"""Terms with all that they learnt from a frame, as plain data that hold none of its rows."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli.data._counts import show, to_numbers
+from pymc_polyaeppli.data.formula._columns import (
+    NEVER_DROPPED,
+    complete_column,
+    kind_of,
+    level_codes,
+    levels_of,
+)
+from pymc_polyaeppli.data.formula._expression import Expression
+from pymc_polyaeppli.data.formula._factors import Block, Factor, full_rank_blocks
+from pymc_polyaeppli.data.formula._syntax import Term
+from pymc_polyaeppli.data.formula._tokens import tokenize
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Column:
+    """How a column is read. A number in C() has levels, but stays a number for other terms."""
+
+    numeric: bool
+    levels: list[Any] | None = None
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, name: str, coded: bool) -> Self:
+        column = complete_column(frame, name, "The formula")
+        if (kind := kind_of(column)) == "time" and not coded:
+            raise ValueError(
+                f"Column {name!r} holds dates or times. Turn them into numbers or categories."
+            )
+        levels = levels_of(column) if coded or kind != "number" else None
+        if levels is not None and len(levels) < 2:
+            raise ValueError(f"Column {name!r} has one level only. Leave it out of the formula.")
+        return cls(kind == "number", levels)
+
+    def read(self, frame: pd.DataFrame, name: str) -> Any:
+        """Return floats that cannot be changed, or a categorical in the order of the levels."""
+        column, where = complete_column(frame, name, "The formula"), f"column {name!r}"
+        if self.levels is not None:
+            codes = level_codes(column, self.levels, where)
+            if not self.numeric:
+                return pd.Categorical.from_codes(codes, self.levels, ordered=True)
+        numbers = to_numbers(column, "Numeric covariates", where).view()
+        numbers.flags.writeable = False
+        return numbers
+
+
+@dataclass(frozen=True)
+class Terms:
+    """`blocks` lists each term's products of `factors`; `learnt` has each transform's state."""
+
+    columns: dict[str, Column]
+    factors: tuple[Factor, ...]
+    blocks: tuple[tuple[Block, ...], ...]
+    learnt: dict[str, Any]
+
+    @classmethod
+    def learn(cls, terms: Sequence[Term], frame: pd.DataFrame) -> tuple[Self, Floats]:
+        """Return the terms as a frame defines them, and their matrix in that frame."""
+        expressions = list(dict.fromkeys(x for term in terms for x in term))
+        if any(x.label == INTERCEPT for x in expressions):
+            raise ValueError(f"{INTERCEPT!r} is the label of the constant term. Rename the column.")
+        coded = {name for x in expressions for name in x.coded_columns}
+        names = dict.fromkeys(name for x in expressions for name in x.columns)
+        columns = {name: Column.learn(frame, name, name in coded) for name in names}
+        learnt: dict[str, Any] = {}
+        notes: list[str] = []
+        data = {name: column.read(frame, name) for name, column in columns.items()}
+        values = [x.evaluate(data, learnt, True, notes) for x in expressions]
+        factors = tuple(
+            Factor.learn(x, value, len(frame)) for x, value in zip(expressions, values, strict=True)
+        )
+        blocks = full_rank_blocks(
+            tuple(tuple(map(expressions.index, term)) for term in terms),
+            tuple(factor.levels is not None for factor in factors),
+        )
+        result = cls(columns, factors, blocks, learnt)
+        if (repeated := pd.Index(result.labels).duplicated()).any():
+            label = result.labels[repeated.argmax()]
+            raise ValueError(f"Two terms have the label {label!r}. Rename a column or a level.")
+        return result, result._matrix(values, frame.index, notes)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the matrix's columns. In an interaction, the last factor varies fastest."""
+        return tuple(
+            ":".join(parts) or INTERCEPT
+            for block in itertools.chain(*self.blocks)
+            for parts in itertools.product(*(self.factors[i].labels(full) for i, full in block))
+        )
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        return {name: x.levels for name, x in self.columns.items() if x.levels is not None}
+
+    def _matrix(self, values: Sequence[Any], index: pd.Index, notes: Sequence[str]) -> Floats:
+        matrix, start = np.empty((len(index), len(self.labels))), 0
+        for block in itertools.chain(*self.blocks):
+            product = np.ones((len(index), 1))
+            for i, full in block:
+                columns = self.factors[i].columns(values[i], full, index)
+                with np.errstate(all="ignore"):
+                    product = (product[:, :, None] * columns[:, None]).reshape(len(index), -1)
+            matrix[:, start : start + product.shape[1]] = product
+            start += product.shape[1]
+        if not (finite := np.isfinite(matrix)).all():
+            row, term = np.argwhere(~finite)[0]
+            raise ValueError(
+                f"The term {self.labels[term]!r} is {matrix[row, term]} in row "
+                f"{show(index[row])}. {NEVER_DROPPED}"
+            )
+        for note in dict.fromkeys(notes):
+            warn(note)
+        return matrix
+
+    def require_rowwise(self) -> None:
+        """Refuse a term that would mean something else on other rows."""
+        for factor in self.factors:
+            if factor.expression.pools_rows:
+                raise ValueError(
+                    f"The term {factor.expression.label!r} depends on other rows than its own, so "
+                    "it would change its meaning on new rows. Use center(), scale() or a column."
+                )
+
+    def evaluate(self, frame: pd.DataFrame, quiet: bool = False) -> Floats:
+        """Return the matrix for new rows. Unless `quiet`, warn of any extrapolation."""
+        self.require_rowwise()
+        notes: list[str] = []
+        data = {name: column.read(frame, name) for name, column in self.columns.items()}
+        values = [x.expression.evaluate(data, self.learnt, False, notes) for x in self.factors]
+        return self._matrix(values, frame.index, [] if quiet else notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "columns": {name: vars(column) for name, column in self.columns.items()},
+            "factors": [vars(x) | {"expression": x.expression.source} for x in self.factors],
+            "blocks": self.blocks,
+            "learnt": self.learnt,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        """Undo `to_dict`. Each expression is checked again, as a typed one would be."""
+        factors = (
+            Factor(**x | {"expression": Expression(tokenize(x["expression"]))})
+            for x in stored["factors"]
+        )
+        return cls(
+            {name: Column(**column) for name, column in stored["columns"].items()},
+            tuple(factors),
+            tuple(tuple(tuple(map(tuple, block)) for block in term) for term in stored["blocks"]),
+            stored["learnt"],
+        )

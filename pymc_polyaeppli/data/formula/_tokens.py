@@ -1,0 +1,56 @@
+"""Formula text as tokens, and errors that point at one of them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+NAME = r"[^\W\d][\w.]*"
+
+_PATTERN = re.compile(
+    rf"""(?P<name>{NAME})
+    | (?P<quoted>`[^`]+`)
+    | (?P<string>'[^']*'|"[^"]*")
+    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    | (?P<symbol>\*\*|//|[<>=!]=|\S)""",
+    re.VERBOSE,
+)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str
+    """One of "name", "quoted" (a name in backquotes), "string", "number" and "symbol"."""
+    text: str
+    start: int
+    formula: str
+
+    @property
+    def content(self) -> str:
+        """The text, without any quotes round it."""
+        return self.text[1:-1] if self.kind in ("quoted", "string") else self.text
+
+    def error(self, problem: str) -> ValueError:
+        """Return an error that shows the formula, with a caret under this token."""
+        line = re.sub(r"\s", " ", self.formula)
+        return ValueError(
+            f"The formula could not be read: {problem}\n    {line}\n    {' ' * self.start}^"
+        )
+
+
+def tokenize(text: str) -> list[Token]:
+    return [Token(str(m.lastgroup), m[0], m.start(), text) for m in _PATTERN.finditer(text)]
+
+
+def closing_bracket(tokens: Sequence[Token], opening: int) -> int:
+    """Return the position of the bracket that closes the one at `opening`."""
+    expected = []
+    for position in range(opening, len(tokens)):
+        text = tokens[position].text
+        if text in _CLOSERS:
+            expected.append(_CLOSERS[text])
+        elif text in _CLOSERS.values() and text != expected.pop():
+            raise tokens[position].error(f"{text!r} closes the wrong kind of bracket.")
+        if not expected:
+            return position
+    raise tokens[opening].error(f"{tokens[opening].text!r} is never closed.")

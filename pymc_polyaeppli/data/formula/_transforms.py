@@ -1,0 +1,178 @@
+"""The library's own functions in a formula.
+
+A transform that remembers takes a `Memory` first. It fills the memory's state from the rows of the
+fit, with plain numbers and lists, and from then on uses that state alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import splev
+
+from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli.data.formula._columns import plain
+
+
+@dataclass(frozen=True)
+class Memory:
+    state: dict[str, Any]
+    learning: bool
+    subject: str
+    """The transform's first argument, as the formula has it."""
+    notes: list[str]
+    """Warnings for the user."""
+
+
+@dataclass(frozen=True)
+class Contrast:
+    kind: str = "treatment"
+    omitted: Any = None
+    """The level with no coefficient. The default is the first, or the last for "sum"."""
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Values that are to be coded as a categorical factor."""
+
+    values: Any
+    contrast: Contrast = Contrast()
+    levels: list[Any] | None = None
+
+
+def _numbers(x: Any) -> Floats:
+    if not isinstance(x, np.ndarray) or x.dtype.kind not in "biuf":
+        raise ValueError("its first argument must be a column of numbers")
+    return x.astype(float)
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    if np.ndim(value) or isinstance(value, str) or not least <= value <= most or value % 1:
+        raise ValueError(f"{name} must be a whole number from {least} to {most}; got {value}")
+    return int(value)
+
+
+def center(memory: Memory, x: Any) -> Floats:
+    if memory.learning:
+        memory.state["mean"] = float(_numbers(x).mean())
+    return _numbers(x) - memory.state["mean"]
+
+
+def scale(memory: Memory, x: Any) -> Floats:
+    """Centre, and divide by the standard deviation with divisor n."""
+    if memory.learning:
+        memory.state["sd"] = float(_numbers(x).std())
+    return center(memory, x) / memory.state["sd"]
+
+
+def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Floats:
+    """Polynomials that are orthonormal over the fit's rows, or else the plain powers."""
+    from formulaic.transforms import poly as polynomials
+
+    x, state = _numbers(x), memory.state
+    if memory.learning:
+        state |= {"degree": _whole("degree", degree, 1, min(len(x), 100)), "raw": bool(raw)}
+        learnt: dict[str, Any] = {}
+        polynomials(x, state["degree"], state["raw"], _state=learnt)
+        state |= {name: [float(by[i]) for i in sorted(by)] for name, by in learnt.items()}
+    return np.asarray(polynomials(x, state["degree"], state["raw"], _state=dict(state)))
+
+
+def _knots(x: Floats, count: int | None, knots: Any, lower: Any, upper: Any) -> list[float]:
+    """Return a spline's bounds, with its inner knots between them."""
+    if knots is None:
+        if count is None:
+            raise ValueError("give df= or knots=")
+        knots = np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1])
+    inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float))).tolist()
+    if count is not None and len(inner) != count:
+        raise ValueError(f"df= asks for {count} knots, but knots= lists {len(inner)}")
+    ends = float(x.min() if lower is None else lower), float(x.max() if upper is None else upper)
+    if not (np.diff([ends[0], *inner, ends[1]]) >= 0).all():
+        raise ValueError(f"the knots {inner} must lie between the bounds {ends[0]} and {ends[1]}")
+    return [ends[0], *inner, ends[1]]
+
+
+def bs(
+    memory: Memory,
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: Any = 3,
+    intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+) -> Floats:
+    """A B-spline basis. Past its bounds, the outermost polynomial pieces run on."""
+    x, state = _numbers(x), memory.state
+    if memory.learning:
+        state |= {"degree": _whole("degree", degree, 0, 20), "intercept": bool(intercept)}
+        least = state["degree"] + int(state["intercept"])
+        count = None if df is None else _whole("df", df, least, max(len(x), least)) - least
+        state["knots"] = _knots(x, count, knots, lower_bound, upper_bound)
+    lower, upper = state["knots"][0], state["knots"][-1]
+    if outside := int(((x < lower) | (x > upper)).sum()):
+        memory.notes.append(
+            f"{memory.subject!r} is outside its spline's range, {lower:g} to {upper:g}, in "
+            f"{outside:,} of {len(x):,} rows. The spline is extrapolated there, and may be far off."
+        )
+    padded = np.pad(state["knots"], state["degree"], mode="edge")
+    units = np.eye(len(padded) - state["degree"] - 1)[0 if state["intercept"] else 1 :]
+    return np.column_stack([splev(x, (padded, unit, state["degree"])) for unit in units])
+
+
+def binary(memory: Memory, x: Any, success: Any = None) -> Floats:
+    """1 where x is `success`, which by default is its least value, and 0 elsewhere."""
+    values = np.asarray(x, dtype=object)
+    if memory.learning:
+        seen = pd.unique(values).tolist()
+        if np.ndim(success) or (success is not None and success not in seen):
+            raise ValueError(f"no row has the value {success!r}")
+        memory.state["success"] = plain(min(seen) if success is None else success)
+    return (values == memory.state["success"]).astype(float)
+
+
+def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+    inner = data if isinstance(data, Categories) else Categories(data)
+    if not isinstance(contrast, Contrast | None):
+        raise ValueError(f"the contrast must be Treatment or Sum; got {contrast!r}")
+    if not isinstance(levels, list | None):
+        raise ValueError("levels must be a list")
+    return Categories(inner.values, contrast or inner.contrast, levels or inner.levels)
+
+
+def treatment_contrast(reference: Any = None) -> Contrast:
+    return Contrast("treatment", reference)
+
+
+def sum_contrast(omit: Any = None) -> Contrast:
+    return Contrast("sum", omit)
+
+
+def treatment_coded(data: Any, ref: Any = None, levels: Any = None) -> Categories:
+    return categorical(data, treatment_contrast(ref), levels)
+
+
+def sum_coded(data: Any, omit: Any = None, levels: Any = None) -> Categories:
+    return categorical(data, sum_contrast(omit), levels)
+
+
+def identity(x: Any) -> Any:
+    return x
+
+
+type _Functions = dict[str, Callable[..., Any]]
+
+REMEMBERING: _Functions = {
+    "center": center,
+    "scale": scale,
+    "standardize": scale,
+    "poly": poly,
+    "bs": bs,
+    "binary": binary,
+    "B": binary,
+}
+CODINGS: _Functions = {"C": categorical, "T": treatment_coded, "S": sum_coded}
+CONTRASTS: _Functions = {"Treatment": treatment_contrast, "Sum": sum_contrast}
