@@ -7,30 +7,81 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.laws.top_coded import TopCoded
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.simulate import simulate_table
 from pymc_polyaeppli.data._counts import default_names
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._intervals import normal_quantile, wald_or_profile
-from pymc_polyaeppli.frequentist._likelihood import TableLikelihood
-from pymc_polyaeppli.frequentist._moments import NoMomentEstimate, has_moment_estimator
-from pymc_polyaeppli.frequentist._replicate import check_count, replicate
+from pymc_polyaeppli.frequentist._likelihood import Likelihood
+from pymc_polyaeppli.frequentist._moments import NoMomentEstimate, why_no_moments
+from pymc_polyaeppli.frequentist._replicate import replicate
+from pymc_polyaeppli.frequentist._sample import Sample
+from pymc_polyaeppli.frequentist._settle import standard_form
+from pymc_polyaeppli.specification._specification import Specification
 from pymc_polyaeppli.stats._multivariate import Multivariate
+from pymc_polyaeppli.stats._view import View
+from pymc_polyaeppli.stats._wrappers import whole_view
 
 
-def _likelihood(dist: Multivariate, size: int, rng: np.random.Generator) -> TableLikelihood:
-    p = dist._parameters
-    cells, frequencies = simulate_table(dist._family, p, size, rng)
-    names = dist._names or default_names(p.k)
-    return TableLikelihood(dist._family, cells, frequencies, names, bool(np.ptp(p.rho)))
+def _specification(view: View, names: tuple[str, ...]) -> Specification:
+    """Return the model that `fit` would need for a distribution."""
+    arrays, layers = view.parameters.arrays, {layer.name for layer in view.law.layers}
+    is_mixed = "weights" in arrays or "loadings" in arrays
+    spec = Specification(
+        names,
+        view.law.family.name,
+        rho_margins=bool(np.ptp(arrays["rho"])),
+        shared=bool(arrays["lam_shared"] > 0) or not is_mixed,
+        classes=len(arrays.get("weights", ())),
+        factors=len(arrays.get("loadings", ())),
+        zero_inflated="zero_inflated" in layers,
+        zero_truncated="zero_truncated" in layers,
+        top_coded=view.law.upper if isinstance(view.law, TopCoded) else (None,) * view.k,
+    )
+    fitted = spec.as_recorded(spec.population_law())
+    if {x.name for x in fitted.layers} != layers or (spec.zero_inflated and spec.zero_truncated):
+        raise ValueError(
+            f"pa.fit has no model with all of {sorted(layers)}, so it cannot be studied."
+        )
+    return spec
+
+
+def _truth(likelihood: Likelihood, parameters: Parameters) -> pd.Series:
+    """Return the true values as a fit would report them: scaled, rotated and in order."""
+    layout, arrays = likelihood.layout, dict(parameters.arrays)
+    if "weights" in arrays:
+        means = arrays["weights"] @ arrays["multipliers"]
+        arrays = scale_rates(arrays, means) | {"multipliers": arrays["multipliers"] / means}
+    if "loadings" in arrays:
+        arrays["loadings"] = np.linalg.qr(arrays["loadings"], mode="r")
+    values = np.empty(len(layout.labels) + 1)
+    for parameter in dict.fromkeys(x.parameter for x in layout.variables.values()):
+        at, value = layout.positions_of(parameter), arrays[parameter.name]
+        values[at] = value if at.ndim else np.ravel(value)[0]
+    if likelihood.latent is None:
+        return pd.Series(values[:-1], layout.labels)
+    theta = np.clip(layout.to_working(values[:-1]), likelihood.lower, likelihood.upper)
+    return pd.Series(layout.report(standard_form(likelihood, theta)), layout.labels)
+
+
+def _sample(view: View, size: int, rng: np.random.Generator) -> Sample:
+    return Sample(*simulate_table(view.law, view.parameters, size, rng))
 
 
 def _replication(
-    dist: Multivariate, size: int, methods: list[str], level: float, rng: np.random.Generator
+    view: View,
+    template: Likelihood,
+    size: int,
+    methods: list[str],
+    level: float,
+    rng: np.random.Generator,
 ) -> Floats:
     """Return estimate, lower and upper end by method and parameter; NaN where a method failed."""
-    likelihood = _likelihood(dist, size, rng)
-    result = np.full((len(methods), len(likelihood.labels), 3), np.nan)
+    likelihood = template.on(_sample(view, size, rng))
+    result = np.full((len(methods), len(likelihood.lower), 3), np.nan)
     for row, method in zip(result, methods, strict=True):
         estimate = Estimate(likelihood, method)
         try:
@@ -68,14 +119,14 @@ def simulation_study(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Draw samples from a distribution, and fit its own family to each.
+    """Draw samples from a distribution, and fit its own model to each.
 
     The methods are maximum likelihood and, where the family has it, the method of moments. The
     fits have a rho for each margin if the distribution's differ.
 
     Parameters
     ----------
-    dist
+    dist : Multivariate
         One multivariate distribution from `pa.stats`, or a fit's ``dist``.
     sizes : iterable of int
         The sample sizes.
@@ -84,9 +135,11 @@ def simulation_study(
     level : float
         The level of the intervals, which are those of `Fit.summary`.
     random_seed : int or Generator, optional
+        The seed of the samples.
     n_jobs : int, optional
         The number of joblib workers, -1 for all cores. The result does not depend on it.
     progressbar : bool
+        Whether to show the progress.
 
     Returns
     -------
@@ -100,7 +153,7 @@ def simulation_study(
     >>> float(study.loc[("mle", 100, "rho"), "success_rate"])
     1.0
     """
-    if not isinstance(dist, Multivariate) or dist._parameters.batch_shape or dist._parameters.k < 2:
+    if not isinstance(dist, Multivariate) or dist._view.batch_shape or dist._view.k < 2:
         raise ValueError(f"dist must be one distribution of two or more margins; got {dist!r}.")
     normal_quantile(level)
     sizes = sorted(
@@ -108,11 +161,12 @@ def simulation_study(
     )
     if not sizes:
         raise ValueError("sizes must list at least one sample size.")
-    template, p = _likelihood(dist, 2, np.random.default_rng(0)), dist._parameters
-    methods = ["mle"] + ["moments"] * has_moment_estimator(dist._family.name, template.rho_margins)
-    values = np.hstack([p.rates, p.rho if template.rho_margins else p.rho[0], *p.extras])
-    truth = pd.Series(values, template.labels)
-    tasks = [partial(_replication, dist, size, methods, level) for size in sizes]
+    view = whole_view(dist)
+    spec = _specification(view, dist._names or default_names(view.k))
+    template = Likelihood(spec, _sample(view, 2, np.random.default_rng(0)))
+    methods = ["mle"] if why_no_moments(template) else ["mle", "moments"]
+    truth = _truth(template, view.parameters)
+    tasks = [partial(_replication, view, template, size, methods, level) for size in sizes]
     results = replicate(
         tasks,
         replications,

@@ -7,21 +7,25 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 
-FAMILIES = ["mpa", "wmpa", "gamma_mpa"]
+FAMILIES = ["mpa", "wmpa", "gamma_mpa", "nb_mpa"]
 every_family = pytest.mark.parametrize("family", FAMILIES)
 
 FALSE_ALARM = 1e-4
 """The chance that a test of random draws fails on correct code, had its seed been another."""
 
 
-def extras(family, alpha=1.5):
+def extras(family, alpha=1.5, k=2):
+    """For nb_mpa, each margin gets the same alpha unless that is a tuple."""
+    if family == "nb_mpa":
+        return {"alpha_margins": list(alpha) if isinstance(alpha, tuple) else [alpha] * k}
     return {"alpha": alpha} if family == "gamma_mpa" else {}
 
 
 def _arguments(family, lam, lam_shared, rho, alpha):
     """A tuple for `rho` means one value in each margin."""
     each = {"rho_margins": list(rho)} if isinstance(rho, tuple) else {"rho": rho}
-    return {"lam": lam, "lam_shared": lam_shared} | each | extras(family, alpha)
+    k = (lam.type.shape if hasattr(lam, "type") else np.shape(lam))[-1]
+    return {"lam": lam, "lam_shared": lam_shared} | each | extras(family, alpha, k)
 
 
 def frozen(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5):
@@ -29,7 +33,8 @@ def frozen(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5):
 
 
 def pymc_class(family):
-    return {"mpa": pa.MPA, "wmpa": pa.WMPA, "gamma_mpa": pa.GammaMPA}[family]
+    names = {"mpa": "MPA", "wmpa": "WMPA", "gamma_mpa": "GammaMPA", "nb_mpa": "NegBinMPA"}
+    return getattr(pa, names[family])
 
 
 def symbolic(family, lam=(0.5, 1.25, 2.0), lam_shared=0.75, rho=0.25, alpha=1.5, **kwargs):
@@ -53,6 +58,8 @@ def assert_draws_follow(draws, pmf):
     large = expected >= 10
     observed = np.append(observed[large], observed[~large].sum())
     expected = np.append(expected[large], len(draws) - expected[large].sum())
+    if expected[-1] < 1e-6:  # The listed cells are the whole support.
+        observed, expected = observed[:-1], expected[:-1] * len(draws) / expected[:-1].sum()
     assert len(expected) > 1
     assert stats.chisquare(observed, expected).pvalue > FALSE_ALARM
 
@@ -68,5 +75,29 @@ def normal_posterior(table, model, family="mpa", draws=300):
     """Draws from the normal approximation to a table's posterior, which need no sampler."""
     fit, k = pa.fit(table, family=family), len(table.names)
     x = np.abs(np.random.default_rng(0).multivariate_normal(fit.params, fit.cov_params, (2, draws)))
-    others = {name: x[..., k + i] for i, name in enumerate(fit.params.index[k:])}
+    others = {name: x[..., k + i] for i, name in enumerate(fit.params.index[k:]) if "[" not in name}
+    others |= {"alpha_margins": x[..., -k:]} if family == "nb_mpa" else {}
     return as_posterior(model, lam=x[..., :k], **others)
+
+
+WRAPPED = {
+    "classes": [("latent_classes", [0.3, 0.7], [[0.0, 1.5, 0.5], [1.4, 0.6, 1.2]])],
+    "factor": [("latent_factors", [[0.4, -0.3]])],
+    "two factors": [("latent_factors", [[0.3, -0.2, 0.1], [0.0, 0.25, 0.2]])],
+    "inflated": [("zero_inflated", 0.7)],
+    "truncated": [("zero_truncated",)],
+    "top-coded": [("top_coded", [3, None])],
+}
+WRAPPED["hurdle"] = WRAPPED["truncated"] + WRAPPED["inflated"]
+WRAPPED["nested"] = WRAPPED["classes"] + [("top_coded", [3, 4])] + WRAPPED["truncated"]
+WRAPPED["inflated factor"] = WRAPPED["factor"] + WRAPPED["inflated"] + [("top_coded", 4)]
+
+
+def wrapped(library, d, name):
+    """Wrap a distribution of two margins, with `pa.stats` or with the PyMC classes of `pa`."""
+    for wrapper, *arguments in WRAPPED[name]:
+        if library is pa:
+            d = getattr(pa, wrapper.title().replace("_", "")).dist(d, *arguments)
+        else:
+            d = getattr(library, wrapper)(d, *arguments)
+    return d

@@ -236,8 +236,8 @@ def crosstab_cases():
     wrong = totals.copy()
     wrong.iloc[-1, 0] += 1
     yield from cases(TAKE_CROSSTABS, {"a wrong total": wrong}, refused("cells add up to"))
-    open_ended = {"8+": plain.rename(columns={plain.columns[-1]: "8+"})}
-    yield from cases(TAKE_CROSSTABS, open_ended, refused("open-ended classes are not supported"))
+    band = {"5-9": plain.rename(columns={plain.columns[-1]: "5-9"})}
+    yield from cases(TAKE_CROSSTABS, band, refused("'5-9' is a band"))
     unnamed = READ_CROSSTABS["read_csv"](plain.rename_axis(None))
     as_rows = {"a crosstab as rows": plain, "an unnamed crosstab as rows": unnamed}
     yield from cases(FIT_ROWS, as_rows, refused("from_crosstab"))
@@ -305,15 +305,20 @@ def boundary_cases():
         for name, fit in {"fit": pa.fit, "formula": with_formula}.items()
         for family in FAMILIES
     }
+    shared = ("lam_shared", "beta_shared")
     steady = pd.DataFrame([[1, 1], [2, 2], [1, 2], [2, 1], [2, 2]] * 9, columns=["a", "b"])
     opposed = COUNTS.assign(b=np.sort(COUNTS.b)[::-1], a=np.sort(COUNTS.a))
     apart = COUNTS.assign(b=COUNTS.b.where(COUNTS.a == 0, 0))
     for name, (counts, label, words) in {
-        "a margin of zeros": (COUNTS.assign(b=0), "", "'b' is zero in every row"),
-        "one margin": (COUNTS[["a"]], "", "no row records two margins"),
+        "a margin of zeros": (
+            COUNTS.assign(b=0),
+            ("lam[b]", "beta[b,"),
+            "'b' is zero in every row",
+        ),
+        "one margin": (COUNTS[["a"]], shared, "no row records two margins"),
         "underdispersed": (steady, "rho", "cannot express underdispersion. Try"),
-        "negative correlation": (opposed, "", "cannot express negative dependence. Try"),
-        "never both positive": (apart, "", "lam_shared is 0"),
+        "negative correlation": (opposed, shared, "cannot express negative dependence. Try"),
+        "never both positive": (apart, shared, "lam_shared is 0"),
     }.items():
         yield from cases(fitters, {name: counts}, boundary(label, words))
 

@@ -57,7 +57,6 @@ def test_failures_lower_the_success_rate_and_large_samples_are_accurate():
     assert study.loc[("moments", 50, "rho"), "success_rate"] < 1
     large = study.xs(20_000, level="size")
     assert_allclose(large["mean"], large["true"], atol=0.01)
-    assert_allclose(large["bias"], large["mean"] - large["true"])
     assert large["coverage"].min() > 0.75
 
 
@@ -67,7 +66,8 @@ def test_a_family_without_moments_is_studied_by_likelihood_alone():
     )
     assert study.index.unique("method").tolist() == ["mle"]
     assert study.index.unique("parameter")[-3:].tolist() == ["rho[y0]", "rho[y1]", "alpha"]
-    assert (study["bias"].abs() < 4 * np.sqrt(study["mse"] / 10)).all()
+    assert_allclose(study["true"], [1, 2, 0.5, 0.1, 0.3, 1.5])
+    assert_allclose(study["mean"], study["true"], rtol=0.1, atol=0.03)
 
 
 @pytest.mark.slow

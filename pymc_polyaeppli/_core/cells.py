@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.series import Floats, Ints
 
 
 def merge_cells(counts: Ints, frequencies: Ints) -> tuple[Ints, Ints, Ints]:
@@ -26,7 +26,7 @@ def merge_cells(counts: Ints, frequencies: Ints) -> tuple[Ints, Ints, Ints]:
     return counts[first], merged, cell
 
 
-def sample_moments(counts: Ints, frequencies: Ints) -> tuple[Floats, Floats]:
+def sample_moments(counts: Ints, frequencies: Ints | Floats) -> tuple[Floats, Floats]:
     """Return means and covariances, each from the rows that recorded its margins; else NaN."""
     recorded = counts != MISSING
     weights = recorded * frequencies[:, None].astype(float)

@@ -1,9 +1,17 @@
-"""The sizes past which the library refuses to work, and the code for a missing count."""
+"""The sizes past which the library refuses to work, and the codes for inexact counts."""
 
 import numpy as np
 
 MISSING = np.iinfo(np.int64).min
 """Stands for a count that was not recorded, in arrays of integers."""
+
+SOME = MISSING + 1
+"""Marks margins of which at least one has an event. The row's other counts are 0 or MISSING."""
+
+AT_LEAST = MISSING + 2
+"""AT_LEAST + n stands for a count of n or more, where n is at least 1."""
+
+LAST_CODE = MISSING + 2**32  # No code lies above this.
 
 MAX_COUNT = 1_000_000
 """The largest count in one margin. The series costs time and memory in proportion to it."""

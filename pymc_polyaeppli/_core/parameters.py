@@ -1,55 +1,127 @@
-"""The parameters that every family has, and the checks on them."""
+"""What a parameter is, and batches of values for a law's parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.links import IDENTITY, RECIPROCAL, Link
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    axes: tuple[str, ...] = ()
+    """Its own axes, after the batch's: "margin", "rate" (the margins, then the shared rate),
+    "class" or "factor"."""
+    rule: str = "finite and at least 0"
+    lower: float = 0.0
+    upper: float = np.inf
+    closed: tuple[bool, bool] = (True, False)
+    """Whether the lower and the upper end belong to the range."""
+    link: Link = IDENTITY
+    """The scale on which kernels take it, and give its score."""
+    off: float | None = 0.0
+    """The value at which it has no effect, and leaves a smaller model."""
+
+    def allows(self, x: Any) -> Any:
+        """Return where values are in range, for NumPy or PyTensor."""
+        above = x >= self.lower if self.closed[0] else x > self.lower
+        return above & (x <= self.upper if self.closed[1] else x < self.upper)
+
+    def check(self, value: Any, name: str | None = None) -> Floats:
+        """Return a user's value as an array, or say what is wrong with it."""
+        name = name or self.name
+        try:
+            if np.iscomplexobj(value):
+                raise TypeError
+            array = np.array(np.ma.filled(np.ma.array(value, dtype=float), np.nan))
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be numeric, and real; got {value!r}.") from None
+        if not (valid := self.allows(array)).all():
+            raise ValueError(f"{name} must be {self.rule}; got {array[~valid][0]}.")
+        return array
+
+
+def gamma_shape(name: str, axes: tuple[str, ...] = ()) -> Parameter:
+    """The shape of a gamma multiplier. Kernels take its variance, for which 0 switches it off."""
+    return Parameter(name, axes, "above 0", closed=(False, True), link=RECIPROCAL, off=np.inf)
+
+
+def probability(name: str, axes: tuple[str, ...] = (), off: float = 0.0) -> Parameter:
+    return Parameter(name, axes, "between 0 and 1", upper=1.0, closed=(True, True), off=off)
+
+
+LAM = Parameter("lam", ("margin",))
+LAM_SHARED = Parameter("lam_shared")
+RHO = Parameter("rho", ("margin",), "at least 0 and less than 1", upper=1.0)
+
+
+def scale_rates(values: Mapping[str, Any], multipliers: Any) -> dict[str, Any]:
+    """Return the values with their rates times k + 1 multipliers, of which the shared is last."""
+    lam, lam_shared = values["lam"], values["lam_shared"]
+    scaled = {"lam": lam * multipliers[..., :-1], "lam_shared": lam_shared * multipliers[..., -1]}
+    return {**values, **scaled}
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Parameter arrays whose leading axes broadcast. `lam` and `rho` end in the margin axis."""
+    """An array for each of the `declared` parameters. Their leading axes broadcast."""
 
-    lam: Floats
-    lam_shared: Floats
-    rho: Floats
-    extras: tuple[Floats, ...] = ()
+    declared: tuple[Parameter, ...]
+    arrays: Arrays
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.arrays[name]
+
+    def replace(self, **arrays: Any) -> "Parameters":
+        return Parameters(self.declared, self.arrays | arrays)
+
+    def extend(self, more: Mapping[Parameter, Floats]) -> "Parameters":
+        arrays = {parameter.name: value for parameter, value in more.items()}
+        return Parameters((*self.declared, *more), self.arrays | arrays)
+
+    def only(self, declared: tuple[Parameter, ...]) -> "Parameters":
+        return Parameters(declared, {x.name: self[x.name] for x in declared})
 
     @property
     def k(self) -> int:
-        return self.lam.shape[-1]
+        return self["lam"].shape[-1]
 
-    @property
+    @cached_property
     def batch_shape(self) -> tuple[int, ...]:
-        scalars = (np.shape(value) for value in (self.lam_shared, *self.extras))
-        return np.broadcast_shapes(self.lam.shape[:-1], self.rho.shape[:-1], *scalars)
+        shapes = ((np.shape(self[x.name]), len(x.axes)) for x in self.declared)
+        return np.broadcast_shapes(*(shape[: len(shape) - core] for shape, core in shapes))
 
     @property
     def rates(self) -> Floats:
         """All k + 1 cluster rates, the shared one last."""
-        full = self.broadcast_to(self.batch_shape)
-        return np.concatenate([full.lam, full.lam_shared[..., None]], axis=-1)
+        rates = np.empty((*self.batch_shape, self.k + 1))
+        rates[..., :-1], rates[..., -1] = self["lam"], self["lam_shared"]
+        return rates
 
     def map(self, function: Callable[[Floats, tuple[int, ...]], Floats]) -> "Parameters":
-        """Apply `function(array, its core shape)` to every array."""
-        return Parameters(
-            function(self.lam, (self.k,)),
-            function(self.lam_shared, ()),
-            function(self.rho, (self.k,)),
-            tuple(function(extra, ()) for extra in self.extras),
-        )
+        """Apply `function(array, the full shape of its own axes)` to every array."""
+        arrays = {}
+        for x in self.declared:
+            array = np.asarray(self[x.name])
+            core = (self.k,) if x.axes == ("margin",) else array.shape[array.ndim - len(x.axes) :]
+            arrays[x.name] = function(array, core)
+        return Parameters(self.declared, arrays)
 
     def broadcast_to(self, batch_shape: tuple[int, ...]) -> "Parameters":
         return self.map(lambda value, core: np.broadcast_to(value, batch_shape + core))
 
+    def reshape(self, batch_shape: tuple[int, ...]) -> "Parameters":
+        full = self.broadcast_to(self.batch_shape)
+        return full.map(lambda value, core: value.reshape(batch_shape + core))
+
     def flatten(self, batch_shape: tuple[int, ...]) -> "Parameters":
         """Broadcast to `batch_shape`, and merge its axes into one."""
-        return self.broadcast_to(batch_shape).map(lambda value, core: value.reshape((-1, *core)))
+        return self.broadcast_to(batch_shape).reshape((-1,))
 
     def with_new_axis(self) -> "Parameters":
         """Append a batch axis of length one."""
@@ -60,83 +132,20 @@ class Parameters:
         return self.broadcast_to(self.batch_shape).map(lambda value, _: value[index])
 
     def select(self, margins: Sequence[int]) -> "Parameters":
-        return replace(self, lam=self.lam[..., list(margins)], rho=self.rho[..., list(margins)])
+        """Keep some margins, in the given order."""
+        full = self.broadcast_to(self.batch_shape)
+        places: dict[Any, Any] = {("margin",): list(margins), ("rate",): [*margins, -1]}
+        by_margin = (x for x in self.declared if x.axes[-1:] in places)
+        return full.replace(**{x.name: full[x.name][..., places[x.axes[-1:]]] for x in by_margin})
 
+    def inputs(self, batch_shape: tuple[int, ...]) -> Arrays:
+        """Return the arrays as `Law.scores` takes them, for a batch flattened into rows."""
 
-def require_one_rho(rho: object, rho_margins: object) -> None:
-    if (rho is None) == (rho_margins is None):
-        raise ValueError(
-            "Give either rho, one value for all margins, or rho_margins, one for each margin; "
-            f"got {'neither' if rho is None else 'both'}."
-        )
+        def as_rows(value: Floats, core: tuple[int, ...]) -> Floats:
+            batch = value.ndim - len(core)
+            if value.size and not any(value.strides[:batch]):  # The same values for all rows.
+                return value[(0,) * batch][None]
+            return value.reshape((-1, *core))
 
-
-def wrong_margins(name: str, found: object, k: object) -> ValueError:
-    return ValueError(
-        f"{name} must have one entry for each of the {k} margins on its last axis; it has {found}."
-    )
-
-
-def check_batches(k: int | None, shapes: Mapping[str, tuple[int | None, ...]]) -> None:
-    """Check that batch shapes broadcast, and catch a `rho` meant as `rho_margins`.
-
-    A length of None is not known yet.
-    """
-    known = {name: tuple(1 if n is None else n for n in shape) for name, shape in shapes.items()}
-    per_margin = k is not None and k > 1 and known.get("rho", ())[-1:] == (k,)
-    hint = " rho is one value for all margins; for one in each, use rho_margins=." * per_margin
-    try:
-        np.broadcast_shapes(*known.values())
-    except ValueError:
-        found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
-        raise ValueError(f"The leading axes do not broadcast: {found}.{hint}") from None
-    if per_margin and not any(shape for name, shape in shapes.items() if name != "rho"):
-        warn(f"These {k} values of rho make a batch of {k} distributions.{hint}")
-
-
-def _checked(name: str, value: Any, rule: str, holds: Callable[[Floats], Any]) -> Floats:
-    try:
-        array = np.array(np.ma.filled(np.ma.array(value, dtype=float), np.nan))
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numeric; got {value!r}.") from None
-    if not (valid := holds(array)).all():
-        raise ValueError(f"{name} must be {rule}; got {array[~valid][0]}.")
-    return array
-
-
-def check_rate(name: str, value: ArrayLike) -> Floats:
-    return _checked(name, value, "finite and at least 0", lambda x: (x >= 0) & np.isfinite(x))
-
-
-def check_rho(name: str, value: ArrayLike | None) -> Floats:
-    return _checked(name, value, "at least 0 and less than 1", lambda x: (x >= 0) & (x < 1))
-
-
-def check_parameters(
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
-    rho: ArrayLike | None,
-    rho_margins: ArrayLike | None = None,
-    **extras: ArrayLike,
-) -> Parameters:
-    """Turn a user's arguments into `Parameters`, or say what is wrong with them."""
-    require_one_rho(rho, rho_margins)
-    rates, shared = check_rate("lam", lam), check_rate("lam_shared", lam_shared)
-    if rates.ndim == 0 or rates.shape[-1] == 0:
-        raise ValueError(f"lam must list one rate for each margin; got {lam!r}.")
-    k = rates.shape[-1]
-    others = tuple(_checked(name, x, "above 0", lambda x: x > 0) for name, x in extras.items())
-    shapes = {"lam": rates.shape[:-1], "lam_shared": shared.shape}
-    shapes |= {name: x.shape for name, x in zip(extras, others, strict=True)}
-    if rho_margins is None:
-        each = np.repeat(check_rho("rho", rho)[..., None], k, axis=-1)
-    elif (each := check_rho("rho_margins", rho_margins)).shape[-1:] != (k,):
-        raise wrong_margins("rho_margins", f"shape {each.shape}", k)
-    check_batches(k, shapes | {"rho" if rho_margins is None else "rho_margins": each.shape[:-1]})
-    parameters = Parameters(rates, shared, each, others)
-    return parameters.broadcast_to(parameters.batch_shape)
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool):
-        raise ValueError(f"{name} must be True or False here; got {value!r}.")
+        rows = self.broadcast_to(batch_shape).map(as_rows)
+        return {x.name: x.link.apply(rows[x.name]) for x in self.declared}

@@ -1,127 +1,136 @@
 """PyMC models for tables, regressions and grouped data."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
-from pytensor.tensor import TensorVariable
+import pytensor.tensor as pt
 
-from pymc_polyaeppli._core.family import Family
-from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.parameters import check_flag
-from pymc_polyaeppli._core.registry import get_family
-from pymc_polyaeppli._core.series import Floats
-from pymc_polyaeppli.bayes._groups import GroupEffects, row_effects
+from pymc_polyaeppli._core.laws.law import Wrapper
+from pymc_polyaeppli.bayes._latent import add_classes, add_factors
 from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.bayes._rates import rate_scales, regression_values
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
-from pymc_polyaeppli.data._design import Design, read_data
-from pymc_polyaeppli.data._formula import INTERCEPT, Terms
-from pymc_polyaeppli.data._rows import Rows, number_rows
-from pymc_polyaeppli.data._table import FrequencyTable
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
-
-LEVEL_SD = 1.5  # Of a log rate at the covariates' means, about its guess from the data.
-SHARED_SD = 2.0
-SLOPE_SD = 1.0  # Of the change in a log rate over one standard deviation of a term.
-
-
-def _rate_scales(family: Family, source: Rows) -> Floats:
-    """Return the rate, for unit exposure, at which a margin's own clusters would give its mean."""
-    weights = source.frequencies[:, None] * (source.counts != MISSING)
-    # One more event keeps the scale positive where a margin is all zeros.
-    events = (weights * np.maximum(source.counts, 0)).sum(0) + 1
-    rate = family.law.rate_with_mean(events / weights.sum(0))
-    if isinstance(source, Design):
-        return rate * weights.sum(0) / (np.exp(source.covariates().log_exposure) @ weights)
-    return rate
+from pymc_polyaeppli.distributions._wrappers import WRAPPERS
+from pymc_polyaeppli.specification._design import Design, read_design
+from pymc_polyaeppli.specification._options import Options
 
 
-def _coefficients(
-    name: str,
-    terms: Terms,
-    level: Any,
-    priors: Priors,
-    effects: list[tuple[GroupEffects, TensorVariable]],
-    design: Design,
-) -> TensorVariable:
-    """Add `beta` or `beta_shared`, by default about a log rate of `level` at the terms' means.
+def _add_parameters(design: Design, recipe: Recipe, priors: Priors) -> dict[str, Any]:
+    """Add all variables to the model in context. Return the law's arguments, by name."""
+    spec, scales, variables = design.spec, rate_scales(design), recipe.layout.variables
+    rho = "rho_margins" if spec.rho_margins else "rho"
+    values: dict[str, Any] = {"lam_shared": 0.0}
+    if not spec.has_formula:
+        values["lam"] = priors.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
+        if spec.shared:
+            values["lam_shared"] = priors.add(
+                "lam_shared", lambda: pm.HalfNormal.dist(scales.min())
+            )
+    values[rho] = priors.add(rho, lambda: pm.Beta.dist(1, 1.5), variables[rho].dims)
+    typical = values
+    if spec.has_formula:
+        typical, kind = regression_values(design, recipe.groups, values[rho], priors)
+        values |= {name: x if kind is None else x[kind] for name, x in typical.items()}
+    if (shape := spec.base.shape) is not None:
+        values[shape.name] = priors.add(shape.name, lambda: pm.LogNormal.dist(1, 2), shape.axes)
+    if spec.classes:
+        size = pt.ones(spec.k) / (1 - values[rho])
+        own = size * pt.atleast_2d(typical["lam"]).mean(axis=0)
+        shared = size.sum() * pt.mean(typical.get("lam_shared", 0.0))
+        values |= add_classes(priors, pt.concatenate([own, shared[None]]))
+    if spec.factors:
+        values |= add_factors(priors, design)
+    if "psi" in variables:
+        values["psi"] = priors.add("psi", lambda: pm.Beta.dist(2, 1))
+    return values
 
-    The default's variables are those that the data pin down, so NUTS has no ridge to crawl along.
-    """
-    dims, level_sd = (("margin", "term"), LEVEL_SD) if level.ndim else (("term_shared",), SHARED_SD)
-    if name in priors.given:
-        return priors.add(name, pm.Flat.dist, dims)
-    x, is_intercept = terms.matrix, np.array(terms.labels) == INTERCEPT
-    centre = design.average(x) * is_intercept.any() * ~is_intercept
-    scale = np.sqrt(design.average((x - centre) ** 2))
-    x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
-    # With no intercept the terms carry the level between them.
-    regress = design.least_squares(x)
-    carry = regress.sum(axis=1).round(12)
-    scaled = pm.Normal(f"{name}_scaled", 0, np.where(is_intercept, level_sd, SLOPE_SD), dims=dims)
-    scaled += level[..., None] * carry
-    for group, values in effects:
-        taken = group.projection(values, design.frame, regress)
-        scaled -= taken if level.ndim else taken[0]
-    return pm.Deterministic(name, scaled @ to_beta, dims=dims)
 
-
-def _regression_rates(
-    recipe: Recipe, design: Design, scales: Floats, rho: TensorVariable, priors: Priors
-) -> tuple[TensorVariable, TensorVariable]:
-    coords = {"term": design.own.labels, "term_shared": design.shared.labels}
-    pm.modelcontext(None).add_coords(coords)
-    effects = [(group, group.add(priors, scales, design)) for group in recipe.groups]
-    own, shared = ([x for x in effects if bool(x[0].margins) == is_own] for is_own in (True, False))
-    # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
-    log_clusters = np.log(scales) + pm.math.log1p(-rho)
-    level = log_clusters[scales.argmin()] - np.log(4)
-    beta_shared = _coefficients("beta_shared", design.shared, level, priors, shared, design)
-    log_share = beta_shared @ design.average(design.shared.matrix) - log_clusters
-    level = log_clusters - pm.math.log1pexp(log_share)
-    beta = _coefficients("beta", design.own, level, priors, own, design)
-    covariates = design.covariates()
-    codes = [group.level_codes(design.frame)[0] for group, _ in effects]
-    slopes = [column for group, _ in effects for column in group.grouping.terms.matrix.T]
-    # Rows with equal covariates look their rates up, which also lets logp merge equal rows.
-    first, kind = number_rows([*covariates.columns, *codes, *slopes])
-    log_lam, log_shared = covariates.take(first).log_rates(beta, beta_shared)
-    for (group, values), level_codes in zip(effects, codes, strict=True):
-        added = row_effects(values, level_codes[first], group.grouping.terms.matrix[first])
-        if group.margins:
-            log_lam += added
-        else:
-            log_shared += added[:, 0]
-    lam, lam_shared = pm.math.exp(log_lam), pm.math.exp(log_shared)
-    return (lam, lam_shared) if len(first) == len(kind) else (lam[kind], lam_shared[kind])
+def _observe(design: Design, values: dict[str, Any], **options: Any) -> None:
+    """Add the counts: the family, inside each of the specification's wrappers."""
+    spec = design.spec
+    law = spec.as_recorded(spec.population_law("at_risk" in values))
+    values = values | {"upper": list(spec.top_coded)}
+    own = ("lam", "lam_shared", "rho", "rho_margins", *(x.name for x in law.family.parameters))
+    distribution, arguments = DISTRIBUTIONS[spec.family], {x: values[x] for x in own if x in values}
+    for layer in reversed(law.layers):
+        if isinstance(layer, Wrapper):
+            names = ["upper"] if layer.name == "top_coded" else [x.name for x in layer.adds]
+            arguments = {"dist": distribution.dist(**arguments)} | {x: values[x] for x in names}
+            distribution = WRAPPERS[layer.name]
+    distribution("y", **arguments, **options)
 
 
 def build_model(
     data: Any,
-    formula: str | None = None,
+    formula: str | Sequence[str] | None = None,
     *,
     family: str = "mpa",
     rho_margins: bool = False,
     priors: Mapping[str, Any] | None = None,
-    shared: str | None = None,
-    exposure: str | None = None,
+    shared: str | bool | None = None,
+    exposure: str | Mapping[str, str] | None = None,
     frequencies: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    classes: int | None = None,
+    factors: int | None = None,
+    zero_inflated: bool | str = False,
+    zero_truncated: bool = False,
+    top_coded: Mapping[str, int] | int | None = None,
+    **refused: Any,
 ) -> pm.Model:
     """Return a PyMC model of the data, with named dimensions and weakly informative priors.
 
-    The arguments are those of `fit`. Both `formula` and `shared` may also hold group terms such
-    as ``(1 | region)``, ``(1 + x | region)`` and ``(1 | region/clinic)``. The counts are the
-    variable ``y``.
+    The counts are the variable ``y``. Latent classes and factors are summed out. A posterior of the
+    model carries its specification, so `predict` and `score` need no model.
 
     Parameters
     ----------
+    data : FrequencyTable, array_like or DataFrame
+        A table or rows of counts; with a formula, a data frame. A missing count is summed out.
+    formula : str or list of str, optional
+        As in `fit`. It may also hold group terms, such as ``(1 | region)``, ``(1 + x | region)``
+        and ``(1 | region/clinic)``.
+    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
+        The law of the number of clusters. See the functions of those names in `pa.stats`.
+    rho_margins : bool
+        Whether each margin has its own rho.
     priors : mapping, optional
         PyMC distributions that replace the defaults, by name: ``lam`` and ``lam_shared``, or
-        ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha``; and for a grouping
+        ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha`` or ``alpha_margins``;
+        ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
         factor g, ``sd_g`` or ``sd_shared_g``.
+    shared : str or False, optional
+        The terms of the shared rate, which may hold group terms; by default it is constant. False
+        leaves shared clusters out.
+    exposure : str or mapping, optional
+        The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
+        By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared
+        clusters take the least positive exposure.
+    frequencies : str or array_like, optional
+        The column that says how often each row was seen. Without a formula, an array will do.
+    fixed : mapping, optional
+        Values to hold, by name or by label, such as ``{"rho": 0}`` or ``{"beta[a, x]": 1}``.
+    classes : int, optional
+        The number of latent classes, each with a multiplier on each rate.
+    factors : int, optional
+        The number of latent normal factors on the log rates, from 1 to 3, for "mpa" and "nb_mpa".
+    zero_inflated : bool or str
+        Whether the row with no event has extra mass. Terms such as ``"~ x"`` act on the logit of
+        psi, the chance that a row is not such an extra zero.
+    zero_truncated : bool
+        Whether rows with no event were never recorded.
+    top_coded : mapping or int, optional
+        The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
+    **refused
+        The arguments ``panel`` and ``weights`` of `fit` give an error that says what to write.
+
+    Returns
+    -------
+    Model
+        Ready for `pm.sample`.
 
     Examples
     --------
@@ -129,28 +138,43 @@ def build_model(
     >>> model.free_RVs, model.coords["margin"]
     ([lam, lam_shared, rho], ('visits', 'medications'))
     """
-    description = get_family(family)
-    check_flag("rho_margins", rho_margins)
-    source = read_data(data, formula, shared, exposure, frequencies)
-    rho_name = "rho_margins" if rho_margins else "rho"
-    design = source if isinstance(source, Design) else None
-    recipe = Recipe(description, source.names, rho_name, design)
-    chosen, scales = Priors(priors, recipe.parameters), _rate_scales(description, source)
-    add_rho = partial(chosen.add, rho_name, lambda: pm.Beta.dist(1, 1.5), ("margin",) * rho_margins)
-    with pm.Model(coords={"margin": source.names}) as model:
-        if isinstance(source, Design):
-            rho = add_rho()
-            lam, lam_shared = _regression_rates(recipe, source, scales, rho, chosen)
-        else:
-            lam = chosen.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
-            lam_shared = chosen.add("lam_shared", lambda: pm.HalfNormal.dist(scales.min()))
-            rho = add_rho()
-        rows = "cell" if isinstance(data, FrequencyTable) else "row"
-        model.add_coord(rows, range(len(source.counts)))
-        others = {x: chosen.add(x, lambda: pm.LogNormal.dist(1, 2)) for x in description.extras}
-        others |= {rho_name: rho, "observed": with_nan(source.counts), "dims": (rows, "margin")}
-        if rows == "cell" or frequencies is not None:
-            others["frequencies"] = source.frequencies
-        DISTRIBUTIONS[family]("y", lam, lam_shared, **others)
+    if (panel := refused.pop("panel", None)) is not None:
+        raise ValueError(
+            f"build_model does not take panel=. For an effect of each unit, add (1 | {panel}) to "
+            "the formula. pa.fit takes panel=, and is far quicker with many units."
+        )
+    if refused.pop("weights", None) is not None:
+        raise ValueError(
+            "build_model does not take weights=, which would give a posterior the wrong spread. "
+            "For repeated rows write frequencies=; for survey weights use pa.fit."
+        )
+    if refused:
+        raise TypeError(f"build_model() got an unexpected keyword argument {next(iter(refused))!r}")
+    options = Options(
+        formula=formula,
+        family=family,
+        rho_margins=rho_margins,
+        shared=shared,
+        exposure=exposure,
+        frequencies=frequencies,
+        fixed=fixed,
+        classes=classes,
+        factors=factors,
+        zero_inflated=zero_inflated,
+        zero_truncated=zero_truncated,
+        top_coded=top_coded,
+    )
+    design = read_design(data, options)
+    recipe, rows = Recipe.of_design(design), "cell" if design.is_table else "row"
+    chosen, counts = Priors(priors, recipe.open_to_priors, recipe.layout), design.rows.counts
+    with pm.Model(coords={**recipe.layout.coords, rows: range(len(counts))}) as model:
+        repeats = design.is_table or frequencies is not None
+        _observe(
+            design,
+            _add_parameters(design, recipe, chosen),
+            observed=with_nan(counts),
+            frequencies=design.rows.frequencies if repeats else None,
+            dims=(rows, "margin"),
+        )
     recipe.attach(model)
     return model

@@ -1,6 +1,7 @@
 """Checks that a posterior and a model belong together."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,31 +11,51 @@ import xarray as xr
 from pymc_polyaeppli.bayes._recipe import Recipe
 
 
-def get_model(idata: Any, model: Any) -> pm.Model:
-    """Return the model of a posterior: the one given, or else the one in context."""
+def require_posterior(idata: Any) -> None:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise ValueError(
             f"Expected the result of pm.sample, with a posterior; got {type(idata).__name__}. "
-            "A result of pa.fit has its own predict, and aic in place of LOO."
+            "A result of pa.fit has its own predict and score, and aic in place of LOO."
         )
+
+
+def get_model(idata: Any, model: Any, needed: bool = True) -> Any:
+    """Return the model of a posterior: the one given, or else the one in context, or else None."""
+    require_posterior(idata)
     model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None and not needed:
+        return None
     if not isinstance(model, pm.Model):
         raise ValueError(
             "A posterior needs its PyMC model: pass model=, or call inside `with model:`."
         )
-    if recipe := Recipe.of(model):
+    if recipe := Recipe.of_model(model):
         recipe.require_own(idata)
     return model
 
 
-def get_posterior(idata: xr.DataTree, model: pm.Model, names: Sequence[str]) -> xr.Dataset:
-    """Return the variables' draws, with the axes and labels in the model's order."""
+def _same_labels(found: pd.Index, labels: Any) -> bool:
+    """Release 0.1 left brackets out of labels: it has I(x + z ** 2) for I((x + z) ** 2)."""
+    if found.equals(pd.Index(labels)):
+        return True
+    bare = [[re.sub("[()]", "", str(label)) for label in each] for each in (found, labels)]
+    fewer = all(str(a).count("(") <= str(b).count("(") for a, b in zip(found, labels, strict=False))
+    return bare[0] == bare[1] and fewer
+
+
+def get_posterior(
+    idata: xr.DataTree, dims: Mapping[str, Sequence[Any]], coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """Return the draws of the variables in `dims`, if they have the labels that are expected."""
     posterior = idata["posterior"].to_dataset()
-    if absent := [name for name in (*names, "chain", "draw") if name not in posterior]:
+    if absent := [name for name in (*dims, "chain", "draw") if name not in posterior]:
         raise ValueError(f"The posterior has no {absent}. Is it this model's, and whole?")
-    for name in names:
-        for dim in model.named_vars_to_dims.get(name) or ():
-            labels, found = model.coords.get(dim), posterior.indexes.get(dim)
-            if labels and found is not None and not found.equals(pd.Index(labels)):
-                raise ValueError(f"The posterior and the model label {dim!r} differently.")
-    return posterior[[*names, "chain", "draw"]].transpose("chain", "draw", ...)
+    for dim in dict.fromkeys(dim for each in dims.values() for dim in each):
+        labels, found = coords.get(dim), posterior.indexes.get(dim)
+        if labels and found is not None and not _same_labels(found, labels):
+            raise ValueError(f"The posterior and the model label {dim!r} differently.")
+    posterior = posterior[[*dims, "chain", "draw"]].transpose("chain", "draw", ...)
+    for name, order in dims.items():
+        if set(order) == set(posterior[name].dims[2:]):
+            posterior[name] = posterior[name].transpose("chain", "draw", *order)
+    return posterior

@@ -1,6 +1,6 @@
 """The user's priors: checking them, and adding them to a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
+
+from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.specification._layout import ABSENT, Layout
 
 _EXAMPLE = "such as pm.Gamma.dist(2, 1)"
 
@@ -29,8 +32,8 @@ def support(prior: TensorVariable) -> tuple[np.ndarray, np.ndarray]:
     return np.where(lower < -1e290, -np.inf, lower), np.where(upper > 1e290, np.inf, upper)
 
 
-def check_priors(priors: Any, names: Sequence[str]) -> dict[str, TensorVariable]:
-    """Return the priors, if each is an unnamed distribution on the range of one of `names`."""
+def check_priors(priors: Any, names: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
+    """Return the priors, if each is an unnamed distribution on the range that `names` gives it."""
     if priors is None:
         return {}
     if not isinstance(priors, Mapping):
@@ -49,13 +52,13 @@ def check_priors(priors: Any, names: Sequence[str]) -> dict[str, TensorVariable]
             raise ValueError(
                 f"The prior of {name} must be a continuous distribution, {_EXAMPLE}; got {prior!r}."
             )
-        if not name.startswith("beta"):
+        allowed = names[name]
+        if allowed.lower == 0 and not prior.owner.op.ndim_supp:
             lower, upper = support(prior)
-            most = 1 if name in ("rho", "rho_margins") else np.inf
-            if (lower < 0).any() or (upper > most).any():
+            if (lower < 0).any() or (upper > allowed.upper).any():
                 raise ValueError(
                     f"The prior of {name} runs from {lower.min():g} to {upper.max():g}, but {name} "
-                    f"lies between 0 and {most:g}. Choose another, or use pm.Truncated.dist."
+                    f"lies between 0 and {allowed.upper:g}. Try pm.Truncated.dist."
                 )
     return dict(priors)
 
@@ -73,13 +76,34 @@ def resized(name: str, prior: TensorVariable, shape: tuple[int, ...]) -> TensorV
 class Priors:
     """Adds parameters to the model in context, each with the user's prior or else a default."""
 
-    def __init__(self, priors: Any, names: Sequence[str]) -> None:
-        self.given = check_priors(priors, names)
+    def __init__(self, priors: Any, names: Mapping[str, Parameter], layout: Layout) -> None:
+        self.given, self.layout = check_priors(priors, names), layout
+
+    def held(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return which entries of a variable are fixed or absent, and their values."""
+        layout = self.layout
+        if name not in layout.variables:
+            return np.array(False), np.array(0.0)
+        at = layout.variables[name].positions
+        fixed = [layout.spec.fixed.get(label, 0.0) for label in layout.labels]
+        return (at == ABSENT) | layout.held[at], np.append(fixed, 0.0)[at]
+
+    def named(self, name: str, value: Any, dims: tuple[str, ...]) -> TensorVariable:
+        """Add a variable that is computed from others, with any fixed entries put in."""
+        held, values = self.held(name)
+        value = pt.where(held, values, value) if held.any() else value
+        return pm.Deterministic(
+            name, pt.as_tensor(values if held.all() else value), dims=dims or None
+        )
 
     def add(
         self, name: str, default: Callable[[], TensorVariable], dims: tuple[str, ...] = ()
     ) -> TensorVariable:
-        model = pm.modelcontext(None)
+        model, held = pm.modelcontext(None), self.held(name)[0]
+        if held.all():
+            return self.named(name, 0.0, dims)
         shape = tuple(len(model.coords[dim]) for dim in dims)
-        prior = self.given[name] if name in self.given else default()
-        return model.register_rv(resized(name, prior, shape), name, dims=dims or None)
+        prior = resized(name, self.given[name] if name in self.given else default(), shape)
+        if not held.any():
+            return model.register_rv(prior, name, dims=dims or None)
+        return self.named(name, model.register_rv(prior, f"{name}_free", dims=dims), dims)

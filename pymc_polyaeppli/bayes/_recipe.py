@@ -1,72 +1,177 @@
-"""What a model from `build_model` remembers about how it was made."""
+"""What a model from `build_model` tells its posterior about how it was made.
 
+It is all in the labels of two dimensions of the model's constant data. Those survive `model.copy`,
+`pm.do` and freezing, and go wherever the posterior is stored.
+"""
+
+import functools
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
 
-from pymc_polyaeppli._core.family import Family
-from pymc_polyaeppli.bayes._groups import GroupEffects
-from pymc_polyaeppli.data._design import Design
-
-_ATTRIBUTE = "_polyaeppli_recipe"
+from pymc_polyaeppli._core.laws.classes import MULTIPLIERS
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.bayes._groups import GroupEffects, group_effects
+from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.specification._documents import read_document, write_document
+from pymc_polyaeppli.specification._layout import Layout
+from pymc_polyaeppli.specification._specification import Specification
 
 SETTING = "setting"
-"""A dimension of the model's constant data. Its labels go wherever the posterior is stored."""
+"""Its labels are the settings in words. A posterior from release 0.1 has these alone."""
+
+DOCUMENT = "specification"
+"""Its one label is the specification, as JSON."""
+
+_LEARNT = ("learnt", "levels", "omitted")  # What depends on the rows, and not on the arguments.
+
+
+def _alike(first: Any, second: Any, ignored: tuple[str, ...] = ()) -> bool:
+    """Whether two pieces of plain data agree, up to rounding and but for some keys."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        keys = [key for key in first if key not in ignored]
+        return first.keys() == second.keys() and all(
+            _alike(first[x], second[x], ignored) for x in keys
+        )
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        pairs = zip(first, second, strict=False)
+        return len(first) == len(second) and all(_alike(a, b, ignored) for a, b in pairs)
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-9, atol=1e-12))
+    return bool(first == second)
+
+
+def _fingerprint(design: Design) -> list[float]:
+    """Return a few sums that change if any row's covariates do, from which no row can be told."""
+    if (x := design.covariates) is None:
+        return []
+    groups = (group for each in design.spec.predictors for group in each.groups)
+    codes = [group.level_codes(design.frame)[0][:, None] for group in groups]
+    weights, sums = np.sin(np.arange(1.0, len(x) + 1)), []
+    for matrix in (*vars(x).values(), *design.group_matrices, *codes):
+        if matrix is not None:
+            sizes = np.ones(len(x)) @ abs(1.0 * matrix)
+            sums += [sizes, 2 + dense(weights @ matrix) / np.where(sizes > 0, sizes, 1)]
+    return np.hstack(sums).tolist()
 
 
 @dataclass(frozen=True)
 class Recipe:
-    family: Family
-    names: tuple[str, ...]
-    rho_name: str
-    design: Design | None
+    spec: Specification
+    fingerprint: list[float]
+
+    @classmethod
+    def of_design(cls, design: Design) -> Self:
+        return cls(design.spec, _fingerprint(design))
 
     @staticmethod
-    def of(model: pm.Model) -> "Recipe | None":
-        return getattr(model, _ATTRIBUTE, None)
+    @functools.lru_cache(maxsize=8)
+    def _read(text: str) -> "Recipe":
+        def build(content: Any) -> Recipe:
+            return Recipe(Specification.from_dict(content["spec"]), content["fingerprint"])
 
-    @property
+        return read_document("model", text, "The posterior's specification", build)
+
+    @staticmethod
+    def of_model(model: pm.Model) -> "Recipe | None":
+        labels = model.coords.get(DOCUMENT) if SETTING in model.coords else None
+        return Recipe._read(str(labels[0])) if labels else None
+
+    @staticmethod
+    def of_posterior(idata: xr.DataTree) -> "Recipe | None":
+        stored = idata.children.get("constant_data")
+        if stored is None or f"{DOCUMENT}_stored" not in stored:
+            return None
+        return Recipe._read(str(stored[DOCUMENT].to_numpy().ravel()[0]))
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spec)
+
+    @cached_property
     def groups(self) -> list[GroupEffects]:
-        if self.design is None:
-            return []
-        own = [GroupEffects(grouping, self.names) for grouping in self.design.own_groups]
-        return own + [GroupEffects(grouping, None) for grouping in self.design.shared_groups]
+        return group_effects(self.spec)
 
     @property
-    def parameters(self) -> list[str]:
-        """The variables whose priors a user may replace."""
-        rates = ["lam", "lam_shared"] if self.design is None else ["beta", "beta_shared"]
-        scales = (group.name("sd") for group in self.groups)
-        return [*rates, self.rho_name, *self.family.extras, *scales]
+    def open_to_priors(self) -> dict[str, Parameter]:
+        """The variables whose priors a user may replace, with their ranges."""
+        variables = self.layout.variables.items()
+        ranges = {name: x.values for name, x in variables if x.parameter != MULTIPLIERS}
+        return ranges | {group.name("sd"): Parameter("sd") for group in self.groups}
 
-    def variables(self, model: pm.Model) -> list[str]:
-        """Return what is read from a posterior. The sampler's own variables never are."""
-        effects = (group.name(kind) for group in self.groups for kind in ("effect", "corr"))
-        return [*self.parameters, *(name for name in effects if name in model.named_vars)]
+    def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
+        """Return what is read from a posterior, with its dims. The sampler's own never are."""
+        dims = {name: x.dims for name, x in self.layout.variables.items()}
+        for group in self.groups if with_groups else ():
+            dims |= group.dims
+        return dims
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return self.layout.coords | {
+            dim: x for group in self.groups for dim, x in group.coords.items()
+        }
 
     @property
     def settings(self) -> list[str]:
         """What changes the meaning of the variables, but not their names or labels."""
-        exposure = self.design and self.design.exposure
+        spec = self.spec
+        options = {
+            "family": spec.family,
+            "exposure": spec.exposure,
+            "shared": None if spec.shared else "False",
+            **{
+                x: getattr(spec, x)
+                for x in ("classes", "factors", "zero_inflated", "zero_truncated")
+            },
+            "top_coded": any(spec.top_coded) and list(spec.top_coded),
+        }
         groups = sorted(group.name("effect") for group in self.groups)
-        return [f"family={self.family.name}", *[f"exposure={exposure}"] * bool(exposure), *groups]
+        return [*(f"{name}={value}" for name, value in options.items() if value), *groups]
 
     def attach(self, model: pm.Model) -> None:
-        setattr(model, _ATTRIBUTE, self)
-        model.add_coord(SETTING, self.settings)
-        in_force = pytensor.shared(np.ones(len(self.settings), dtype=np.int8), name="settings")
-        model.register_data_var(in_force, dims=SETTING)
+        document = write_document(
+            "model", {"spec": self.spec.to_dict(), "fingerprint": self.fingerprint}
+        )
+        for name, dim, labels in (
+            ("settings", SETTING, self.settings),
+            (f"{DOCUMENT}_stored", DOCUMENT, [document]),
+        ):
+            model.add_coord(dim, labels)
+            model.register_data_var(
+                pytensor.shared(np.ones(len(labels), np.int8), name=name), dims=dim
+            )
 
     def require_own(self, idata: xr.DataTree) -> None:
-        """Refuse the posterior of a model that `build_model` made with other settings."""
+        """Refuse the posterior of a model that `build_model` made with other arguments."""
+        advice = "Call build_model with the arguments of the model that was sampled."
         stored = idata.children.get("constant_data")
         if stored is not None and "settings" in stored:
             found = stored["settings"][SETTING].to_numpy().tolist()
             if found != self.settings:
                 raise ValueError(
                     f"The posterior is of a model with {found}, but this one has {self.settings}. "
-                    "Call build_model with the arguments of the model that was sampled."
+                    + advice
                 )
+        if (theirs := self.of_posterior(idata)) is not None:
+            ours, other = self.spec.to_dict(), theirs.spec.to_dict()
+            for name in (x for x in ours if not _alike(ours[x], other[x], _LEARNT)):
+                what = "other terms" if "predictor" in name else f"{name}={other[name]}"
+                raise ValueError(f"The posterior is of a model with {what}. {advice}")
+
+    def has_other_rows(self, idata: xr.DataTree) -> bool:
+        """Whether the posterior saw other covariates. Refuse it if its terms meant other things."""
+        if (theirs := self.of_posterior(idata)) is None:
+            return False
+        if not _alike(self.spec.to_dict(), theirs.spec.to_dict()):
+            raise ValueError(
+                "The model was built on other rows than the posterior saw, so its transforms or "
+                "levels differ. Pass the model that was sampled; for new rows, use pa.score."
+            )
+        return not _alike(self.fingerprint, theirs.fingerprint)

@@ -4,8 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.laws.top_coded import Limits
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.series import Ints
 
 MAX_CLASSES = 16  # Of observed counts in one margin. More could not be labelled on an axis.
 NOT_RECORDED = "missing"
@@ -14,9 +15,11 @@ NOT_RECORDED = "missing"
 class Classes:
     """One margin's classes: single counts or ranges, the remainder, and perhaps NOT_RECORDED."""
 
-    def __init__(self, column: Ints) -> None:
+    def __init__(self, column: Ints, limit: int | None = None) -> None:
         recorded = column[column != MISSING]
         least, most = (int(recorded.min()), int(recorded.max())) if len(recorded) else (0, 0)
+        most = most if limit is None else min(most, limit - 1)  # The remainder is the open class.
+        least = min(least, most)
         starts = list(range(most + 2))
         if most >= MAX_CLASSES:
             # Equal steps in the square root, since a count's spread grows like that.
@@ -38,8 +41,8 @@ class Classes:
 class PairTables:
     """The cells of every pair's table, end to end. A single margin has one table of its own."""
 
-    def __init__(self, counts: Ints, names: tuple[str, ...]) -> None:
-        self.classes, self.names = [Classes(column) for column in counts.T], names
+    def __init__(self, counts: Ints, names: tuple[str, ...], upper: Limits) -> None:
+        self.classes, self.names = list(map(Classes, counts.T, upper)), names
         self.pairs = list(combinations(range(len(names)), min(len(names), 2)))
         self.shapes = [tuple(len(self.classes[i].labels) for i in pair) for pair in self.pairs]
         self.size = sum(int(np.prod(shape)) for shape in self.shapes)

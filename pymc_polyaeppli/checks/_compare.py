@@ -1,63 +1,139 @@
-"""A ranking of our families and their rivals."""
+"""A ranking of our families and their rivals, or of any fits of the same data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.registry import FAMILIES
-from pymc_polyaeppli._core.series import Ints
-from pymc_polyaeppli.data._table import rows_to_fit
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.frequentist._display import model_name
 from pymc_polyaeppli.frequentist._estimate import Estimate
-from pymc_polyaeppli.frequentist._likelihood import TableLikelihood
-from pymc_polyaeppli.frequentist._newton import Objective, Optimum
-from pymc_polyaeppli.frequentist._result import information_criteria
-from pymc_polyaeppli.frequentist._rivals import RIVALS, Rival, is_defined
+from pymc_polyaeppli.frequentist._fit import read_for_fit
+from pymc_polyaeppli.frequentist._likelihood import Likelihood
+from pymc_polyaeppli.frequentist._nesting import require_same_data
+from pymc_polyaeppli.frequentist._result import Fit
+from pymc_polyaeppli.frequentist._results import information_criteria
+from pymc_polyaeppli.frequentist._rivals import COMPOSED, RIVALS, Rival, is_defined
+from pymc_polyaeppli.frequentist._sample import Sample
+from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.specification._options import Options
 
-_OURS = {
-    name + suffix: (family, bool(suffix))
-    for name, family in FAMILIES.items()
+COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
+
+_MODELS: dict[str, dict[str, Any]] = {
+    name + suffix: {"family": name, "rho_margins": bool(suffix)}
+    for name in FAMILIES
     for suffix in ("", "_rho_margins")
-}
+} | COMPOSED
+
+type _Row = tuple[int, float, float, float, bool, bool]
 
 
-def _fit(
-    name: str, cells: Ints, frequencies: Ints, margins: tuple[str, ...]
-) -> tuple[Objective, Optimum]:
+def _fit(name: str, design: Design, sample: Sample) -> _Row:
+    n = int(sample.frequencies.sum())
     if name in RIVALS:
-        rival = Rival(name, cells, frequencies)
-        return rival, rival.fit()
-    family, rho_margins = _OURS[name]
-    likelihood = TableLikelihood(family, cells, frequencies, margins, rho_margins)
-    try:
-        family.check_size(cells)
-    except ValueError as error:
-        warn(f"{name} was not fitted. {error}")
-        return likelihood, Optimum(likelihood.lower * float("nan"), float("nan"), False)
-    return likelihood, Estimate(likelihood).optimum
+        rival = Rival(name, sample.counts, sample.frequencies)
+        optimum, n_params = rival.fit(), len(rival.lower)
+        at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
+    else:
+        likelihood = Likelihood(replace(design.spec, **_MODELS[name]), sample)
+        n_params, estimate = likelihood.n_params, Estimate(likelihood)
+        try:
+            likelihood.spec.base.check_size(sample.counts)
+        except ValueError as error:
+            warn(f"{name} was not fitted. {error}")
+            return n_params, np.nan, np.nan, np.nan, False, False
+        optimum = estimate.optimum
+        at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
+    criteria = information_criteria(optimum.value, n_params, n)
+    return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
 
 
-def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
-    """Fit several models by maximum likelihood, without covariates, and rank them by AIC.
+def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
+    designs = {True: read_for_fit(data, options)}
+    designs[False] = read_for_fit(data, replace(options, shared=False))
+    spec = designs[True].spec
+    is_plain = not (spec.has_formula or spec.zero_truncated or any(spec.top_coded))
+    known = [name for name in (*_MODELS, *(RIVALS if is_plain else ())) if is_defined(name, spec.k)]
+    known = [x for x in known if not (spec.zero_truncated and "zero_inflated" in _MODELS[x])]
+    names = (
+        known if families is None else [families] if isinstance(families, str) else list(families)
+    )
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"With {spec.k} margins, families must be among {known}; got {names}.")
+    samples, rows = {key: Sample.of(design) for key, design in designs.items()}, {}
+    with progress("Models", len(names)) as advance:
+        for name in names:
+            shared = _MODELS.get(name, {}).get("shared", True)
+            rows[name] = _fit(name, designs[shared], samples[shared])
+            advance(1)
+    return rows
+
+
+def _of_fits(fits: Any) -> dict[Any, _Row]:
+    if not isinstance(fits, Mapping):
+        names = [model_name(x._results.spec) if isinstance(x, Fit) else "" for x in fits]
+        numbered = [f"{i}: {name}" for i, name in enumerate(names)]
+        fits = dict(zip(names if len(set(names)) == len(names) else numbered, fits, strict=True))
+    require_same_data(dict(fits))
+    results = [fit._results for fit in fits.values()]
+    if results[0].weighted:
+        raise ValueError("Fits with weights have no AIC. Compare their scores on held-out rows.")
+    # BIC must count the same observations for all, so rows are used unless all share one panel.
+    n = results[0].n_units if len({x.n_units for x in results}) == 1 else results[0].n
+    return {
+        name: (
+            x.n_params,
+            x.loglik,
+            *information_criteria(x.loglik, x.n_params, n),
+            x.converged,
+            x.on_boundary.any(),
+        )
+        for name, x in zip(fits, results, strict=True)
+    }
+
+
+def compare(
+    data: Any,
+    families: Iterable[str] | None = None,
+    *,
+    formula: str | Sequence[str] | None = None,
+    shared: str | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    frequencies: Any = None,
+    zero_truncated: bool = False,
+    top_coded: Mapping[str, int] | int | None = None,
+) -> pd.DataFrame:
+    """Rank models by AIC: the families and their rivals, or fits that you have made.
 
     Parameters
     ----------
-    data : FrequencyTable, array_like or DataFrame
-        A table or rows of counts.
+    data : FrequencyTable, array_like, DataFrame, or a dict or list of Fit
+        Counts to fit by maximum likelihood, or fits. Fits of different data are refused.
     families : iterable of str, optional
         The models to fit. The default is each of ours, each again with ``_rho_margins`` after its
         name, and every rival that is defined for so many margins: independent Poisson (``mip``),
         negative binomial (``minb``) and hurdle (``mih``) margins; Poisson margins with a common
         shock (``mp``) or a gamma multiplier (``mnb``); the zero-inflated forms of those five
         (``mzip_i``, ``mzinb_i``, ``mzih_i``, ``mzip_ii``, ``mzinb_ii``); and ``mzoip``, which
-        inflates zeros and ones.
+        inflates zeros and ones. The hurdles and ``mzoip`` take exact counts with no formula only.
+    formula : str or list of str, optional
+        Such as ``"a + b ~ x + z"``, for every model.
+    shared : str, optional
+        The terms of the shared rate, in the models that have one.
+    exposure, frequencies, zero_truncated, top_coded
+        As in `fit`.
 
     Returns
     -------
     DataFrame
         Indexed by model, best first: ``n_params``, ``loglik``, ``aic``, ``bic``, ``delta_aic``,
-        ``converged`` and ``on_boundary``. A model that did not converge keeps its row.
+        ``converged`` and ``on_boundary``. A model that did not converge keeps its row. If only
+        some fits are of a panel, BIC counts rows for all.
 
     Examples
     --------
@@ -65,24 +141,29 @@ def compare(data: Any, families: Iterable[str] | None = None) -> pd.DataFrame:
     {'mpa': 96182.76, 'minb': 97907.34}
     """
     if isinstance(families, str) and "~" in families:
-        raise ValueError("compare takes no formula. Fit each regression, and compare their aic.")
-    source = rows_to_fit(data)
-    (cells, frequencies), k = source.merged(), len(source.names)
-    known = [*_OURS, *(name for name in RIVALS if is_defined(name, k))]
-    names = (
-        known if families is None else [families] if isinstance(families, str) else list(families)
+        raise ValueError(f"The second argument lists models. Write formula={families!r}.")
+    options = Options(
+        formula=formula,
+        shared=shared,
+        exposure=exposure,
+        frequencies=frequencies,
+        zero_truncated=zero_truncated,
+        top_coded=top_coded,
     )
-    if not names or any(name not in known for name in names):
-        raise ValueError(f"With {k} margins, families must be among {known}; got {names}.")
-    rows = {}
-    for name in names:
-        objective, optimum = _fit(name, cells, frequencies, source.names)
-        free = objective.lower < objective.upper
-        aic, bic = information_criteria(optimum.value, int(free.sum()), int(frequencies.sum()))
-        at_end = (optimum.theta <= objective.lower) | (optimum.theta >= objective.upper)
-        rows[name] = (free.sum(), optimum.value, aic, bic, optimum.converged, (at_end & free).any())
-    columns = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
-    result = pd.DataFrame(rows.values(), pd.Index(rows, name="model"), columns)
+    items = (
+        data.values()
+        if isinstance(data, Mapping)
+        else data
+        if isinstance(data, list | tuple)
+        else ()
+    )
+    if not any(isinstance(item, Fit) for item in items):
+        rows = _fit_each(data, families, options)
+    elif families is not None or options != Options():
+        raise ValueError("With fits, compare takes no other argument.")
+    else:
+        rows = _of_fits(data)
+    result = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), COLUMNS)
     result.insert(4, "delta_aic", result["aic"] - result["aic"].min())
     if failed := result.index[~result["converged"]].tolist():
         warn(f"{failed} did not converge, so their true AIC may be lower than shown.")

@@ -36,6 +36,7 @@ def predictive_frequencies(
         For a fit: how many tables to draw at its estimates, 1,000 by default. A posterior gives
         one for each draw.
     random_seed : int or Generator, optional
+        The seed of the replicates.
 
     Returns
     -------
@@ -51,7 +52,7 @@ def predictive_frequencies(
     224
     """
     source = read_source(result, model, var_name, replications, 1000)
-    tables = PairTables(source.counts, source.names)
+    tables = PairTables(source.counts, source.names, source.upper)
     n_samples = int(np.prod(source.samples))
     check_grid(float(n_samples) * tables.size, "These tables", "Use fewer draws or replications.")
     replicated = np.empty((n_samples, tables.size), dtype=np.int64)

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
-from pymc_polyaeppli._core.family import correlation, dispersion_index
 from pymc_polyaeppli._core.limits import MISSING, check_grid
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Floats, Ints
-from pymc_polyaeppli._core.simulate import Replicator
+from pymc_polyaeppli._core.moments import correlation, dispersion_index
 from pymc_polyaeppli.checks._classes import PairTables
-from pymc_polyaeppli.checks._sources import FitSource, Source, read_source
-from pymc_polyaeppli.frequentist._estimate import Estimate
+from pymc_polyaeppli.checks._source import FitSource, Source
+from pymc_polyaeppli.checks._sources import read_source
 from pymc_polyaeppli.frequentist._moments import NoMomentEstimate
 from pymc_polyaeppli.frequentist._replicate import replicate
 
@@ -30,7 +29,10 @@ class _Features:
 
     def __init__(self, source: Source) -> None:
         names = source.names
-        self.tables, self.pairs = PairTables(source.counts, names), np.triu_indices(len(names), 1)
+        self.tables, self.pairs = (
+            PairTables(source.counts, names, source.upper),
+            np.triu_indices(len(names), 1),
+        )
         each = [
             f"{kind}[{name}]"
             for kind in ("zeros", "ones", "dispersion", "maximum")
@@ -79,27 +81,21 @@ def _mean(values: Floats) -> Floats:
         return np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0)
 
 
-def _replicator(estimate: Estimate) -> Any:
-    data = estimate.likelihood
-    draw = Replicator(data.family, data.counts, data.frequencies.astype(np.int64)).draw
-    return partial(draw, data.parameters(estimate.theta))
-
-
-def _misfit(features: _Features, estimate: Estimate, rng: np.random.Generator) -> Floats:
+def _misfit(features: _Features, source: FitSource, rng: np.random.Generator) -> Floats:
     """Compare an estimate's own data with what it expects."""
-    draw, data = _replicator(estimate), estimate.likelihood
-    expected = _mean(features.of_each(draw(rng) for _ in range(INNER_DRAWS)))
-    return features.compare(features(data.counts, data.frequencies), expected)
+    expected = _mean(features.of_each(source.draw(rng) for _ in range(INNER_DRAWS)))
+    return features.compare(features(source.counts, source.frequencies), expected)
 
 
 def _refit(
-    features: _Features, estimate: Estimate, rng: np.random.Generator
+    features: _Features, source: FitSource, rng: np.random.Generator
 ) -> tuple[Floats, Floats] | None:
-    data = _replicator(estimate)(rng)
+    data, estimate = source.draw(rng), source.estimate
     try:
-        refit = estimate.refit(*data)
+        refit = estimate.refit(estimate.likelihood.sample.with_counts(*data))
         if refit.optimum.converged:
-            return _misfit(features, refit, rng), features(*data[:2])[: len(features.labels)]
+            misfit = _misfit(features, FitSource(refit, 1), rng)
+            return misfit, features(*data[:2])[: len(features.labels)]
     except NoMomentEstimate:
         pass
     return None
@@ -133,12 +129,20 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    result, model, var_name, random_seed
-        As in `predictive_frequencies`.
+    result : Fit or DataTree
+        The result of `fit`, or of `pm.sample`.
+    model : Model, optional
+        For a posterior: its model. The default is the model in context.
+    var_name : str, optional
+        Which variable, if the model observes several.
     replications : int, optional
         For a fit: the size of the bootstrap, 500 by default.
-    n_jobs, progressbar
-        For the bootstrap. The result does not depend on `n_jobs`.
+    random_seed : int or Generator, optional
+        The seed of the replicates.
+    n_jobs : int, optional
+        The bootstrap's joblib workers, -1 for all cores. The result does not depend on it.
+    progressbar : bool
+        Whether long work shows its progress.
 
     Returns
     -------
@@ -158,8 +162,8 @@ def goodness_of_fit(
     features, rng = _Features(source), np.random.default_rng(random_seed)
     observed, n = features(source.counts, source.frequencies), len(features.labels)
     if isinstance(source, FitSource):
-        misfit = _misfit(features, source.estimate, rng)
-        task = partial(_refit, features, source.estimate)
+        misfit = _misfit(features, source, rng)
+        task = partial(_refit, features, source)
         (results,) = replicate(
             [task],
             source.samples[1],
@@ -179,8 +183,9 @@ def goodness_of_fit(
         check_grid(
             float(np.prod(source.samples)) * len(observed), "These tables", "Thin the draws."
         )
-        values = features.of_each(source.replicates(rng))
-        expected = _mean(np.vstack([values, observed]))  # With the data in it, it favours no one.
+        values = features.of_each(source.replicates(rng, progressbar))
+        # Averaging over the data too makes them exchangeable with the replicates.
+        expected = _mean(np.vstack([values, observed]))
         misfit, misfits = features.compare(observed, expected), features.compare(values, expected)
     return pd.DataFrame(
         {

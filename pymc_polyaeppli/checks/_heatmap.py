@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.checks._panels import Table, label_classes, panels, read_tables
 from pymc_polyaeppli.frequentist._intervals import normal_quantile
 
@@ -18,17 +18,31 @@ COLOURS = "RdBu_r"
 STRONGEST = 4.0  # The residual at which the colours end.
 
 
-def _short(frequency: float) -> str:
+def _short(frequency: float, digits: int = 0) -> str:
     for size, unit in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if frequency >= 10 * size:
-            return f"{frequency / size:.0f}{unit}"
+        if frequency >= 10 * size and size > 10**digits:
+            return f"{frequency / size:.{digits}f}{unit}"
     return f"{frequency:.1f}" if frequency < 9.95 and frequency % 1 else f"{frequency:.0f}"
+
+
+def _cell_texts(observed: float, expected: float, is_miss: bool) -> tuple[str, str]:
+    """Return both frequencies in few characters, but for a miss with digits that show the gap."""
+    digits = 0
+    while is_miss and digits < 9 and 3 * _resolution(observed, digits) > abs(observed - expected):
+        digits += 1
+    return _short(observed, digits), "<0.1" if expected < 0.05 else _short(expected, digits)
+
+
+def _resolution(frequency: float, digits: int) -> float:
+    sizes = [x for x in (1e9, 1e6, 1e3) if frequency >= 10 * x and x > 10**digits]
+    return sizes[0] / 10**digits if sizes else 0.0
 
 
 def _residuals(table: Table) -> Floats:
     """Return residuals in standard deviations, on the square-root scale that suits small cells.
 
-    That scale understates a row where almost none is expected, so its rank may speak for it.
+    That scale understates a count in a cell that expects almost none. The normal score of the
+    count's rank among the replicates is used where it is larger.
     """
     observed, replicated = (np.sqrt(x) + np.sqrt(x + 1) for x in (table.observed, table.replicated))
     plain = (observed - replicated.mean(axis=0)) / np.maximum(replicated.std(axis=0), 0.7)
@@ -54,6 +68,7 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
     Returns
     -------
     PlotCollection
+        A panel for each pair. Its ``savefig`` writes a file.
     """
     normal_quantile(ci_prob, "ci_prob")
     pairs = read_tables(tables)
@@ -73,14 +88,10 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
                 "ha": "center",
                 "va": "center",
             }
-            axes.text(j, i + 0.17, _short(table.observed[i, j]), fontsize=8, weight="bold", **ink)
-            axes.text(
-                j,
-                i - 0.22,
-                "<0.1" if expected[i, j] < 0.05 else _short(expected[i, j]),
-                fontsize=7,
-                **ink,
-            )
+            seen, due = _cell_texts(table.observed[i, j], expected[i, j], misses[i, j])
+            shrink = min(1.0, 4.5 / len(seen))
+            axes.text(j, i + 0.17, seen, fontsize=8 * shrink, weight="bold", **ink)
+            axes.text(j, i - 0.22, due, fontsize=7 * shrink, **ink)
             if misses[i, j]:
                 axes.add_patch(
                     Rectangle((j - 0.47, i - 0.47), 0.94, 0.94, fill=False, lw=1.5, ec="black")
@@ -92,7 +103,7 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
 
     rows, columns = np.max([table.observed.shape for table in pairs], axis=0)
     size = (max(0.4 * columns + 1.2, 4.5), max(0.34 * rows + 1, 3))
-    collection = panels(pairs, "pair", size, draw, **pc_kwargs)
+    collection = panels({", ".join(x.names): x for x in pairs}, "pair", size, draw, **pc_kwargs)
     figure = collection.viz["figure"].item()
     bar = figure.colorbar(
         colours,

@@ -11,7 +11,10 @@ from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.bayes._posterior import get_model
+from pymc_polyaeppli.checks._consistency import PosteriorMismatch
 from pymc_polyaeppli.checks._posterior_source import PosteriorSource
+from pymc_polyaeppli.distributions._observed import frequencies_name
 
 CHUNK = 2**21  # Log-likelihoods held at one time: 16 MB, of which ArviZ makes a few copies.
 
@@ -47,10 +50,16 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     Returns
     -------
     ELPDData
-        Pointwise, for `az.compare`. Observations come in the order of the model's rows. A table
-        sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
+        Pointwise, for `az.compare`. Observations are sorted by their counts, so that a table and
+        its rows compare rightly. The coordinate ``observation`` is each one's place in the model.
     """
-    source = PosteriorSource(idata, model, var_name)
+    try:
+        source = PosteriorSource(idata, model, var_name)
+    except PosteriorMismatch as mismatch:
+        stored, repeats = idata.children.get("log_likelihood"), frequencies_name(mismatch.name)
+        if stored is None or mismatch.name not in stored or repeats in get_model(idata, model):
+            raise
+        return az.loo(idata, var_name=mismatch.name, pointwise=True)
     if source.changed:
         raise ValueError(
             f"The model's data {source.changed} are not those that the posterior saw, so none can "
@@ -63,18 +72,20 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     step = max(1, CHUNK // n_samples)
     for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
         counts = source.counts[rows]
-        logp = np.array([source.family.logpmf(counts, p) for p in source.parameters(rows)])
+        logp = np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
         tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # One warning, below, covers all chunks.
             part = az.loo(tree, pointwise=True, reff=efficiency)
         parts.append(dataclasses.replace(part, log_weights=None))
         fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
-    origins = source.origins
+    # Sorting by the counts gives a table and its rows, in whatever order, the same observations.
+    order = np.lexsort(source.counts[source.origins].T[::-1])
+    origins = source.origins[order]
     elpd, pareto_k = (
         xr.DataArray(
             np.hstack([getattr(part, name) for part in parts])[origins],
-            {"observation": np.arange(len(origins))},
+            {"observation": order},
             name=name,
         )
         for name in ("elpd_i", "pareto_k")

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.checks._classes import NOT_RECORDED
+from pymc_polyaeppli.frequentist._result import Fit
 
 
 @dataclass(frozen=True)
@@ -64,24 +65,52 @@ def read_tables(tables: Any) -> list[Table]:
     return found
 
 
-def panels(
-    tables: list[Table],
+def panels[T](
+    items: dict[str, T],
     dim: str,
     size: tuple[float, float],
-    draw: Callable[[Axes, Table], Any],
+    draw: Callable[[Axes, T], Any],
+    /,
+    variable: str = "frequency",
     **kwargs: Any,
 ) -> Any:
-    """Return a PlotCollection with one panel for each table."""
-    labels = [", ".join(table.names) for table in tables]
-    data = xr.Dataset({"frequency": (dim, np.arange(len(tables)))}, {dim: labels})
+    """Return a PlotCollection with one panel for each item, labelled by its key."""
+    tables = list(items.values())
+    data = xr.Dataset({variable: (dim, np.arange(len(tables)))}, {dim: list(items)})
     wrap = kwargs.setdefault("col_wrap", 2 if len(tables) == 4 else min(len(tables), 3))
     inches = (size[0] * min(wrap, len(tables)) + 1, size[1] * -(-len(tables) // wrap) + 0.5)
     options = {"figsize": inches, "layout": "constrained"} | kwargs.pop("figure_kwargs", {})
     collection = az.PlotCollection.wrap(
         data, cols=[dim], backend="matplotlib", figure_kwargs=options, **kwargs
     )
-    collection.map(lambda index, target, **_: draw(target, tables[int(index)]), "frequencies")
+    artist = "frequencies" if variable == "frequency" else variable
+    collection.map(lambda index, target, **_: draw(target, tables[int(index)]), artist)
     return collection
+
+
+def add_legend(collection: Any, columns: int) -> Any:
+    """Put the first panels' legend above all of them, and return the collection."""
+    figure = collection.viz["figure"].item()
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for each in pairs for handle, label in each}
+    options = {"loc": "outside upper center", "ncols": columns, "frameon": False, "fontsize": 9}
+    figure.legend(handles.values(), handles.keys(), **options)
+    return collection
+
+
+def set_text(axes: Axes, title: str, x: str, y: str) -> None:
+    """Label a panel with text that may hold a user's names, in which $ is no formula."""
+    plain: dict[str, Any] = {"parse_math": False, "usetex": False}
+    axes.set_title(title, fontsize=11, **plain)
+    axes.set_xlabel(x, fontsize=10, **plain)
+    axes.set_ylabel(y, fontsize=10, **plain)
+    axes.tick_params(labelsize=9)
+
+
+def require_fit(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise ValueError(f"Expected the result of pa.fit; got {type(fit).__name__}.")
+    return fit
 
 
 def label_classes(axis: Any, name: str, classes: list[str]) -> None:

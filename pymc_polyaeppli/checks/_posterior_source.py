@@ -15,13 +15,14 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
+from pymc_polyaeppli.bayes._posterior import get_model
 from pymc_polyaeppli.bayes._recipe import Recipe
-from pymc_polyaeppli.checks._sources import Source
+from pymc_polyaeppli.checks._consistency import PosteriorMismatch, fits_graph, sampled_values
+from pymc_polyaeppli.checks._source import Source
 from pymc_polyaeppli.data._counts import default_names, read_frequencies
 from pymc_polyaeppli.data._rows import Rows
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.distributions._logp import BY_MARGIN
+from pymc_polyaeppli.distributions._logp import core_shape
 from pymc_polyaeppli.distributions._observed import frequencies_name
 from pymc_polyaeppli.distributions._random import CountRV
 
@@ -62,18 +63,23 @@ def _observed_rows(model: pm.Model, rv: TensorVariable) -> tuple[Rows, tuple[int
     if ((counts < 0) & (counts != MISSING)).any():
         raise ValueError(f"The observed counts of {rv.name!r} are not all whole and at least 0.")
     stored = model.named_vars.get(frequencies_name(rv.name))
-    times = read_frequencies(None if stored is None else stored.get_value(), len(counts))
+    if stored is not None and stored.eval(mode=INTERPRETED).shape != (len(counts),):
+        raise ValueError(
+            f"The data {stored.name!r} need one frequency for each row of {rv.name!r}."
+        )
+    times = read_frequencies(None if stored is None else stored.eval(mode=INTERPRETED), len(counts))
     dims = model.named_vars_to_dims.get(rv.name) or (None,)
     labels = model.coords.get(dims[-1]) if op.ndim_supp else (rv.name,)
     names = default_names(counts.shape[1]) if labels is None else tuple(map(str, labels))
-    return Rows(counts, times, names), value.shape[:-1]
+    return Rows(counts, times, names, (None,) * len(names)), value.shape[:-1]
 
 
 def _parameters_at(rv: TensorVariable, batch: tuple[int, ...], rows: Any) -> list[TensorVariable]:
     """Return each parameter at some rows, or with no batch axis if it is the same for all."""
     graphs = []
-    for position, x in enumerate(rv.owner.op.node_parameters(rv.owner)):
-        core = (x.shape[-1],) if position in BY_MARGIN else ()
+    op = rv.owner.op
+    for declared, x in zip(op.law.parameters, op.node_parameters(rv.owner), strict=True):
+        core = core_shape(x, len(declared.axes))
         if all(x.broadcastable[: x.ndim - len(core)]):
             graphs.append(x.reshape(core))
         elif len(batch) == 1:
@@ -97,10 +103,10 @@ class PosteriorSource(Source):
         if not len(self._rows):
             raise ValueError(f"{rv.name!r} has no row with a recorded count.")
 
-        rows, recipe = pt.lvector("rows"), Recipe.of(model)
+        rows, recipe = pt.lvector("rows"), Recipe.of_model(model)
         graphs = _parameters_at(rv, batch, rows)
         # The user may have added variables to a ready-made model.
-        named = [model[x] for x in recipe.variables(model)] if recipe else []
+        named = [x for x in model.deterministics if recipe and x.name in recipe.variables()]
         sampled = list(dict.fromkeys([*named, *model.free_RVs]))
         reached = set(ancestors(graphs, blockers=[*sampled, *model.observed_RVs]))
         drawn = [x for x in sampled if x in reached]
@@ -112,17 +118,21 @@ class PosteriorSource(Source):
             [rows, *drawn, *given], graphs, INTERPRETED, on_unused_input="ignore"
         )
         self._given = [value.eval(mode=INTERPRETED) for value in given.values()]
-        posterior = get_posterior(idata, model, [x.name for x in drawn])
+        posterior = sampled_values(idata, model, drawn)
         self._draws = [posterior[x.name].to_numpy().astype(x.dtype) for x in drawn]
         reached.add(model.named_vars.get(frequencies_name(rv.name)))
         self.changed = _changed_data(idata, model, rv, reached)
+        self.changed += ["covariates"] if recipe and recipe.has_other_rows(idata) else []
+
+        if recipe is None and not self.changed and not fits_graph(idata, model):
+            raise PosteriorMismatch(rv.name)
 
         counts, frequencies = observed.counts[self._rows], observed.frequencies[self._rows]
         self._times, self._cells = frequencies, np.arange(len(counts))
         if rows not in reached:
             counts, frequencies, self._cells = merge_cells(counts, frequencies)
         samples = posterior.sizes["chain"], posterior.sizes["draw"]
-        super().__init__(rv.owner.op.family, counts, frequencies, observed.names, samples)
+        super().__init__(rv.owner.op.law, counts, frequencies, observed.names, samples)
 
     @property
     def origins(self) -> np.ndarray:
@@ -133,6 +143,5 @@ class PosteriorSource(Source):
         for at in np.ndindex(self.samples):
             draw = (np.asarray(x[at]) for x in self._draws)
             arrays = self._function(self._rows[rows], *draw, *self._given)
-            lam, lam_shared, rho, *extras = (np.asarray(x, dtype=float) for x in arrays)
-            rho = np.broadcast_to(rho, (*rho.shape[:-1], lam.shape[-1]))
-            yield Parameters(lam, lam_shared, rho, tuple(extras))
+            pairs = zip(self.law.parameters, arrays, strict=True)
+            yield Parameters(self.law.parameters, {x.name: np.asarray(a, float) for x, a in pairs})

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymc_polyaeppli._core.series import Floats
-from pymc_polyaeppli.checks._panels import Table, label_classes, panels, read_tables
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli.checks._panels import Table, add_legend, label_classes, panels, read_tables
 from pymc_polyaeppli.frequentist._intervals import normal_quantile
 
 
@@ -72,19 +72,12 @@ def plot_rootogram(tables: xr.DataTree, *, ci_prob: float | None = None, **pc_kw
     Returns
     -------
     PlotCollection
+        A panel for each margin. Its ``savefig`` writes a file.
     """
     probability = az.rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
     normal_quantile(probability, "ci_prob")
     pairs = read_tables(tables)
     margins = {name: pair.margin(i) for pair in pairs for i, name in enumerate(pair.names)}
     draw = partial(_draw, probability=probability)
-    collection = panels(list(margins.values()), "margin", (4.2, 4.2), draw, **pc_kwargs)
-    figure = collection.viz["figure"].item()
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=2 if len(margins) == 1 else 4,
-        frameon=False,
-        fontsize=9,
-    )
-    return collection
+    collection = panels(margins, "margin", (4.2, 4.2), draw, **pc_kwargs)
+    return add_legend(collection, 2 if len(margins) == 1 else 4)

@@ -1,5 +1,6 @@
 """Checks that turn a user's counts and frequencies into clean integer arrays."""
 
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -8,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.laws.top_coded import Limits
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
-from pymc_polyaeppli._core.series import Floats, Ints
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data._labels import exact_count, open_count, refuse_band, upper_limit
 
 MAX_FREQUENCY = 2**53  # Floats hold every whole number up to here.
 
@@ -113,8 +117,55 @@ def drop_blank_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.loc[:, ~(unnamed & frame.isna().all().to_numpy())] if unnamed.any() else frame
 
 
+def _without_open_class(column: pd.Series, where: str) -> tuple[pd.Series, int | None]:
+    """If a column has labels such as "8+", return it as numbers, and that class's least count."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column, None
+    texts = {x: open_count(x) for x in column.astype(object) if isinstance(x, str)}
+    for text in texts:
+        refuse_band(text, f"In {where}, the value")
+    if all(count is None for count in texts.values()):
+        return column, None
+    numbers = {x: exact_count(x) if count is None else count for x, count in texts.items()}
+    read = column.astype(object).map(lambda x: x if numbers.get(x) is None else numbers[x])
+    is_open = np.array([texts.get(x) is not None for x in column])
+    counts = to_whole(read, "Counts", where, MAX_COUNT)
+    return read, upper_limit(counts, is_open, f"The counts of {where}")
+
+
+def require_header(frame: pd.DataFrame) -> None:
+    """Catch a file that was read with the wrong separator, or whose first row became its header."""
+    names = [str(name) for name in frame.columns]
+    separator = re.search(r"[;\t|]", names[0]) if len(names) == 1 else None
+    if separator and not pd.api.types.is_numeric_dtype(frame.iloc[:, 0]):
+        raise ValueError(
+            f"The frame has one column, {names[0]!r}, which seems to hold several. "
+            f"Read the file with sep={separator[0]!r}."
+        )
+    numeric = r"-?[0-9]+(\.[0-9]+)*|Unnamed: [0-9]+"
+    as_text = all(isinstance(x, str) and re.fullmatch(numeric, x) for x in frame.columns)
+    # Saving a frame with no names writes 0, 1, ..., and years are common names of columns.
+    named = names == [str(i) for i in range(len(names))] and len(names) > 1
+    if as_text and not named and not all(re.fullmatch("(19|20)[0-9]{2}", x) for x in names):
+        warn(
+            f"The columns are named {names}, which look like data. If the file has no header, its "
+            "first row was taken for one: read it with header=None."
+        )
+
+
 def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
-    """Return a matrix of counts, one row for each observation, and the margins' names."""
+    """Return a matrix of exact counts, one row for each observation, and the margins' names."""
+    counts, names, upper = read_recorded_counts(rows)
+    if any(upper):
+        raise ValueError(
+            "These counts have an open class, such as '8+'. Read them with "
+            "FrequencyTable.from_rows, and give that table to pa.TopCoded."
+        )
+    return counts, names
+
+
+def read_recorded_counts(rows: Any) -> tuple[Ints, tuple[str, ...], Limits]:
+    """As `read_counts`, but also read an open class, and return each margin's limit."""
     frame = to_pandas(rows)
     if isinstance(frame, pd.Series):
         frame = frame.to_frame(default_names(1)[0] if frame.name is None else frame.name)
@@ -128,6 +179,8 @@ def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
         frame = pd.DataFrame(array)
         frame.columns = default_names(frame.shape[1])
     frame = drop_blank_columns(frame)
+    if frame.shape[1]:
+        require_header(frame)
     if unnamed := [name for name in frame.columns if _is_unnamed(name)]:
         raise ValueError(
             f"Column {unnamed[0]!r} had no heading in its file. If it is a saved index, read the "
@@ -137,9 +190,12 @@ def read_counts(rows: Any) -> tuple[Ints, tuple[str, ...]]:
         raise ValueError("The counts have no columns. Give one for each margin.")
     names = check_names(frame.columns)
     counts = np.empty(frame.shape, dtype=np.int64, order="F")  # Work on it goes by column.
+    upper = []
     for i, (_, column) in enumerate(frame.items()):
-        counts[:, i] = to_whole(column, "Counts", f"column {names[i]!r}", MAX_COUNT)
-    return counts, names
+        numbers, limit = _without_open_class(column, where := f"column {names[i]!r}")
+        counts[:, i] = to_whole(numbers, "Counts", where, MAX_COUNT)
+        upper.append(limit)
+    return counts, names, tuple(upper)
 
 
 def read_frequencies(frequencies: Any, n_rows: int, where: str = "frequencies") -> Ints:

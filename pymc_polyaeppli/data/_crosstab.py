@@ -1,13 +1,12 @@
 """Reading a two-way table of frequencies by its labels."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
-from pymc_polyaeppli._core.series import Ints
 from pymc_polyaeppli.data._counts import (
     MAX_FREQUENCY,
     check_names,
@@ -18,11 +17,12 @@ from pymc_polyaeppli.data._counts import (
     to_pandas,
     to_whole,
 )
+from pymc_polyaeppli.data._labels import exact_count, open_count, refuse_band, upper_limit
+from pymc_polyaeppli.data._rows import Rows
 
 TOTAL = -1  # The code for a row or column of sums.
 _FIRST_COUNTS = 100  # Columns that start higher are taken for years or codes, not for counts.
 _TOTAL_LABELS = {"total", "all", "grand total"}
-_OPEN_ENDED = re.compile(r"^[<>≤≥]|\+$|\b(or|and) (more|over|above|less|fewer)$")
 _READ_ADVICE = (
     "From a file, read the row labels with index_col=0, and check sep=, skiprows= and the header."
 )
@@ -37,29 +37,29 @@ def _read_label(label: Any, axis: str) -> int:
         return MISSING
     if isinstance(label, bool | np.bool):
         return int(label)
-    if _OPEN_ENDED.search(text):
-        raise ValueError(
-            f"The {axis} label {show(label)} is an open-ended class, and open-ended classes are "
-            "not supported. Give the exact counts."
-        )
-    if not re.fullmatch(r"[0-9]+(\.0*)?", text):
-        advice = _READ_ADVICE if axis == "column" else "Ranges of counts are not supported."
+    refuse_band(label, f"The {axis} label")
+    count = exact_count(label) if open_count(label) is None else open_count(label)
+    if count is None:
+        advice = _READ_ADVICE if axis == "column" else "An open class is written as '8+'."
         raise ValueError(f"The {axis} label {show(label)} is not a count. {advice}")
-    if (count := int(text.split(".")[0])) > MAX_COUNT:
+    if count > MAX_COUNT:
         raise ValueError(f"The {axis} label {show(label)} is past the limit of {MAX_COUNT:,}.")
     return count
 
 
-def _read_labels(labels: pd.Index, axis: str) -> Ints:
+def _read_labels(labels: pd.Index, axis: str) -> tuple[Ints, int | None]:
+    """Return what each label stands for, and the least count of any open class."""
     if labels.nlevels > 1:
         raise ValueError(
             f"The {axis} labels have {labels.nlevels} levels. For more than two margins, list the "
             "cells and use FrequencyTable.from_rows with frequencies=."
         )
     codes = np.array([_read_label(label, axis) for label in labels], dtype=np.int64)
+    is_open = np.array([open_count(label) is not None for label in labels], dtype=bool)
+    limit = upper_limit(codes, is_open, f"The {axis} labels")
     if (repeated := pd.Index(codes).duplicated()).any():
         raise ValueError(f"The {axis} label {show(labels[repeated][0])} stands for two {axis}s.")
-    return codes
+    return codes, limit
 
 
 def _drop_totals(values: Ints, codes: Ints, across: pd.Index, axis: str) -> Ints:
@@ -76,12 +76,13 @@ def _drop_totals(values: Ints, codes: Ints, across: pd.Index, axis: str) -> Ints
     return body
 
 
-def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
+def _read_frame(frame: pd.DataFrame) -> Rows:
     no_label = frame.index.to_frame().isna().all(axis=1).to_numpy()
     frame = drop_blank_columns(frame.loc[~(frame.isna().all(axis=1).to_numpy() & no_label)])
     if frame.shape[1] == 0:
         raise ValueError(f"The crosstab has no columns. {_READ_ADVICE}")
-    columns, rows = _read_labels(frame.columns, "column"), _read_labels(frame.index, "row")
+    columns, column_limit = _read_labels(frame.columns, "column")
+    rows, row_limit = _read_labels(frame.index, "row")
     values = np.empty(frame.shape, dtype=np.int64)
     for i, label in enumerate(frame.columns):
         where = f"column {show(label)}"
@@ -104,7 +105,8 @@ def _read_frame(frame: pd.DataFrame) -> tuple[Ints, Ints, tuple[str, ...]]:
     names = [
         name if name is not None else y for name, y in zip(given, default_names(2), strict=True)
     ]
-    return np.stack(grid, axis=-1).reshape(-1, 2), seen.ravel(), check_names(names)
+    cells = np.stack(grid, axis=-1).reshape(-1, 2)
+    return Rows(cells, seen.ravel(), check_names(names), (row_limit, column_limit))
 
 
 def looks_like_crosstab(data: Any) -> bool:
@@ -114,11 +116,12 @@ def looks_like_crosstab(data: Any) -> bool:
     labels = data.columns[:2]
     numbered = data.index.name is None and not any(isinstance(x, str) for x in labels)
     numbered |= isinstance(data.columns, pd.RangeIndex) and data.columns.name is None
-    return not numbered and all(str(x).isdigit() and int(x) < _FIRST_COUNTS for x in labels)
+    counts = [open_count(x) or (int(x) if str(x).isdigit() else _FIRST_COUNTS) for x in labels]
+    return not numbered and max(counts) < _FIRST_COUNTS
 
 
-def read_crosstab(crosstab: Any) -> tuple[Ints, Ints, tuple[str, ...]]:
-    """Return the cells, frequencies and names of a labelled table or an array indexed by count."""
+def read_crosstab(crosstab: Any) -> Rows:
+    """Return the cells of a labelled table or an array indexed by count."""
     table = to_pandas(crosstab)
     if isinstance(table, pd.DataFrame):
         if table is not crosstab:  # With no index, the first column holds the labels.
@@ -135,4 +138,4 @@ def read_crosstab(crosstab: Any) -> tuple[Ints, Ints, tuple[str, ...]]:
     cells = np.indices(array.shape).reshape(array.ndim, -1).T
     column = pd.Series(array.ravel(), index=pd.MultiIndex.from_arrays(cells.T.tolist()))
     values = to_whole(column, "Frequencies", "the array", MAX_FREQUENCY)
-    return cells, np.maximum(values, 0), default_names(array.ndim)
+    return Rows(cells, np.maximum(values, 0), default_names(array.ndim), (None,) * array.ndim)

@@ -1,16 +1,22 @@
 """Rows of counts in the user's order, with how often each was seen."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.cells import merge_cells
+from pymc_polyaeppli._core.laws.top_coded import Limits, capped, lower_limits
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.series import Ints
-from pymc_polyaeppli.data._counts import read_counts, read_frequencies, to_pandas
+from pymc_polyaeppli.data._counts import (
+    read_frequencies,
+    read_recorded_counts,
+    require_header,
+    to_pandas,
+)
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,15 @@ class Rows:
     counts: Ints
     frequencies: Ints
     names: tuple[str, ...]
+    upper: Limits
+    """The count at which each margin is top-coded, or None."""
+
+    def top_coded(self, upper: Limits) -> "Rows":
+        """Return the rows as they would be recorded with these further limits."""
+        limits = lower_limits(self.upper, upper)
+        return (
+            replace(self, counts=capped(self.counts, limits), upper=limits) if any(upper) else self
+        )
 
     @property
     def informative(self) -> np.ndarray:
@@ -45,13 +60,15 @@ def read_rows(data: Any, frequencies: Any) -> Rows:
     data, where = to_pandas(data), "frequencies"
     if isinstance(frequencies, str):
         if frequencies not in (columns := list(getattr(data, "columns", ()))):
+            if columns:
+                require_header(data)
             raise ValueError(f"frequencies names {frequencies!r}, but the columns are {columns}.")
         where = f"column {frequencies!r}"
         blank = data.isna().all(axis=1)
         data, frequencies = data.drop(columns=frequencies), data[frequencies].mask(blank, 0)
     require_same_order(data, frequencies)
-    counts, names = read_counts(data)
-    return Rows(counts, read_frequencies(frequencies, len(counts), where), names)
+    counts, names, upper = read_recorded_counts(data)
+    return Rows(counts, read_frequencies(frequencies, len(counts), where), names, upper)
 
 
 def require_same_order(data: Any, frequencies: Any) -> None:

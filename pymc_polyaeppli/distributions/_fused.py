@@ -1,4 +1,4 @@
-"""The op that stands for the series, and what each backend puts in its place."""
+"""The op that gives rows' log-probabilities, and what each backend puts in its place."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,14 +9,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import Mode, optdb
 from pytensor.gradient import DisconnectedType, disconnected_type, pullback
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_polyaeppli._core.jit import by_address, source_hash
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.kernels.jit import by_address, source_hash
+from pymc_polyaeppli._core.laws.family import Family
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli.distributions._callback import Callback, register_on_jax
 from pymc_polyaeppli.distributions._graph import logp_graph
 
 USE_GRAPH = "polyaeppli_graph"
@@ -36,50 +38,48 @@ def known_value(variable: Variable) -> np.ndarray | None:
     return None
 
 
-class LaguerreSeries(Op):
-    """Rows' log-probabilities and their gradients, from one pass of the family's kernel.
+class RowScores(Callback):
+    """Rows' log-probabilities under a law, and their gradients, from one pass of its `scores`.
 
     The inputs are those of `logp_graph`. The outputs are logp, then one gradient for each
     parameter, with an entry for every row even where the parameter has one for all.
     """
 
-    __props__ = ("family",)
+    __props__ = ("law",)
 
-    def __init__(self, family: str) -> None:
-        self.family = family
+    def __init__(self, law: Law) -> None:
+        self.law = law
 
     def make_node(self, *inputs: Any) -> Apply:
-        _, counts, *parameters = inputs
-        outputs = [
-            pt.tensor(dtype="float64", shape=counts.type.shape[:ndim])
-            for ndim in (1, *(x.ndim for x in parameters))
-        ]
-        return Apply(self, inputs, outputs)
+        shapes = self.result_shapes(*(x.type.shape for x in inputs))
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
-        return [shapes[1][: output.ndim] for output in node.outputs]
+    def result_shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        _, counts, *others = shapes
+        pairs = zip(self.law.parameters, others, strict=True)
+        each = (counts if x.axes == ("margin",) else (counts[0], *shape[1:]) for x, shape in pairs)
+        return [counts[:1], *each]
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        results = FAMILIES[self.family].kernel(*inputs[1:])
-        for storage, result in zip(output_storage, results, strict=True):
-            storage[0] = result
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        _, counts, *values = arrays
+        pairs = list(zip(self.law.parameters, values, strict=True))
+        # The graph turns a parameter out of range into -inf, but quadrature might never end on it.
+        if not len(counts) or not all(x.allows(x.link.invert(value)).all() for x, value in pairs):
+            rows, *others = self.result_shapes(*map(np.shape, arrays))
+            return [np.full(rows, -np.inf), *map(np.zeros, others)]
+        if any(len(x) not in (1, len(counts)) for x in values):
+            raise ValueError("The counts and the parameters differ in their number of rows.")
+        logp, scores = self.law.scores(counts, {x.name: value for x, value in pairs})
+        return [logp, *(scores[x.name] for x, _ in pairs)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i >= 2] * len(node.outputs) for i in range(len(node.inputs))]
 
     def _graphs(self, inputs: Sequence[Variable]) -> tuple[dict[Any, Any], list[Variable]]:
-        """Return the outputs as plain graphs of stand-ins, and what each of those stands for."""
-        counts, lam, *others = inputs[1:]
-        lam = pt.specify_shape(lam, (None, counts.shape[1]))
-        full = [pt.broadcast_to(x, tuple(counts.shape)[: x.ndim]) for x in (lam, *others)]
-        stand_ins = [x.type() for x in full]
-        logp = logp_graph(FAMILIES[self.family], *inputs[:2], *stand_ins)
-        # Rows do not interact, so the gradient of their sum holds each row's own.
-        return dict(zip(stand_ins, full, strict=True)), [logp, *pt.grad(logp.sum(), stand_ins)]
-
-    def as_graph(self, inputs: Sequence[Variable]) -> list[Variable]:
-        stand_ins, graphs = self._graphs(inputs)
-        return graph_replace(graphs, stand_ins)
+        raise NotImplementedError(
+            f"The {self.law.name} distribution has first derivatives only. For standard errors, "
+            "use pa.fit with method='map'."
+        )
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
         used = [i for i, c in enumerate(cotangents) if not isinstance(c.type, DisconnectedType)]
@@ -96,9 +96,35 @@ class LaguerreSeries(Op):
         return [disconnected_type(), disconnected_type(), *results]
 
 
+class LaguerreSeries(RowScores):
+    """The same for a family. Numba calls its kernel directly, and it also has a plain graph."""
+
+    law: Family
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        return self.law.kernel(*arrays[1:])
+
+    def _graphs(self, inputs: Sequence[Variable]) -> tuple[dict[Any, Any], list[Variable]]:
+        """Return the outputs as plain graphs of stand-ins, and what each of those stands for."""
+        counts, lam, *others = inputs[1:]
+        lam = pt.specify_shape(lam, (None, counts.shape[1]))
+        full = [pt.broadcast_to(x, tuple(counts.shape)[: x.ndim]) for x in (lam, *others)]
+        stand_ins = [x.type() for x in full]
+        logp = logp_graph(self.law, *inputs[:2], *stand_ins)
+        # Rows do not interact, so the gradient of their sum holds each row's own.
+        return dict(zip(stand_ins, full, strict=True)), [logp, *pt.grad(logp.sum(), stand_ins)]
+
+    def as_graph(self, inputs: Sequence[Variable]) -> list[Variable]:
+        stand_ins, graphs = self._graphs(inputs)
+        return graph_replace(graphs, stand_ins)
+
+
 def _weigh(weight: Any, by_row: Any, parameter: Any) -> Variable:
     """Weigh each row's gradient, and add up over the axes on which the parameter was broadcast."""
     over_rows, *over_margins = parameter.broadcastable
+    if by_row.ndim == 3:
+        weighted = weight[:, None, None] * by_row
+        return weighted.sum(axis=0, keepdims=True) if over_rows else weighted
     # These sums are products, because Numba takes four seconds longer to compile a sum.
     if any(over_margins):
         by_row = pt.dot(by_row, pt.ones((by_row.shape[1], 1)))
@@ -115,7 +141,7 @@ def _source_hash() -> str:
 
 @register_funcify_and_cache_key(LaguerreSeries)
 def _on_numba(op: LaguerreSeries, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    kernel = FAMILIES[op.family].kernel
+    kernel = op.law.kernel
     key = f"polyaeppli_{kernel.func.__name__}_{_source_hash()}"
     call, options = by_address(kernel.func, key), kernel.args
 
@@ -123,7 +149,7 @@ def _on_numba(op: LaguerreSeries, **kwargs: Any) -> tuple[Callable[..., Any], st
     def laguerre_series(all_counts: Any, *arrays: Any) -> Any:
         return call(options + arrays)
 
-    return laguerre_series, f"{key}_{op.family}"
+    return laguerre_series, f"{key}_{op.law.name}"
 
 
 @node_rewriter([LaguerreSeries])
@@ -131,30 +157,11 @@ def _use_graph(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     return node.op.as_graph(node.inputs)
 
 
-def _jax_callback(op: LaguerreSeries, **kwargs: Any) -> Callable[..., Any]:
-    import jax
-
-    def call(*arrays: Any) -> tuple[Any, ...]:
-        return FAMILIES[op.family].kernel(*map(np.asarray, arrays))
-
-    def laguerre_series(all_counts: Any, counts: Any, *parameters: Any) -> Any:
-        shapes = [counts.shape[:1], *(counts.shape[: x.ndim] for x in parameters)]
-        types = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-        return jax.pure_callback(call, types, counts, *parameters, vmap_method="sequential")
-
-    return laguerre_series
-
-
 @node_rewriter([LaguerreSeries])
 def _use_graph_on_jax(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    if known_value(node.inputs[0]) is not None:
-        return _use_graph.transform(fgraph, node)
-    # JAX cannot loop up to a count that it learns at run time, so it calls the kernel instead.
-    # That is registered only now, because JAX is optional and slow to import.
-    from pytensor.link.jax.dispatch import jax_funcify
-
-    jax_funcify.register(LaguerreSeries)(_jax_callback)
-    return None
+    # JAX cannot loop up to a count that it learns at run time, so then it calls the kernel.
+    register_on_jax()
+    return None if known_value(node.inputs[0]) is None else _use_graph.transform(fgraph, node)
 
 
 # Before every other rewrite, so that they all see the graph.

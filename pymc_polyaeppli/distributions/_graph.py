@@ -1,6 +1,6 @@
 """The Laguerre series in plain PyTensor ops, for JAX and for second derivatives.
 
-It has the recurrences of `_core.series`, in one scan from the largest count down.
+It has the recurrences of `_core.kernels`, in one scan from the largest count down.
 """
 
 import pytensor
@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.family import Family
+from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
 
 MAX_EXPONENT = 600.0  # Keeps exp finite in a term that is then multiplied by zero.
@@ -19,17 +19,30 @@ def _positive_or_one(x: TensorVariable) -> TensorVariable:
 
 
 def _own_factors(
-    rs: TensorVariable, n: TensorVariable, rate: TensorVariable, odds: TensorVariable, weighted: int
+    rs: TensorVariable,
+    n: TensorVariable,
+    rate: TensorVariable,
+    odds: TensorVariable,
+    weighted: int,
+    *variance: TensorVariable,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """Return S_r for each r in `rs`, as a mantissa that is 1 or 0, and a log scale."""
+    """Return S_r for each r in `rs`, as a mantissa that is 1 or 0, and a log scale.
+
+    With a `variance`, the clusters are negative binomial, and `rate` is their x.
+    """
+    size = 2 + 2 * weighted
 
     def step(r: TensorVariable, *arguments: TensorVariable) -> list[TensorVariable]:
-        *state, scale, n, rate, odds = arguments
+        state, (scale, n, rate, odds, *variance) = arguments[:size], arguments[size:]
         v, v_above, *weighted_state = state
         gap = pt.maximum(n - r, 1.0)
         t = v + odds * v_above
         s = (r * odds * v + rate * t) / gap
         new = [s, v]
+        if variance:  # The second entry of the state is then D.
+            d = v + variance[0] * rate * v_above
+            s = (r * odds * v + rate * (d + odds * v_above)) / gap
+            new = [s, d]
         if weighted:
             s_above, d = weighted_state
             s = (s + odds * (r * s_above + rate * d)) / (gap + 1)
@@ -46,7 +59,7 @@ def _own_factors(
         step,
         sequences=[rs],
         outputs_info=start,
-        non_sequences=[n, rate, odds],
+        non_sequences=[n, rate, odds, *variance],
         return_updates=False,
     )
     return trace[2 if weighted else 0], trace[-1]
@@ -72,15 +85,20 @@ def logp_graph(
     lam = pt.where(recorded, lam, 0.0)
     lam_shared = pt.where(recorded.any(axis=-1), lam_shared, 0.0)
     rates = pt.concatenate([lam, lam_shared[:, None]], axis=-1)
-    extras = [1 / pt.maximum(x, 1e-100) for x in reciprocals]
+    shapes = zip(family.parameters[3:], reciprocals, strict=True)
+    values = {parameter.name: 1 / pt.maximum(x, 1e-100) for parameter, x in shapes}
     sizes = pt.maximum(all_counts, 0)
-    g, log_weight = family.series_rule(pt, sizes.sum(axis=-1).max(), rates, *extras)
+    g, log_weight = family.series_rule(pt, sizes.sum(axis=-1).max(), rates, values)
 
     # The axes are r, row, multiplier and margin.
     rs = pt.arange(sizes.max(), -1, -1).astype("float64")
     odds = (rho / (1 - rho))[:, None]
-    weighted = family.law.weighted
-    mantissa, scale = _own_factors(rs, n[:, None], lam[:, None] * g[..., None], odds, weighted)
+    weighted, variance = family.clusters.weighted, family.cluster_law(pt, values).variance
+    own, variances = lam[:, None] * g[..., None], []
+    if variance is not None:
+        variances = [variance[:, None, :-1]]
+        own /= 1 + variances[0] * own
+    mantissa, scale = _own_factors(rs, n[:, None], own, odds, weighted, *variances)
     r, shared = rs[:, None, None], lam_shared[:, None] * g
     logs = (scale + pt.log(_positive_or_one(mantissa))).sum(axis=-1) + log_weight
     logs += r * pt.log(_positive_or_one(shared)) - pt.gammaln(r + 1 + weighted)
@@ -97,6 +115,6 @@ def logp_graph(
         pt.log(_positive_or_one(terms.sum(axis=(0, 2)))) + top + (n * pt.log1p(-rho)).sum(axis=-1)
     )
 
-    logp = pt.where(pt.eq(n, 0).all(axis=-1), family.log_all_zero(pt, rates, *extras), logp)
+    logp = pt.where(pt.eq(n, 0).all(axis=-1), family.log_all_zero(pt, rates, values), logp)
     possible = counted.any(axis=(0, 2)) & ((counts >= 0) | ~recorded).all(axis=-1)
     return pt.where(possible, logp, -float("inf"))

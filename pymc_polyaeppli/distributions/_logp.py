@@ -1,5 +1,7 @@
 """Log-probabilities of any batch shape, as PyMC wants them."""
 
+from typing import Any
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -8,49 +10,46 @@ from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from pymc_polyaeppli._core.family import Family
+from pymc_polyaeppli._core.arguments import wrong_margins
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.laws.classes import WEIGHTS, WEIGHTS_SLACK
+from pymc_polyaeppli._core.laws.family import Family
+from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.parameters import wrong_margins
-from pymc_polyaeppli._core.series import Ints
+from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli.data._rows import number_rows
-from pymc_polyaeppli.distributions._fused import LaguerreSeries, known_value
-
-BY_MARGIN = (0, 2)  # Where lam and rho, which end in the margin axis, are among the parameters.
+from pymc_polyaeppli.distributions._fused import LaguerreSeries, RowScores, known_value
 
 
-def checked(
-    result: TensorVariable,
-    family: Family,
-    lam: TensorVariable,
-    lam_shared: TensorVariable,
-    rho: TensorVariable,
-    *extras: TensorVariable,
-) -> TensorVariable:
+def checked(result: TensorVariable, law: Law, *values: TensorVariable) -> TensorVariable:
     """Attach the parameters' ranges to a log-probability."""
-    rules = ["lam >= 0", "lam_shared >= 0", "0 <= rho < 1", *(f"{x} > 0" for x in family.extras)]
-    conditions = [lam >= 0, lam_shared >= 0, (rho >= 0) & (rho < 1), *(x > 0 for x in extras)]
+    pairs = list(zip(law.parameters, values, strict=True))
+    rules = [f"{x.name} is {x.rule}" for x, _ in pairs]
+    conditions = [x.allows(value) for x, value in pairs]
+    for weights in (value for x, value in pairs if x == WEIGHTS):
+        rules.append("the weights add up to 1")
+        conditions.append(pt.abs(weights.sum(axis=-1) - 1) <= WEIGHTS_SLACK)
     return check_parameters(
         result.astype(pytensor.config.floatX), *conditions, msg=", ".join(rules)
     )
 
 
-def _run_series(
-    family: Family, value: TensorVariable, *parameters: TensorVariable
-) -> TensorVariable:
-    lam, lam_shared, rho, *extras = (x.astype("float64") for x in parameters)
-    arrays = [value, lam, lam_shared, rho, *(1 / x for x in extras)]
-    has_margins = [True, *(position in BY_MARGIN for position in range(len(parameters)))]
-    pairs = list(zip(arrays, has_margins, strict=True))
-    series = LaguerreSeries(family.name)
-    if value.ndim == 2 and not value.broadcastable[0] and all(x.ndim <= 1 + m for x, m in pairs):
+def core_shape(x: TensorVariable, n_axes: int) -> tuple[Any, ...]:
+    return tuple(x.shape[i] for i in range(x.ndim - n_axes, x.ndim))
+
+
+def _run_series(law: Law, value: TensorVariable, *values: TensorVariable) -> TensorVariable:
+    pairs = [(value, 1)]
+    for parameter, x in zip(law.parameters, (x.astype("float64") for x in values), strict=True):
+        pairs.append((1 / x if parameter.link is RECIPROCAL else x, len(parameter.axes)))
+    op = LaguerreSeries(law) if isinstance(law, Family) else RowScores(law)
+    if value.ndim == 2 and not value.broadcastable[0] and all(x.ndim <= 1 + n for x, n in pairs):
         # The usual case, which the kernel broadcasts with no copies.
-        return series(value, *(pt.atleast_Nd(x, n=1 + margins) for x, margins in pairs))[0]
-    batch = pt.broadcast_shape(*(x[..., 0] if margins else x for x, margins in pairs))
-    rows = []
-    for x, margins in pairs:
-        core = (x.shape[-1],) if margins else ()
-        rows.append(pt.broadcast_to(x, (*batch, *core)).reshape((-1, *core)))
-    return series(value, *rows)[0].reshape(batch)
+        return op(value, *(pt.atleast_Nd(x, n=1 + n) for x, n in pairs))[0]
+    batch = pt.broadcast_shape(*(x[(..., *[0] * n)] if n else x for x, n in pairs))
+    cores = [(x, core_shape(x, n)) for x, n in pairs]
+    rows = [pt.broadcast_to(x, (*batch, *core)).reshape((-1, *core)) for x, core in cores]
+    return op(value, *rows)[0].reshape(batch)
 
 
 def _looked_up(x: TensorVariable) -> tuple[TensorVariable, Ints] | None:
@@ -64,7 +63,7 @@ def _looked_up(x: TensorVariable) -> tuple[TensorVariable, Ints] | None:
 
 
 def _run_on_distinct_rows(
-    family: Family, counts: Ints, *parameters: TensorVariable
+    law: Law, counts: Ints, *parameters: TensorVariable
 ) -> TensorVariable | None:
     """Evaluate equal rows once. Return None if no two rows are known to be equal.
 
@@ -72,8 +71,8 @@ def _run_on_distinct_rows(
     """
     rows, tables = counts.reshape(-1, counts.shape[-1]), {}
     keys = list(rows.T)
-    for position, x in enumerate(parameters):
-        batch = x.broadcastable[: x.ndim - (position in BY_MARGIN)]
+    for position, (declared, x) in enumerate(zip(law.parameters, parameters, strict=True)):
+        batch = x.broadcastable[: x.ndim - len(declared.axes)]
         if all(batch) and len(batch) < counts.ndim:
             continue
         found = _looked_up(x) if len(batch) == 1 and counts.ndim == 2 else None
@@ -87,7 +86,7 @@ def _run_on_distinct_rows(
     distinct = list(parameters)
     for position, (table, index) in tables.items():
         distinct[position] = table[index[first]]
-    logp = _run_series(family, pt.constant(rows[first]), *distinct).ravel()
+    logp = _run_series(law, pt.constant(rows[first]), *distinct).ravel()
     return logp[kind.reshape(counts.shape[:-1])]
 
 
@@ -102,14 +101,14 @@ def as_counts(value: TensorVariable) -> TensorVariable:
     return value.astype("int64")
 
 
-def row_logp(family: Family, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
-    """Return the log-probability of each row of `value`, given lam, lam_shared, rho and extras."""
+def row_logp(law: Law, value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+    """Return the log-probability of each row of `value`, given the law's parameters."""
     k, found = parameters[0].type.shape[-1], value.type.shape[-1] if value.ndim else 0
     if found == 0 or (None not in (k, found) and k != found):
         raise wrong_margins("The value", f"shape {value.type.shape}", k or "k")
     counts = known_value(value)
     if counts is not None:
-        family.check_size(counts)
-    logp = None if counts is None else _run_on_distinct_rows(family, counts, *parameters)
-    logp = _run_series(family, value, *parameters) if logp is None else logp
-    return checked(logp, family, *parameters)
+        law.family.check_size(counts)
+    logp = None if counts is None else _run_on_distinct_rows(law, counts, *parameters)
+    logp = _run_series(law, value, *parameters) if logp is None else logp
+    return checked(logp, law, *parameters)

@@ -2,40 +2,14 @@
 
 from typing import Any
 
-import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
-from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, Variable
-from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.parameters import check_batches, require_one_rho, wrong_margins
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.arguments import check_batches, require_one_rho
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli.distributions._observed import CountDistribution
-from pymc_polyaeppli.distributions._random import CountRV
-
-
-def _lengths(lengths: Any) -> tuple[int | None, ...]:
-    """Return the present values of symbolic lengths; None for one that depends on an input."""
-    values: list[int | None] = []
-    for length in constant_fold([pt.as_tensor(n) for n in lengths], raise_not_constant=False):
-        if not isinstance(length, Variable):
-            values.append(int(length))
-        elif all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([length])):
-            values.append(int(length.eval(mode="FAST_COMPILE")))
-        else:
-            values.append(None)
-    return tuple(values)
-
-
-def _shape(x: TensorVariable) -> tuple[int | None, ...]:
-    return _lengths(x.shape) if None in x.type.shape else x.type.shape
-
-
-def _require_margins(name: str, shape: tuple[int | None, ...], k: int | None) -> None:
-    if not shape or (None not in (k, shape[-1]) and shape[-1] != k):
-        raise wrong_margins(name, f"shape {shape}", k or "k")
+from pymc_polyaeppli.distributions._random import CountRV, signature_of
+from pymc_polyaeppli.distributions._shapes import known_shape, requested_batch, require_margins
 
 
 class _Multivariate(CountDistribution):
@@ -46,28 +20,22 @@ class _Multivariate(CountDistribution):
         require_one_rho(rho, rho_margins)
         each = pt.as_tensor(rho if rho_margins is None else rho_margins)
         lam, lam_shared, *others = map(pt.as_tensor, (lam, lam_shared, *extras))
-        lam_shape = _shape(lam)
-        _require_margins("lam", lam_shape, None)
+        lam_shape = known_shape(lam)
+        require_margins("lam", lam_shape, None)
         k = lam_shape[-1]
-        batches = {"lam": lam_shape[:-1], "lam_shared": _shape(lam_shared)}
-        batches |= dict(zip(cls.rv_type.family.extras, map(_shape, others), strict=True))
+        batches = {"lam": lam_shape[:-1], "lam_shared": known_shape(lam_shared)}
+        for parameter, x in zip(cls.rv_type.law.parameters[3:], others, strict=True):
+            batches[parameter.name] = known_shape(x)[: -1 if parameter.axes else None]
+            if parameter.axes:
+                require_margins(parameter.name, known_shape(x), k)
         if rho_margins is None:
-            batches["rho"] = _shape(each)
+            batches["rho"] = known_shape(each)
             each = each[..., None]
         else:
-            _require_margins("rho_margins", each_shape := _shape(each), k)
+            require_margins("rho_margins", each_shape := known_shape(each), k)
             batches["rho_margins"] = each_shape[:-1]
-        if (shape := kwargs.get("shape")) is not None:
-            shape = _lengths(pm.distributions.shape_utils.convert_shape(shape))
-            _require_margins("The variable (from shape, dims or observed)", shape, k)
-            batches["the variable"] = shape[:-1]
-        check_batches(k, batches)
+        check_batches(k, batches | requested_batch(k, kwargs))
         return super().dist([lam, lam_shared, each, *others], **kwargs)
-
-    @classmethod
-    def _check_observed(cls, observed: TensorVariable, *args: Any, **kwargs: Any) -> None:
-        lam = pt.as_tensor(args[0] if args else kwargs["lam"])
-        _require_margins("observed", _shape(observed), _shape(lam)[-1] if lam.ndim else None)
 
 
 class _PlainFamily(_Multivariate):
@@ -80,8 +48,8 @@ class _PlainFamily(_Multivariate):
 
 
 class MPARV(CountRV):
-    name, family = "mpa", FAMILIES["mpa"]
-    extended_signature = "[rng],[size],(k),(),(j)->[rng],(k)"
+    name, law = "mpa", FAMILIES["mpa"]
+    extended_signature = signature_of(law)
     _print_name = ("MPA", "\\operatorname{MPA}")
 
 
@@ -129,17 +97,32 @@ class MPA(_PlainFamily):
 
 
 class WMPARV(CountRV):
-    name, family = "wmpa", FAMILIES["wmpa"]
-    extended_signature = MPARV.extended_signature
+    name, law = "wmpa", FAMILIES["wmpa"]
+    extended_signature = signature_of(law)
     _print_name = ("WMPA", "\\operatorname{WMPA}")
 
 
 class WMPA(_PlainFamily):
     r"""The weighted Type I multivariate Pólya-Aeppli distribution.
 
-    As :class:`MPA`, with the same arguments, but each number of clusters is a positive Poisson
+    As :class:`MPA`, but each number of clusters is a positive Poisson
     count less one, whose mean is :math:`\lambda / (1 - e^{-\lambda}) - 1`. The log-probability is
     Theorem 2 of Geldenhuys, Ehlers and Bekker (2024).
+
+    Parameters
+    ----------
+    lam : tensor_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : tensor_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : tensor_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    rho_margins : tensor_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+    observed : array_like, DataFrame or FrequencyTable, optional
+        Counts, with margins on the last axis. A NaN is summed out exactly.
+    frequencies : array_like, optional
+        How often each row of `observed` was seen.
 
     Examples
     --------
@@ -151,8 +134,8 @@ class WMPA(_PlainFamily):
 
 
 class GammaMPARV(CountRV):
-    name, family = "gamma_mpa", FAMILIES["gamma_mpa"]
-    extended_signature = "[rng],[size],(k),(),(j),()->[rng],(k)"
+    name, law = "gamma_mpa", FAMILIES["gamma_mpa"]
+    extended_signature = signature_of(law)
     _print_name = ("GammaMPA", "\\operatorname{GammaMPA}")
 
 
@@ -165,8 +148,20 @@ class GammaMPA(_Multivariate):
 
     Parameters
     ----------
+    lam : tensor_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : tensor_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : tensor_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
     alpha : tensor_like, shape (...)
-        The multiplier's shape, above 0. The other arguments are those of :class:`MPA`.
+        The multiplier's shape, above 0.
+    rho_margins : tensor_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+    observed : array_like, DataFrame or FrequencyTable, optional
+        Counts, with margins on the last axis. A NaN is summed out exactly.
+    frequencies : array_like, optional
+        How often each row of `observed` was seen.
 
     Examples
     --------
@@ -192,4 +187,58 @@ class GammaMPA(_Multivariate):
         return cls._dist(lam, lam_shared, rho, rho_margins, alpha, **kwargs)
 
 
-DISTRIBUTIONS: dict[str, Any] = {cls.rv_type.family.name: cls for cls in (MPA, WMPA, GammaMPA)}
+class NegBinMPARV(CountRV):
+    name, law = "nb_mpa", FAMILIES["nb_mpa"]
+    extended_signature = signature_of(law)
+    _print_name = ("NegBinMPA", "\\operatorname{NegBinMPA}")
+
+
+class NegBinMPA(_Multivariate):
+    r"""MPA in which each margin's own number of clusters is negative binomial.
+
+    That number has mean :math:`\lambda_i` and variance :math:`\lambda_i + \lambda_i^2 / \alpha_i`.
+    The shared clusters stay Poisson, and the means are those of :class:`MPA`. With `rho` and
+    `lam_shared` at 0, the margins are independent `pm.NegativeBinomial` counts.
+
+    Parameters
+    ----------
+    lam : tensor_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : tensor_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : tensor_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    alpha_margins : tensor_like, shape (..., k)
+        Each margin's shape, above 0. Infinity gives a Poisson number.
+    rho_margins : tensor_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+    observed : array_like, DataFrame or FrequencyTable, optional
+        Counts, with margins on the last axis. A NaN is summed out exactly.
+    frequencies : array_like, optional
+        How often each row of `observed` was seen.
+
+    Examples
+    --------
+    >>> y = pa.NegBinMPA.dist([0.7, 2.5], 0.4, rho_margins=[0.3, 0.6], alpha_margins=[0.5, 4])
+    >>> round(float(pm.logp(y, [2, 5]).eval()), 4)
+    -4.6374
+    """
+
+    rv_type, rv_op = NegBinMPARV, NegBinMPARV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        lam: Any,
+        lam_shared: Any,
+        rho: Any = None,
+        *,
+        alpha_margins: Any,
+        rho_margins: Any = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Return the distribution without adding it to a model."""
+        return cls._dist(lam, lam_shared, rho, rho_margins, alpha_margins, **kwargs)
+
+
+DISTRIBUTIONS: dict[str, Any] = {x.rv_type.law.name: x for x in (MPA, WMPA, GammaMPA, NegBinMPA)}

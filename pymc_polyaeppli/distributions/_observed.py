@@ -1,6 +1,7 @@
 """What every distribution of ours does with `observed=` and `frequencies=`."""
 
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,21 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
-from pymc.distributions.shape_utils import convert_dims
+from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.laws.top_coded import TopCoded, capped
+from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Ints
 from pymc_polyaeppli.data._counts import is_frame, read_counts, read_frequencies, to_array
 from pymc_polyaeppli.data._rows import require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, table_rows
+from pymc_polyaeppli.distributions._shapes import known_shape, require_margins
 
 
 def frequencies_name(rv_name: str) -> str:
@@ -47,12 +52,15 @@ def _check_source(observed: Variable, ndim_supp: int) -> None:
         _read_array(observed.data, ndim_supp)
 
 
-def _label_margins(model: pm.Model, name: str, dims: Any, names: tuple[str, ...], n: int) -> Any:
+def _label_margins(
+    model: pm.Model, name: str, dims: Any, names: tuple[str, ...], n: int | None
+) -> Any:
     """Return dims that carry the data's column names, or check the user's against them."""
     if dims is None:
         dims = (model.name_for(f"{name}_row"), model.name_for(f"{name}_margin"))
         dims = tuple(dim.replace("::", "_") for dim in dims)
-        model.add_coords({dims[0]: range(n), dims[1]: names})
+        model.add_coords({dims[1]: names} | ({} if n is None else {dims[0]: range(n)}))
+        dims = (None, dims[1]) if n is None else dims  # Labels would tie the rows to one length.
     labels = tuple(map(str, model.coords.get(dims[-1]) or ()))
     if labels != names and sorted(labels) == sorted(names):
         raise ValueError(
@@ -61,16 +69,46 @@ def _label_margins(model: pm.Model, name: str, dims: Any, names: tuple[str, ...]
     return dims
 
 
-def _repeat(model: pm.Model, name: str, rv: TensorVariable, frequencies: Ints, dims: Any) -> None:
+def _repeat(model: pm.Model, name: str, rv: TensorVariable, times: Any, dims: Any) -> None:
     """Count each row as often as it was seen, while its log-likelihood stays that of one row."""
-    # pm.Data would narrow these to 16 bits under floatX="float32".
-    times = pytensor.shared(frequencies, name=frequencies_name(rv.name))
     model.register_data_var(times, dims=dims and dims[:1])
     logp = pm.logp(rv, rv, warn_rvs=False)  # PyMC puts in whatever data the model then has.
-    repeats = (times - 1) * pt.where(times > 1, logp, 0)
-    # A row that was never seen is taken back out.
-    repeats -= pt.where(pt.eq(times, 0), logp, 0)
+    repeats = (times - 1) * pt.where(pt.eq(times, 1) | pt.isinf(logp), 0, logp)
+    repeats = pt.where(times < 0, -np.inf, repeats)
     pm.Potential(f"{name}_repeats", repeats.astype(logp.dtype))
+
+
+def _check_table(bare: Any, table: FrequencyTable) -> None:
+    if not all(bare.broadcastable[: bare.ndim - bare.owner.op.ndim_supp]):
+        raise ValueError(
+            "A FrequencyTable sorts and merges its rows, so its parameters cannot vary by row. "
+            "Observe the rows themselves, or table.cells with frequencies=table.frequencies."
+        )
+    law = bare.owner.op.law
+    ours = dict(zip(table.names, law.upper if isinstance(law, TopCoded) else (), strict=False))
+    if any((ours.get(name) or np.inf) > limit for name, limit in table.top_coded.items()):
+        upper = [table.top_coded.get(name) for name in table.names]
+        raise ValueError(
+            f"This table has open classes. Observe it with pa.TopCoded(upper={upper})."
+        )
+
+
+def _as_recorded(bare: Any, counts: Ints, unseen: np.ndarray) -> Ints:
+    """Return counts capped at any limits, or say why they cannot have been observed."""
+    law = bare.owner.op.law
+    if isinstance(law, TopCoded) and counts.shape[-1:] == (len(law.upper),):
+        counts = capped(counts, law.upper)
+    kinds = [type(layer) for layer in law.layers]
+    truncated = ZeroTruncated in kinds and ZeroInflated not in kinds[: kinds.index(ZeroTruncated)]
+    if truncated and len(
+        empty := np.argwhere(np.atleast_1d(((counts == 0) & ~unseen).all(axis=-1)))
+    ):
+        raise ValueError(
+            f"Row {', '.join(map(str, empty[0]))} of observed has no event, which zero truncation "
+            "rules out. Drop such rows."
+        )
+    law.family.check_size(counts if bare.owner.op.ndim_supp else counts[..., None])
+    return counts
 
 
 class CountDistribution(Discrete):
@@ -80,10 +118,16 @@ class CountDistribution(Discrete):
         cls, name: str, *args: Any, observed: Any = None, frequencies: Any = None, **kwargs: Any
     ) -> TensorVariable:
         ndim_supp, names = cls.rv_type.ndim_supp, None
+        # The bare distribution tells what may be observed.
+        accepted = inspect.signature(cls.dist).parameters
+        own = {key: value for key, value in kwargs.items() if key in accepted}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # It is built again below.
+            bare = None if observed is None else cls.dist(*args, **own)
         if isinstance(observed, FrequencyTable):
             rows = table_rows(observed, frequencies)
             counts, frequencies, names = rows.counts, rows.frequencies, rows.names
-            cls._require_one_distribution(*args, **kwargs)
+            _check_table(bare, observed)
         elif is_frame(observed) or (isinstance(observed, pd.Series) and not ndim_supp):
             require_same_order(observed, frequencies)
             counts, names = read_counts(observed)
@@ -95,7 +139,11 @@ class CountDistribution(Discrete):
         if observed is not None and not isinstance(observed, Variable):
             if names is not None and not ndim_supp and len(names) == 1:
                 counts = counts[:, 0]
-            cls.rv_type.family.check_size(counts if ndim_supp else counts[..., None])
+            unseen = np.zeros(counts.shape, dtype=bool)
+            if frequencies is not None and counts.ndim == ndim_supp + 1:
+                frequencies = _read_repeats(frequencies, pt.as_tensor(counts), ndim_supp, kwargs)
+                unseen[frequencies == 0] = True
+            counts = _as_recorded(bare, counts, unseen)
             # PyMC would narrow integers to 32 or 16 bits. Even 32-bit floats hold every count, and
             # MISSING, exactly.
             observed = pt.constant(counts.astype(pytensor.config.floatX), name=name)
@@ -103,29 +151,26 @@ class CountDistribution(Discrete):
                 kwargs.setdefault("shape", counts.shape)
         dims = convert_dims(kwargs.pop("dims", None))
         if names is not None and ndim_supp:
-            dims = _label_margins(pm.modelcontext(None), name, dims, names, len(counts))
-        if observed is not None:
-            cls._check_observed(observed, *args, **kwargs)
+            shape = convert_shape(kwargs.get("shape"))
+            length_varies = shape is not None and isinstance(shape[0], Variable)
+            n_rows = None if length_varies else len(counts)
+            dims = _label_margins(pm.modelcontext(None), name, dims, names, n_rows)
+        if bare is not None and ndim_supp:
+            require_margins(
+                "observed", known_shape(observed), known_shape(bare.owner.inputs[2])[-1]
+            )
         if frequencies is not None:
-            frequencies = _read_repeats(frequencies, observed, ndim_supp, kwargs)
+            # pm.Data would narrow these to 16 bits under floatX="float32".
+            label = frequencies_name(pm.modelcontext(None).name_for(name))
+            times = pytensor.shared(_read_repeats(frequencies, observed, ndim_supp, kwargs), label)
+            if not times.get_value().all():
+                # A row that was never seen must add nothing, even if it is impossible.
+                seen = pt.shape_padright(pt.neq(times, 0), ndim_supp)
+                observed = pt.where(seen, observed, np.asarray(MISSING, pytensor.config.floatX))
         rv = super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
         if frequencies is not None:
-            _repeat(pm.modelcontext(None), name, rv, frequencies, dims)
+            _repeat(pm.modelcontext(None), name, rv, times, dims)
         return rv
-
-    @classmethod
-    def _require_one_distribution(cls, *args: Any, **kwargs: Any) -> None:
-        names = inspect.signature(cls.dist).parameters
-        rv = cls.dist(*args, **{name: x for name, x in kwargs.items() if name in names})
-        if not all(rv.broadcastable[: rv.ndim - cls.rv_type.ndim_supp]):
-            raise ValueError(
-                "A FrequencyTable sorts and merges its rows, so its parameters cannot vary by row. "
-                "Observe the rows themselves, or table.cells with frequencies=table.frequencies."
-            )
-
-    @classmethod
-    def _check_observed(cls, observed: TensorVariable, *args: Any, **kwargs: Any) -> None:
-        """Raise an error if the parameters do not fit the observed counts."""
 
 
 def _read_repeats(frequencies: Any, observed: Any, ndim_supp: int, options: dict[str, Any]) -> Ints:

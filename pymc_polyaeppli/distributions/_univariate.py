@@ -8,7 +8,7 @@ from pymc.distributions.shape_utils import maybe_resize
 from pymc.logprob.abstract import _logccdf, _logcdf
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli.distributions._logp import checked
 from pymc_polyaeppli.distributions._observed import CountDistribution
 from pymc_polyaeppli.distributions._random import CountRV
@@ -30,7 +30,7 @@ def _log_tail(op: _SingleRV, value: Any, rng: Any, size: Any, *args: Any, upper:
 
     Z clusters hold at most n events exactly when B >= Z, for B ~ Binomial(n, 1 - ρ).
     """
-    law = op.family.law
+    law = op.law.family.clusters
     lam, rho = (x.astype("float64")[..., None] for x in args)
     value = pt.floor(value.astype("float64"))
     n = pt.where((value < 0) | pt.isinf(value), 0.0, value)[..., None]
@@ -50,7 +50,7 @@ def _log_tail(op: _SingleRV, value: Any, rng: Any, size: Any, *args: Any, upper:
     log = pt.where(tail > 0, pt.log(pt.where(tail > 0, tail, 1.0)), -float("inf"))
     below, above = (0.0, -float("inf")) if upper else (-float("inf"), 0.0)
     log = pt.where(value < 0, below, pt.where(pt.isinf(value), above, log))
-    return maybe_resize(checked(log, op.family, *op.row_parameters(*args)), size)
+    return maybe_resize(checked(log, op.law, *op.row_parameters(*args)), size)
 
 
 _logcdf.register(_SingleRV)(partial(_log_tail, upper=False))
@@ -65,7 +65,7 @@ class _Single(CountDistribution):
 
 
 class PolyaAeppliRV(_SingleRV):
-    name, family = "polya_aeppli", FAMILIES["mpa"]
+    name, law = "polya_aeppli", FAMILIES["mpa"]
     _print_name = ("PolyaAeppli", "\\operatorname{PolyaAeppli}")
 
 
@@ -92,12 +92,19 @@ class PolyaAeppli(_Single):
 
 
 class WeightedPolyaAeppliRV(_SingleRV):
-    name, family = "weighted_polya_aeppli", FAMILIES["wmpa"]
+    name, law = "weighted_polya_aeppli", FAMILIES["wmpa"]
     _print_name = ("WeightedPolyaAeppli", "\\operatorname{WeightedPolyaAeppli}")
 
 
 class WeightedPolyaAeppli(_Single):
     """As :class:`PolyaAeppli`, but the number of clusters is a positive Poisson count less one.
+
+    Parameters
+    ----------
+    lam : tensor_like
+        The cluster rate, at least 0.
+    rho : tensor_like
+        The chance that a cluster holds another event, at least 0 and less than 1.
 
     Examples
     --------

@@ -4,81 +4,129 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_polyaeppli._core.laws.classes import MULTIPLIERS, WEIGHTS
+from pymc_polyaeppli._core.laws.factors import LOADINGS
+from pymc_polyaeppli._core.laws.zeros import PSI
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.frequentist._estimate import Estimate
-from pymc_polyaeppli.frequentist._likelihood import Likelihood, rough_moments
-from pymc_polyaeppli.frequentist._regression import RegressionLikelihood
+from pymc_polyaeppli.frequentist._likelihood import Likelihood
+from pymc_polyaeppli.frequentist._starts import rough_moments
+
+MOST_LISTED = 12  # Labels in one warning.
 
 
 def _no_shared(likelihood: Likelihood) -> str:
-    counts, label = likelihood.counts, likelihood.family.label
-    if not likelihood.has_shared:
+    spec, counts = likelihood.spec, likelihood.sample.counts
+    if spec.shared_vanishes:
         return "no row records two margins, so shared clusters cannot be told from the others."
-    if rough_moments(counts, likelihood.frequencies)[2] <= 0:
+    enough = "the rest of the model carries all the dependence that it finds."
+    if likelihood.mixing is not None or spec.zero_inflated:
+        return f"{enough} shared=False leaves the shared rate out."
+    if rough_moments(counts, likelihood.row_weights)[2] <= 0:
         return (
-            f"the margins are not positively correlated, and {label} cannot express negative "
-            "dependence. Try independent margins; pa.compare ranks them."
+            f"the margins are not positively correlated, and {spec.base.label} cannot express "
+            "negative dependence. Try shared=False, with factors=1 or classes=2."
         )
-    if likelihood.family.extras:
-        return "the rest of the model carries all the dependence that it finds."
+    if spec.base.ties_margins:
+        return enough
     never = not ((counts > 0) | (counts == MISSING)).all(axis=1).any()
     return (
-        f"the margins are positively correlated, but {label} sees dependence only in rows with "
-        f"every margin positive, and {'there is none' if never else 'those show none'}. "
-        "Try family='gamma_mpa', whose dependence acts in every row."
+        f"the margins are positively correlated, but {spec.base.label} sees dependence only in "
+        f"rows with every margin positive, and {'there is none' if never else 'those show none'}. "
+        "Try family='gamma_mpa' or factors=1, whose dependence acts in every row."
     )
 
 
-def _reason(likelihood: Likelihood, label: str) -> str:
-    kind, _, margin = label.removesuffix("]").partition("[")
-    empty = [
-        name
-        for name, column in zip(likelihood.names, likelihood.counts.T, strict=True)
-        if column.max() <= 0
-    ]
-    if len(empty) == len(likelihood.names):
+def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) -> str:
+    """Say why a parameter has the value that switches it off."""
+    spec, largest = likelihood.spec, likelihood.sample.counts.max(axis=0)
+    empty = [name for name, count in zip(spec.margins, largest, strict=True) if count <= 0]
+    if len(empty) == spec.k:
         return "every count is zero."
-    if margin in empty or (kind == "lam_shared" and empty):
+    if margin in empty or (parameter == LAM_SHARED and empty):
         return f"{margin or empty[0]!r} is zero in every row. Leave that margin out."
-    if kind == "lam_shared":
+    if parameter == LAM_SHARED:
         return _no_shared(likelihood)
-    if kind == "lam":
+    if parameter == LAM:
         return f"shared clusters account for all of {margin!r}, so it can be no more dependent."
-    if kind == "rho":
+    if parameter == PSI:
+        return "the rest of the model gives zeros enough, so zero_inflated= adds nothing."
+    mean, variance, _ = rough_moments(likelihood.sample.counts, likelihood.row_weights)
+    has_other_variance = spec.base.shape or likelihood.mixing or spec.zero_inflated
+    if parameter == RHO and has_other_variance and (variance > mean).all():
+        return "the rest of the model gives as much variance as the data show."
+    if parameter == RHO:
         return (
             "clusters of one event already give as much variance as the data show, and "
-            f"{likelihood.family.label} cannot express underdispersion. Try a Poisson model; "
+            f"{spec.base.label} cannot express underdispersion. Try a Poisson model; "
             "pa.compare ranks those."
         )
-    return f"the data need no {kind}, so the fit is that of family='mpa'."
+    if margin is not None:
+        return f"the own clusters of {margin!r} need no more variance than a Poisson count has."
+    return "the data need no alpha, so the fit is that of family='mpa'."
+
+
+def _mixing_boundaries(estimate: Estimate) -> Iterator[str]:
+    layout, values, lost = estimate.likelihood.layout, estimate.values, estimate.on_boundary
+    if layout.spec.classes:
+        for number in (np.flatnonzero(values[layout.positions_of(WEIGHTS)] == 0) + 1).tolist():
+            yield (
+                f"Class {number} is empty: a further class gains nothing, or would coincide with "
+                "another. Use fewer classes."
+            )
+        for at in np.unique(layout.positions_of(MULTIPLIERS)):
+            if at >= 0 and lost[at] and values[at] == 0:
+                yield f"{layout.labels[at]} is 0: that class has no clusters of that kind."
+    for number, places in enumerate(
+        layout.positions_of(LOADINGS) if layout.spec.factors else (), 1
+    ):
+        theirs = np.nan_to_num(values[(at := places[places >= 0])[lost[at]]])
+        if len(theirs) and not np.nan_to_num(values[at]).any():
+            yield f"Factor {number} has no loadings: it gains nothing. Use fewer factors."
+        elif theirs.any():
+            yield f"A loading of factor {number} is at the end of its range. Try classes instead."
 
 
 def _boundaries(estimate: Estimate) -> Iterator[str]:
-    likelihood = estimate.likelihood
-    labels, values = np.array(likelihood.labels), estimate.values
-    remaining = estimate.on_boundary.copy()
-    if isinstance(likelihood, RegressionLikelihood):
-        rates = [*(f"lam[{name}]" for name in likelihood.names), "lam_shared"]
-        vanished = likelihood.vanished(estimate.theta)
-        for rate, part, everywhere in zip(rates, likelihood.slices, vanished, strict=False):
-            if everywhere and remaining[part].all():
-                yield f"{rate} is 0 in every row: {_reason(likelihood, rate)}"
-            elif remaining[part].any():
-                yield (
-                    f"{', '.join(labels[part][remaining[part]])} cannot be finite: the data send "
-                    f"{rate} to 0 in some rows. Merge rare levels, or give it fewer terms."
-                )
-            remaining[part] = False
-    for label, value in zip(labels[remaining].tolist(), values[remaining], strict=True):
-        natural = value in (0, np.inf)
-        reason = _reason(likelihood, label) if natural else "that is the end of its range."
-        yield f"{label} is {value:.4g}: {reason}"
+    likelihood, layout = estimate.likelihood, estimate.likelihood.layout
+    labels, values, lost = np.array(layout.labels), estimate.values, estimate.on_boundary
+    margins, vanished = layout.spec.margins, likelihood.vanished(estimate.theta)
+    for x in likelihood.inputs.regressed:
+        gone = labels[x.part][lost[x.part]].tolist()
+        more = f" and {len(gone) - MOST_LISTED} more" if len(gone) > MOST_LISTED else ""
+        is_own, is_rate = x.column < len(margins), x.column <= len(margins)
+        if is_rate and vanished[x.column] and lost[x.part].all():
+            about = (LAM, margins[x.column]) if is_own else (LAM_SHARED, None)
+            yield f"{x.name} is 0 in every row: {_reason(likelihood, *about)}"
+        elif gone:
+            yield (
+                f"{', '.join(gone[:MOST_LISTED])}{more} cannot be finite: the data send {x.name} "
+                f"to {'0' if is_rate else '0 or 1'} in some rows. Merge rare levels, or give it "
+                "fewer terms."
+            )
+    for variable in layout.variables.values():
+        if variable.is_coefficient or variable.parameter in (WEIGHTS, MULTIPLIERS, LOADINGS):
+            continue
+        for i, at in enumerate(variable.present):
+            if lost[at]:
+                reason = "that is the end of its range."
+                if values[at] == variable.parameter.off:
+                    margin = margins[i] if variable.dims else None
+                    reason = _reason(likelihood, variable.parameter, margin)
+                yield f"{labels[at]} is {values[at]:.4g}: {reason}"
+    yield from _mixing_boundaries(estimate)
 
 
 def problems(estimate: Estimate) -> Iterator[str]:
     """Yield a warning for each thing that the user should know."""
     if not estimate.optimum.converged:
         yield "The fit did not converge, so its numbers are not reliable. Try a simpler model."
+    if error := estimate.solution.error:
+        yield (
+            f"A finer quadrature rule moves the log-likelihood by {error:.2g}, so it is uncertain "
+            "by about that much. Try fewer factors, or classes."
+        )
     if estimate.on_boundary.any():
         yield " ".join(
             [

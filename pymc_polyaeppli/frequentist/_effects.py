@@ -6,38 +6,64 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.data._design import Design
-from pymc_polyaeppli.frequentist._estimate import Estimate
-from pymc_polyaeppli.frequentist._regression import RegressionLikelihood
+from pymc_polyaeppli.frequentist._means import STEP, Means, delta_errors
+from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.specification._design import Design
 
-STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
+
+def observation_shares(design: Design) -> Floats:
+    """Return each row's share of the observations."""
+    shares = (
+        design.rows.frequencies
+        * design.informative
+        * (1 if design.weights is None else design.weights)
+    )
+    return shares / shares.sum()
+
+
+def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
+    assert design.frame is not None
+    frame = design.frame.copy(deep=False)
+    frame[name] = values
+    return frame
+
+
+def _terms(design: Design, name: str, values: Floats) -> Floats:
+    """Return the terms that a column enters, when it has these values."""
+    frame = _with_column(design, name, values)
+    using = (x.terms for x in design.spec.predictors if name in x.terms.columns)
+    return np.hstack([dense(terms.evaluate(frame, quiet=True)) for terms in using])
 
 
 def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
     """Whether the terms move with a column, and half as far over half the step."""
-
-    def change(distance: Floats) -> Floats:
-        low, high = (
-            design.covariates(design.frame.assign(**{name: x + s * distance})) for s in (-1, 1)
-        )
-        return np.hstack([high.own - low.own, high.shared - low.shared])
-
-    wide, narrow = change(step), change(step / 2)
-    scale = np.abs(np.hstack([design.own.matrix, design.shared.matrix])).max(axis=0)
-    slack = 1e-3 * np.abs(wide).max(axis=0) + 1e-10 * scale
+    wide, narrow = (
+        _terms(design, name, x + distance) - _terms(design, name, x - distance)
+        for distance in (step, step / 2)
+    )
+    slack = 1e-3 * np.abs(wide).max(axis=0) + 1e-10 * np.abs(_terms(design, name, x)).max(axis=0)
     return bool(wide.any() and (np.abs(wide - 2 * narrow) <= slack).all())
+
+
+def column_levels(design: Design) -> dict[str, list[Any] | None]:
+    """Return the levels of each covariate, in the frame's order; None for a plain number."""
+    assert design.frame is not None
+    terms = [x.terms for x in design.spec.predictors]
+    levels = {name: x for each in terms for name, x in each.levels.items()}
+    return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 
 
 def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
     """Yield a label, a column, the two values to give it, and the distance between them."""
-    levels = design.own.levels | design.shared.levels
-    for name in (x for x in design.frame if x in {*design.own.columns, *design.shared.columns}):
-        if name in levels:
-            for level in levels[name][1:]:
-                yield f"{name}: {level} vs {levels[name][0]}", name, levels[name][0], level, 1.0
+    assert design.frame is not None
+    for name, levels in column_levels(design).items():
+        if levels is not None:
+            for level in levels[1:]:
+                yield f"{name}: {level} vs {levels[0]}", name, levels[0], level, 1.0
             continue
         x = to_numbers(design.frame[name], "Covariates", name)
         if set(np.unique(x)) == {0, 1}:
@@ -51,40 +77,25 @@ def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
                     f"A term is a step function of {name!r}, so the mean has no slope in it. For "
                     "the effect of the step, make that term a column."
                 )
-            yield name, name, x - step, x + step, 2 * step[:, None] if smooth else np.nan
+            yield name, name, x - step, x + step, 2 * step if smooth else np.nan
 
 
-def _mean_and_slopes(
-    likelihood: RegressionLikelihood, theta: Floats, frame: pd.DataFrame, weights: Floats
+def average_mean(
+    results: Results, design: Design, name: str, values: Any, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Return a weighted sum of the rows' means, and its Jacobian in `transform @ theta`."""
-    x, law = likelihood.design.covariates(frame), likelihood.family.law
-    p = likelihood.parameters_with(*likelihood.rates_at(np, x, likelihood.transform @ theta), theta)
-    total, k = (weights * likelihood.family.mean(p)).sum(axis=0), p.k
-    # In both cluster laws the mean's derivative in the log rate is the variance.
-    slopes, size = weights * law.var(p.rates), 1 / (1 - p.rho)
-    jacobian = np.zeros((k, len(theta)))
-    for i in range(k):
-        jacobian[i, likelihood.slices[i]] = size[i] * slopes[:, i] @ x.own
-        jacobian[i, likelihood.slices[k]] = size[i] * slopes[:, k] @ x.shared
-        jacobian[i, likelihood.rho.start + i * likelihood.rho_margins] = size[i] * total[i]
-    return total, jacobian
+    """Return the rows' weighted means with one column set to `values`, and their Jacobian."""
+    x = results.spec.covariates(_with_column(design, name, values), quiet=True)
+    assert x is not None
+    return Means(results, x).total(weights)
 
 
-def marginal_effects(estimate: Estimate, likelihood: RegressionLikelihood) -> pd.DataFrame:
-    design = likelihood.design
-    shares = (design.frequencies * design.informative)[:, None] / likelihood.frequencies.sum()
-    cov = likelihood.transform @ estimate.theta_cov @ likelihood.transform.T
-    rows = {}
+def marginal_effects(results: Results, design: Design) -> pd.DataFrame:
+    shares, rows, margins = observation_shares(design), {}, results.spec.margins
     for label, name, before, after, distance in _contrasts(design):
         (low, d_low), (high, d_high) = (
-            _mean_and_slopes(
-                likelihood, estimate.theta, design.frame.assign(**{name: x}), shares / distance
-            )
-            for x in (before, after)
+            average_mean(results, design, name, x, shares / distance) for x in (before, after)
         )
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", d_high - d_low, cov, d_high - d_low))
-        rows[label] = np.column_stack([high - low, errors])
-    index = pd.MultiIndex.from_product([design.names, list(rows)], names=["margin", "covariate"])
-    values = [rows[label][i] for i in range(len(design.names)) for label in rows]
+        rows[label] = np.column_stack([high - low, delta_errors(d_high - d_low, results)])
+    index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
+    values = [rows[label][i] for i in range(len(margins)) for label in rows]
     return pd.DataFrame(np.reshape(values, (-1, 2)), index=index, columns=["effect", "std_error"])

@@ -1,150 +1,203 @@
 """An estimate and its covariance, in arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import lapack
 
-from pymc_polyaeppli._core.series import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._moments import moment_covariance, moment_estimate
-from pymc_polyaeppli.frequentist._newton import Objective, Optimum, maximize_from_each
-from pymc_polyaeppli.frequentist._regression import RegressionLikelihood
+from pymc_polyaeppli.frequentist._newton import Objective, Optimum
+from pymc_polyaeppli.frequentist._sample import Sample
+from pymc_polyaeppli.frequentist._search import Solution, find_maximum
+from pymc_polyaeppli.frequentist._settle import empty_factors, moot
 
-METHODS = ("mle", "moments", "map")
+METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
 
 SINGULAR = 1e-9
 """The least eigenvalue of the information, as a correlation matrix, that differences resolve."""
+
+RUNAWAY = 1e-3
+"""Less information than this leaves log rates uncertain by a factor of e^30. Newton's method ends
+there only on its way to infinity."""
+
+
+def _inverse(information: Floats) -> Floats:
+    """Return the inverse, or NaN if the matrix is not clearly positive definite."""
+    scale = np.sqrt(np.abs(information.diagonal()) + 1e-300)
+    scaled = information / scale / scale[:, None]
+    if not np.isfinite(scaled).all() or lapack.dpotrf(scaled - SINGULAR * np.eye(len(scale)))[1]:
+        return np.full(scaled.shape, np.nan)
+    return np.linalg.inv(scaled) / scale / scale[:, None]
 
 
 @dataclass(frozen=True)
 class Estimate:
     """What one method makes of a likelihood. Each result is computed when it is first needed.
 
-    `clusters` numbers each row's cluster, for robust standard errors.
+    `search` holds further arguments of `find_maximum`.
     """
 
     likelihood: Likelihood
     method: str = "mle"
     priors: Mapping[str, Any] = field(default_factory=dict)
     robust: bool = False
-    clusters: Ints | None = None
+    search: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "objective"}
+        return {name: x for name, x in vars(self).items() if name not in ("objective", "_prior")}
+
+    @cached_property
+    def _prior(self) -> Any:
+        from pymc_polyaeppli.frequentist._map import Prior  # This imports PyMC.
+
+        return Prior(self.likelihood.layout, self.priors)
+
+    def _objective_of(self, likelihood: Likelihood) -> Objective:
+        return self._prior.times(likelihood) if self.method == "map" else likelihood
+
+    @cached_property
+    def solution(self) -> Solution:
+        if self.method == "moments":
+            theta = moment_estimate(self.likelihood)
+            return Solution(self.likelihood, Optimum(theta, self.likelihood.value(theta), True))
+        return find_maximum(self.likelihood, self._objective_of, **self.search)
 
     @cached_property
     def objective(self) -> Objective:
-        if self.method != "map":
-            return self.likelihood
-        from pymc_polyaeppli.frequentist._map import Posterior  # This imports PyMC.
+        return self._objective_of(self.solution.likelihood)
 
-        return Posterior(self.likelihood, self.priors)
-
-    @cached_property
+    @property
     def optimum(self) -> Optimum:
-        if self.method == "moments":
-            theta = moment_estimate(self.likelihood)
-            return Optimum(theta, self.likelihood.value(theta), True)
-        starts = getattr(self.objective, "starts", self.likelihood.starts)()
-        found = maximize_from_each(self.objective, starts)
-        settled = np.where(self._has_prior, found.theta, self.likelihood.settle(found.theta))
-        return replace(found, theta=settled)
-
-    @cached_property
-    def _has_prior(self) -> np.ndarray:
-        return getattr(self.objective, "has_prior", np.zeros(len(self.likelihood.labels), bool))
+        return self.solution.optimum
 
     @property
     def theta(self) -> Floats:
         return self.optimum.theta
+
+    @cached_property
+    def working(self) -> Floats:
+        """The estimates on the layout's working scales. All are finite."""
+        return self.likelihood.inputs.transform @ self.theta
+
+    @cached_property
+    def _has_prior(self) -> Flags:
+        return getattr(self.objective, "has_prior", np.zeros(len(self.theta), dtype=bool))
 
     @property
     def has_profile(self) -> bool:
         """Whether the objective's shape describes the estimate's uncertainty."""
         return self.method != "moments" and not self.robust
 
-    def refit(self, counts: Ints, frequencies: Ints, rows: Ints) -> Self:
-        """Return the same method's estimate from other counts."""
-        return type(self)(
-            self.likelihood.with_counts(counts, frequencies, rows), self.method, self.priors
+    def refit(self, sample: Sample) -> Self:
+        """Return the same method's estimate from other rows. A mixture climbs from this one."""
+        mixed = self.likelihood.latent is not None
+        search = {"hints": [self.theta], "only_hints": True} if mixed else {}
+        other = type(self)(
+            self.solution.likelihood.on(sample), self.method, self.priors, False, search
         )
+        if self.method == "map":
+            vars(other)["_prior"] = self._prior
+        return other
 
     @cached_property
     def _information(self) -> Floats:
         return self.objective.information(self.theta)
 
     @cached_property
+    def _moot(self) -> Flags:
+        return moot(self.likelihood, self.theta) & ~self._has_prior
+
+    @cached_property
+    def _pinned(self) -> Flags:
+        at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
+        return at_bound | self._moot | empty_factors(self.likelihood, self.theta)
+
+    @cached_property
     def _runaway(self) -> Floats:
-        if not isinstance(self.likelihood, RegressionLikelihood):
-            return np.empty((len(self.theta), 0))
-        directions = self.likelihood.runaway_directions(self._information)
+        """Orthonormal directions in which the coefficients are on their way to infinity."""
+        found = [np.empty((len(self.theta), 0))]
+        for x in self.likelihood.inputs.regressed:
+            at = np.arange(x.part.start, x.part.stop)[~self._pinned[x.part]]
+            block = self._information[np.ix_(at, at)]
+            if len(at) and lapack.dpotrf(block - RUNAWAY * np.eye(len(at)))[1]:
+                curvatures, axes = np.linalg.eigh(np.nan_to_num(block))
+                found.append(
+                    np.zeros((len(self.theta), (flat := np.abs(curvatures) < RUNAWAY).sum()))
+                )
+                found[-1][at] = axes[:, flat]
+        directions = np.hstack(found)
         return directions[:, ~directions[self._has_prior].any(axis=0)]  # A prior holds them back.
 
     @cached_property
-    def _pinned(self) -> np.ndarray:
-        return (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
-
-    @cached_property
-    def on_boundary(self) -> np.ndarray:
-        transform = self.likelihood.transform
-        drift = np.linalg.norm(transform @ self._runaway, axis=1)
-        share = drift / np.linalg.norm(transform, axis=1)
-        return self._pinned | (share > 1e-4)
+    def on_boundary(self) -> Flags:
+        result, transform = self._pinned, self.likelihood.inputs.transform
+        if self._runaway.size:
+            drift = np.linalg.norm(transform @ self._runaway, axis=1)
+            result = result | (drift > 1e-4 * np.linalg.norm(dense(transform), axis=1))
+        return result & ~self.likelihood.layout.held
 
     @cached_property
     def values(self) -> Floats:
         """The estimates as users see them. One that runs away is infinite, or NaN if it is moot."""
-        likelihood = self.likelihood
-        values = likelihood.transform @ self.theta
-        values[likelihood.extras][(self._pinned & ~self._has_prior)[likelihood.extras]] = 0.0
-        values = likelihood.report(values)
-        if isinstance(likelihood, RegressionLikelihood):
-            drift = likelihood.transform @ self._runaway @ (self.theta @ self._runaway)
-            lost = self.on_boundary & (np.arange(len(values)) < likelihood.rho.start)
-            values[lost] = np.copysign(np.inf, drift[lost])
-            vanished = likelihood.vanished(self.theta)
-            for part in (likelihood.slices[i] for i in np.flatnonzero(vanished)):
-                level = [label.endswith("Intercept]") for label in likelihood.labels[part]]
-                if lost[part].all() and any(level):
-                    values[part] = np.where(level, -np.inf, np.nan)
+        likelihood, layout, working = self.likelihood, self.likelihood.layout, self.working
+        values = layout.report(working)
+        if likelihood.latent is not None:
+            values[self._moot] = np.nan
+        for label, value in layout.spec.fixed.items():
+            values[layout.labels.index(label)] = value
+        if not likelihood.inputs.regressed:
+            return values
+        drift = likelihood.inputs.transform @ (self._runaway @ (self.theta @ self._runaway))
+        vanished = np.append(
+            likelihood.vanished(self.theta), np.zeros(likelihood.inputs.width, bool)
+        )
+        for x in likelihood.inputs.regressed:
+            lost, part = self.on_boundary[x.part], values[x.part]
+            part[lost] = np.copysign(np.inf, drift[x.part][lost])
+            if vanished[x.column] and lost.all() and x.intercept is not None:
+                part[:] = np.nan
+                part[x.intercept] = -np.inf
         return values
 
     @cached_property
     def theta_cov(self) -> Floats:
         """The covariance of theta, with what is on the boundary held there."""
+        likelihood = self.solution.likelihood
         if self.method == "moments":
-            return moment_covariance(self.likelihood, self.theta)
-        free = np.eye(len(self.theta))[:, ~self._pinned]
-        if self._runaway.size:
-            free = free @ null_space(self._runaway.T @ free)
-        information = free.T @ self._information @ free
-        scale = np.sqrt(np.abs(information.diagonal()) + 1e-300)
-        scaled = information / scale / scale[:, None]
-        if not (np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > SINGULAR).all()):
-            return np.full((len(self.theta),) * 2, np.nan)
-        cov = free / scale @ np.linalg.inv(scaled) @ (free / scale).T
-        if self.robust and isinstance(self.likelihood, RegressionLikelihood):
-            groups = None if self.clusters is None else self.clusters.max() + 1
-            correction = 1.0 if groups is None else groups / (groups - 1)
-            cov = correction * cov @ self.likelihood.score_products(self.theta, self.clusters) @ cov
+            return moment_covariance(likelihood, self.theta)
+        free, cov = np.ix_(~self._pinned, ~self._pinned), np.zeros(self._information.shape)
+        information, flat = self._information[free], self._runaway[~self._pinned]
+        if flat.size:  # Give those directions unit information, and then no variance.
+            information = information - flat @ (flat.T @ information)
+            information = information - (information @ flat) @ flat.T + flat @ flat.T
+        cov[free] = _inverse(information) - flat @ flat.T
+        if np.isnan(cov).any():
+            return np.full(cov.shape, np.nan)
+        if self.robust:
+            clusters = likelihood.sample.unit_clusters
+            correction = 1.0 if clusters is None else (clusters.max() + 1) / clusters.max()
+            cov = correction * cov @ likelihood.score_products(self.theta) @ cov
+        if (latent := likelihood.latent) is not None:
+            jacobian = latent.standardising_jacobian(self.theta)
+            jacobian[self._pinned[latent.positions]] = 0.0
+            cov[latent.positions] = jacobian @ cov[latent.positions]
+            cov[:, latent.positions] = cov[:, latent.positions] @ jacobian.T
         return cov
 
     @cached_property
-    def cov(self) -> Floats:
-        """The covariance of `values`; NaN for those on the boundary."""
-        slopes = np.ones(len(self.theta))
-        slopes[self.likelihood.extras] = -(self.values[self.likelihood.extras] ** 2)
-        jacobian = np.where(self.on_boundary, np.nan, slopes)[:, None] * self.likelihood.transform
-        return jacobian @ self.theta_cov @ jacobian.T
-
-    @property
-    def n_params(self) -> int:
-        return int((self.likelihood.lower < self.likelihood.upper).sum())
+    def working_cov(self) -> Floats:
+        transform = self.likelihood.inputs.transform
+        cov = transform @ (transform @ self.theta_cov).T
+        return (cov + cov.T) / 2
 
     @cached_property
     def loglik(self) -> float:
-        return self.likelihood.value(self.theta) if self.method == "map" else self.optimum.value
+        likelihood = self.solution.likelihood
+        value = likelihood.value(self.theta) if self.method == "map" else self.optimum.value
+        return value / likelihood.scale

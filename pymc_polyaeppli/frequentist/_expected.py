@@ -7,16 +7,23 @@ import pandas as pd
 
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.frequentist._estimate import Estimate
+from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.frequentist._sample import Sample
 
 MAX_FULL_GRID = 10_000  # A larger grid is mostly empty, and only its observed cells are listed.
 MAX_PROBABILITIES = 1e9  # A few minutes of the kernel.
 
 
-def expected_frequencies(estimate: Estimate) -> pd.DataFrame:
-    likelihood, parameters = estimate.likelihood, estimate.likelihood.parameters(estimate.theta)
-    counts, frequencies = likelihood.counts, likelihood.frequencies
-    cells, observed = counts, frequencies.astype(np.int64)
+def expected_frequencies(results: Results, sample: Sample) -> pd.DataFrame:
+    spec, x, counts, frequencies = (
+        results.spec,
+        sample.covariates,
+        sample.counts,
+        sample.frequencies,
+    )
+    law = spec.as_recorded(spec.population_law(x is not None and x.at_risk is not None))
+    parameters = results.parameters(x)
+    cells, observed = counts, frequencies
     sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()
     if math.prod(sides) <= MAX_FULL_GRID:
         grid = np.indices(sides).reshape(len(sides), -1).T
@@ -31,7 +38,7 @@ def expected_frequencies(estimate: Estimate) -> pd.DataFrame:
     expected = np.zeros(len(cells))
     for pattern in np.unique(counts == MISSING, axis=0):
         rows, which = (((x == MISSING) == pattern).all(axis=1) for x in (counts, cells))
-        logpmf, weights = likelihood.family.logpmf, frequencies[rows]
+        logpmf, weights = law.logpmf, frequencies[rows]
         if parameters.batch_shape:
             each = parameters.take(rows)
             expected[which] = [np.exp(logpmf(x, each)) @ weights for x in cells[which]]
@@ -41,5 +48,5 @@ def expected_frequencies(estimate: Estimate) -> pd.DataFrame:
         pd.arrays.IntegerArray(x.copy(), x == MISSING) if (x == MISSING).any() else x
         for x in cells.T
     ]
-    index = pd.MultiIndex.from_arrays(levels, names=likelihood.names)
+    index = pd.MultiIndex.from_arrays(levels, names=spec.margins)
     return pd.DataFrame({"observed": observed, "expected": expected}, index=index)

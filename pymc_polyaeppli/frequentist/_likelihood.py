@@ -1,182 +1,268 @@
-"""A family's log-likelihood as a function of one vector, and its form without covariates."""
+"""The log-likelihood of any specification, as a function of one vector theta."""
 
-from abc import abstractmethod
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.cells import merge_cells, sample_moments
-from pymc_polyaeppli._core.family import Family
-from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli._core.series import Floats, Ints
-from pymc_polyaeppli.frequentist._newton import Objective, Rowwise
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.laws.lattice import LatticeMixture
+from pymc_polyaeppli._core.laws.mixture import CHUNK as PAIRS
+from pymc_polyaeppli._core.laws.mixture import summing_matrix
+from pymc_polyaeppli._core.laws.top_coded import open_at
+from pymc_polyaeppli._core.laws.zeros import with_some_event
+from pymc_polyaeppli._core.limits import MISSING, SOME
+from pymc_polyaeppli._core.matrices import WIDE, cross, dense
+from pymc_polyaeppli._core.parameters import LAM_SHARED
+from pymc_polyaeppli._core.threads import map_in_order
+from pymc_polyaeppli.frequentist._derivatives import Chunk, Evaluation, Passes
+from pymc_polyaeppli.frequentist._inputs import Inputs
+from pymc_polyaeppli.frequentist._latent import Latent
+from pymc_polyaeppli.frequentist._newton import Objective
+from pymc_polyaeppli.frequentist._sample import Sample
+from pymc_polyaeppli.specification._layout import Layout
+from pymc_polyaeppli.specification._specification import Specification
 
-MAX_RHO = 1 - 1e-9  # Clusters of a billion events: far past the largest count.
+ROWS = 2**13  # Rows whose derivatives are held at one time.
+KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
+LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
 DECISIVE = 5.0
 """Rival maxima arise where the data barely tell the parts of the model apart. A maximum this many
 standard errors inside every bound has shown none in random searches; tests keep up that search."""
 
+VANISHED = 1e-6
+"""A rate counts as zero if all rows together expect fewer such clusters than this."""
+
 
 class Likelihood(Objective):
-    """The vector theta holds what sets the rates, then rho, then the reciprocals of the extras.
+    """A table is the case of no terms: its rates are entries of theta, so they can reach zero.
 
-    `transform` maps it to the values that users see, but for those reciprocals.
+    With weights, the value is scaled as if their mean were 1, so their unit does not matter.
     """
 
-    def __init__(
-        self,
-        family: Family,
-        counts: Ints,
-        frequencies: Ints,
-        names: tuple[str, ...],
-        rho_margins: bool,
-        rate_labels: list[str],
-    ) -> None:
-        self.family, self.counts, self.names, self.rho_margins = family, counts, names, rho_margins
-        self.frequencies = frequencies.astype(float)
-        rho_labels = [f"rho[{name}]" for name in names] if rho_margins else ["rho"]
-        self.labels = [*rate_labels, *rho_labels, *family.extras]
-        self.n_rho = len(rho_labels)
-        self.rho = slice(len(rate_labels), len(rate_labels) + self.n_rho)
-        self.extras = slice(self.rho.stop, None)
-        self.lower, self.upper = np.zeros(len(self.labels)), np.full(len(self.labels), np.inf)
-        self.upper[self.rho] = MAX_RHO
-        self.transform = np.eye(len(self.labels))
+    def __init__(self, spec: Specification, sample: Sample) -> None:
         # Only a row with two margins tells shared clusters from a margin's own.
-        self.has_shared = bool(((counts != MISSING).sum(axis=1) > 1).any())
+        self.layout, self.mixing = Layout(spec), spec.mixing_law()
+        if spec.shared and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
+            spec = replace(
+                spec,
+                shared_vanishes=not self.layout.held[self.layout.positions_of(LAM_SHARED)].any(),
+            )
+            self.layout = Layout(spec)
+        self.spec = spec
+        self.row_law = spec.population_law() if self.mixing is None else self.mixing.base
+        self.inputs = Inputs(self.layout, self.row_law, sample.covariates)
+        self.lower, self.upper = self.layout.lower.copy(), self.layout.upper.copy()
+        for x in self.layout.variables.values() if spec.shared_vanishes else ():
+            if x.name.endswith("_shared"):
+                self.lower[x.present] = self.upper[x.present] = 0.0
+        self.accuracy = 1.0
+        self._hold(self.lower, self.upper)
+        self._attach(sample)
 
-    @abstractmethod
-    def rates(self, xp: Any, values: Any) -> tuple[Any, Any]:
-        """Return lam and lam_shared from `transform @ theta`, in NumPy or PyTensor."""
+    def _hold(self, lower: Floats, upper: Floats) -> None:
+        self.lower, self.upper, spec = lower, upper, self.spec
+        self.latent = (
+            None if self.mixing is None else Latent(self.layout, self.mixing, lower == upper)
+        )
+        tied = spec.shared or self.row_law.family.ties_margins
+        independent = not (tied or spec.zero_inflated or spec.zero_truncated)
+        self.passes = Passes(self.inputs, self.inputs.free_columns(lower, upper), independent)
+        self._latest: tuple[bytes, list[Evaluation]] = (b"", [])
 
-    @abstractmethod
-    def blocks(self, values: Any) -> dict[str, Any]:
-        """Split the part of `transform @ theta` that sets the rates into the model's variables."""
+    def _attach(self, sample: Sample) -> None:
+        self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
+        self.scale = float(sample.frequencies.sum() / sample.row_weights.sum())
+        self.row_weights = sample.row_weights * self.scale
+        self._chunks: dict[int, list[Chunk]] = {}
+        self._latest = (b"", [])
 
-    @abstractmethod
-    def starts(self) -> Iterator[Floats]:
-        """Yield points to climb from, the most promising first."""
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": (b"", []), "_chunks": {}}
 
-    @abstractmethod
-    def with_counts(self, counts: Ints, frequencies: Ints, rows: Ints) -> Self:
-        """Return the likelihood of other counts, each seen with the covariates of one of `rows`."""
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        other._chunks = self._chunks
+        return other
+
+    def on(self, sample: Sample) -> Self:
+        """Return the likelihood of other rows, in the same theta."""
+        other = self._copy()
+        other._attach(sample)
+        return other
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        other = self._copy()
+        other._hold(lower, upper)
+        return other
+
+    def with_accuracy(self, accuracy: float) -> Self:
+        """Return the likelihood by a rule with that many times the usual digits."""
+        other = self._copy()
+        other.accuracy = accuracy
+        return other
+
+    @property
+    def uses_quadrature(self) -> bool:
+        return isinstance(self.mixing, LatticeMixture)
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        if not isinstance(self.mixing, LatticeMixture):
+            return 0.0
+        depth = self.mixing.depth(max(self.spec.factors, 1), self.accuracy)
+        return float(np.exp(-depth) * np.linalg.norm(self.sample.by_unit(self.row_weights)))
+
+    def step_length(self, step: Floats) -> float:
+        """Only logs and loadings are limited; the model is nearly quadratic in the rest."""
+        if self.inputs.regressed:
+            step = step * self.inputs.step_weights
+        elif self.latent is None:
+            return 0.0
+        if self.latent is None:
+            return float(np.linalg.norm(step)) / LONGEST_STEP
+        own = np.abs(step[self.latent.positions]).max() * (2 if self.uses_quadrature else 1)
+        rest = (
+            np.linalg.norm(np.delete(step, self.latent.positions)) if self.inputs.regressed else 0
+        )
+        return float(max(own, rest)) / LONGEST_STEP
+
+    @cached_property
+    def n_params(self) -> int:
+        constraints = 0 if self.latent is None else self.latent.n_constraints
+        return int((self.lower < self.upper).sum()) - constraints
+
+    def _split(self, n_rows: int) -> Iterator[Chunk]:
+        sample, spec, x = self.sample, self.spec, self.sample.covariates
+        counts = open_at(sample.counts, spec.top_coded) if any(spec.top_coded) else sample.counts
+        parts = [(counts, sample.by_unit(self.row_weights))]
+        if spec.zero_truncated:  # Each row is divided by its chance of an event.
+            at_risk = True if x is None or x.at_risk is None else x.at_risk
+            some = np.broadcast_to(np.where(at_risk, SOME, MISSING), counts.shape)
+            seen = np.where(at_risk, with_some_event(counts)[0], MISSING)
+            parts = [(seen, parts[0][1]), (some, -parts[0][1])]
+        whole = [(slice(None), slice(None), sample.units)]
+        for numbers, rows, units in whole if len(counts) <= n_rows else sample.units.chunks(n_rows):
+            matrices = [matrix[rows] for matrix in self.matrices]
+            log_exposure = None if x is None else x.log_exposure[rows]
+            for theirs, weights in parts:
+                some_counts = np.ascontiguousarray(theirs[rows])
+                yield Chunk(some_counts, weights[numbers], units, numbers, matrices, log_exposure)
+
+    def _prepare(self, theta: Floats) -> tuple[list[Chunk], Any, float]:
+        """Return the chunks, a function that evaluates one, and the penalty."""
+        own, penalty, n_rows = dict[str, Floats](), 0.0, ROWS * (1 + len(theta) // WIDE)
+        if self.latent is not None and self.mixing is not None:
+            own, penalty = self.latent.inputs(theta)
+            nodes = self.mixing.typical_nodes(
+                own | {"lam": np.empty((1, self.spec.k))}, self.accuracy
+            )
+            n_rows = 2 ** max(int(np.log2(PAIRS / nodes)), 0) if np.isfinite(nodes) else 1
+        if n_rows not in self._chunks:
+            self._chunks[n_rows] = list(self._split(n_rows))
+        return self._chunks[n_rows], partial(self._evaluate, theta, own), penalty
+
+    def _evaluate(self, theta: Floats, own: dict[str, Floats], chunk: Chunk) -> Evaluation:
+        values = self.inputs.at(theta, chunk.matrices, chunk.log_exposure) | own
+        start = partial(Evaluation, self.inputs, self.row_law, chunk, theta, values)
+        if self.mixing is None:
+            return start(*self.row_law.scores(chunk.counts, values))
+        nodes = self.mixing.nodes(chunk.counts, values, chunk.units, self.accuracy)
+        return start(nodes.logp, nodes.scores, nodes, partial(self.mixing.designs, nodes, values))
+
+    def value(self, theta: Floats) -> float:
+        chunks, evaluate, penalty = self._prepare(theta)
+        if not np.isfinite(penalty):
+            return -np.inf
+        total, kept = -penalty, []
+        for evaluation in map_in_order(evaluate, chunks):
+            if evaluation.logp.min() == -np.inf:
+                return -np.inf
+            total += float(evaluation.chunk.weights @ evaluation.logp)
+            if len(chunks) <= KEPT:
+                kept.append(evaluation)
+        self._latest = theta.tobytes(), kept  # A line search ends where the next step begins.
+        return total
+
+    def _each(self, theta: Floats, function: Any) -> Iterator[Any]:
+        """Yield `function(evaluation)` for each chunk."""
+        key, kept = self._latest
+        if kept and key == theta.tobytes():
+            return map_in_order(function, kept)
+        chunks, evaluate, _ = self._prepare(theta)
+        return map_in_order(lambda chunk: function(evaluate(chunk)), chunks)
+
+    def _contraction(self, theta: Floats, jacobian: Floats) -> Floats:
+        """Return the Jacobian of the extended vector in theta."""
+        assert self.latent is not None
+        natural = np.zeros((len(jacobian), len(theta)))
+        natural[:, self.latent.positions] = jacobian
+        return np.vstack([np.eye(len(theta)), natural])
+
+    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+        parts = self._each(theta, lambda x: x.derivatives(self.passes, self.upper, spread))
+        gradient, hessian = next(parts)
+        for more_gradient, more_hessian in parts:
+            gradient += more_gradient
+            hessian += more_hessian
+        if self.latent is None:
+            return gradient, hessian
+        at, n = self.latent.positions, len(theta)
+        jacobian, slope, bend = self.latent.derivatives(theta, gradient[n:])
+        gradient[at] = slope
+        hessian[:, at] = hessian[:, n:] @ jacobian
+        hessian[at] = jacobian.T @ hessian[n:]
+        hessian[np.ix_(at, at)] += bend
+        return gradient[:n], hessian[:n, :n]
+
+    def score_products(self, theta: Floats) -> Floats:
+        """Return the sum of the scores' outer products, over observations or over clusters."""
+        sample, clusters = self.sample, self.sample.unit_clusters
+        frequencies = sample.by_unit(sample.frequencies)
+        found = self._each(theta, lambda x: (x.chunk, x.size, *x.unit_scores()))
+        total: Any = 0
+        while (part := next(found, None)) is not None:
+            chunk, size, scores, places = part
+            if self.spec.zero_truncated:  # The next part is the same rows' chance of an event.
+                scores = scores - next(found)[2]
+            times = frequencies[chunk.numbers]
+            if clusters is None:
+                total = total + cross(scores, chunk.weights**2 / times, scores)
+            else:
+                sums = summing_matrix(
+                    clusters[chunk.numbers], int(clusters.max()) + 1, chunk.weights
+                )
+                total = sums @ scores + total if np.ndim(total) else sums @ scores
+        products = np.zeros((size, size))
+        products[np.ix_(places, places)] = total if clusters is None else dense(total.T @ total)
+        if self.latent is None:
+            return products
+        jacobian = self.latent.derivatives(theta, np.zeros(size - len(theta)))[0]
+        contraction = self._contraction(theta, jacobian)
+        return contraction.T @ products @ contraction
 
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
+        if self.latent is not None or not (free := self.lower < self.upper).any():
+            return False
         # Scaling all frequencies moves no maximum, so it must not change the answer.
-        information = -hessian / self.frequencies.min()
-        room = np.where(np.isfinite(self.lower), theta - self.lower, 1.0)  # Else it is a log.
+        information = -hessian[np.ix_(free, free)] / self.sample.frequencies.min()
+        room = np.minimum(theta - self.lower, np.where(self.upper == 1, 1 - theta, np.inf))[free]
+        room = np.where(np.isfinite(room), room, 1 / self.inputs.step_weights[free])  # It is a log.
         curvatures, axes = np.linalg.eigh(information * room * room[:, None])
         return bool(curvatures[0] > 1 and (axes**2 @ (1 / curvatures)).max() < DECISIVE**-2)
 
-    def settle(self, theta: Floats) -> Floats:
-        """Return a maximum in its standard form, if several points stand for it."""
-        return theta
+    def mean_rates(self, theta: Floats) -> Floats:
+        """Return the k + 1 rates, averaged over the rows."""
+        x = self.sample.covariates
+        values = self.inputs.at(theta, self.matrices, None if x is None else x.log_exposure)
+        rates = values["lam"], values["lam_shared"]
+        shares = self.row_weights / self.row_weights.sum()
+        return np.hstack([rate[0] if len(rate) == 1 else shares @ rate for rate in rates])
 
-    def report(self, values: Floats) -> Floats:
-        """Turn `transform @ theta` into the values that users see, or back."""
-        values = values.copy()
-        with np.errstate(divide="ignore"):
-            values[..., self.extras] = 1 / values[..., self.extras]
-        return values
-
-    def parameters_with(self, lam: Floats, lam_shared: Floats, theta: Floats) -> Parameters:
-        rho = np.broadcast_to(theta[self.rho], len(self.names))
-        extras = self.report(theta)[self.extras]
-        return Parameters(lam, np.asarray(lam_shared), rho, tuple(map(np.asarray, extras)))
-
-    def parameters(self, theta: Floats) -> Parameters:
-        return self.parameters_with(*self.rates(np, self.transform @ theta), theta)
-
-    def run_kernel(
-        self, counts: Ints, lam: Floats, lam_shared: Floats, rest: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return logp, and scores in the k + 1 rates and in `rest`, the end of theta."""
-        logp, d_lam, d_shared, d_rho, *d_extras = self.family.kernel(
-            counts, lam, lam_shared, rest[None, : self.n_rho], *rest[self.n_rho :, None]
-        )
-        d_rho = d_rho if self.rho_margins else d_rho @ np.ones(counts.shape[1])
-        return logp, np.column_stack([d_lam, d_shared, d_rho, *d_extras])
-
-    def guesses(
-        self, mean: Floats, variance: Floats, covariance: float
-    ) -> Iterator[tuple[float, Floats]]:
-        """Yield pairs: the share of the smallest margin's clusters that is shared, and theta's end.
-
-        Small samples have several maxima, which put the dependence and the excess variance down to
-        different parts of the model. There is a guess near each.
-        """
-        seen = mean > 0
-        excess, base = np.where(seen, np.maximum(variance - mean, 0), 0), np.where(seen, mean, 1)
-        each = excess / (excess + 2 * base)
-        rho = each if self.rho_margins else np.array([excess.sum() / (excess + 2 * base).sum()])
-        rho = np.minimum(rho, 0.999)
-        some = seen if self.rho_margins else seen.any(keepdims=True)
-        moderate = np.maximum(rho, 0.1 * some)
-        share = float(np.clip(covariance * (1 - rho.mean()) / base.min(), 0.1, 0.8))
-        plans = [
-            (share, rho, 0.0),
-            (0.0, moderate, 0.0),
-            (0.98, moderate, 0.0),
-            (0.5, 0 * rho, 0.0),
-        ]
-        if self.family.extras:
-            spread = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max()) * seen.any()
-            plans = [
-                (share / 2, rho / 2, spread / 2),
-                (0.0, 0 * rho, spread),
-                (0.9, rho / 4, spread),
-                *plans,
-            ]
-        for share, rho, spread in plans:
-            yield share * self.has_shared, np.append(rho, [spread] * len(self.family.extras))
-
-    def split_means(self, mean: Floats, share: float, rest: Floats) -> Floats:
-        """Return the k + 1 rates that give these means, under one of the `guesses`."""
-        clusters = mean * (1 - rest[: self.n_rho])
-        shared = share * clusters.min(axis=-1, keepdims=True)
-        return self.family.law.rate_with_mean(np.concatenate([clusters - shared, shared], axis=-1))
-
-
-def rough_moments(counts: Ints, frequencies: Any) -> tuple[Floats, Floats, float]:
-    """Return means, variances and the mean covariance, with zero for what the data do not show."""
-    mean, cov = map(np.nan_to_num, sample_moments(counts, frequencies))
-    pairs = max(cov.size - len(cov), 1)
-    return mean, cov.diagonal(), (cov.sum() - cov.trace()) / pairs
-
-
-class TableLikelihood(Likelihood, Rowwise):
-    """The same rates in every row. They are theta's first k + 1 entries."""
-
-    def __init__(
-        self,
-        family: Family,
-        counts: Ints,
-        frequencies: Ints,
-        names: tuple[str, ...],
-        rho_margins: bool,
-    ) -> None:
-        labels = [*(f"lam[{name}]" for name in names), "lam_shared"]
-        super().__init__(family, counts, frequencies, names, rho_margins, labels)
-        self.upper[len(names)] = np.inf if self.has_shared else 0.0
-
-    def rates(self, xp: Any, values: Any) -> tuple[Any, Any]:
-        return values[: len(self.names)], values[len(self.names)]
-
-    def blocks(self, values: Any) -> dict[str, Any]:
-        return dict(zip(("lam", "lam_shared"), self.rates(np, values), strict=True))
-
-    def rows(self, theta: Floats) -> tuple[Floats, Floats]:
-        k = len(self.names)
-        return self.run_kernel(self.counts, theta[None, :k], theta[k : k + 1], theta[k + 1 :])
-
-    def starts(self) -> Iterator[Floats]:
-        mean, variance, covariance = rough_moments(self.counts, self.frequencies)
-        for share, rest in self.guesses(mean, variance, covariance):
-            yield np.append(self.split_means(mean, share, rest), rest)
-
-    def with_counts(self, counts: Ints, frequencies: Ints, rows: Ints) -> Self:
-        cells, merged, _ = merge_cells(counts, frequencies)
-        return type(self)(self.family, cells, merged, self.names, self.rho_margins)
+    def vanished(self, theta: Floats) -> Flags:
+        """Return which of the k + 1 rates are zero in every row."""
+        return self.mean_rates(theta) * self.row_weights.sum() < VANISHED

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.cells import sample_moments
-from pymc_polyaeppli._core.clusters import WeightedPoisson
+from pymc_polyaeppli._core.laws.clusters import WeightedPoisson
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.series import Floats
-from pymc_polyaeppli.frequentist._likelihood import Likelihood, TableLikelihood
+from pymc_polyaeppli.frequentist._likelihood import Likelihood
 
 
 class NoMomentEstimate(ValueError):
@@ -60,8 +60,27 @@ def _wmpa(mean: Floats, variance: Floats, covariance: Floats) -> Floats:
 _ESTIMATORS: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {"mpa": _mpa, "wmpa": _wmpa}
 
 
-def has_moment_estimator(family: str, rho_margins: bool) -> bool:
-    return family in _ESTIMATORS and not rho_margins
+def why_no_moments(likelihood: Likelihood) -> str | None:
+    """Return why the method of moments does not apply, if it does not."""
+    spec = likelihood.spec
+    if spec.has_formula:
+        return "method='moments' takes no formula. Use method='mle' for a regression."
+    if any(spec.top_coded):
+        return "Moment estimates need exact counts, but these are top-coded. Use method='mle'."
+    others = {
+        "rho_margins": spec.rho_margins,
+        "shared=False": not spec.shared,
+        "fixed": spec.fixed,
+        "weights": likelihood.sample.weights is not None,
+        **{x: getattr(spec, x) for x in ("classes", "factors", "zero_inflated", "zero_truncated")},
+    }
+    if spec.family not in _ESTIMATORS:
+        model = spec.base.label
+    elif any(others.values()):
+        model = f"{spec.base.label} with {next(name for name, x in others.items() if x)}"
+    else:
+        return None
+    return f"The paper gives no moment estimator for {model}. Use method='mle'."
 
 
 def _others(k: int) -> Floats:
@@ -70,21 +89,17 @@ def _others(k: int) -> Floats:
 
 
 def _statistics(likelihood: Likelihood) -> Floats:
-    mean, cov = sample_moments(likelihood.counts, likelihood.frequencies)
+    mean, cov = sample_moments(likelihood.sample.counts, likelihood.row_weights)
     if np.isnan(cov).any() or not mean.any():
         raise NoMomentEstimate("they need a positive count, and two rows for each pair of margins")
     return np.stack([mean, cov.diagonal(), (cov * _others(len(cov))).sum(axis=1)])
 
 
 def moment_estimate(likelihood: Likelihood) -> Floats:
-    family = likelihood.family
-    if not isinstance(likelihood, TableLikelihood):
-        raise ValueError("method='moments' takes no formula. Use method='mle' for a regression.")
-    if not has_moment_estimator(family.name, likelihood.rho_margins):
-        model = f"{family.label} with rho_margins" if family.name in _ESTIMATORS else family.label
-        raise ValueError(f"The paper gives no moment estimator for {model}. Use method='mle'.")
-    theta = _ESTIMATORS[family.name](*_statistics(likelihood))
-    for label, value in zip(likelihood.labels, theta, strict=True):
+    if reason := why_no_moments(likelihood):
+        raise ValueError(reason)
+    theta = _ESTIMATORS[likelihood.spec.family](*_statistics(likelihood))
+    for label, value in zip(likelihood.layout.labels, theta, strict=True):
         if not value >= 0:
             raise NoMomentEstimate(f"they give {label} = {value:.4g}")
     return theta
@@ -92,7 +107,7 @@ def moment_estimate(likelihood: Likelihood) -> Floats:
 
 def moment_covariance(likelihood: Likelihood, theta: Floats) -> Floats:
     """Return the estimator's covariance, from each cell's influence on the sample moments."""
-    counts, frequencies = likelihood.counts, likelihood.frequencies
+    counts, frequencies = likelihood.sample.counts, likelihood.row_weights
     statistics, recorded = _statistics(likelihood), (counts != MISSING).astype(float)
     centred = (counts - statistics[0]) * recorded
     pairs = recorded.T * frequencies @ recorded
@@ -102,7 +117,7 @@ def moment_covariance(likelihood: Likelihood, theta: Floats) -> Floats:
         influence.append(
             centred * (centred @ weights) - recorded * (recorded @ (weights * products))
         )
-    estimator, jacobian = _ESTIMATORS[likelihood.family.name], []
+    estimator, jacobian = _ESTIMATORS[likelihood.spec.family], []
     for step in np.diag(1e-7 * np.tile(statistics[1] + 1e-3, 3)):
         try:
             jacobian.append((estimator(*statistics + step.reshape(3, -1)) - theta) / step.sum())

@@ -1,13 +1,17 @@
 """A safeguarded Newton-Raphson method that reaches maxima on the boundary of a box."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import lsq_linear
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.progress import pulse
 
 TOLERANCE = 1e-10
 """Stop when a step promises less gain than this. The estimates are then within 1e-5 standard
@@ -24,7 +28,18 @@ class Objective(ABC):
 
     lower: Floats
     upper: Floats
-    longest_step: float = np.inf
+    noise: float = 0.0
+    """How far the value may jump between nearby points, as it does where quadrature adapts."""
+
+    def step_length(self, step: Floats) -> float:
+        """Return a step's length, in units of the longest one that is safe to try."""
+        return 0.0
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        """Return the same function with other bounds."""
+        other = copy.copy(self)
+        other.lower, other.upper = lower, upper
+        return other
 
     @abstractmethod
     def value(self, theta: Floats) -> float:
@@ -98,38 +113,61 @@ class Optimum:
     decisive: bool = False
 
 
+def _root(information: Floats) -> Floats:
+    """Return a triangular R with R.T @ R the information, mirrored where that is not positive."""
+    root, failed = lapack.dpotrf(information)
+    if not failed and root.diagonal().min() ** 2 > 1e3 * FLATTEST:
+        return root
+    curvatures, axes = np.linalg.eigh(information)
+    roots = np.sqrt(np.maximum(np.abs(curvatures), FLATTEST))
+    return np.linalg.qr(roots[:, None] * axes.T, mode="r")
+
+
 def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
     """Maximise the quadratic model over steps between `down` and `up`.
 
     Where the model curves upward it is mirrored, so that the step always climbs.
     """
     step = np.zeros(len(gradient))
-    free = ((down < 0) | (gradient > 0)) & ((up > 0) | (gradient < 0))
-    if not free.all():
-        gradient, hessian, down, up = gradient[free], hessian[free][:, free], down[free], up[free]
-    if not free.any():
+    (free,) = (((down < 0) | (gradient > 0)) & ((up > 0) | (gradient < 0)) & (down < up)).nonzero()
+    if not len(free):
         return step
+    # With the unbounded parameters first, the bounds concern only the root's last rows.
+    bounded = np.isfinite(down[free]) | np.isfinite(up[free])
+    free = free[np.argsort(bounded, kind="stable")]
+    gradient, hessian, down, up = gradient[free], hessian[free][:, free], down[free], up[free]
     scale = np.maximum(np.sqrt(np.abs(hessian.diagonal())), 1e-3 * np.abs(gradient))
     scale[scale == 0] = 1.0
-    curvatures, axes = np.linalg.eigh(hessian / scale / scale[:, None])
-    roots = np.sqrt(np.maximum(np.abs(curvatures), FLATTEST))
-    target = (gradient / scale) @ axes / roots
-    moved = axes @ (target / roots) / scale
+    root = _root(-hessian / scale / scale[:, None])
+    target = lapack.dtrtrs(root, gradient / scale, trans=1)[0]
+    moved = lapack.dtrtrs(root, target)[0] / scale
     if (moved < down).any() or (moved > up).any():
-        box = lsq_linear(roots[:, None] * axes.T, target, (down * scale, up * scale), "bvls", 1e-13)
-        moved = np.where(
-            box.active_mask < 0, down, np.where(box.active_mask > 0, up, box.x / scale)
-        )
+        last = slice(len(free) - bounded.sum(), None)
+        limits = (down * scale)[last], (up * scale)[last]
+        box = lsq_linear(root[last, last], target[last], limits, "bvls", 1e-13)
+        target[last] = root[last, last] @ box.x
+        moved = lapack.dtrtrs(root, target)[0] / scale
+        at_bound = [box.active_mask < 0, box.active_mask > 0]
+        moved[last] = np.select(at_bound, [down[last], up[last]], box.x / scale[last])
     step[free] = moved
     return step
 
 
-def maximize(objective: Objective, start: Floats, known: Iterable[Optimum] = ()) -> Optimum:
+def maximize(
+    objective: Objective,
+    start: Floats,
+    known: Iterable[Optimum] = (),
+    tolerance: float = TOLERANCE,
+    iterations: int | None = None,
+) -> Optimum:
     """Climb from `start`. Stop early on arriving at one of the `known` maxima."""
-    lower, upper = objective.lower, objective.upper
+    lower, upper, noise = objective.lower, objective.upper, objective.noise
     theta = np.clip(start, lower, upper)
     value = objective.value(theta)
-    for _ in range(MAX_ITERATIONS if np.isfinite(value) else 0):
+    tolerance = max(tolerance, 1e-3 * noise)
+    rounding = max(ROUNDING, tolerance, noise)
+    for _ in range((iterations or MAX_ITERATIONS) if np.isfinite(value) else 0):
+        pulse()
         gradient, hessian = objective.derivatives(theta)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             break
@@ -143,42 +181,44 @@ def maximize(objective: Objective, start: Floats, known: Iterable[Optimum] = ())
                 and value + gain < optimum.value + 1e-2
             ):
                 return optimum
-        length = min(1.0, objective.longest_step / max(np.linalg.norm(step), 1e-300))
-        slack = 1e-13 * (1 + abs(value))
-        for _ in range(50 if gain > TOLERANCE else 1):
+        length = 1 / max(objective.step_length(step), 1.0)
+        slack = 1e-13 * (1 + abs(value)) + noise
+        for _ in range(50 if gain > tolerance else 1):
             moved = np.clip(theta + length * step, lower, upper)
             reached = objective.value(moved)
             if value + 1e-4 * length * gain - slack <= reached < np.inf:
                 break
             length /= 2
         else:
-            return Optimum(theta, value, gain < ROUNDING)
-        stalled = reached <= value and gain < ROUNDING and length < 1
+            return Optimum(theta, value, gain < rounding)
+        stalled = reached <= value and gain < rounding and (length < 1 or noise > 0)
         theta, value = moved, reached
-        if gain < TOLERANCE or stalled:
+        if gain < tolerance or stalled:
             return Optimum(theta, value, True, objective.is_decisive(theta, hessian))
-    return Optimum(theta, value, False)
+    return Optimum(theta, value if value > -np.inf else -np.inf, False)
 
 
-def _highest(found: list[Optimum]) -> Optimum:
+def highest(found: list[Optimum]) -> Optimum:
     """Return the highest maximum; among equals, the first that converged."""
     top = max(optimum.value for optimum in found)
     equals = [optimum for optimum in found if optimum.value >= top - 100 * TOLERANCE]
     return max(equals, key=lambda optimum: optimum.converged)
 
 
-def maximize_from_each(objective: Objective, starts: Iterable[Floats]) -> Optimum:
+def maximize_from_each(
+    objective: Objective, starts: Iterable[Floats], tolerance: float = TOLERANCE
+) -> Optimum:
     """Return the highest of the maxima that the starts lead to."""
     found: list[Optimum] = []
     farthest = objective.lower
     for start in starts:
-        found.append(maximize(objective, start, found))
+        found.append(maximize(objective, start, found, tolerance))
         if found[0].decisive:
             return found[0]
         farthest = np.maximum(farthest, start)
     # A maximum on the boundary may have a higher one beside it, with another parameter at zero.
-    best = _highest(found).theta
+    best = highest(found).theta
     for j in np.flatnonzero((best <= objective.lower) & (farthest > best) & (len(found) > 1)):
         lifted = np.where(np.arange(len(best)) == j, farthest, best)
-        found.append(maximize(objective, lifted, found))
-    return _highest(found)
+        found.append(maximize(objective, lifted, found, tolerance))
+    return highest(found)

@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from rich.console import Console
-from rich.progress import Progress
 from threadpoolctl import threadpool_limits
+
+from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.progress import progress
 
 BATCH = 25  # Replications in one task, to be worth the cost of sending it.
 
 type Task = Callable[[np.random.Generator], Any]
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return int(value)
 
 
 def _run(task: Task, seeds: Sequence[np.random.SeedSequence]) -> list[Any]:
@@ -43,14 +38,11 @@ def replicate(
         for start in range(0, replications, BATCH)
     ]
     results: list[list[Any]] = [[] for _ in tasks]
-    console = Console(stderr=True)
-    shown = progressbar and (console.is_terminal or console.is_jupyter)
-    with Progress(console=console, disable=not shown, transient=True) as progress:
-        bar = progress.add_task(description, total=len(tasks) * replications)
+    with progress(description, len(tasks) * replications, progressbar) as advance:
         jobs = (delayed(_run)(tasks[i], seeds) for i, seeds in batches)
         for (i, _), done in zip(
             batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True
         ):
             results[i] += done
-            progress.advance(bar, len(done))
+            advance(len(done))
     return results

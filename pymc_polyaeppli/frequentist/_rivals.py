@@ -1,21 +1,23 @@
-"""The rival models of the paper's Tables 5 and 8, composed from a few parts.
+"""The rival models of the paper's Tables 5 and 8.
 
-A part is a law on some of the margins. It has a start and bounds, and gives each cell's
-log-probability and score. A margin that was not recorded adds nothing.
+Most are compositions of the library's laws, and are named by their options. The hurdles and the
+zero-one inflation are built here from parts, for tables only. A part is a law on some margins, with
+a start and bounds, that gives each cell's log-probability and score.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, xlogy
+from scipy.special import logsumexp, xlogy
 
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.registry import FAMILIES
-from pymc_polyaeppli._core.series import Floats, Ints
-from pymc_polyaeppli.frequentist._likelihood import rough_moments
 from pymc_polyaeppli.frequentist._newton import Optimum, Rowwise, maximize_from_each
+from pymc_polyaeppli.frequentist._starts import rough_moments
 
 
 @dataclass(frozen=True)
@@ -35,51 +37,26 @@ def _ratio(top: Any, bottom: Any) -> Floats:
     return top / np.where(top == 0, 1, bottom)
 
 
-def _poissons(counts: Ints, frequencies: Floats, mixed: bool = False) -> _Part:
-    """Poisson margins; if `mixed`, times one gamma multiplier, whose variance comes last."""
-    recorded, n = counts != MISSING, np.maximum(counts, 0)
-    total, k, constant = n.sum(axis=1), counts.shape[1], gammaln(n + 1).sum(axis=1)
-    j = np.arange(total.max() * mixed)
+def _one_margin(counts: Ints, frequencies: Floats, mixed: bool = True) -> _Part:
+    """A negative binomial count, with its mean and 1 / alpha; or, unless `mixed`, a Poisson one."""
 
     def rows(theta: Floats) -> tuple[Floats, Floats]:
-        means, rate = theta[:k], recorded @ theta[:k]
-        logp, score = xlogy(n, means).sum(axis=1) - constant, _ratio(n, means)
-        if not mixed:
-            return logp - rate, score - recorded
-        # Sums in place of gamma functions of 1 / variance, which fail near the Poisson limit.
-        variance = float(theta[k])
-        rising, d_rising = (
-            np.append(0, x.cumsum())[total]
-            for x in (np.log1p(j * variance), j / (1 + j * variance))
-        )
-        log_zero, d_zero = _all_zero(rate, variance)
-        shrink = 1 / (1 + rate * variance)
-        logp += rising + log_zero + total * np.log(shrink)
-        score -= recorded * ((1 + total * variance) * shrink)[:, None]
-        return logp, np.column_stack([score, d_rising + d_zero - total * rate * shrink])
+        variance = theta[None, 1:] if mixed else np.zeros((1, 1))
+        inputs = {"lam": theta[None, :1], "lam_shared": np.zeros(1), "rho": np.zeros((1, 1))}
+        logp, scores = FAMILIES["nb_mpa"].scores(counts, inputs | {"alpha_margins": variance})
+        return logp, np.hstack([scores["lam"], scores["alpha_margins"]])[:, : len(theta)]
 
     mean, variance, _ = rough_moments(counts, frequencies)
-    spread = [np.maximum(_ratio((variance - mean).sum(), (mean * mean).sum()), 0.0)] * mixed
-    return _Part(rows, np.append(mean, spread), np.full(k + mixed, np.inf))
-
-
-def _all_zero(rate: Floats, variance: float) -> tuple[Floats, Floats]:
-    """Return the log chance of no event, and its derivative in the variance."""
-    zeros = np.zeros((len(rate), 1))
-    logp, *_, slope = FAMILIES["gamma_mpa"].kernel(
-        zeros.astype(np.int64), zeros, rate, zeros, np.array([variance])
+    start = (
+        np.append(mean, np.maximum(_ratio(variance - mean, mean * mean), 0.0)) if mixed else mean
     )
-    return logp, slope
-
-
-def _negative_binomials(counts: Ints, frequencies: Floats) -> _Part:
-    return _poissons(counts, frequencies, mixed=True)
+    return _Part(rows, start, np.full(len(start), np.inf))
 
 
 def _hurdle(counts: Ints, frequencies: Floats) -> _Part:
     """One margin that is positive with some chance, and then one plus a negative binomial."""
     zero, positive = counts[:, 0] == 0, counts[:, 0] > 0
-    beyond = _negative_binomials(np.where(counts > 0, counts - 1, MISSING), frequencies)
+    beyond = _one_margin(np.where(counts > 0, counts - 1, MISSING), frequencies)
 
     def rows(theta: Floats) -> tuple[Floats, Floats]:
         logp, score = beyond.rows(theta[1:])
@@ -90,20 +67,6 @@ def _hurdle(counts: Ints, frequencies: Floats) -> _Part:
 
     chance = frequencies @ positive / (frequencies @ (zero | positive))
     return _Part(rows, np.append(chance, beyond.start), np.append(1.0, beyond.upper))
-
-
-def _common_shock(counts: Ints, frequencies: Floats) -> _Part:
-    """MPA at rho = 0."""
-    k = counts.shape[1]
-
-    def rows(theta: Floats) -> tuple[Floats, Floats]:
-        logp, d_lam, d_shared, _ = FAMILIES["mpa"].kernel(
-            counts, theta[None, :k], theta[k:], np.zeros((1, 1))
-        )
-        return logp, np.column_stack([d_lam, d_shared])
-
-    mean = rough_moments(counts, frequencies)[0]
-    return _Part(rows, np.append(mean - mean.min() / 3, mean.min() / 3), np.full(k + 1, np.inf))
 
 
 def _independent(margin: _Maker) -> _Maker:
@@ -140,18 +103,23 @@ def _inflated(base: _Maker, points: tuple[tuple[int, ...], ...] = ((0,),)) -> _M
     return make
 
 
+_PLAIN: dict[str, dict[str, Any]] = {
+    "mip": {"family": "mpa", "shared": False},
+    "minb": {"family": "nb_mpa", "shared": False},
+    "mp": {"family": "mpa"},
+    "mnb": {"family": "gamma_mpa", "shared": False},
+}
+_INFLATED = {"mzip_i": "mip", "mzinb_i": "minb", "mzip_ii": "mp", "mzinb_ii": "mnb"}
+
+COMPOSED = {name: options | {"fixed": {"rho": 0}} for name, options in _PLAIN.items()}
+COMPOSED |= {name: COMPOSED[plain] | {"zero_inflated": True} for name, plain in _INFLATED.items()}
+
 RIVALS: dict[str, _Maker] = {
-    "mip": _poissons,
-    "minb": _independent(_negative_binomials),
     "mih": _independent(_hurdle),
-    "mp": _common_shock,
-    "mnb": _negative_binomials,
-    "mzip_i": _inflated(_poissons),
-    "mzinb_i": _inflated(_independent(_negative_binomials)),
     "mzih_i": _inflated(_independent(_hurdle)),
-    "mzip_ii": _inflated(_common_shock),
-    "mzinb_ii": _inflated(_negative_binomials),
-    "mzoip": _inflated(_poissons, ((0, 0), (1, 0), (0, 1), (1, 1))),
+    "mzoip": _inflated(
+        _independent(partial(_one_margin, mixed=False)), ((0, 0), (1, 0), (0, 1), (1, 1))
+    ),
 }
 
 

@@ -1,11 +1,20 @@
 """The public functions that check parameters and freeze a distribution."""
 
+from typing import Any
+
 from numpy.typing import ArrayLike
 
-from pymc_polyaeppli._core.parameters import check_parameters, check_rate
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.arguments import check_parameters
+from pymc_polyaeppli._core.laws.registry import FAMILIES
+from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._univariate import SingleMargin, Univariate
+from pymc_polyaeppli.stats._view import View
+
+
+def _view(name: str, *arguments: Any, **others: ArrayLike) -> View:
+    family = FAMILIES[name]
+    return View.whole(family, check_parameters(family.parameters, *arguments, **others))
 
 
 def mpa(
@@ -32,6 +41,11 @@ def mpa(
     rho_margins : array_like, shape (..., k)
         One such chance for each margin, in place of `rho`.
 
+    Returns
+    -------
+    Multivariate
+        The frozen distribution.
+
     Examples
     --------
     >>> d = pa.stats.mpa([0.6, 0.6], 0.3, 0.1)
@@ -40,7 +54,7 @@ def mpa(
     >>> d.logpmf([[0, 0], [3, 0]]).round(4)
     array([-1.5   , -4.3001])
     """
-    return Multivariate(FAMILIES["mpa"], check_parameters(lam, lam_shared, rho, rho_margins))
+    return Multivariate(_view("mpa", lam, lam_shared, rho, rho_margins))
 
 
 def wmpa(
@@ -52,15 +66,31 @@ def wmpa(
 ) -> Multivariate:
     """The weighted Type I multivariate Pólya-Aeppli distribution.
 
-    As `mpa`, with the same parameters, but each number of clusters is a positive Poisson count
-    less one. The probabilities are Theorem 2 of Geldenhuys, Ehlers and Bekker (2024).
+    As `mpa`, but each number of clusters is a positive Poisson count less one. The probabilities
+    are Theorem 2 of Geldenhuys, Ehlers and Bekker (2024).
+
+    Parameters
+    ----------
+    lam : array_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : array_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : array_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    rho_margins : array_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+
+    Returns
+    -------
+    Multivariate
+        The frozen distribution.
 
     Examples
     --------
     >>> pa.stats.wmpa([0.6, 0.6], 0.3, 0.1).logpmf([[0, 0], [3, 0]]).round(4)
     array([-0.7837, -4.748 ])
     """
-    return Multivariate(FAMILIES["wmpa"], check_parameters(lam, lam_shared, rho, rho_margins))
+    return Multivariate(_view("wmpa", lam, lam_shared, rho, rho_margins))
 
 
 def gamma_mpa(
@@ -74,8 +104,25 @@ def gamma_mpa(
     """MPA with one gamma multiplier on all rates of a row.
 
     The multiplier has mean 1 and variance ``1 / alpha``, so it adds ``mean[i] * mean[j] / alpha``
-    to each covariance. `alpha` has shape (...) and is above 0; infinity gives `mpa`, whose other
-    parameters this shares.
+    to each covariance.
+
+    Parameters
+    ----------
+    lam : array_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : array_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : array_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    alpha : array_like, shape (...)
+        The multiplier's shape, above 0. Infinity gives `mpa`.
+    rho_margins : array_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+
+    Returns
+    -------
+    Multivariate
+        The frozen distribution.
 
     Examples
     --------
@@ -83,20 +130,71 @@ def gamma_mpa(
     array([[1.889, 1.037],
            [1.037, 1.889]])
     """
-    parameters = check_parameters(lam, lam_shared, rho, rho_margins, alpha=alpha)
-    return Multivariate(FAMILIES["gamma_mpa"], parameters)
+    return Multivariate(_view("gamma_mpa", lam, lam_shared, rho, rho_margins, alpha=alpha))
+
+
+def nb_mpa(
+    lam: ArrayLike,
+    lam_shared: ArrayLike,
+    rho: ArrayLike | None = None,
+    *,
+    alpha_margins: ArrayLike,
+    rho_margins: ArrayLike | None = None,
+) -> Multivariate:
+    """MPA in which each margin's own number of clusters is negative binomial.
+
+    That number has mean ``lam`` and variance ``lam + lam**2 / alpha``. The shared clusters stay
+    Poisson. With `rho` and `lam_shared` at 0, the margins are independent negative binomials.
+
+    Parameters
+    ----------
+    lam : array_like, shape (..., k)
+        Each margin's own cluster rate, at least 0.
+    lam_shared : array_like, shape (...)
+        The rate of shared clusters, at least 0.
+    rho : array_like, shape (...)
+        The chance that a cluster holds another event, at least 0 and less than 1.
+    alpha_margins : array_like, shape (..., k)
+        Each margin's shape, above 0. Infinity gives a Poisson number, as in `mpa`.
+    rho_margins : array_like, shape (..., k)
+        One such chance for each margin, in place of `rho`.
+
+    Returns
+    -------
+    Multivariate
+        The frozen distribution.
+
+    Examples
+    --------
+    >>> d = pa.stats.nb_mpa([0.7, 2.5], 0.4, rho_margins=[0.3, 0.6], alpha_margins=[0.5, 4])
+    >>> d.logpmf([[0, 0], [2, 5]]).round(4)
+    array([-2.7798, -4.6374])
+    """
+    return Multivariate(
+        _view("nb_mpa", lam, lam_shared, rho, rho_margins, alpha_margins=alpha_margins)
+    )
 
 
 def _single_margin(family: str, lam: ArrayLike, rho: ArrayLike) -> Univariate:
-    return SingleMargin(
-        FAMILIES[family], check_parameters(check_rate("lam", lam)[..., None], 0, rho)
-    )
+    return SingleMargin(_view(family, LAM.check(lam)[..., None], 0, rho))
 
 
 def polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
     """The Pólya-Aeppli distribution: the events in a Poisson number of geometric clusters.
 
     Its mean is ``lam / (1 - rho)``, and its variance ``(1 + rho) / (1 - rho)`` times that.
+
+    Parameters
+    ----------
+    lam : array_like
+        The cluster rate, at least 0.
+    rho : array_like
+        The chance that a cluster holds another event, at least 0 and less than 1.
+
+    Returns
+    -------
+    Univariate
+        The frozen distribution.
 
     Examples
     --------
@@ -110,6 +208,18 @@ def weighted_polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
     """As `polya_aeppli`, but the number of clusters is a positive Poisson count less one.
 
     A margin of `wmpa` is the sum of two of these.
+
+    Parameters
+    ----------
+    lam : array_like
+        The cluster rate, at least 0.
+    rho : array_like
+        The chance that a cluster holds another event, at least 0 and less than 1.
+
+    Returns
+    -------
+    Univariate
+        The frozen distribution.
 
     Examples
     --------

@@ -5,30 +5,35 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_polyaeppli._core.family import Family
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.laws.clusters import binomial_weights
 from pymc_polyaeppli._core.limits import MAX_COUNT, check_grid
-from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli._core.series import Floats, Ints
-from pymc_polyaeppli._core.total import total_law
 from pymc_polyaeppli.stats._points import Seed, Size, as_counts, as_floats, draw_shape
-from pymc_polyaeppli.stats._tails import binomial_weights
-
-MAX_SUM = 50_000
-"""The largest value at which a sum over margins is evaluated. The cost is quadratic in it."""
+from pymc_polyaeppli.stats._view import View
 
 
 class Univariate(ABC):
-    """A distribution of one count. Arguments broadcast against the batch of parameters."""
+    """A distribution of one count, in the manner of `scipy.stats`.
+
+    `polya_aeppli` returns one, and so do a `Multivariate`'s `marginal`, `total` and `portfolio`.
+
+    Examples
+    --------
+    >>> total = pa.stats.mpa([0.6, 0.6], 0.3, 0.1).total()
+    >>> float(total.ppf(0.99)), round(float(total.tail_mean(0.99)), 2)
+    (8.0, 8.4)
+    """
 
     _limit: int
+    _slack = 0.0  # The absolute error of a cumulative probability.
 
-    def __init__(self, family: Family, parameters: Parameters) -> None:
-        self._family, self._parameters = family, parameters
+    def __init__(self, view: View) -> None:
+        self._view, self._batch_shape = view, view.batch_shape
 
     def __repr__(self) -> str:
-        batch = self._parameters.batch_shape
+        batch = self._batch_shape
         detail = f"batch of shape {batch}" if batch else f"mean {self.mean():.4g}"
-        return f"<count distribution from {self._family.label}: {detail}>"
+        return f"<count distribution from {self._view.law.family.label}: {detail}>"
 
     @abstractmethod
     def _logpmf(self, n: Ints) -> Floats: ...
@@ -38,20 +43,42 @@ class Univariate(ABC):
         """Return P(N > n) or P(N <= n), each from its own positive sum."""
 
     def _counts(self, points: Floats) -> Ints:
-        counts = as_counts(points)
+        counts = as_counts(points, max(self._limit, MAX_COUNT))
         if (largest := counts.max(initial=0)) > self._limit:
             raise ValueError(f"The value {largest:,} is past the limit of {self._limit:,}.")
         return counts
 
     def logpmf(self, x: ArrayLike) -> Floats:
-        """Return log P(N = x)."""
+        """Return log P(N = x).
+
+        Parameters
+        ----------
+        x : array_like
+            Values, which broadcast against the batch of parameters.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
         points = as_floats(x)
         counts = self._counts(points)
         logp = np.where(counts < 0, -np.inf, self._logpmf(np.maximum(counts, 0)))
         return np.where(np.isnan(points), np.nan, logp)[()]
 
     def pmf(self, x: ArrayLike) -> Floats:
-        """Return P(N = x)."""
+        """Return P(N = x).
+
+        Parameters
+        ----------
+        x : array_like
+            Values, which broadcast against the batch of parameters.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
         return np.exp(self.logpmf(x))
 
     def _tail_at(self, x: ArrayLike, upper: bool) -> Floats:
@@ -63,55 +90,147 @@ class Univariate(ABC):
         return np.select(ends, [float(upper), float(not upper), np.nan], tail)[()]
 
     def cdf(self, x: ArrayLike) -> Floats:
-        """Return P(N <= x)."""
+        """Return P(N <= x).
+
+        Parameters
+        ----------
+        x : array_like
+            Values, which broadcast against the batch of parameters.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
         return self._tail_at(x, upper=False)
 
     def sf(self, x: ArrayLike) -> Floats:
-        """Return P(N > x), accurate in the far tail."""
+        """Return P(N > x). Except for a portfolio, it keeps its digits in the far tail.
+
+        Parameters
+        ----------
+        x : array_like
+            Values, which broadcast against the batch of parameters.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
         return self._tail_at(x, upper=True)
 
+    def _first_guess(self) -> Floats:
+        """Return where the search for a quantile begins."""
+        return self.mean() + 1
+
+    def _shortfall(self, value: Floats) -> Floats:
+        """Return the mean of max(value - N, 0), for whole values."""
+        counts = np.arange(value.max(initial=0)).reshape(-1, *[1] * value.ndim)
+        check_grid(float(counts.size * value.size), "This tail mean", "Use a smaller batch.")
+        return (np.maximum(value - counts, 0) * self.pmf(counts)).sum(axis=0)
+
     def ppf(self, q: ArrayLike) -> Floats:
-        """Return the least count whose `cdf` is at least q. As in SciPy, 0 gives -1."""
-        q = as_floats(q, "q") + np.zeros(self._parameters.batch_shape)
+        """Return the least count whose `cdf` is at least q. As in SciPy, 0 gives -1.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
+        q = as_floats(q, "q") + np.zeros(self._batch_shape)
         target = np.where((q > 0) & (q < 1), q, 0.5)
 
         def reached(n: Ints) -> np.ndarray:
             # The slack is for rounding, so that ppf(cdf(n)) is n.
-            slack = 1e-13 * np.minimum(target, 1 - target) + np.spacing(target)
+            slack = 1e-13 * np.minimum(target, 1 - target) + np.spacing(target) + self._slack
             return self.cdf(n) >= target - slack
 
         below = np.full(q.shape, -1)
-        above = np.broadcast_to(np.minimum(self.mean() + 1, self._limit), q.shape).astype(np.int64)
+        above = np.broadcast_to(np.minimum(self._first_guess(), self._limit), q.shape).astype(
+            np.int64
+        )
         while not (done := reached(above)).all():
             if (above[~done] == self._limit).any():
                 raise ValueError(f"That quantile is past the limit of {self._limit:,}.")
             below = np.where(done, below, above)
-            above = np.where(done, above, np.minimum(2 * above, self._limit))
+            above = np.where(done, above, np.minimum(2 * above + 1, self._limit))
         while (above - below > 1).any():
             middle = (below + above + 1) // 2
             done = reached(middle)
             below, above = np.where(done, below, middle), np.where(done, middle, above)
         return np.select([q == 0, q == 1, (q > 0) & (q < 1)], [-1.0, np.inf, above], np.nan)[()]
 
+    def tail_mean(self, q: ArrayLike) -> Floats:
+        """Return the mean of the worst share ``1 - q`` of outcomes: the tail value at risk.
+
+        This is the average of `ppf` from `q` to 1, also known as the expected shortfall. It counts
+        the part of the quantile's own probability that lies past `q`.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities from 0 to 1 - 1e-7.
+
+        Returns
+        -------
+        ndarray
+            One result for each value.
+        """
+        q = as_floats(q, "q")
+        if not (valid := (q >= 0) & (q <= 1 - 1e-7)).all():
+            raise ValueError(f"q must lie between 0 and 1 - 1e-7; got {q[~valid][0]}.")
+        value = np.asarray(np.maximum(self.ppf(q), 0))
+        excess = self.mean() - value + self._shortfall(value)
+        return (value + np.maximum(excess, 0) / (1 - q))[()]
+
     def interval(self, confidence: ArrayLike) -> tuple[Floats, Floats]:
-        """Return the quantiles that leave equal tails outside a share `confidence` of the mass."""
+        """Return the quantiles that leave equal tails outside a share of the mass.
+
+        Parameters
+        ----------
+        confidence : array_like
+            The share, from 0 to 1.
+
+        Returns
+        -------
+        tuple of ndarray
+            The lower and the upper quantile.
+        """
         share = as_floats(confidence, "confidence")
         if ((share < 0) | (share > 1)).any():
             raise ValueError(f"confidence must lie between 0 and 1; got {confidence!r}.")
         return self.ppf((1 - share) / 2), self.ppf((1 + share) / 2)
 
     def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
-        """Draw counts. `rng` is a seed or a NumPy generator."""
-        shape = draw_shape(size, self._parameters.batch_shape)
-        return self._family.sample(self._parameters, shape, np.random.default_rng(rng)).sum(axis=-1)
+        """Draw counts.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the batch of draws. It must end in the parameters' batch shape.
+        rng : int or Generator, optional
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        ndarray
+            The counts.
+        """
+        shape = draw_shape(size, self._batch_shape)
+        return self._view.draws(shape, np.random.default_rng(rng)).sum(axis=-1)
 
     def mean(self) -> Floats:
         """Return the mean."""
-        return self._family.mean(self._parameters).sum(axis=-1)
+        return self._view.mean().sum(axis=-1)
 
     def var(self) -> Floats:
         """Return the variance."""
-        return self._family.cov(self._parameters).sum(axis=(-2, -1))
+        return self._view.cov().sum(axis=(-2, -1))
 
     def std(self) -> Floats:
         """Return the standard deviation."""
@@ -124,38 +243,10 @@ class SingleMargin(Univariate):
     _limit = MAX_COUNT
 
     def _logpmf(self, n: Ints) -> Floats:
-        return self._family.logpmf(n[..., None], self._parameters)
+        return self._view.logpmf(n[..., None])
 
     def _tail(self, n: Ints, upper: bool) -> Floats:
-        law = self._family.law
-        ends, weights = binomial_weights(n, self._parameters.rho[..., 0])
-        return (weights * (law.sf if upper else law.cdf)(ends, self._parameters.lam)).sum(axis=-1)
-
-
-class Total(Univariate):
-    """The sum over all margins."""
-
-    _limit = MAX_SUM
-
-    def __init__(self, family: Family, parameters: Parameters) -> None:
-        super().__init__(family, parameters)
-        self._law = np.empty((0, 0))
-
-    def _table(self, n: Ints) -> Floats:
-        """Return the law up to at least the largest of `n`, and then the mass beyond."""
-        if self._law.shape[1] < (most := int(n.max(initial=0))) + 2:
-            size = np.prod(self._parameters.batch_shape) * (most + 2.0)
-            check_grid(size, "The law of the total", "Use a smaller batch of parameters.")
-            self._law = total_law(self._family, self._parameters, most)
-        return self._law
-
-    def _look_up(self, table: Floats, n: Ints) -> Floats:
-        return table[np.arange(len(table)).reshape(self._parameters.batch_shape), n]
-
-    def _logpmf(self, n: Ints) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.log(self._look_up(self._table(n), n))
-
-    def _tail(self, n: Ints, upper: bool) -> Floats:
-        law = self._table(n)
-        return self._look_up(law[:, :0:-1].cumsum(axis=1)[:, ::-1] if upper else law.cumsum(1), n)
+        law, parameters = self._view.law.family.clusters, self._view.parameters
+        weights = binomial_weights(n, parameters["rho"][..., 0])
+        ends = np.arange(weights.shape[-1])
+        return (weights * (law.sf if upper else law.cdf)(ends, parameters["lam"])).sum(axis=-1)

@@ -81,7 +81,7 @@ def test_the_hierarchical_likelihood_is_that_of_its_named_variables(family):
         size[:, None] * np.exp(log_lam),
         size * np.exp(log_shared),
         tuple(p["rho_margins"].values),
-        p.get("alpha"),
+        tuple(p["alpha_margins"]) if family == "nb_mpa" else p.get("alpha"),
     )
     fixed = pm.do(model, {rv: p[rv.name].values for rv in model.free_RVs})
     assert evaluate(fixed.logp()) == pytest.approx(

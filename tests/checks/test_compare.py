@@ -83,11 +83,9 @@ def test_gamma_mpa_without_clusters_is_mnb_and_the_negative_multinomial():
     split = gammaln(total + 1) + (cells * np.log(means / 8) - gammaln(cells + 1)).sum(axis=1)
     expected = stats.nbinom.logpmf(total, 2.5, 2.5 / 10.5) + split
     assert_allclose(frozen("gamma_mpa", means, 0, 0, 2.5).logpmf(cells), expected, rtol=1e-11)
-    assert_allclose(
-        Rival("mnb", cells, np.ones(len(cells))).rows(np.array([3, 5, 0.4]))[0],
-        expected,
-        rtol=1e-11,
-    )
+    fixed = {"lam": means, "rho": 0, "alpha": 2.5}
+    fit = pa.fit(cells, family="gamma_mpa", shared=False, fixed=fixed)
+    assert (fit.n_params, fit.loglik) == (0, pytest.approx(expected.sum(), rel=1e-11))
 
 
 @pytest.mark.parametrize(
@@ -103,7 +101,7 @@ def test_gamma_mpa_without_clusters_is_mnb_and_the_negative_multinomial():
 )
 def test_awkward_data_leave_no_model_out(rows):
     ranking = pa.compare(rows)
-    assert len(ranking) == {1: 13, 2: 17, 3: 16}[len(rows[0])]
+    assert len(ranking) == {1: 15, 2: 19, 3: 18}[len(rows[0])]
     assert ranking["converged"].all()
     assert (
         ranking.loc["mip", "loglik"]

@@ -32,7 +32,8 @@ def test_loo_of_a_table_is_loo_of_its_rows():
         model = pa.build_model(table, family=family)
         idata = normal_posterior(table, model, family, draws=150)
         with pm.Model() as by_row:
-            parameters = {name: pm.Flat(name) for name in ["lam_shared", "rho", *extras(family)]}
+            shapes = {"lam_shared": 0, "rho": 0} | extras(family)
+            parameters = {name: pm.Flat(name, shape=np.shape(x)) for name, x in shapes.items()}
             pymc_class(family)("y", pm.Flat("lam", shape=2), **parameters, observed=table.to_rows())
         ours[family] = pa.loo(idata, model=model)
         assert_same(pa.loo(idata, model=by_row), ours[family])

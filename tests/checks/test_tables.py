@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core import simulate
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from tests.support import (
     FALSE_ALARM,
     as_posterior,
@@ -34,7 +34,7 @@ def health_tables():
 def test_tables_drawn_by_cell_follow_the_pmf_beyond_the_first_box(family):
     d = frozen(family, [0.02, 0.03], 0.01, 0.7)
     cells, times = simulate._fill_boxes(
-        FAMILIES[family], d._parameters, 10**6, np.random.default_rng(1)
+        FAMILIES[family], d._view.parameters, 10**6, np.random.default_rng(1)
     )
     assert times.sum() == 10**6
     assert cells.max() > 25
@@ -167,13 +167,10 @@ def test_a_true_model_passes(family):
     frame.loc[::7, "a"] = np.nan
     fit = pa.fit(frame, "a + b ~ x", family=family)
     assert pa.goodness_of_fit(fit, replications=40, random_seed=1)["p_value"].median() > 0.2
-    assert (
-        pa.goodness_of_fit(
-            pa.fit(frame, "a + b ~ 1", family=family), replications=40, random_seed=1
-        )
-        .notna()
-        .all(axis=None)
-    )
+    # Each margin's mean rises where the other's falls, which no model without x can give.
+    without = pa.fit(frame, "a + b ~ 1", family=family)
+    p_values = pa.goodness_of_fit(without, replications=60, random_seed=1)["p_value"]
+    assert p_values["correlation[a, b]"] < 0.05
 
 
 @pytest.mark.slow

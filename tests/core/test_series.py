@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli._core.registry import FAMILIES
+from pymc_polyaeppli._core.laws.registry import FAMILIES
 from tests import oracle
 from tests.support import every_family, extras, frozen, grid
 
-TOLERANCE = {"mpa": 1e-11, "wmpa": 1e-11, "gamma_mpa": 1e-9}
+TOLERANCE = {"mpa": 1e-11, "wmpa": 1e-11, "gamma_mpa": 1e-9, "nb_mpa": 1e-11}
 
 CORNERS = [
     ([0, 0], [0.6, 0.6], 0.3, 0.1),
@@ -40,7 +40,9 @@ CORNERS = [
 
 
 def assert_matches_oracle(family, counts, lam, lam_shared, rho, alpha=1.5):
-    expected = oracle.logpmf(family, counts, lam, lam_shared, rho, **extras(family, alpha))
+    expected = oracle.logpmf(
+        family, counts, lam, lam_shared, rho, **extras(family, alpha, len(lam))
+    )
     found = frozen(family, lam, lam_shared, rho, alpha).logpmf(counts)
     assert found == pytest.approx(expected, rel=TOLERANCE[family], abs=TOLERANCE[family])
 
@@ -51,7 +53,7 @@ def test_logpmf_matches_the_definition(family, case):
     assert_matches_oracle(family, *case)
 
 
-@pytest.mark.parametrize("family", ["mpa", "wmpa"])
+@pytest.mark.parametrize("family", ["mpa", "wmpa", "nb_mpa"])
 @pytest.mark.parametrize(
     "case",
     [
@@ -95,14 +97,31 @@ def test_random_parameters_match_the_definition(family):
         assert_matches_oracle(family, counts, rates[:k], rates[k], rho, 10 ** rng.uniform(-1.7, 8))
 
 
-def assert_gradient_matches_oracle(family, counts, lam, lam_shared, rho):
-    alpha = extras(family)
-    arrays = [lam, lam_shared, np.broadcast_to(rho, len(lam)), *(1 / a for a in alpha.values())]
+def assert_gradient_matches_oracle(family, counts, lam, lam_shared, rho, alpha=1.5):
+    shapes = extras(family, alpha, len(lam))
+    variances = [1 / np.array(x) for x in shapes.values()]
+    arrays = [lam, lam_shared, np.broadcast_to(rho, len(lam)), *variances]
     _, *parts = FAMILIES[family].kernel(np.array([counts]), *(np.array([x], float) for x in arrays))
     found = np.concatenate([part.ravel() for part in parts])
-    found[2 * len(lam) + 1 :] *= -1 / 1.5**2  # The kernel works in 1 / alpha.
-    expected = oracle.gradient(family, counts, lam, lam_shared, rho, **alpha)
-    assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+    expected = oracle.gradient(family, counts, lam, lam_shared, rho, **shapes)
+    expected[2 * len(lam) + 1 :] *= -np.square(alpha)  # The kernel works in 1 / alpha.
+    assert_allclose(found, expected, rtol=TOLERANCE[family], atol=1e-9)
+
+
+@pytest.mark.parametrize("alpha", [(1e-3, 0.5), (4, 1e3), (1e6, 1e12), (0.1, np.inf)], ids=str)
+@pytest.mark.parametrize("case", [c for c in CORNERS if len(c[0]) == 2], ids=str)
+def test_negative_binomial_clusters_match_the_definition_at_any_alpha(case, alpha):
+    assert_matches_oracle("nb_mpa", *case, alpha)
+    if np.inf not in alpha:
+        assert_gradient_matches_oracle("nb_mpa", *case, alpha)
+
+
+def test_negative_binomial_clusters_contain_mpa_and_independent_negative_binomials():
+    cells = grid(30, 30)
+    poisson = frozen("nb_mpa", [1, 2], alpha=np.inf).logpmf(cells)
+    assert_allclose(poisson, frozen("mpa", [1, 2]).logpmf(cells), rtol=1e-13)
+    expected = stats.nbinom.logpmf(cells, [0.5, 4], [0.5 / 1.5, 4 / 6]).sum(axis=-1)
+    assert_allclose(frozen("nb_mpa", [1, 2], 0, 0, (0.5, 4)).logpmf(cells), expected, rtol=1e-12)
 
 
 @every_family
@@ -202,7 +221,8 @@ def test_extreme_parameters_never_give_nan(family):
         list(itertools.product(values, values, [0, 1e-240, 0.5, 1 - 1e-16], [0, 1, 1e30]))
     ).T
     for row in ([0, 0], [1, 0], [3, 2], [150, 120]):
-        arrays = [np.c_[lam, lam], shared, rho[:, None], *[variance][: len(extras(family))]]
+        shapes = {"gamma_mpa": [variance], "nb_mpa": [np.c_[variance, variance]]}.get(family, [])
+        arrays = [np.c_[lam, lam], shared, rho[:, None], *shapes]
         logp, *parts = FAMILIES[family].kernel(np.tile(row, (len(lam), 1)), *arrays)
         assert (logp < 1e-9).all()
         assert not any(np.isnan(part).any() for part in parts)

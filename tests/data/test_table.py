@@ -88,8 +88,8 @@ def test_an_array_is_indexed_by_count():
 @pytest.mark.parametrize(
     ("text", "index_col", "message"),
     [
-        ("a,0,8+\n0,1,2", 0, "open-ended classes are not supported"),
-        ("a,0,1\n0,1,2\n3 or more,1,1", 0, "open-ended classes are not supported"),
+        ("a,0,5-9,10+\n0,1,2,3", 0, "'5-9' is a band"),
+        ("a,0,1\n4,1,2\n3 or more,1,1", 0, "open class 3\\+, which overlaps the class of 4"),
         (
             "a,0,1\n0,1,2\n1,3,4\nTotal,4,7",
             0,

@@ -10,6 +10,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
+from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.data.formula._terms import Terms
 
@@ -112,7 +113,7 @@ def test_random_tokens_give_terms_or_a_value_error_and_nothing_else():
         middle = " ".join(rng.choice(words, rng.integers(1, 5)))
         text = rng.choice(["{0}{1})", "{0}x, {1})", "{0}g, {1})", "{1}", "({1})"])
         try:
-            assert np.isfinite(learn(text.format(rng.choice(calls), middle))[1]).all()
+            assert np.isfinite(dense(learn(text.format(rng.choice(calls), middle))[1])).all()
             outcomes.add("terms")
         except ValueError:
             outcomes.add("refused")

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import get_mode
 
+from pymc_polyaeppli._core.laws.registry import get_family
 from pymc_polyaeppli.distributions import _fused
 from tests.support import FAMILIES, evaluate, every_family, frozen, symbolic
 
@@ -160,8 +161,8 @@ def test_a_wrong_number_of_margins_never_broadcasts(mode):
 
 
 def test_the_compile_cache_is_keyed_on_the_kernels_source(monkeypatch):
-    op = _fused.LaguerreSeries("mpa")
-    keys = {_fused._on_numba(op)[1], _fused._on_numba(_fused.LaguerreSeries("wmpa"))[1]}
+    op = _fused.LaguerreSeries(get_family("mpa"))
+    keys = {_fused._on_numba(op)[1], _fused._on_numba(_fused.LaguerreSeries(get_family("wmpa")))[1]}
     monkeypatch.setattr(_fused.Path, "read_bytes", lambda _: b"an edited kernel")
     monkeypatch.setattr(_fused, "_source_hash", _fused._source_hash.__wrapped__)
     assert len(keys | {_fused._on_numba(op)[1]}) == 3

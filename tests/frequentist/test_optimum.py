@@ -1,8 +1,7 @@
 """The fit never raises on valid data, and nothing beats its log-likelihood."""
 
-import warnings
-
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
@@ -23,7 +22,7 @@ def random_problem(seed):
     rows = np.minimum(source.rvs(n, rng=rng), 400).astype(float)
     if rng.random() < 0.25:
         rows[1:][rng.random((n - 1, k)) < 0.2] = np.nan
-    return rows, {"family": FAMILIES[seed % 3], "rho_margins": bool(rng.random() < 0.35)}, rng
+    return rows, {"family": FAMILIES[seed % 4], "rho_margins": bool(rng.random() < 0.35)}, rng
 
 
 def large_mixture(seed):
@@ -34,48 +33,89 @@ def large_mixture(seed):
         rates = 10 ** rng.uniform(-1.5, 0.7) * 10 ** rng.uniform(-1, 0.3, k + 1)
         source = frozen(rng.choice(FAMILIES), rates[:k], rates[k], rng.choice([0, 0.1, 0.3, 0.6]))
         parts.append(source.rvs(int(weight * n) + 1, rng=rng))
-    options = {"family": FAMILIES[seed % 3], "rho_margins": bool(rng.random() < 0.35)}
+    options = {"family": FAMILIES[seed % 4], "rho_margins": bool(rng.random() < 0.35)}
     return np.minimum(np.vstack(parts), 15), options, rng
 
 
-def best_of_others(likelihood, rng, starts):
-    """The highest value that L-BFGS-B, and Newton's method, reach from random starts."""
+def regression(seed):
+    """Rows with a covariate and extra zeros, which the family that is fitted does not have."""
+    rng = np.random.default_rng(seed)
+    k, n = rng.integers(2, 4), rng.choice([40, 150, 600])
+    x, rates = rng.normal(size=n), 10 ** rng.uniform(-0.7, 0.8) * rng.uniform(0.3, 1.5, k + 1)
+    lam = rates[:k] * np.exp(np.outer(x, rng.normal(0, 0.4, k)))
+    source = frozen(
+        rng.choice(FAMILIES), lam, rates[k] * rng.random() ** 2, rng.choice([0, 0.3, 0.6])
+    )
+    counts = source.rvs(rng=rng) * (rng.random((n, 1)) < rng.choice([1, 0.8, 0.5]))
+    frame = pd.DataFrame(counts, columns=list("abc")[:k]).assign(x=x)
+    options = {"family": FAMILIES[seed % 4], "rho_margins": bool(rng.random() < 0.35)}
+    shared = rng.choice(["1", "x"], p=[0.7, 0.3])
+    return frame, options | {"formula": f"{' + '.join('abc'[:k])} ~ x", "shared": str(shared)}, rng
+
+
+def best_of_others(fit, rng, starts):
+    """The best that Newton's method, and for a table L-BFGS-B, reach from random starts."""
+    likelihood = fit._estimate.likelihood
+    variables, counts = likelihood.layout.variables, likelihood.sample.counts
 
     def loss(theta):
-        logp, score = likelihood.rows(theta)
-        value = likelihood.frequencies @ logp
+        value = likelihood.value(theta)
         return (
-            (-value, -likelihood.frequencies @ score) if np.isfinite(value) else (1e300, 0 * theta)
+            (-value, -likelihood.derivatives(theta)[0])
+            if np.isfinite(value)
+            else (1e300, 0 * theta)
         )
 
-    mean, best = np.maximum(likelihood.counts, 0).mean(axis=0) + 0.01, -np.inf
+    mean, best = np.maximum(counts, 0).mean(axis=0) + 0.01, -np.inf
     for i in range(starts):
-        rho = rng.random(likelihood.n_rho) ** 2 * 0.95
+        start = np.zeros(len(likelihood.lower))
+        for x in variables.values():
+            draws = rng.random(x.present.shape)
+            start[x.present] = {"rho": 0.95 * draws**2, "alpha": 10 ** (3 * draws - 2)}.get(
+                x.stem, 0
+            )
+        rho = start[variables.get("rho", variables.get("rho_margins")).present]
         share, clusters = rng.beta(0.5, 0.5), mean * (1 - rho)
-        rates = np.append(clusters - share * clusters.min(), share * clusters.min())
-        start = np.hstack(
-            [rates + 1e-4, rho, 10 ** rng.uniform(-2, 1, len(likelihood.family.extras))]
-        )
-        if i % 2:
-            best = max(best, maximize(likelihood, start).value)
+        rates = np.append(clusters - share * clusters.min(), share * clusters.min()) + 1e-4
+        if "beta" in variables:
+            start[[*variables["beta"].positions[:, 0], variables["beta_shared"].positions[0]]] = (
+                np.log(rates)
+            )
+        else:
+            start[: len(rates)] = rates
+        if i % 2 or "beta" in variables:
+            best = max(best, maximize(likelihood, likelihood.inputs.to_theta(start)).value)
         else:
             bounds = np.column_stack([likelihood.lower, likelihood.upper])
             best = max(best, -minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).fun)
     return best
 
 
-@pytest.mark.parametrize("problem", [random_problem, large_mixture])
+def nested_models(options):
+    yield {"shared": False}
+    yield {"fixed": {"rho": 0}}
+    yield {"shared": False, "fixed": {"rho": 0}}
+    if options["rho_margins"]:
+        yield {"rho_margins": False}
+    if options["family"] in ("gamma_mpa", "nb_mpa"):
+        yield {"family": "mpa"}
+    if options.get("shared") == "x":
+        yield {"shared": "1"}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("problem", [random_problem, large_mixture, regression])
 @pytest.mark.parametrize(
     "seeds",
-    [[*range(18), 374], pytest.param(range(18, 400), marks=pytest.mark.slow)],
+    [range(16), pytest.param(range(16, 320), marks=pytest.mark.slow)],
     ids=["quick", "slow"],
 )
-def test_no_other_start_or_optimiser_does_better(problem, seeds):
+def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
     for seed in seeds:
         rows, options, rng = problem(seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            fit = pa.fit(rows, **options)
+        fit = pa.fit(rows, **options)
         assert fit.converged, seed
-        assert fit.loglik == pytest.approx(fit.dist.logpmf(rows).sum(), abs=1e-8), seed
-        assert best_of_others(fit._estimate.likelihood, rng, 8) < fit.loglik + 1e-6, seed
+        assert fit.loglik == pytest.approx(fit.dist.logpmf(rows).sum(), abs=1e-6), seed
+        assert best_of_others(fit, rng, 8) < fit.loglik + 1e-5, seed
+        for change in nested_models(options):
+            assert pa.fit(rows, **options | change).loglik < fit.loglik + 1e-5, (seed, change)

@@ -133,7 +133,7 @@ def test_boundary_fits_are_reported_and_explained(rows, options, labels, words):
 
 def profile_loss(fit, rows, label, value):
     """Twice the log-likelihood lost by fixing a parameter, by SciPy's optimiser on `pa.stats`."""
-    family, j = fit._estimate.likelihood.family.name, fit.params.index.get_loc(label)
+    family, j = fit._results.spec.family, fit.params.index.get_loc(label)
     table = pa.FrequencyTable.from_rows(rows)
 
     def loss(free):
@@ -194,7 +194,7 @@ def test_recovery_with_missing_margins_and_a_rho_for_each(family):
     rows = frozen(family, rho=(0.1, 0.3, 0.5)).rvs(8000, rng=1).astype(float)
     rows[np.random.default_rng(2).random(rows.shape) < 0.2] = np.nan
     fit = pa.fit(rows, family=family, rho_margins=True)
-    truth = [0.5, 1.25, 2.0, 0.75, 0.1, 0.3, 0.5, 1.5][: len(fit.params)]
+    truth = [0.5, 1.25, 2.0, 0.75, 0.1, 0.3, 0.5, 1.5, 1.5, 1.5][: len(fit.params)]
     error = (fit.params - truth).to_numpy()
     assert stats.chi2.sf(error @ np.linalg.solve(fit.cov_params, error), len(error)) > 1e-4
     assert fit.n == (~np.isnan(rows)).any(axis=1).sum() == fit.expected()["observed"].sum()

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.series import Ints
-from pymc_polyaeppli.data._counts import reject
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli.data._counts import reject, require_header
 
 NEVER_DROPPED = "No row is dropped for you: fill in or drop such rows yourself."
 
@@ -21,6 +21,8 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not isinstance(name, str):
         raise ValueError(f"{role} must be the name of a column; got {type(name).__name__}.")
     if name not in frame.columns:
+        if frame.shape[1] == 1:
+            require_header(frame)
         raise ValueError(
             f"{role} names {name!r}, which is not among the columns {list(frame.columns)}. "
             "In a formula, put backquotes round a name with spaces or symbols."

@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.matrices import WIDE, Matrix, dense
 from pymc_polyaeppli.data.formula._columns import level_codes, levels_of, plain
 from pymc_polyaeppli.data.formula._expression import Expression
 from pymc_polyaeppli.data.formula._transforms import Categories
@@ -73,19 +74,23 @@ class Factor:
             shown = ["mean", *shown] if full else shown
         return [f"{name}[{level}]" for level in shown]
 
-    def columns(self, value: Any, full: bool, index: pd.Index) -> Floats:
+    def columns(self, value: Any, full: bool, index: pd.Index) -> Matrix:
         if self.levels is None:
             return np.asarray(value, dtype=float).reshape(len(index), self.width)
         values = pd.Series(value.values if isinstance(value, Categories) else value, index)
         codes = level_codes(values, self.levels, f"the term {self.expression.label!r}")
-        coding = np.eye(len(self.levels))
+        coding = (
+            np.eye(len(self.levels))
+            if len(self.levels) < WIDE
+            else sparse.eye_array(len(self.levels), format="csr")
+        )
+        if full and self.contrast == "treatment":
+            return coding[codes]
+        kept = coding[:, np.delete(np.arange(len(self.levels)), self.omitted)]
         if self.contrast == "sum":
-            coding[self.omitted] = -1.0
-        if not full or self.contrast == "sum":
-            coding = np.delete(coding, self.omitted, axis=1)
-        if full and self.contrast == "sum":
-            coding = np.insert(coding, 0, 1.0, axis=1)
-        return coding[codes]
+            kept = dense(kept) - dense(coding[:, [self.omitted]])
+            kept = np.insert(kept, 0, 1.0, axis=1) if full else kept
+        return kept[codes]
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Ints
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._terms import Terms
 

@@ -1,6 +1,7 @@
 """Terms with all that they learnt from a frame, as plain data that hold none of its rows."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from pymc_polyaeppli._core.matrices import Matrix, is_sparse, row_products, side_by_side
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.series import Floats
 from pymc_polyaeppli.data._counts import show, to_numbers
 from pymc_polyaeppli.data.formula._columns import (
     NEVER_DROPPED,
@@ -68,7 +70,7 @@ class Terms:
     learnt: dict[str, Any]
 
     @classmethod
-    def learn(cls, terms: Sequence[Term], frame: pd.DataFrame) -> tuple[Self, Floats]:
+    def learn(cls, terms: Sequence[Term], frame: pd.DataFrame) -> tuple[Self, Matrix]:
         """Return the terms as a frame defines them, and their matrix in that frame."""
         expressions = list(dict.fromkeys(x for term in terms for x in term))
         if any(x.label == INTERCEPT for x in expressions):
@@ -103,24 +105,35 @@ class Terms:
         )
 
     @property
+    def by_term(self) -> dict[str, list[str]]:
+        """The labels of the columns that each term makes, by the term as it was written."""
+        labels, result = iter(self.labels), {}
+        for blocks in filter(None, self.blocks):
+            widths = ([len(self.factors[i].labels(full)) for i, full in block] for block in blocks)
+            name = ":".join(self.factors[i].expression.label for i, _ in max(blocks, key=len))
+            result[name or INTERCEPT] = list(itertools.islice(labels, sum(map(math.prod, widths))))
+        return result
+
+    @property
     def levels(self) -> dict[str, list[Any]]:
         return {name: x.levels for name, x in self.columns.items() if x.levels is not None}
 
-    def _matrix(self, values: Sequence[Any], index: pd.Index, notes: Sequence[str]) -> Floats:
-        matrix, start = np.empty((len(index), len(self.labels))), 0
+    def _matrix(self, values: Sequence[Any], index: pd.Index, notes: Sequence[str]) -> Matrix:
+        parts = []
         for block in itertools.chain(*self.blocks):
             product = np.ones((len(index), 1))
-            for i, full in block:
+            for position, (i, full) in enumerate(block):
                 columns = self.factors[i].columns(values[i], full, index)
                 with np.errstate(all="ignore"):
-                    product = (product[:, :, None] * columns[:, None]).reshape(len(index), -1)
-            matrix[:, start : start + product.shape[1]] = product
-            start += product.shape[1]
-        if not (finite := np.isfinite(matrix)).all():
-            row, term = np.argwhere(~finite)[0]
+                    product = row_products(product, columns) if position else columns
+            parts.append(product)
+        matrix = side_by_side(parts)
+        if not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
+            entries = sparse.coo_array(matrix)
+            at = np.isfinite(entries.data).argmin()
             raise ValueError(
-                f"The term {self.labels[term]!r} is {matrix[row, term]} in row "
-                f"{show(index[row])}. {NEVER_DROPPED}"
+                f"The term {self.labels[entries.col[at]]!r} is {entries.data[at]} in row "
+                f"{show(index[entries.row[at]])}. {NEVER_DROPPED}"
             )
         for note in dict.fromkeys(notes):
             warn(note)
@@ -135,7 +148,7 @@ class Terms:
                     "it would change its meaning on new rows. Use center(), scale() or a column."
                 )
 
-    def evaluate(self, frame: pd.DataFrame, quiet: bool = False) -> Floats:
+    def evaluate(self, frame: pd.DataFrame, quiet: bool = False) -> Matrix:
         """Return the matrix for new rows. Unless `quiet`, warn of any extrapolation."""
         self.require_rowwise()
         notes: list[str] = []

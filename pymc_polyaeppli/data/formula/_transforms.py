@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import splev
 
-from pymc_polyaeppli._core.series import Floats
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.data.formula._columns import plain
 
 

@@ -1,0 +1,84 @@
+"""Checks on a user's arguments that several public functions share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter, Parameters
+
+
+def require_one_rho(rho: object, rho_margins: object) -> None:
+    if (rho is None) == (rho_margins is None):
+        raise ValueError(
+            "Give either rho, one value for all margins, or rho_margins, one for each margin; "
+            f"got {'neither' if rho is None else 'both'}."
+        )
+
+
+def wrong_margins(name: str, found: object, k: object) -> ValueError:
+    return ValueError(
+        f"{name} must have one entry for each of the {k} margins on its last axis; it has {found}."
+    )
+
+
+def check_batches(k: int | None, shapes: Mapping[str, tuple[int | None, ...]]) -> None:
+    """Check that batch shapes broadcast, and catch a `rho` meant as `rho_margins`.
+
+    A length of None is not known yet.
+    """
+    known = {name: tuple(1 if n is None else n for n in shape) for name, shape in shapes.items()}
+    per_margin = k is not None and k > 1 and known.get("rho", ())[-1:] == (k,)
+    hint = " rho is one value for all margins; for one in each, use rho_margins=." * per_margin
+    try:
+        np.broadcast_shapes(*known.values())
+    except ValueError:
+        found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items())
+        raise ValueError(f"The leading axes do not broadcast: {found}.{hint}") from None
+    if per_margin and not any(shape for name, shape in shapes.items() if name != "rho"):
+        warn(f"These {k} values of rho make a batch of {k} distributions.{hint}")
+
+
+def check_parameters(
+    declared: tuple[Parameter, ...],
+    lam: ArrayLike,
+    lam_shared: ArrayLike,
+    rho: ArrayLike | None,
+    rho_margins: ArrayLike | None = None,
+    **others: ArrayLike,
+) -> Parameters:
+    """Turn a user's arguments for a family into `Parameters`, or say what is wrong with them."""
+    require_one_rho(rho, rho_margins)
+    arrays = {"lam": LAM.check(lam), "lam_shared": LAM_SHARED.check(lam_shared)}
+    if arrays["lam"].ndim == 0 or (k := arrays["lam"].shape[-1]) == 0:
+        raise ValueError(f"lam must list one rate for each margin; got {lam!r}.")
+    arrays |= {x.name: x.check(others[x.name]) for x in declared if x.name in others}
+    if rho_margins is None:
+        arrays["rho"] = np.repeat(RHO.check(rho)[..., None], k, axis=-1)
+    else:
+        arrays["rho"] = RHO.check(rho_margins, "rho_margins")
+    batches = {}
+    for x in declared:
+        name = "rho_margins" if x == RHO and rho is None else x.name
+        shape = arrays[x.name].shape
+        if x.axes and shape[-1:] != (k,):
+            raise wrong_margins(name, f"shape {shape}", k)
+        batches[name] = shape[:-1] if x.axes else shape
+    check_batches(k, batches)
+    return Parameters(declared, arrays)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool):
+        raise ValueError(f"{name} must be True or False here; got {value!r}.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or value < least or (most is not None and value > most):
+        limits = f"at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number, {limits}; got {value!r}.")
+    return int(value)

@@ -1,0 +1,238 @@
+"""Mixing laws: unseen multipliers on the rates, drawn once for a row or for a unit of rows.
+
+    P(unit) = Σ_q w_q Π_rows P_base(row | rates times m_q)
+
+A mixing law gives the nodes m_q and their weights. `Nodes` does the sum.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.laws.law import Law, Wrapper, take_rows
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+
+CHUNK = 2**15  # Pairs of a row and a node that are held at one time.
+
+
+@dataclass(frozen=True)
+class Units:
+    """Consecutive rows that share a draw. Unit u has the rows from `edges[u]` to `edges[u + 1]`."""
+
+    edges: Ints
+
+    @classmethod
+    def of_one_row(cls, n_rows: int) -> Self:
+        return cls(np.arange(n_rows + 1))
+
+    @classmethod
+    def of_sorted(cls, labels: Ints, n_units: int) -> Self:
+        return cls(np.searchsorted(labels, np.arange(n_units + 1)))
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.edges)
+
+    @cached_property
+    def single(self) -> bool:
+        return bool((self.sizes == 1).all())
+
+    def rows_of(self, units: Ints) -> tuple[Ints, Ints]:
+        """Return the rows of each listed unit in turn, and each one's position in the list."""
+        positions = np.arange(len(units))
+        if self.single:
+            return units, positions
+        sizes = self.sizes[units]
+        shifts = np.repeat(self.edges[units] - (sizes.cumsum() - sizes), sizes)
+        return np.arange(len(shifts)) + shifts, np.repeat(positions, sizes)
+
+    def chunks(self, n_rows: float) -> Iterator[tuple[slice, slice, Self]]:
+        """Yield runs of whole units of about so many rows: their numbers, rows and own `Units`."""
+        marks = np.searchsorted(self.edges, np.arange(0, self.edges[-1], max(n_rows, 1)))
+        cuts = np.unique([0, *marks, len(self)]).tolist()
+        for start, stop in pairwise(cuts):
+            edges = self.edges[start : stop + 1]
+            yield slice(start, stop), slice(edges[0], edges[-1]), type(self)(edges - edges[0])
+
+
+def summing_matrix(groups: Ints, n_groups: int, weights: Floats) -> Any:
+    """Return the sparse matrix that adds up weighted entries by their group."""
+    return csr_array((weights, groups, np.arange(len(groups) + 1)), (len(groups), n_groups)).T
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Nodes of some units, and the base law's results for each pair of a node and a row."""
+
+    n_units: int
+    unit: Ints
+    points: Any
+    """Where each node is: a class's number, or the values of the latent variables."""
+    multipliers: Floats
+    log_weight: Floats
+    log_given: Floats
+    """The log-probability of the unit's rows at each node."""
+    row: Ints
+    node: Ints
+    """The pairs, sorted by node."""
+    scores: Arrays
+    """The base law's scores in each pair, at the multiplied rates."""
+
+    @classmethod
+    def evaluate(
+        cls,
+        base: Law,
+        counts: Ints,
+        inputs: Arrays,
+        units: Units,
+        unit: Ints,
+        points: Any,
+        multipliers: Floats,
+        log_weight: Floats,
+    ) -> Self:
+        row, node = units.rows_of(unit)
+        own = take_rows({x.name: inputs[x.name] for x in base.parameters}, row)
+        scaled = scale_rates(own, multipliers if units.single else multipliers.take(node, axis=0))
+        logp, scores = base.scores(counts.take(row, axis=0), scaled)
+        given = logp if units.single else np.bincount(node, logp, len(unit))
+        return cls(len(units), unit, points, multipliers, log_weight, given, row, node, scores)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        def joined(name: str) -> Any:
+            return np.concatenate([getattr(part, name) for part in parts])
+
+        firsts = np.cumsum([0, *(len(part.unit) for part in parts)])
+        names = ("unit", "points", "multipliers", "log_weight", "log_given", "row")
+        return cls(
+            parts[0].n_units,
+            **{name: joined(name) for name in names},
+            node=np.concatenate([x.node + first for x, first in zip(parts, firsts, strict=False)]),
+            scores={key: np.concatenate([x.scores[key] for x in parts]) for key in parts[0].scores},
+        )
+
+    @cached_property
+    def logp(self) -> Floats:
+        """Each unit's log-probability."""
+        joint, top = self.log_weight + self.log_given, np.full(self.n_units, -1e300)
+        np.maximum.at(top, self.unit, joint)
+        with np.errstate(divide="ignore"):
+            return top + np.log(np.bincount(self.unit, np.exp(joint - top[self.unit]), len(top)))
+
+    def ratio_to_unit(self, logs: Floats) -> Floats:
+        """Return e^logs over the probability of each node's unit; 0 if that is impossible."""
+        return np.exp(logs - np.where(self.logp > -np.inf, self.logp, np.inf)[self.unit])
+
+    @cached_property
+    def posterior(self) -> Floats:
+        return self.ratio_to_unit(self.log_weight + self.log_given)
+
+    @cached_property
+    def averaging(self) -> Any:
+        return summing_matrix(self.unit, self.n_units, self.posterior)
+
+    def average(self, values: Floats) -> Floats:
+        """Return each unit's posterior mean of values that have an entry for each node."""
+        flat = self.averaging @ values.reshape(len(values), -1)
+        return flat.reshape(self.n_units, *values.shape[1:])
+
+    def rate_scores(self, inputs: Arrays) -> Floats:
+        """Return the derivatives of `log_given` in the k + 1 multipliers."""
+        rates = take_rows({name: inputs[name] for name in ("lam", "lam_shared")}, self.row)
+        by_pair = np.column_stack([self.scores[name] * rate for name, rate in rates.items()])
+        if len(self.row) == len(self.unit) and (self.node == np.arange(len(self.node))).all():
+            return by_pair
+        return summing_matrix(self.node, len(self.unit), np.ones(len(self.node))) @ by_pair
+
+    def padded(self) -> tuple[Floats, Floats]:
+        """Return the posterior weights and the multipliers by unit and node, padded with zeros."""
+        order, sizes = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
+        place = self.unit[order], np.arange(len(order)) - np.repeat(sizes.cumsum() - sizes, sizes)
+        weights = np.zeros((self.n_units, sizes.max()))
+        multipliers = np.ones((*weights.shape, self.multipliers.shape[1]))
+        weights[place], multipliers[place] = self.posterior[order], self.multipliers[order]
+        return weights, multipliers
+
+
+def mix_components(
+    base: Law, parameters: Parameters, weights: Floats, multipliers: Floats, sizes: Floats
+) -> Components:
+    """Return the components of a mixture whose nodes lie on the last axis of `weights`."""
+    by_node = parameters.with_new_axis()
+    scaled = by_node.replace(**scale_rates(by_node.arrays, multipliers))
+    return base.components(scaled, sizes).merge(weights)
+
+
+class Mixture(Wrapper):
+    """For a fit, the log multipliers and log weights must also be linear in a design on the nodes.
+
+    A fit holds each of the law's own parameters on a `working` scale: the logs of weights and of
+    multipliers, and loadings as they are.
+    """
+
+    @abstractmethod
+    def nodes(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float = 1.0) -> Nodes:
+        """Return the nodes of each unit. `accuracy` multiplies the digits of any quadrature."""
+
+    @abstractmethod
+    def typical_nodes(self, inputs: Arrays, accuracy: float = 1.0) -> float:
+        """Return roughly how many nodes a unit has."""
+
+    @abstractmethod
+    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
+        """Return each unit's scores in the parameters that this law adds."""
+
+    @abstractmethod
+    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats | None]:
+        """Return the nodes' design D, with log multipliers D @ A; the derivatives of their log
+        weights in B; and, if B has one entry and they are not linear in it, the second."""
+
+    @abstractmethod
+    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
+        """Return A, B, and the gaps by which the working values miss the law's constraints.
+
+        The values have one batch axis, and may be complex. Those that are `held` are not rescaled.
+        """
+
+    def standard_form(self, working: Arrays, held: dict[str, Flags]) -> Arrays:
+        """Return the one set of working values that stands for all that give the same law."""
+        return working
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        parts = []
+        for _, rows, units in Units.of_one_row(len(counts)).chunks(
+            4 * CHUNK / self.typical_nodes(inputs)
+        ):
+            some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
+            nodes = self.nodes(counts[rows], some, units)
+            # The score is the posterior mean of the base law's score.
+            by_node = scale_rates(nodes.scores, nodes.multipliers)
+            scores = {name: nodes.average(values) for name, values in by_node.items()}
+            parts.append((nodes.logp, scores | self.own_scores(nodes, some)))
+        logps, scores_by_part = zip(*parts, strict=True)
+        names = scores_by_part[0]
+        return np.hstack(logps), {x: np.concatenate([s[x] for s in scores_by_part]) for x in names}
+
+    @abstractmethod
+    def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
+        """Draw the k + 1 multipliers for each entry of a flat batch."""
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        return self.sample_given(parameters, self.draw_multipliers(parameters, rng), rng)
+
+    def sample_given(
+        self, parameters: Parameters, multipliers: Floats, rng: np.random.Generator
+    ) -> Ints:
+        inner = self.inner(parameters)
+        return self.base.sample(inner.replace(**scale_rates(inner.arrays, multipliers)), rng)

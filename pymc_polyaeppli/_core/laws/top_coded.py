@@ -1,0 +1,68 @@
+"""Counts that are recorded only up to a limit, which then stands for "that many or more"."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.laws.law import Wrapper
+from pymc_polyaeppli._core.limits import AT_LEAST, LAST_CODE
+from pymc_polyaeppli._core.parameters import Parameters
+
+MAX_UPPER = 10_000  # An open count costs the square of its limit.
+
+type Limits = tuple[int | None, ...]
+"""Each margin's limit, or None if it has none."""
+
+
+def check_upper(name: str, limit: Any) -> int | None:
+    if limit is None or (isinstance(limit, float) and limit == np.inf):
+        return None
+    whole = isinstance(limit, float) and limit.is_integer()
+    return check_count(name, int(limit) if whole else limit, 1, MAX_UPPER)
+
+
+def lower_limits(first: Limits, second: Limits) -> Limits:
+    pairs = zip(first, second, strict=True)
+    return tuple(min((x for x in pair if x is not None), default=None) for pair in pairs)
+
+
+def capped(counts: Ints, upper: Limits) -> Ints:
+    return np.minimum(counts, [np.iinfo(np.int64).max if x is None else x for x in upper])
+
+
+def open_at(counts: Ints, upper: Limits) -> Ints:
+    """Return counts in which each limit is coded as open, and anything past it as impossible."""
+    limits = np.array([2**31 if x is None else x for x in upper])
+    past = (counts > limits) | ((counts <= LAST_CODE) & (counts > AT_LEAST + limits))
+    return np.where(past, -1, np.where(counts == limits, AT_LEAST + limits, counts))
+
+
+@dataclass(frozen=True)
+class TopCoded(Wrapper):
+    """Capping comes last, so this is always the outermost law.
+
+    Its moments and components are those before capping; `stats` sums the capped ones.
+    """
+
+    upper: Limits
+
+    name, keeps_margins = "top_coded", False
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        return self.base.scores(open_at(counts, self.upper), inputs)
+
+    def mean(self, parameters: Parameters) -> Floats:
+        return self.base.mean(parameters)
+
+    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+        return self.base.cov(parameters, spread)
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        return capped(self.base.sample(parameters, rng), self.upper)
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        return self.base.components(parameters, sizes)

@@ -1,0 +1,116 @@
+"""More rows with no event than a law gives, or none at all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.laws.law import Wrapper, by_row
+from pymc_polyaeppli._core.limits import MISSING, SOME
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.moments import outer
+from pymc_polyaeppli._core.parameters import Parameters, probability
+
+PSI = probability("psi", off=1.0)
+
+REJECTIONS = 20  # Rounds of redrawing empty rows, after which the rest are drawn directly.
+
+
+def shows_no_event(counts: Ints) -> Flags:
+    return ((counts == 0) | (counts == MISSING)).all(axis=-1)
+
+
+def with_some_event(counts: Ints) -> tuple[Ints, Flags]:
+    """Add to each row that it has an event. Also return the rows in which there can be none."""
+    empty = shows_no_event(counts)
+    missing = counts == MISSING
+    return np.where(empty[:, None] & missing, SOME, counts), empty & ~missing.any(axis=1)
+
+
+class ZeroInflated(Wrapper):
+    """With chance psi a row comes from the base law, and otherwise it has no event."""
+
+    name, adds = "zero_inflated", (PSI,)
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        inner, scores = self.base.scores(counts, inputs)
+        psi = np.broadcast_to(inputs["psi"], inner.shape)
+        logp = inner + LOG.apply(psi)
+        d_psi = np.divide(1, psi, out=np.zeros(len(psi)), where=logp > -np.inf)
+        empty = np.flatnonzero(shows_no_event(counts))
+        chance, psi = np.exp(inner[empty]), psi[empty]
+        with np.errstate(all="ignore"):
+            whole = 1 - psi + psi * chance
+            # The first form keeps its digits next to 1, and the second when psi is 1.
+            near_one = np.log1p(psi * np.expm1(inner[empty]))
+            mixed = np.where(whole > 0.5, near_one, np.logaddexp(np.log1p(-psi), logp[empty]))
+            share = np.where(mixed > -np.inf, np.exp(logp[empty] - mixed), 0.0)
+            d_psi[empty] = np.expm1(inner[empty]) / np.maximum(whole, 1e-100)
+        logp[empty] = mixed
+        for values in scores.values():
+            values[empty] *= by_row(share, values)
+        return logp, scores | {"psi": d_psi}
+
+    def mean(self, parameters: Parameters) -> Floats:
+        return parameters["psi"][..., None] * self.base.mean(self.inner(parameters))
+
+    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+        inner, psi = self.inner(parameters), parameters["psi"][..., None, None]
+        return psi * (self.base.cov(inner, spread) + (1 - psi) * outer(self.base.mean(inner)))
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        rows = self.base.sample(self.inner(parameters), rng)
+        return rows * (rng.random(len(rows)) < parameters["psi"])[:, None]
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        parts = self.base.components(self.inner(parameters), sizes)
+        return parts.with_zeros(parameters["psi"][..., None])
+
+
+class ZeroTruncated(Wrapper):
+    """The base law, given that the row has an event in some margin."""
+
+    name, keeps_margins = "zero_truncated", False
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        counts, impossible = with_some_event(counts)
+        logp, scores = self.base.scores(counts, inputs)
+        n_rows = max(map(len, inputs.values()))
+        log_some, d_some = self.base.scores(np.full((n_rows, counts.shape[1]), SOME), inputs)
+        impossible |= (logp == -np.inf) | (log_some == -np.inf)
+        logp = np.where(impossible, -np.inf, logp - np.where(impossible, 0, log_some))
+        kept = {name: by_row(~impossible, d) * (d - d_some[name]) for name, d in scores.items()}
+        return logp, kept
+
+    def chance_of_event(self, parameters: Parameters) -> Floats:
+        chance = np.exp(self.base.logpmf(np.full(parameters.k, SOME), parameters))
+        if (chance == 0).any():
+            raise ValueError("A row cannot be zero-truncated if it has no chance of an event.")
+        return chance[..., None]
+
+    def mean(self, parameters: Parameters) -> Floats:
+        return self.base.mean(parameters) / self.chance_of_event(parameters)
+
+    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+        chance, mean = self.chance_of_event(parameters), self.base.mean(parameters)
+        return (self.base.cov(parameters) + outer(mean)) / chance[..., None] - outer(mean / chance)
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        rows = self.base.sample(parameters, rng)
+        for _ in range(REJECTIONS):
+            if not (empty := ~rows.any(axis=1)).any():
+                return rows
+            rows[empty] = self.base.sample(parameters.take(empty), rng)
+        left = np.flatnonzero(~rows.any(axis=1))
+        for some in np.array_split(left, len(left) // 500 + 1) if len(left) else ():
+            rare = parameters.take(some)
+            self.chance_of_event(rare)
+            rows[some] = self.components(rare, np.full(rare.k, 5.0)).sample(some.shape, rng)
+        return rows
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        parts = self.base.components(parameters, sizes)
+        weights = parts.weights * np.where(parts.truncated, 1.0, parts.chance_of_event())
+        weights = weights / weights.sum(axis=-1, keepdims=True)
+        return replace(parts, weights=weights, truncated=np.ones_like(parts.truncated))

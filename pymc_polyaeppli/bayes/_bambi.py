@@ -1,0 +1,177 @@
+"""Our families for Bambi, which is imported only when one is asked for.
+
+Bambi 0.21 gives every formula of a multivariate family a coefficient for each margin, and cannot
+add an offset to them. `_adapt_bambi` mends both for our families, and changes nothing for others.
+It is the only place that reaches into Bambi's private classes.
+"""
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_polyaeppli._core.arguments import check_flag
+from pymc_polyaeppli._core.laws.registry import get_family
+from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
+
+AS_SAMPLED = "_as_sampled"
+"""Bambi rewrites an intercept after sampling. A copy with this suffix keeps the sampled value."""
+
+
+def _is_ours(model: Any) -> bool:
+    return isinstance(model.family, _family_class())
+
+
+def _tied_across_margins(prior: Any) -> Any:
+    """Return a prior that gives all margins one and the same coefficient."""
+    from bambi.backend.utils import get_distribution_from_prior
+
+    def tied(label: str, dims: list[str], **arguments: Any) -> Any:
+        own = {name: x[..., 0] if np.ndim(x) == len(dims) else x for name, x in arguments.items()}
+        own = {name: np.squeeze(x) if len(dims) == 1 else x for name, x in own.items()}
+        one = get_distribution_from_prior(prior)(f"{label}_common", dims=dims[:-1] or None, **own)
+        k = len(pm.modelcontext(None).coords[dims[-1]])
+        return pm.Deterministic(label, one[..., None] * np.ones(k), dims=dims)
+
+    result = copy.copy(prior)
+    result.dist = tied
+    return result
+
+
+def _build(original: Any, self: Any, backend: Any, model: Any) -> None:
+    if not _is_ours(model):
+        return original(self, backend, model)
+    component = self.component
+
+    def build_offsets() -> None:
+        for offset in component.offset_terms.values():
+            self.output += np.reshape(offset.data, (-1, 1))
+
+    self.build_offsets = build_offsets
+    terms = [*filter(None, [component.intercept_term]), *component.common_terms.values()]
+    priors = [term.prior for term in terms]
+    if component.name not in model.family.by_margin:
+        if component.group_specific_terms:
+            raise ValueError(f"For group terms on {component.name}, use pa.build_model.")
+        for term in terms:
+            term.prior = _tied_across_margins(term.prior)
+    before = set(backend.model.free_RVs)
+    try:
+        original(self, backend, model)
+    finally:
+        for term, prior in zip(terms, priors, strict=True):
+            term.prior = prior
+    if component.intercept_term is not None and component.common_terms:
+        name = component.intercept_term.alias or component.intercept_term.name
+        if (intercept := backend.model[name]) in set(backend.model.free_RVs) - before:
+            dims = backend.model.named_vars_to_dims[name]
+            pm.Deterministic(name + AS_SAMPLED, intercept, backend.model, dims)
+
+
+def _predict_common(
+    original: Any, self: Any, posterior: Any, data: Any, in_sample: bool, stacked: Any, *rest: Any
+) -> Any:
+    if not (_is_ours(self.spec) and self.offset_terms):
+        return original(self, posterior, data, in_sample, stacked, *rest)
+    *samples, margin = stacked
+    one_by_one = (posterior.sel({margin: x}, drop=True) for x in posterior[margin].to_numpy())
+    parts = [original(self, x, data, in_sample, tuple(samples), *rest) for x in one_by_one]
+    return xr.concat(parts, posterior[margin])
+
+
+@functools.cache
+def _adapt_bambi() -> None:
+    from bambi import model_components
+    from bambi.backend import model_components as backend_components
+
+    for cls, name, wrapper in (
+        (backend_components.DistributionalComponent, "build", _build),
+        (model_components.DistributionalComponent, "predict_common", _predict_common),
+    ):
+        setattr(cls, name, _as_method(wrapper, getattr(cls, name)))
+
+
+def _as_method(wrapper: Any, original: Any) -> Any:
+    return lambda self, *arguments: wrapper(original, self, *arguments)
+
+
+@functools.cache
+def _family_class() -> Any:
+    from bambi.families.multivariate import MultivariateFamily
+
+    class PolyaAeppliFamily(MultivariateFamily):
+        by_margin = ("lam", "rho_margins", "alpha_margins")
+
+        def get_levels(self, response: Any) -> list[str]:
+            if not response.name.startswith("c("):
+                raise ValueError("List the counts on the left of the formula, as in c(a, b) ~ x.")
+            return [name.strip() for name in response.name[2:-1].split(",")]
+
+        def get_coords(self, response: Any) -> dict[str, list[str]]:
+            return {f"{response.alias or response.name}_dim": self.get_levels(response)}
+
+        def transform_backend_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+            """Drop the margins' axis from what all margins share, and add it where it lacks."""
+            for name in self.likelihood.params:
+                x = pt.as_tensor(kwargs[name])
+                if name not in self.by_margin and x.ndim:
+                    kwargs[name] = x[..., 0]
+                elif name in self.by_margin and x.ndim == 0:
+                    kwargs[name] = x * np.ones(kwargs["observed"].shape[-1])
+            return kwargs
+
+        def transform_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+            k = kwargs["lam"].shape[-1]
+            return {
+                name: x * np.ones(k) if name in self.by_margin else x[..., 0]
+                for name, x in kwargs.items()
+            }
+
+    return PolyaAeppliFamily
+
+
+def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
+    """Return a family for Bambi's formulas, such as ``c(a, b) ~ x``.
+
+    The formula acts on the log of `lam`, and may hold an ``offset()``. The other parameters are
+    constant, unless `bambi.Formula` gives them terms, as in ``"lam_shared ~ x"``. For an exposure
+    that multiplies all rates, put the offset in both formulas.
+
+    Parameters
+    ----------
+    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
+        The distribution. Under "nb_mpa", ``"alpha_margins ~ 1"`` gives each margin its own shape.
+    rho_margins : bool
+        Whether to use ``rho_margins``, so that ``"rho_margins ~ 1"`` gives each margin its own.
+
+    Returns
+    -------
+    bambi.Family
+        With default priors for the parameters that have no terms.
+    """
+    law = get_family(family)
+    check_flag("rho_margins", rho_margins)
+    try:
+        import bambi
+    except ImportError as error:
+        raise ImportError("pa.bambi_family needs Bambi: pip install bambi") from error
+    _adapt_bambi()
+    rho = "rho_margins" if rho_margins else "rho"
+    links = {"lam": "log", "lam_shared": "log", rho: "logit"}
+    priors = {
+        "lam_shared": bambi.Prior("HalfNormal", sigma=1),
+        rho: bambi.Prior("Beta", alpha=1, beta=1.5),
+    }
+    if law.shape is not None:
+        links[law.shape.name], priors[law.shape.name] = (
+            "log",
+            bambi.Prior("LogNormal", mu=1, sigma=2),
+        )
+    likelihood = bambi.Likelihood(law.label, list(links), parent="lam", dist=DISTRIBUTIONS[family])
+    result = _family_class()(family, likelihood, links)
+    result.set_default_priors(priors)
+    return result

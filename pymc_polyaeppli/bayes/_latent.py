@@ -1,0 +1,76 @@
+"""Default priors for classes and factors, in which each law has one labelling."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_polyaeppli._core.cells import sample_moments
+from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.specification._design import Design
+
+CONCENTRATION = 4.0  # Of the weights' Dirichlet prior. It keeps a class from becoming empty.
+GAP_SHAPE = 3.0  # Of the gamma prior, with mean 1.5, on the gap between two classes' log levels.
+CONTRAST_SD = 0.7  # Of a log multiplier about its class's level.
+
+NARROWING = 0.2
+"""Samplers jitter each start by about 1, which could flip a loading's sign and strand the chain.
+Their variables are therefore the loadings over this."""
+
+
+def add_classes(priors: Priors, sizes: Any) -> dict[str, TensorVariable]:
+    """Add `weight` and the multipliers. `sizes` is each rate's part in a row's expected total."""
+    spec = priors.layout.spec
+    if any(priors.held(name)[0].any() for name in ("multiplier", "multiplier_shared")):
+        raise ValueError("build_model cannot fix a multiplier. Use pa.fit, or pa.LatentClasses.")
+    if (held := priors.held("weight")[0]).any() and not held.all():
+        raise ValueError("build_model can fix all weights or none.")
+    shape = (spec.classes, spec.k + spec.shared)
+    is_own = "weight" in priors.given or held.any()
+    if is_own:
+        weights = priors.add("weight", pm.Flat.dist, ("class",))
+    else:
+        weights = pm.Dirichlet("class_shares", np.full(spec.classes, CONCENTRATION))
+    gaps = pm.Gamma("class_gaps", GAP_SHAPE, GAP_SHAPE / 1.5, shape=spec.classes - 1)
+    logs = pt.broadcast_to((np.tri(spec.classes, spec.classes - 1, -1) @ gaps)[:, None], shape)
+    if shape[1] > 1:
+        contrasts = pm.ZeroSumNormal("class_contrasts", CONTRAST_SD, n_zerosum_axes=2, shape=shape)
+        logs = logs + contrasts
+    multipliers = pt.exp(logs) / (weights @ pt.exp(logs))
+    if not is_own:  # The levels are in order, and the means nearly always are too.
+        order = pt.argsort(multipliers @ sizes[: shape[1]])
+        weights, multipliers = (
+            priors.named("weight", weights[order], ("class",)),
+            multipliers[order],
+        )
+    parts = [priors.named("multiplier", multipliers[:, : spec.k], ("class", "margin"))]
+    if spec.shared:
+        parts.append(priors.named("multiplier_shared", multipliers[:, -1], ("class",))[:, None])
+    return {"weights": weights, "multipliers": pt.concatenate(parts, axis=1)}
+
+
+def add_factors(priors: Priors, design: Design) -> dict[str, TensorVariable]:
+    """Add the loadings. Factor f has a positive one on margin f, and none before it."""
+    spec, dims = design.spec, ("factor", "margin")
+    if "loading" in priors.given:
+        own = priors.add("loading", pm.Flat.dist, dims)
+    else:
+        signs = np.sign(
+            np.nan_to_num(sample_moments(design.rows.counts, design.rows.frequencies)[1])
+        )
+        start = (0.6 * signs / np.arange(1, spec.k + 1)[:, None] ** 2)[: spec.factors] / NARROWING
+        diagonal, above = np.diag_indices(spec.factors), np.triu_indices(spec.factors, 1, spec.k)
+        leading = pm.HalfNormal("loading_leading", 1.0, shape=spec.factors)
+        own = pt.zeros((spec.factors, spec.k))[diagonal].set(leading)
+        if len(above[0]):
+            others = pm.Normal(
+                "loading_scaled", 0, 1 / NARROWING, shape=len(above[0]), initval=start[above]
+            )
+            own = own[above].set(NARROWING * others)
+        own = priors.named("loading", own, dims)
+    if not spec.shared:
+        return {"loadings": own}
+    shared = priors.add("loading_shared", pm.Normal.dist, ("factor",))
+    return {"loadings": pt.concatenate([own, shared[:, None]], axis=1)}

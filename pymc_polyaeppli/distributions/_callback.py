@@ -1,0 +1,136 @@
+"""Ops that run NumPy code on every backend: the scores and the draws of wrapped laws."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+from pymc_polyaeppli._core.laws.family import CANNOT_DRAW
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.parameters import Parameters
+
+MAX_JAX_RATE = 1e5  # JAX draws Poisson counts in 32-bit floats, which blur larger ones.
+
+
+class Callback(Op):
+    """Numba runs such an op in object mode, and JAX as a callback to the host."""
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        raise NotImplementedError
+
+    def result_shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        for storage, result in zip(output_storage, self.run(*inputs), strict=True):
+            storage[0] = np.require(result, requirements=["C", "W"])
+
+    def infer_shape(self, node: Apply, shapes: Any) -> list[Any]:
+        return self.result_shapes(*shapes)
+
+
+@numba_funcify.register(Callback)
+def _on_numba(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # It warns of object mode, which is meant.
+        return generate_fallback_impl(op, node)
+
+
+def _on_jax(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
+    import jax
+
+    dtypes = [output.dtype for output in node.outputs]
+
+    def call(*arrays: Any) -> tuple[Any, ...]:
+        pairs = zip(op.run(*map(np.asarray, arrays)), dtypes, strict=True)
+        return tuple(np.asarray(x, jax.dtypes.canonicalize_dtype(dtype)) for x, dtype in pairs)
+
+    def callback(*arrays: Any) -> Any:
+        shapes = op.result_shapes(*map(np.shape, arrays))
+        types = map(jax.ShapeDtypeStruct, shapes, map(jax.dtypes.canonicalize_dtype, dtypes))
+        results = jax.pure_callback(call, tuple(types), *arrays, vmap_method="sequential")
+        return results if len(results) > 1 else results[0]
+
+    return callback
+
+
+def register_on_jax() -> None:
+    """JAX is optional and slow to import, so this waits until a graph is compiled for it."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    jax_funcify.register(Callback)(_on_jax)
+
+
+class LawDraws(Callback):
+    """Maps a seed and a law's parameters, each with an entry for every row, to rows of counts."""
+
+    __props__ = ("law",)
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, inputs, [pt.tensor(dtype="int64", shape=inputs[1].type.shape)])
+
+    def result_shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return [shapes[1]]
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        seed, *values = arrays
+        pairs = list(zip(self.law.parameters, values, strict=True))
+        for parameter, value in pairs:
+            if not parameter.allows(value).all():
+                raise ValueError(f"{CANNOT_DRAW} Here {parameter.name} is not {parameter.rule}.")
+        parameters = Parameters(self.law.parameters, {x.name: value for x, value in pairs})
+        return [self.law.sample(parameters, np.random.default_rng(int(seed)))]
+
+
+class CheckedRate(Callback):
+    """Passes on the rates of a Poisson draw, if JAX can draw them rightly."""
+
+    __props__ = ()
+
+    def make_node(self, rate: Any) -> Apply:
+        return Apply(self, [rate], [rate.type()])
+
+    def result_shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
+        return list(shapes)
+
+    def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        if not ((arrays[0] >= 0) & (arrays[0] <= MAX_JAX_RATE)).all():
+            raise ValueError(
+                f"{CANNOT_DRAW} On JAX the limit is {MAX_JAX_RATE:.0e}; for larger counts, draw "
+                "with backend='numba'."
+            )
+        return [arrays[0].copy()]
+
+
+@node_rewriter([Callback])
+def _prepare_for_jax(fgraph: FunctionGraph, node: Apply) -> None:
+    register_on_jax()
+
+
+@node_rewriter([CheckedRate])
+def _drop_check(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
+    """The other backends draw exactly, and raise the error of the sampler's own check."""
+    return None if getattr(fgraph, "polyaeppli_on_jax", False) else node.inputs
+
+
+@node_rewriter([CheckedRate])
+def _keep_check(fgraph: FunctionGraph, node: Apply) -> None:
+    fgraph.polyaeppli_on_jax = True
+
+
+# Late, when the samplers' inner graphs have been inlined.
+optdb.register(
+    "polyaeppli_callbacks", dfs_rewriter(_prepare_for_jax, _keep_check), "jax", position=40
+)
+optdb.register(
+    "polyaeppli_drop_check", dfs_rewriter(_drop_check), "fast_run", "fast_compile", position=41
+)

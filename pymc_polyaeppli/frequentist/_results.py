@@ -1,0 +1,116 @@
+"""All that a fit knows without its training rows. This is what is saved."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.frequentist._estimate import Estimate
+from pymc_polyaeppli.specification._covariates import Covariates
+from pymc_polyaeppli.specification._layout import Layout
+from pymc_polyaeppli.specification._specification import Specification
+
+
+def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    return 2 * n_params - 2 * loglik, n_params * float(np.log(n)) - 2 * loglik
+
+
+@dataclass(frozen=True)
+class Results:
+    spec: Specification
+    values: Floats
+    """The estimates as users see them, which may be infinite or NaN."""
+    working: Floats
+    """The finite point behind them, from which predictions are made."""
+    working_cov: Floats
+    on_boundary: Flags
+    loglik: float
+    n: int
+    n_units: int
+    n_params: int
+    converged: bool
+    method: str
+    errors: str
+    """The kind of standard errors: "model", "robust" or "cluster-robust"."""
+    weighted: bool
+    digest: str
+    """A name for the recorded counts, by which fits of different data are told apart."""
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        likelihood = estimate.likelihood
+        sample, spec = likelihood.sample, likelihood.spec
+        robust = "robust" if sample.clusters is None else "cluster-robust"
+        results = cls(
+            spec,
+            estimate.values,
+            estimate.working,
+            estimate.working_cov,
+            estimate.on_boundary,
+            estimate.loglik,
+            int(sample.frequencies.sum()),
+            int(sample.by_unit(sample.frequencies).sum()),
+            likelihood.n_params,
+            bool(estimate.optimum.converged),
+            estimate.method,
+            robust if estimate.robust else "model",
+            sample.weights is not None,
+            sample.digest(spec.margins, spec.top_coded),
+        )
+        vars(results)["layout"] = likelihood.layout
+        return results
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spec)
+
+    @cached_property
+    def cov(self) -> Floats:
+        return value_cov(self.layout, self.values, self.working_cov, self.on_boundary)
+
+    @property
+    def criteria(self) -> tuple[float, float]:
+        """AIC and BIC. Weights make the likelihood a pseudo-likelihood, which has neither."""
+        loglik = np.nan if self.weighted else self.loglik
+        return information_criteria(loglik, self.n_params, self.n_units)
+
+    def parameters(self, x: Covariates | None, working: Floats | None = None) -> Parameters:
+        layout = self.layout
+        values = layout.from_working(self.working if working is None else working)
+        return self.spec.parameters(layout.unpack(values), x)
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = {x.name: getattr(self, x.name) for x in fields(self)}
+        lower_half = self.working_cov[np.tril_indices(len(self.values))]
+        return stored | {
+            "spec": self.spec.to_dict(),
+            "working_cov": lower_half,
+            "labels": self.layout.labels,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        n = len(labels := stored.pop("labels"))
+        cov = np.zeros((n, n))
+        cov[np.tril_indices(n)] = cov.T[np.tril_indices(n)] = stored["working_cov"]
+        kinds = {"values": float, "working": float, "on_boundary": bool}
+        arrays: dict[str, Any] = {
+            name: np.array(stored[name], kind).reshape(n) for name, kind in kinds.items()
+        }
+        spec = Specification.from_dict(stored["spec"])
+        arrays |= {"spec": spec, "working_cov": cov}
+        results = cls(**stored | arrays)
+        if results.layout.labels != labels:
+            raise ValueError("its estimates are not those of its model.")
+        return results
+
+
+def value_cov(layout: Layout, values: Floats, working_cov: Floats, on_boundary: Flags) -> Floats:
+    """Return the covariance of the values; NaN for those on the boundary, or fixed."""
+    with np.errstate(invalid="ignore"):
+        slopes = np.where(on_boundary | layout.held, np.nan, layout.slopes(values))
+    return slopes[:, None] * working_cov * slopes

@@ -1,0 +1,40 @@
+"""The check that every coefficient of a design is identified."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_polyaeppli._core.arrays import Flags
+from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+
+COLLINEAR = 1e-10
+"""A term is collinear if the ones before it leave less than this share of its length."""
+
+SPARSE_COLLINEAR = 1e-6  # The same for a sparse design, whose cross products lose half the digits.
+CHUNK = 2**16  # Rows of a dense design that are factorised at one time.
+
+
+def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where: str) -> None:
+    if is_sparse(matrix):
+        products = dense(matrix[rows].T @ matrix[rows])
+        root, failed = lapack.dpotrf(products)
+        lengths, tolerance = np.sqrt(products.diagonal()), SPARSE_COLLINEAR
+        if failed:
+            root[failed - 1, failed - 1] = 0.0
+    else:
+        root = np.empty((0, len(labels)))
+        for part in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
+            root = np.linalg.qr(np.vstack([root, matrix[part][rows[part]]]), mode="r")
+        lengths, tolerance = np.linalg.norm(root, axis=0), COLLINEAR
+        products = root.T @ root
+    for j, label in enumerate(labels):
+        if j >= len(root) or abs(root[j, j]) <= tolerance * lengths[j]:
+            scaled = products[:j, : j + 1] / lengths[:j, None]
+            weights = np.linalg.lstsq(scaled[:, :j] / lengths[:j], scaled[:, j])[0]
+            others = np.array(labels[:j])[np.abs(weights) > 1e-6 * lengths[j]].tolist()
+            reason = f"collinear with {others}" if others else "zero throughout"
+            raise ValueError(
+                f"The term {label!r} is {reason} in {where}, so its coefficient is not "
+                "identified. Leave a term out, or merge levels."
+            )

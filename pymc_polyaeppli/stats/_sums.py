@@ -1,0 +1,143 @@
+"""The distribution of a sum: over a row's margins, or over all rows of a batch as well."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.limits import MAX_DRAW
+from pymc_polyaeppli.stats._fourier import ACCURACY, distinct_entries, invert
+from pymc_polyaeppli.stats._points import Seed, Size, as_floats, draw_shape
+from pymc_polyaeppli.stats._univariate import Univariate
+from pymc_polyaeppli.stats._view import View
+
+MAX_SUM = 50_000
+"""The largest value at which a sum over margins is evaluated. The cost is quadratic in it."""
+
+LARGE_MEAN = 1000.0  # Past this, Fourier inversion finds a quantile sooner than the exact sums.
+DRAWS = 2**18  # Rows that are drawn at one time.
+
+
+class Total(Univariate):
+    """The sum over all margins. Every term of its law is positive, so the far tail is accurate."""
+
+    _limit = MAX_SUM
+
+    def __init__(self, view: View) -> None:
+        super().__init__(view)
+        self._law = np.empty((0, 0))
+
+    def _table(self, n: Ints) -> Floats:
+        """Return the law up to at least the largest of `n`, and then the mass beyond."""
+        if self._law.shape[1] < (most := int(n.max(initial=0))) + 2:
+            self._law = self._view.total(most)
+        return self._law
+
+    def _look_up(self, table: Floats, n: Ints) -> Floats:
+        return table[np.arange(len(table)).reshape(self._batch_shape), n]
+
+    def _logpmf(self, n: Ints) -> Floats:
+        if self._view.k == 1:
+            return self._view.logpmf(n[..., None])
+        with np.errstate(divide="ignore"):
+            return np.log(self._look_up(self._table(n), n))
+
+    def _tail(self, n: Ints, upper: bool) -> Floats:
+        law = self._table(n)
+        return self._look_up(law[:, :0:-1].cumsum(axis=1)[:, ::-1] if upper else law.cumsum(1), n)
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        q = as_floats(q, "q") + np.zeros(self._batch_shape)
+        central = (np.minimum(q, 1 - q) > 1e-6).all()
+        if not (central and LARGE_MEAN < np.max(self.mean(), initial=0.0) < MAX_SUM):
+            return super().ppf(q)
+        n = math.prod(self._batch_shape)
+        entry, result = np.arange(n).reshape(self._batch_shape), np.empty(q.shape)
+        for i in range(n):
+            its = np.broadcast_to(entry == i, q.shape)
+            result[its] = Portfolio(self._view.flat([i])).ppf(q[its])
+        if result.max() > self._limit:
+            raise ValueError(f"That quantile is past the limit of {self._limit:,}.")
+        return result[()]
+
+
+class Portfolio(Univariate):
+    """The sum over all margins and all entries of a batch, which are taken as independent."""
+
+    _limit = int(MAX_DRAW)
+    _slack = ACCURACY / 10
+
+    def __init__(self, view: View) -> None:
+        super().__init__(view)
+        self._batch_shape, self._rows = (), distinct_entries(view)
+        self._pmf = np.empty(0)
+
+    @cached_property
+    def _moments(self) -> Floats:
+        """The sums of the rows' means, of their variances and of their squared means."""
+        rows, times = self._rows
+        sums = np.zeros(3)
+        for part in (slice(start, start + 2**14) for start in range(0, len(rows), 2**14)):
+            some = self._view.flat(rows[part])
+            mean = some.mean().sum(axis=-1)
+            sums += [mean, some.cov().sum(axis=(-2, -1)), mean**2] @ times[part]
+        return sums
+
+    @cached_property
+    def _least(self) -> int:
+        """Under e^-45 of the mass lies below this, by Maurer's (2003) bound for positive terms."""
+        mean, variance, squares = self._moments
+        # Where each row is itself a sum of independent clusters, the bound needs no squared means.
+        spread = variance if self._view.law is self._view.law.family else variance + squares
+        return max(int(mean - 9.5 * math.sqrt(spread)), 0)
+
+    def _table(self, n: Ints) -> Floats:
+        """Return the law from `_least` up to the largest of `n`, or to where its mass ends."""
+        wanted = int(n.max(initial=0))
+        while not len(self._pmf) or (
+            self._least + len(self._pmf) <= wanted and 1 - self._pmf.sum() > self._slack
+        ):
+            most = max(float(self._first_guess()) + 8, self._least + 3 * len(self._pmf))
+            self._pmf = invert(self._view, *self._rows, self._least, int(most))
+        return self._pmf
+
+    def _logpmf(self, n: Ints) -> Floats:
+        pmf = np.pad(np.maximum(self._table(n), 0), 1)
+        with np.errstate(divide="ignore"):
+            return np.log(pmf[np.clip(n - self._least + 1, 0, len(pmf) - 1)])
+
+    def _tail(self, n: Ints, upper: bool) -> Floats:
+        below = np.maximum.accumulate(np.clip(np.append(0, self._table(n).cumsum()), 0, 1))
+        cdf = below[np.clip(n - self._least + 1, 0, len(below) - 1)]
+        return 1 - cdf if upper else cdf
+
+    def _first_guess(self) -> Floats:
+        return self.mean() + 8 * self.std()
+
+    def _shortfall(self, value: Floats) -> Floats:
+        pmf = self._table(value.astype(np.int64))
+        totals = self._least + np.arange(len(pmf))
+        return np.maximum(value[..., None] - totals, 0) @ pmf
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        q = as_floats(q, "q")
+        if ((q > 0) & (q < 1) & (np.minimum(q, 1 - q) < 10 * ACCURACY)).any():
+            raise ValueError(f"A portfolio's quantiles need a tail of at least {10 * ACCURACY:g}.")
+        return super().ppf(q)
+
+    def mean(self) -> Floats:
+        return self._moments[0]
+
+    def var(self) -> Floats:
+        return self._moments[1]
+
+    def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
+        shape, generator = draw_shape(size, ()), np.random.default_rng(rng)
+        n, result = math.prod(self._view.batch_shape), np.zeros(shape, dtype=np.int64)
+        step = max(1, DRAWS // max(result.size, 1))
+        for start in range(0, n, step):
+            some = self._view.flat(np.arange(start, min(start + step, n)))
+            result += some.draws((*shape, *some.batch_shape), generator).sum(axis=(-2, -1))
+        return result[()]
