@@ -228,6 +228,7 @@ def test_extreme_parameters_never_give_nan(family):
         assert not any(np.isnan(part).any() for part in parts)
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_an_edit_to_another_file(tmp_path):
     shutil.copytree(Path(pa.__file__).parent, copy := tmp_path / "pymc_polyaeppli")
     code = "import pymc_polyaeppli as pa; print(pa.stats.mpa([1e-20], 0, 0).pmf([1]))"
@@ -239,3 +240,6 @@ def test_a_cached_kernel_follows_an_edit_to_another_file(tmp_path):
     limits = copy / "_core" / "limits.py"
     limits.write_text(limits.read_text().replace("np.iinfo(np.int64).min", "1"))
     assert probability() == 1  # A count of one now stands for a missing one.
+    for index in copy.rglob("*.nbi"):
+        index.write_bytes(b"")
+    assert probability() == 1  # A damaged cache is compiled again.

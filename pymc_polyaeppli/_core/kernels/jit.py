@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,11 @@ def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], 
                 dispatcher = numba.njit(function, cache=True, **_OPTIONS)
             except RuntimeError:  # Numba found no folder that it can write to.
                 dispatcher = numba.njit(function, **_OPTIONS)
-            dispatcher.compile(argument_types)
+            try:
+                dispatcher.compile(argument_types)
+            except (EOFError, pickle.UnpicklingError):  # The cache was cut short, as by a crash.
+                dispatcher.recompile()  # This empties it.
+                dispatcher.compile(argument_types)
             dispatcher.disable_compile()
             return dispatcher
 

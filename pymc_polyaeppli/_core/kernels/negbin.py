@@ -67,7 +67,6 @@ def own_factors(
     """
     s, d, e, s_prime, d_prime, scale = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
     r, gap, q = float(n), 0.0, variance * x
-    carry = x * (q + odds)
     for above in range(n, 0, -1):
         if above <= last:
             j = uint64(above)
@@ -75,13 +74,13 @@ def own_factors(
             table[i, D_RATE, j], table[i, D_ODDS, j], table[i, D_SHAPE, j] = d, e, s_prime
         r, gap = r - 1.0, gap + 1.0
         inverse = 1.0 / gap
-        direct, carried, moved = (x + odds * r) * inverse, carry * inverse, x * d
+        direct, carried, moved = (x + odds * r) * inverse, (q + odds) * inverse, x * d
         e = r * s + moved
         s_prime, d_prime = (
-            direct * s_prime + carried * d_prime + x * inverse * moved,
+            direct * s_prime + carried * (x * d_prime) + x * inverse * moved,
             s_prime + q * d_prime + moved,
         )
-        s, d = multiply_add(direct, s, carried * d), multiply_add(q, d, s)
+        s, d = multiply_add(direct, s, carried * moved), multiply_add(q, d, s)
         if out_of_range(s):
             factor, change = rescaling(s)
             s, d, e, scale = s * factor, d * factor, e * factor, scale + change

@@ -121,7 +121,14 @@ class Family(Law):
 
     def _run(self, kernel: Any, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         names = [x.name for x in self.parameters]
-        logp, *gradients = kernel(counts, *[inputs[name] for name in names])
+        try:
+            logp, *gradients = kernel(counts, *[inputs[name] for name in names])
+        except SystemError as error:
+            # Numba reports a Ctrl-C that arrives while it hands back its arrays as a SystemError.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise (cause or error) from None
         return logp, dict(zip(names, gradients, strict=False))
 
     def _some_scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
