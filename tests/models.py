@@ -16,14 +16,17 @@ OPTIONS = {
     "gamma": {"family": "gamma_mpa", "rho_margins": True},
     "nb": {"family": "nb_mpa", "shared": False},
     "fixed": {"family": "nb_mpa", "fixed": {"rho": 0.1, "beta[a, x]": 0.25, "alpha[b]": np.inf}},
-    "by margin": {"formula": ["b ~ g + scale(z)", "a ~ x"], "exposure": {"a": "cover", "b": "years"}},
+    "by margin": {
+        "formula": ["b ~ g + scale(z)", "a ~ x"],
+        "exposure": {"a": "cover", "b": "years"},
+    },
     "weights": {"weights": "years"},
     "classes": {"classes": 2},
     "factors": {"factors": 1, "family": "nb_mpa", "shared": False},
     "two factors": {"factors": 2, "shared": False},
     "panel classes": {"classes": 2, "panel": "id", "shared": False},
     "panel factor": {"factors": 1, "panel": "id", "zero_inflated": True},
-    "panel gamma": {"family": "gamma_mpa", "panel": "id", "top_coded": 6},
+    "panel gamma": {"family": "gamma_mpa", "panel": "id", "top_coded": 6, "shared": False},
     "inflated": {"zero_inflated": "~ x", "family": "nb_mpa"},
     "truncated": {"zero_truncated": True, "classes": 2, "shared": False},
     "top-coded": {"top_coded": {"a": 4}, "family": "nb_mpa"},
@@ -37,10 +40,14 @@ BAYESIAN = [name for name, x in OPTIONS.items() if not x.keys() & {"weights", "p
 def people(n=400):
     """Units of four rows, with a factor each, extra zeros, and a cover that some lack."""
     rng = np.random.default_rng(5)
-    frame = pd.DataFrame({"x": rng.normal(size=n), "z": rng.uniform(1, 5, n), "g": rng.choice(list("uvw"), n)})
+    frame = pd.DataFrame(
+        {"x": rng.normal(size=n), "z": rng.uniform(1, 5, n), "g": rng.choice(list("uvw"), n)}
+    )
     frame = frame.assign(id=rng.permutation(n) // 4, years=rng.uniform(0.5, 2, n))
     frame["cover"] = frame["years"] * (rng.random(n) < 0.9)
-    level = np.exp(np.outer(rng.normal(size=n)[frame["id"]], [0.8, 0.5]) + np.outer(frame["x"], [0.3, -0.2]))
+    level = np.exp(
+        np.outer(rng.normal(size=n)[frame["id"]], [0.8, 0.5]) + np.outer(frame["x"], [0.3, -0.2])
+    )
     counts = pa.stats.nb_mpa(1.5 * level, 0.8, 0.25, alpha_margins=[2, 2]).rvs(rng=rng)
     frame[["a", "b"]] = counts * (rng.random((n, 1)) < 0.85) * np.c_[frame["cover"] > 0, np.ones(n)]
     frame.loc[::17, "b"] = np.nan

@@ -153,8 +153,9 @@ class Evaluation:
     @cached_property
     def _by_log_multiplier(self) -> Floats:
         """Each rate's linear predictor's derivative in its log multiplier."""
-        if self.inputs.regressed:
-            return np.ones(self.inputs.n_rates)
+        if self.inputs.regressed:  # A rate with no terms is absent from the model.
+            columns = [x.column for x in self.inputs.regressed]
+            return np.isin(np.arange(self.inputs.n_rates), columns).astype(float)
         return self.inputs.constants(self.theta)[0, : self.inputs.n_rates]
 
     @cached_property

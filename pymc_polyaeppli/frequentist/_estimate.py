@@ -97,7 +97,7 @@ class Estimate:
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
         mixed = self.likelihood.latent is not None
-        search = {"hints": [self.theta], "only_hints": True} if mixed else {}
+        search = {"hints": [self.theta], "only_hints": True, "check": False} if mixed else {}
         other = type(self)(
             self.solution.likelihood.on(sample), self.method, self.priors, False, search
         )
@@ -148,7 +148,8 @@ class Estimate:
         likelihood, layout, working = self.likelihood, self.likelihood.layout, self.working
         values = layout.report(working)
         if likelihood.latent is not None:
-            values[self._moot] = np.nan
+            at = likelihood.latent.positions
+            values[at[self._moot[at]]] = np.nan
         for label, value in layout.spec.fixed.items():
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:

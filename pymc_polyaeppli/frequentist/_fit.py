@@ -57,7 +57,9 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
         )
     for problem in problems(estimate):
         warn(problem)
-    return Fit(Results.of(estimate), design, estimate, search)
+    results = Results.of(estimate)
+    estimate.solution.likelihood.release()
+    return Fit(results, design, estimate, search)
 
 
 def fit(

@@ -84,6 +84,10 @@ class Likelihood(Objective):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": (b"", []), "_chunks": {}}
 
+    def release(self) -> None:
+        """Free the evaluations that are kept for the next derivatives."""
+        self._latest = (b"", [])
+
     def _copy(self) -> Self:
         other = copy.copy(self)
         other._chunks = self._chunks

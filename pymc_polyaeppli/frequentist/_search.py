@@ -26,6 +26,8 @@ SEARCH_ROWS = 25_000  # Starts are compared on about so many rows at most.
 ROUNDS = ((5, 8), (10, 4), (60, 2))
 """In each round every start takes so many Newton steps, and so many of the best go on."""
 
+COSTLY_ROUNDS = ((4, 2), (6, 1), (60, 1))  # For several factors.
+
 type Maker = Callable[[Likelihood], Objective]
 
 
@@ -47,10 +49,10 @@ def _subsample(likelihood: Likelihood) -> Likelihood:
     return likelihood.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
 
 
-def _race(objective: Objective, points: Iterable[Floats]) -> list[Optimum]:
+def _race(objective: Objective, points: Iterable[Floats], n_factors: int) -> list[Optimum]:
     """Climb a little from every start, then further from the best. Return those, best first."""
     runners = [Optimum(point, -np.inf, False) for point in points]
-    for steps, places in ROUNDS:
+    for steps, places in ROUNDS if n_factors < 2 else COSTLY_ROUNDS:
         finished: list[Optimum] = []
         for runner in runners:
             if not runner.converged:
@@ -74,7 +76,9 @@ def rough_maximum(likelihood: Likelihood) -> Floats:
     """Return a point near the highest maximum, for a larger model to grow from."""
     if likelihood.latent is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4).theta
-    return _race(likelihood.with_accuracy(ROUGH), _grown(likelihood).starts())[0].theta
+    return _race(
+        likelihood.with_accuracy(ROUGH), _grown(likelihood).starts(), likelihood.spec.factors
+    )[0].theta
 
 
 def _grown(likelihood: Likelihood, smaller: Solution | None = None) -> Growth:
@@ -97,13 +101,11 @@ def _checked(make: Maker, likelihood: Likelihood, optimum: Optimum) -> Solution:
     return Solution(likelihood, optimum)
 
 
-def _mixture_maximum(
-    make: Maker, likelihood: Likelihood, hints: Sequence[Floats], smaller: Solution | None
-) -> Optimum:
+def _mixture_maximum(make: Maker, likelihood: Likelihood, hints: Sequence[Floats]) -> Optimum:
     objective, some = make(likelihood), _subsample(likelihood)
-    growth = _grown(some, smaller)
+    growth = _grown(some)
     rough = make(some.with_accuracy(ROUGH))
-    runners = _race(rough, chain(hints, growth.starts()))
+    runners = _race(rough, chain(hints, growth.starts()), likelihood.spec.factors)
     close = [x for x in runners if x.value >= runners[0].value - 0.5 - rough.noise]
     best = highest([_polish(objective, likelihood, x.theta) for x in close])
     for floor in (growth.nested(), *hints):  # No model may end below one that it contains.
@@ -119,11 +121,12 @@ def quick_maximum(
 
     Unless it is to `grow` from a smaller model, it starts from the `hints` alone.
     """
+    likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the caller's keeps no nodes.
     if likelihood.latent is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4)
     some = _subsample(likelihood)
     points = _grown(some, smaller).starts() if grow else hints
-    best = _race(some.with_accuracy(ROUGH), points)[0]
+    best = _race(some.with_accuracy(ROUGH), points, likelihood.spec.factors)[0]
     if some is not likelihood:
         best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=1e-3)
     return replace(best, value=likelihood.value(best.theta))
@@ -133,12 +136,13 @@ def find_maximum(
     likelihood: Likelihood,
     make: Maker = lambda likelihood: likelihood,
     hints: Sequence[Floats] = (),
-    smaller: Solution | None = None,
     only_hints: bool = False,
+    check: bool = True,
 ) -> Solution:
     """Maximise `make(likelihood)`, from the usual starts and from any `hints`.
 
-    `smaller` is the fit with one class or factor fewer, if it is at hand.
+    A mixture may climb from `only_hints`. Unless `check`, any
+    quadrature is trusted.
     """
     objective = make(likelihood)
     if likelihood.latent is None:
@@ -148,10 +152,10 @@ def find_maximum(
     elif only_hints:
         optimum = highest([_polish(objective, likelihood, x) for x in hints])
     else:
-        optimum = _mixture_maximum(make, likelihood, hints, smaller)
+        optimum = _mixture_maximum(make, likelihood, hints)
     if optimum.value == -np.inf:
         return Solution(likelihood, optimum)
-    solution = Solution(likelihood, optimum) if only_hints else _checked(make, likelihood, optimum)
+    solution = _checked(make, likelihood, optimum) if check else Solution(likelihood, optimum)
     theta = solution.optimum.theta
     has_prior = getattr(objective, "has_prior", False)
     settled = np.where(has_prior, theta, standard_form(likelihood, theta))

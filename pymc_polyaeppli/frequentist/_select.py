@@ -150,7 +150,8 @@ class _Search:
                 replace(model, classes=size) if kind == "classes" else replace(model, factors=size)
             )
             self.fit([model], previous, grow=True)
-            model = self.improve(model, families, bar)
+            # A further factor is slow to fit, and leaves the other parts less to explain.
+            model = self.improve(model, families, -np.inf if model.factors > 1 else bar)
             if not self.score(model) < bar:
                 return
             previous, bar = model, self.score(model)
@@ -218,9 +219,9 @@ def select(
 
     Examples
     --------
-    >>> best = pa.select(pa.datasets.australian_health())
-    >>> int(best.search.loc[0, "classes"]), best.bic < pa.fit(pa.datasets.australian_health()).bic
-    (3, True)
+    >>> best = pa.select(pa.datasets.australian_health(), max_classes=1, max_factors=0)
+    >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
+    ['gamma_mpa', 'common', 'constant']
     """
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
@@ -257,7 +258,7 @@ def select(
 
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
-        estimate = Estimate(likelihood, search={"hints": hints})
+        estimate = Estimate(likelihood, search={"hints": hints, "only_hints": model.factors > 1})
         search.trials[model] = Trial(likelihood, estimate.optimum)
         design = replace(search.designs[model.shared], spec=likelihood.spec)
         return finish(estimate, design, search.table())

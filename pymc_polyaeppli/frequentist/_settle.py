@@ -90,24 +90,28 @@ def standard_form(likelihood: Likelihood, theta: Floats) -> Floats:
             project, level = Projection(likelihood, regressed), LOG_ZERO_RATE - x.log_exposure.max()  # type: ignore[union-attr]
             if np.allclose(project.matrix @ (flat := project(level)), level):
                 settled[regressed.part] = flat
+    settled[moot(likelihood, settled)] = 0.0
     if (latent := likelihood.latent) is not None:
-        settled[moot(likelihood, settled)] = 0.0
         settled = latent.standard(settled)
         for name, places in latent.places.items():
+            at = places[places != ABSENT]
             if latent.links[name] is LOG:
-                at = places[places != ABSENT]
                 settled[at] = np.where(settled[at] < LOG_ZERO / 2, LOG_ZERO, settled[at])
+            else:  # Rounding error moves a value off an exact zero.
+                settled[at] = np.where(np.abs(settled[at]) < 1e-9, 0.0, settled[at])
         if likelihood.spec.classes and not likelihood.layout.held[latent.positions].any():
             settled = _order_classes(likelihood, settled)
     return np.clip(settled, likelihood.lower, likelihood.upper)
 
 
 def moot(likelihood: Likelihood, theta: Floats) -> Flags:
-    """Return the multipliers and loadings of a rate that is zero, or of an empty class."""
+    """Return the parameters that act only on a rate that is zero, or on an empty class."""
     result, layout = np.zeros(len(theta) + 1, dtype=bool), likelihood.layout
     for places in () if likelihood.latent is None else likelihood.latent.places.values():
         if places.ndim == 2:
             result[places[:, likelihood.vanished(theta)]] = True
+    if shapes := layout.variables.get("alpha_margins"):
+        result[shapes.positions[likelihood.vanished(theta)[:-1]]] = True
     if likelihood.spec.classes:
         empty = theta[layout.positions_of(WEIGHTS)] <= LOG_ZERO / 2
         result[layout.positions_of(MULTIPLIERS)[empty]] = True

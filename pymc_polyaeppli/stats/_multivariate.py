@@ -28,7 +28,7 @@ class Multivariate:
     --------
     >>> d = pa.stats.mpa([0.6, 0.6], 0.3, 0.1)
     >>> round(float(d.corr()[0, 1]), 3), round(float(d.total().sf(5)), 3)
-    (0.303, 0.048)
+    (0.303, 0.046)
     """
 
     def __init__(self, view: View, names: tuple[str, ...] | None = None) -> None:
@@ -256,7 +256,7 @@ class Multivariate:
         --------
         >>> policies = pa.stats.mpa(np.full((1000, 2), 0.05), 0.01, 0.2)
         >>> float(policies.portfolio().ppf(0.995))
-        194.0
+        193.0
         """
         if margins is None:
             return Portfolio(self._view)

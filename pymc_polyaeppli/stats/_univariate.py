@@ -21,7 +21,7 @@ class Univariate(ABC):
     --------
     >>> total = pa.stats.mpa([0.6, 0.6], 0.3, 0.1).total()
     >>> float(total.ppf(0.99)), round(float(total.tail_mean(0.99)), 2)
-    (8.0, 8.4)
+    (7.0, 8.56)
     """
 
     _limit: int

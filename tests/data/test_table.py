@@ -137,3 +137,10 @@ def test_a_list_of_cells_comes_back_from_a_file():
     assert Table.from_rows(pd.read_csv(io.StringIO(untidy)), "n") == table
     with pytest.raises(ValueError, match="saved index"):
         Table.from_rows(pd.read_csv(io.StringIO(cells.to_csv())), "n")
+
+
+def test_a_file_read_without_its_header_or_with_the_wrong_separator_is_noticed():
+    with pytest.warns(UserWarning, match="header=None"):
+        pa.FrequencyTable.from_rows(pd.read_csv(io.StringIO("0,0\n1,2\n")))
+    with pytest.raises(ValueError, match="sep=';'"):
+        pa.FrequencyTable.from_rows(pd.read_csv(io.StringIO("a;b\n1;2\n")))

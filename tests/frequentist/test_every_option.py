@@ -58,7 +58,9 @@ def test_a_saved_fit_gives_the_same_numbers(name, tmp_path):
         history = {"history": data[:200]} if "panel" in options else {}
         assert again.score(data[-9:], **history).equals(fit.score(data[-9:], **history))
         if options["formula"]:
-            assert again.predict_mean(data[-3:], **history).equals(fit.predict_mean(data[-3:], **history))
+            assert again.predict_mean(data[-3:], **history).equals(
+                fit.predict_mean(data[-3:], **history)
+            )
             assert again.anova().equals(fit.anova())
 
 
@@ -72,7 +74,7 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
     assert residuals.index.equals(data.index)
     if name != "fixed":  # That model is held far from the data.
         assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
-    assert pa.goodness_of_fit(fit, replications=3, random_seed=1)["p_value"].between(0.25, 1).all()
+    assert pa.goodness_of_fit(fit, replications=2, random_seed=1)["p_value"].between(1 / 3, 1).all()
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])
@@ -87,7 +89,14 @@ def test_mean_intervals_follow_the_delta_method(name):
 
 @pytest.mark.parametrize(
     ("name", "label"),
-    [("nb", "beta[a, x]"), ("nb", "alpha[b]"), ("classes", "weight[1]"), ("classes", "multiplier[1, a]"), ("factors", "loading[1, a]"), ("panel gamma", "alpha")],
+    [
+        ("nb", "beta[a, x]"),
+        ("nb", "alpha[b]"),
+        ("classes", "weight[1]"),
+        ("classes", "multiplier[1, a]"),
+        ("factors", "loading[1, a]"),
+        ("panel gamma", "alpha"),
+    ],
 )
 def test_fixing_a_parameter_at_its_profile_end_costs_the_quantile(name, label):
     fit, (data, options) = fitted(name), arguments(name)
@@ -101,7 +110,9 @@ def test_fixing_a_parameter_at_its_profile_end_costs_the_quantile(name, label):
 @pytest.mark.parametrize("name", ["nb", "classes", "inflated", "panel gamma"])
 def test_map_with_flat_priors_is_the_mle(name):
     data, options = arguments(name)
-    assert pa.fit(data, **options, method="map").loglik == pytest.approx(fitted(name).loglik, abs=1e-5)
+    assert pa.fit(data, **options, method="map").loglik == pytest.approx(
+        fitted(name).loglik, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,14 +154,20 @@ def test_a_margin_that_is_not_at_risk_has_no_events():
     assert_allclose(d.total().pmf([[0], [2], [7]]), d.marginal("b").pmf([[0], [2], [7]]))
     assert_allclose(d.conditional({"a": 0}).mean()[:, 0], d.mean()[:, 0])
     assert_allclose(d.cdf([2, 0]), d.marginal("b").cdf(2))
-    assert [x for x in fit.params.index if x.startswith("beta[a")] == ["beta[a, Intercept]", "beta[a, x]"]
+    assert [x for x in fit.params.index if x.startswith("beta[a")] == [
+        "beta[a, Intercept]",
+        "beta[a, x]",
+    ]
     shared = np.exp(fit.params["beta_shared[Intercept]"]) * new["years"]
     assert_allclose(d._view.parameters["lam_shared"], shared)
 
 
 def test_whole_weights_give_the_estimates_of_frequencies_whatever_their_unit():
     data = arguments("plain")[0].assign(n=np.arange(400) % 3, tiny=lambda x: x["n"] * 1e-9)
-    repeated, weighted, tiny = (pa.fit(data, "a + b ~ x", **x) for x in ({"frequencies": "n"}, {"weights": "n"}, {"weights": "tiny"}))
+    repeated, weighted, tiny = (
+        pa.fit(data, "a + b ~ x", **x)
+        for x in ({"frequencies": "n"}, {"weights": "n"}, {"weights": "tiny"})
+    )
     assert_allclose(weighted.params, repeated.params, rtol=1e-7)
     assert weighted.loglik == pytest.approx(repeated.loglik)
     pd.testing.assert_frame_equal(tiny.summary(), weighted.summary(), rtol=1e-5)

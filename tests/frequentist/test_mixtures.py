@@ -31,7 +31,9 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("name", [x if x in ("DoctorAUS (2)", "seizure") else slow(x) for x in REFERENCES])
+@pytest.mark.parametrize(
+    "name", [x if x in ("DoctorAUS (2)", "seizure") else slow(x) for x in REFERENCES]
+)
 def test_regressions_reach_their_reference_maxima(name):
     data, formula, options = REGRESSIONS[name]
     panel = {"panel": "id" if name == "rwm5yr" else "state"}
@@ -46,8 +48,14 @@ def test_regressions_reach_their_reference_maxima(name):
     [
         (pa.datasets.australian_health, [-10185.16, -9903.38, -9837.18, -9835.16]),
         (pa.datasets.spanish_motor, [-48949.01, -48046.41, -48031.82, -48026.10]),
-        slow(lambda: real_data.doctor_aus()[["doctorco", "prescrib", "nonpresc", "nondocco"]], [-16547.12, -16174.38, -16109.31, -16095.46]),
-        slow(lambda: real_data.nmes()[real_data.NMES_COUNTS], [-31740.70, -30925.44, -30775.14, -30668.14]),
+        slow(
+            lambda: real_data.doctor_aus()[["doctorco", "prescrib", "nonpresc", "nondocco"]],
+            [-16547.12, -16174.38, -16109.31, -16095.46],
+        ),
+        slow(
+            lambda: real_data.nmes()[real_data.NMES_COUNTS],
+            [-31740.70, -30925.44, -30775.14, -30668.14],
+        ),
     ],
     ids=["health", "motor", "DoctorAUS", "NMES1988"],
 )
@@ -84,7 +92,9 @@ def test_wald_intervals_cover(kind):
 
 def test_classes_come_in_order_with_mean_one_and_the_same_answer_each_time():
     fit = pa.fit(pa.datasets.australian_health(), classes=3, shared=False)
-    assert fit.params.equals(pa.fit(pa.datasets.australian_health(), classes=3, shared=False).params)
+    assert fit.params.equals(
+        pa.fit(pa.datasets.australian_health(), classes=3, shared=False).params
+    )
     weights, multipliers = (fit.params.filter(like=x).to_numpy() for x in ("weight", "multiplier"))
     assert_allclose(weights @ multipliers.reshape(3, 2), 1)
     assert (np.diff(multipliers.reshape(3, 2) @ fit.dist.mean()) > 0).all()
@@ -94,7 +104,10 @@ def test_classes_come_in_order_with_mean_one_and_the_same_answer_each_time():
     assert_allclose(latent.mean(), [*weights, 1, 1], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("options", "words"), [({"classes": 3}, "Class 2 is empty"), ({"factors": 1}, "Factor 1 has no loadings")])
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"classes": 3}, "Class 2 is empty"), ({"factors": 1}, "Factor 1 has no loadings")],
+)
 def test_more_than_the_data_can_carry_is_a_boundary(options, words):
     cells = np.indices((4, 4)).reshape(2, -1).T
     table = pa.FrequencyTable.from_rows(cells, np.outer([1, 3, 3, 1], [1, 3, 3, 1]).ravel() * 5)
@@ -135,14 +148,24 @@ def test_a_prediction_from_history_is_a_whole_distribution(name):
 def test_ids_of_another_type_are_noticed():
     data = people()
     with pytest.warns(UserWarning, match="looks like the known"):
-        fitted("panel classes").predict(data[:3].assign(id=data["id"].map("{:05}".format)), history=data)
+        fitted("panel classes").predict(
+            data[:3].assign(id=data["id"].map("{:05}".format)), history=data
+        )
 
 
 def test_a_panel_is_resampled_and_simulated_by_unit():
     fit = fitted("panel classes")
     sample = fit._estimate.likelihood.sample.resampled(np.random.default_rng(1))
     assert (pd.Series(sample.frequencies).groupby(sample.unit_labels).nunique() == 1).all()
-    doubled = pa.fit(people().assign(n=2), "a + b ~ x + g", classes=2, panel="id", shared=False, frequencies="n", robust=True)
+    doubled = pa.fit(
+        people().assign(n=2),
+        "a + b ~ x + g",
+        classes=2,
+        panel="id",
+        shared=False,
+        frequencies="n",
+        robust=True,
+    )
     robust = pa.fit(people(), "a + b ~ x + g", classes=2, panel="id", shared=False, cluster="id")
     assert_allclose(doubled.std_errors * np.sqrt(2), robust.std_errors * np.sqrt(0.99), rtol=1e-3)
 
@@ -151,7 +174,12 @@ def test_a_panel_is_resampled_and_simulated_by_unit():
 def test_experience_rating_reaches_its_reference_scores():
     data, formula, _ = REGRESSIONS["rwm5yr"]
     past, new = data().query("year < 1988"), data().query("year == 1988")
-    for options, score in [({"factors": 1}, -10796.9), ({"factors": 1, "fixed": {"rho": 0}}, -10740.8), ({"classes": 3}, -10873.2), ({"classes": 5}, -10779.3)]:
+    for options, score in [
+        ({"factors": 1}, -10796.9),
+        ({"factors": 1, "fixed": {"rho": 0}}, -10740.8),
+        ({"classes": 3}, -10873.2),
+        ({"classes": 5}, -10779.3),
+    ]:
         fit = pa.fit(past, formula, **FLEXIBLE, panel="id", **options)
         assert fit.score(new, history=past).sum() == pytest.approx(score, abs=0.3), options
 
@@ -160,10 +188,17 @@ def test_select_finds_the_model_behind_the_data_whatever_the_workers():
     truth = pa.stats.latent_factors(pa.stats.mpa([2, 1.5], 0, 0.0), [[0.7, -0.6]])
     rows = truth.rvs(1500, rng=1)
     best = pa.select(rows, max_classes=3, max_factors=1)
-    assert best.search.loc[0, ["family", "rho", "shared", "factors"]].tolist() == ["mpa", "none", "none", 1]
+    assert best.search.loc[0, ["family", "rho", "shared", "factors"]].tolist() == [
+        "mpa",
+        "none",
+        "none",
+        1,
+    ]
     assert best.bic == pytest.approx(best.search["bic"].min())
     assert set(best.search["family"]) == {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
-    pd.testing.assert_frame_equal(pa.select(rows, max_classes=3, max_factors=1, n_jobs=2).search, best.search)
+    pd.testing.assert_frame_equal(
+        pa.select(rows, max_classes=3, max_factors=1, n_jobs=2).search, best.search
+    )
 
 
 def test_compare_ranks_fits_of_the_same_data_and_rivals_with_covariates():

@@ -16,14 +16,15 @@ from tests.support import every_family, frozen
 DOCTOR = real_data.doctor_aus()
 TERMS = "~ sex + age + income"
 FORMULA = f"doctorco + prescrib {TERMS}"
-TRUTH = np.array([-0.3, 0.5, 0.4, 0.2, -0.3, 0.0, -1.0, 0.4, 0.25, 2.0])
+TRUTH = np.array([-0.3, 0.5, 0.4, 0.2, -0.3, 0.0, -1.0, 0.4, 0.25, 2.0, 2.0])
 
 
 def distribution(family, frame, p):
     x = np.column_stack([np.ones(len(frame)), frame["x"], frame["kind"] == "v"])
     exposure = frame["years"].to_numpy()
     lam = np.exp(x @ np.reshape(p[:6], (2, 3)).T) * exposure[:, None]
-    return frozen(family, lam, np.exp(x[:, :2] @ p[6:8]) * exposure, *p[8:])
+    alpha = tuple(p[9:11]) if family == "nb_mpa" else p[-1]
+    return frozen(family, lam, np.exp(x[:, :2] @ p[6:8]) * exposure, p[8], alpha)
 
 
 def simulated(family, n=1500, seed=0):

@@ -39,12 +39,16 @@ def test_the_negative_binomial_regression_is_that_of_statsmodels():
     assert_allclose(alone.anova().loc["g"], [wald.statistic, 2, wald.pvalue], rtol=1e-4)
     gain = 2 * (theirs.llf - smf.negativebinomial("a ~ x", data).fit(disp=0).llf)
     test = pa.likelihood_ratio(small, alone)
-    assert_allclose([test.statistic, test.df, test.p_value], [gain, 2, stats.chi2.sf(gain, 2)], rtol=1e-4)
+    assert_allclose(
+        [test.statistic, test.df, test.p_value], [gain, 2, stats.chi2.sf(gain, 2)], rtol=1e-4
+    )
 
 
 def test_weights_give_the_sandwich_of_a_weighted_poisson_regression():
     data = people()
-    theirs = smf.glm("a ~ x", data, family=sm.families.Poisson(), var_weights=data["z"]).fit(cov_type="HC0")
+    theirs = smf.glm("a ~ x", data, family=sm.families.Poisson(), var_weights=data["z"]).fit(
+        cov_type="HC0"
+    )
     ours = pa.fit(data, "a ~ x", shared=False, fixed={"rho": 0}, weights="z")
     assert_allclose([ours.params[:2], ours.std_errors[:2]], [theirs.params, theirs.bse], rtol=1e-6)
 
@@ -54,7 +58,9 @@ def test_zero_inflation_and_truncation_of_one_margin_are_those_of_statsmodels():
     x = sm.add_constant(data[["x"]])
     theirs = sm.ZeroInflatedPoisson(data["a"], x, x).fit(disp=0, gtol=1e-9, maxiter=200)
     ours = pa.fit(data, "a ~ x", zero_inflated="~ x", **poisson)
-    assert_allclose(ours.params.drop("rho"), theirs.params.to_numpy()[[2, 3, 0, 1]] * [1, 1, -1, -1], atol=1e-5)
+    assert_allclose(
+        ours.params.drop("rho"), theirs.params.to_numpy()[[2, 3, 0, 1]] * [1, 1, -1, -1], atol=1e-5
+    )
     assert ours.loglik == pytest.approx(theirs.llf)
     some = data["a"] > 0
     theirs = sm.TruncatedLFPoisson(data["a"][some], x[some]).fit(disp=0, gtol=1e-9)
@@ -78,7 +84,11 @@ def test_a_table_keeps_its_open_class(label):
     assert pa.FrequencyTable.from_crosstab(table.to_crosstab()) == table
     assert pa.FrequencyTable.from_rows(table.to_rows()) == table
     pooled = table + pa.FrequencyTable.from_rows(pd.DataFrame({"a": ["3+"], "y1": [9]}))
-    assert (pooled.top_coded, pooled.cells[-1].tolist(), pooled.frequencies[-1]) == ({"a": 3, "y1": 2}, [3, 2], 4)
+    assert (pooled.top_coded, pooled.cells[-1].tolist(), pooled.frequencies[-1]) == (
+        {"a": 3, "y1": 2},
+        [3, 2],
+        4,
+    )
     same = pa.fit(table.cells, frequencies=table.frequencies, top_coded={"y1": 2})
     assert pa.fit(table).loglik == pytest.approx(same.loglik)
     for call in (table.mean, lambda: pa.fit(table, method="moments")):
@@ -104,11 +114,18 @@ def test_tests_hold_their_size_and_detect_a_wrong_model():
     for _ in range(200):
         frame[["a", "b"]] = pa.stats.mpa([1, 2], 0, 0.3).rvs(300, rng=rng)
         small, large = (pa.fit(frame, "a + b ~ x", shared=x) for x in (False, True))
-        p_values.append([small.anova().loc["x", "p_value"], pa.likelihood_ratio(small, large).p_value])
+        p_values.append(
+            [small.anova().loc["x", "p_value"], pa.likelihood_ratio(small, large).p_value]
+        )
     for rejected in (np.array(p_values) < 0.2).sum(axis=0):
         assert stats.binomtest(rejected, 200, 0.2).pvalue > 10 * FALSE_ALARM
     assert fitted("nb").anova().loc["x", "p_value"] < 1e-3
-    assert pa.likelihood_ratio(fitted("plain"), pa.fit(people(), "a + b ~ x + g", family="nb_mpa")).p_value < 1e-3
+    assert (
+        pa.likelihood_ratio(
+            fitted("plain"), pa.fit(people(), "a + b ~ x + g", family="nb_mpa")
+        ).p_value
+        < 1e-3
+    )
 
 
 def test_the_likelihood_ratio_refuses_what_it_cannot_test():
@@ -129,14 +146,17 @@ def test_the_likelihood_ratio_refuses_what_it_cannot_test():
 def test_residuals_are_normal_under_the_true_model_only():
     truth = pa.stats.latent_factors(frozen("nb_mpa", [1, 3]), [[0.8, 0.5]])
     rows = np.minimum(truth.rvs(4000, rng=1), 12)
-    right, wrong = pa.fit(rows, family="nb_mpa", factors=1, top_coded=12), pa.fit(rows, fixed={"rho": 0})
+    right, wrong = (
+        pa.fit(rows, family="nb_mpa", factors=1, top_coded=12),
+        pa.fit(rows, fixed={"rho": 0}),
+    )
     assert (stats.kstest(right.residuals(random_seed=1), "norm").pvalue > 0.05).all()
     assert (stats.kstest(wrong.residuals(random_seed=1), "norm").pvalue < 1e-6).all()
 
 
 def test_a_fit_shows_its_tests():
     fit = fitted("fixed")
-    assert ["estimate", "std_error", "z", "p_value"] == repr(fit).splitlines()[2].split()
+    assert repr(fit).splitlines()[2].split() == ["estimate", "std_error", "z", "p_value"]
     assert ["rho", "0.1000", "fixed"] in [line.split() for line in repr(fit).splitlines()]
     assert "<th>beta[a, x]</th>" in fit._repr_html_()
 
@@ -145,7 +165,9 @@ def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch):
     expected = pa.fit(people(), "a + b ~ x + g", cluster="id").summary()
     monkeypatch.setattr(_likelihood, "ROWS", 16)
     monkeypatch.setattr(_starts, "MANY_ROWS", 100)
-    pd.testing.assert_frame_equal(pa.fit(people(), "a + b ~ x + g", cluster="id").summary(), expected, rtol=1e-5)
+    pd.testing.assert_frame_equal(
+        pa.fit(people(), "a + b ~ x + g", cluster="id").summary(), expected, rtol=1e-5
+    )
 
 
 def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
@@ -153,7 +175,12 @@ def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
 
     def results():
         fit = pa.fit(data, formula, robust=True)
-        return [fit.params, fit.std_errors, fit.predict_mean(data[:3])["upper"], fit.rate_ratios()["upper"]]
+        return [
+            fit.params,
+            fit.std_errors,
+            fit.predict_mean(data[:3])["upper"],
+            fit.rate_ratios()["upper"],
+        ]
 
     expected = results()
     monkeypatch.setattr("pymc_polyaeppli.data.formula._factors.WIDE", 10)
@@ -165,7 +192,7 @@ def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
 
 def test_failed_bootstrap_fits_and_unidentified_parameters_are_reported(monkeypatch):
     with pytest.warns(UserWarning, match="do not identify every parameter"):
-        pa.fit([[0], [1]] * 20, top_coded=1, shared=False)
+        pa.fit([[0], [1]] * 20, top_coded=1, shared=False, fixed={"rho": 0}, zero_inflated=True)
     monkeypatch.setattr(_intervals, "_resampled_values", lambda estimate, rng: None)
     with pytest.warns(UserWarning, match="5 of 5 bootstrap fits failed"):
         assert fitted("plain").conf_int(method="bootstrap", replications=5).isna().all(axis=None)

@@ -26,14 +26,20 @@ def test_a_new_process_scores_rows_without_the_training_ones(tmp_path):
     fit.save(tmp_path / "fit.json")
     assert (tmp_path / "fit.json").stat().st_size < 100_000
     frame[:20].to_csv(tmp_path / "new.csv")
-    code = "import pandas as pd, pymc_polyaeppli as pa; print(pa.load('fit.json').score(pd.read_csv('new.csv')).sum())"
+    code = (
+        "import pandas as pd, pymc_polyaeppli as pa;"
+        "print(pa.load('fit.json').score(pd.read_csv('new.csv')).sum())"
+    )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     assert float(printed) == pytest.approx(fit.score(frame[:20]).sum(), rel=1e-12)
 
 
 def test_infinite_estimates_and_boundary_intervals_survive(tmp_path):
     data = people().assign(a=lambda x: x["a"] * (x["g"] != "w"))
-    for fit in (pa.fit(data, "a + b ~ g"), pa.fit([[0, 2], [2, 0], [1, 1]] * 9, family="gamma_mpa")):
+    for fit in (
+        pa.fit(data, "a + b ~ g"),
+        pa.fit([[0, 2], [2, 0], [1, 1]] * 9, family="gamma_mpa"),
+    ):
         fit.save(tmp_path / "fit.json")
         assert np.isinf(fit.params).any()
         assert pa.load(tmp_path / "fit.json").summary().equals(fit.summary())
@@ -106,12 +112,18 @@ def test_awkward_columns():
 
 
 def test_levels_of_any_kind_survive_and_need_not_all_be_in_new_rows(tmp_path):
-    data = people().assign(band=lambda x: pd.cut(x["z"], 3), day=lambda x: pd.to_datetime(x["id"] % 2, unit="D"))
+    data = people().assign(
+        band=lambda x: pd.cut(x["z"], 3), day=lambda x: pd.to_datetime(x["id"] % 2, unit="D")
+    )
     fit = pa.fit(data, "a + b ~ band + C(day) + binary(g, 'u')")
     fit.save(tmp_path / "fit.json")
     rows = (data["g"] != "u").to_numpy()
-    assert_allclose(pa.load(tmp_path / "fit.json").predict(data[rows]).mean(), fit.dist.mean()[rows])
+    assert_allclose(
+        pa.load(tmp_path / "fit.json").predict(data[rows]).mean(), fit.dist.mean()[rows]
+    )
 
 
 def test_no_terms_in_shared_is_no_shared_rate():
-    assert pa.fit(people(), "a + b ~ x", shared="~ 0").params.equals(pa.fit(people(), "a + b ~ x", shared=False).params)
+    assert pa.fit(people(), "a + b ~ x", shared="~ 0").params.equals(
+        pa.fit(people(), "a + b ~ x", shared=False).params
+    )

@@ -1,4 +1,4 @@
-"""Every method of a wrapped distribution, against sums of its own pmf; and that pmf's definition."""
+"""Each method of a wrapped distribution against sums of its pmf, and that pmf's definition."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,15 @@ from numpy.testing import assert_allclose
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.limits import MISSING
 from tests import oracle
-from tests.support import FAMILIES, WRAPPED, assert_draws_follow, every_family, frozen, grid, wrapped
+from tests.support import (
+    FAMILIES,
+    WRAPPED,
+    assert_draws_follow,
+    every_family,
+    frozen,
+    grid,
+    wrapped,
+)
 
 CELLS = grid(70, 70)
 ALL = [("nb_mpa", name) for name in WRAPPED] + [
@@ -25,14 +33,20 @@ def base(family, scale=(1, 1, 1)):
 def test_each_wrapper_is_its_definition(family):
     d, empty = base(family), ~CELLS.any(axis=-1)
     pmf = d.pmf(CELLS)
-    classes = 0.3 * base(family, (0, 1.5, 0.5)).pmf(CELLS) + 0.7 * base(family, (1.4, 0.6, 1.2)).pmf(CELLS)
+    classes = 0.3 * base(family, (0, 1.5, 0.5)).pmf(CELLS) + 0.7 * base(
+        family, (1.4, 0.6, 1.2)
+    ).pmf(CELLS)
     assert_allclose(wrapped(pa.stats, d, "classes").pmf(CELLS), classes, rtol=1e-12)
-    assert_allclose(wrapped(pa.stats, d, "inflated").pmf(CELLS), 0.3 * empty + 0.7 * pmf, rtol=1e-12)
+    assert_allclose(
+        wrapped(pa.stats, d, "inflated").pmf(CELLS), 0.3 * empty + 0.7 * pmf, rtol=1e-12
+    )
     truncated = pmf * ~empty / (1 - pmf[0, 0])
     assert_allclose(wrapped(pa.stats, d, "truncated").pmf(CELLS), truncated, rtol=1e-12)
     for upper in ([3, None], [1, 4], [12, 12]):
         capped = np.zeros_like(pmf)
-        np.add.at(capped, tuple(np.moveaxis(np.minimum(CELLS, [x or 99 for x in upper]), -1, 0)), pmf)
+        np.add.at(
+            capped, tuple(np.moveaxis(np.minimum(CELLS, [x or 99 for x in upper]), -1, 0)), pmf
+        )
         found = pa.stats.top_coded(d, upper).pmf(CELLS[:15, :15])
         assert_allclose(found, capped[:15, :15], rtol=1e-9 if family == "gamma_mpa" else 1e-11)
 
@@ -61,7 +75,9 @@ def test_every_method_agrees_with_sums_of_the_pmf(family, name):
         centre = row @ np.arange(70)
         assert_allclose(given.pmf(range(6)), row[:6], **close)
         assert_allclose(given.total().cdf(range(6)), row[:6].cumsum(), **close)
-        assert_allclose([*given.mean(), *given.var()], [centre, row @ (np.arange(70) - centre) ** 2], **close)
+        assert_allclose(
+            [*given.mean(), *given.var()], [centre, row @ (np.arange(70) - centre) ** 2], **close
+        )
         assert_draws_follow(given.rvs(10_000, rng=count), given.pmf)
 
 
@@ -76,7 +92,9 @@ def test_scores_are_the_derivatives_of_logp(family, name):
         for at in np.ndindex(x.shape):
             step = np.zeros(x.shape)
             step[at] = 1e-4
-            moved = [view.law.scores(counts, inputs | {key: x + i * step})[0] for i in (2, 1, -1, -2)]
+            moved = [
+                view.law.scores(counts, inputs | {key: x + i * step})[0] for i in (2, 1, -1, -2)
+            ]
             slope = np.dot([-1, 8, -8, 1], moved) / 12e-4
             assert_allclose(scores[key][:, *at[1:]], slope, rtol=1e-4, atol=1e-4, err_msg=key)
 
@@ -90,7 +108,9 @@ def test_a_tiny_open_class_keeps_its_digits(family):
     assert found == pytest.approx(np.log(d.pmf(cells).sum()), abs=1e-9)
 
 
-@pytest.mark.parametrize(("family", "name"), [(x, "classes") for x in FAMILIES] + [("mpa", "factor")])
+@pytest.mark.parametrize(
+    ("family", "name"), [(x, "classes") for x in FAMILIES] + [("mpa", "factor")]
+)
 def test_truncation_holds_when_events_are_very_rare(family, name):
     d = pa.stats.zero_truncated(wrapped(pa.stats, base(family, [1e-13] * 3), name))
     assert d.pmf(grid(25, 25)).sum() == pytest.approx(1, abs=1e-6)
@@ -108,9 +128,13 @@ def factor_errors(n_factors, cases, step, most):
         rho, alpha = rng.choice([0, 0.2, 0.7], k), rng.choice([np.inf, np.inf, 5, 0.5], k)
         loadings = rng.uniform(-1, 1, (n_factors, k + 1))
         loadings *= rng.choice([0.5, 1.2, 2.5]) / np.abs(loadings).max()
-        d = pa.stats.latent_factors(frozen("nb_mpa", lam, shared, tuple(rho), tuple(alpha)), loadings)
+        d = pa.stats.latent_factors(
+            frozen("nb_mpa", lam, shared, tuple(rho), tuple(alpha)), loadings
+        )
         counts = np.minimum(d.rvs(rng=rng), most).tolist() if case % 5 else [0] * k
-        yield d.logpmf(counts) - oracle.factor_logpmf(counts, lam, shared, rho, alpha, loadings, step)
+        yield d.logpmf(counts) - oracle.factor_logpmf(
+            counts, lam, shared, rho, alpha, loadings, step
+        )
 
 
 @pytest.mark.parametrize(
@@ -133,11 +157,20 @@ def test_the_grid_oracle_is_the_mpmath_one_when_the_loadings_vanish():
 
 def test_batches_of_weights_and_loadings_are_separate_distributions():
     d, loadings = base("mpa"), np.array([[[0.3, -0.5]], [[1.0, 0.2]], [[0, 0]]])
-    both = pa.stats.latent_classes(pa.stats.latent_factors(d, loadings), [[[0.2, 0.8]], [[1, 0]]], [[2, 1], [1, 0]])
+    both = pa.stats.latent_classes(
+        pa.stats.latent_factors(d, loadings), [[[0.2, 0.8]], [[1, 0]]], [[2, 1], [1, 0]]
+    )
     for i, j in np.ndindex(2, 3):
         weights = [[0.2, 0.8], [1, 0]][i]
-        one = pa.stats.latent_classes(pa.stats.latent_factors(d, loadings[j]), weights, [[2, 1], [1, 0]])
-        for method in (lambda x: x.pmf([2, 1]), lambda x: x.cov(), lambda x: x.total().sf(3), lambda x: x.conditional({0: 1}).mean()):
+        one = pa.stats.latent_classes(
+            pa.stats.latent_factors(d, loadings[j]), weights, [[2, 1], [1, 0]]
+        )
+        for method in (
+            lambda x: x.pmf([2, 1]),
+            lambda x: x.cov(),
+            lambda x: x.total().sf(3),
+            lambda x: x.conditional({0: 1}).mean(),
+        ):
             assert_allclose(method(both)[i, j], method(one), rtol=1e-9)
 
 
@@ -146,7 +179,10 @@ def test_batches_of_weights_and_loadings_are_separate_distributions():
     [
         (lambda d: pa.stats.latent_classes(d, [0.5, 0.6], np.ones((2, 2))), "add up to 1.1"),
         (lambda d: pa.stats.latent_classes(d, [0.5, 0.5], np.ones((3, 2))), "each of the 3 rows"),
-        (lambda d: pa.stats.latent_classes(d, [0.5, 0.5], np.ones((2, 4))), "each of the 2 margins"),
+        (
+            lambda d: pa.stats.latent_classes(d, [0.5, 0.5], np.ones((2, 4))),
+            "each of the 2 margins",
+        ),
         (lambda d: pa.stats.latent_classes(d, [1], [[-1, 1]]), "multipliers must be finite"),
         (lambda d: pa.stats.latent_factors(d, [0.5, 0.5]), "a row for each factor"),
         (lambda d: pa.stats.latent_factors(d, np.ones((4, 2))), "3 factors at most"),
