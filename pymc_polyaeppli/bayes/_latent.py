@@ -60,14 +60,13 @@ def add_factors(priors: Priors, design: Design) -> dict[str, TensorVariable]:
         signs = np.sign(
             np.nan_to_num(sample_moments(design.rows.counts, design.rows.frequencies)[1])
         )
-        start = (0.6 * signs / np.arange(1, spec.k + 1)[:, None] ** 2)[: spec.factors] / NARROWING
+        # The first factor's priors lean the way of the sample covariances, where chains then start.
+        start = (0.6 * signs * np.eye(spec.k, 1))[: spec.factors] / NARROWING
         diagonal, above = np.diag_indices(spec.factors), np.triu_indices(spec.factors, 1, spec.k)
         leading = pm.HalfNormal("loading_leading", 1.0, shape=spec.factors)
         own = pt.zeros((spec.factors, spec.k))[diagonal].set(leading)
         if len(above[0]):
-            others = pm.Normal(
-                "loading_scaled", 0, 1 / NARROWING, shape=len(above[0]), initval=start[above]
-            )
+            others = pm.Normal("loading_scaled", start[above], 1 / NARROWING)
             own = own[above].set(NARROWING * others)
         own = priors.named("loading", own, dims)
     if not spec.shared:

@@ -50,8 +50,8 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     Returns
     -------
     ELPDData
-        Pointwise, for `az.compare`. Observations are sorted by their counts, so that a table and
-        its rows compare rightly. The coordinate ``observation`` is each one's place in the model.
+        Pointwise, for `az.compare`. Observations come in the order of the model's rows. A table
+        sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
     """
     try:
         source = PosteriorSource(idata, model, var_name)
@@ -79,13 +79,11 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
             part = az.loo(tree, pointwise=True, reff=efficiency)
         parts.append(dataclasses.replace(part, log_weights=None))
         fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
-    # Sorting by the counts gives a table and its rows, in whatever order, the same observations.
-    order = np.lexsort(source.counts[source.origins].T[::-1])
-    origins = source.origins[order]
+    origins = source.origins
     elpd, pareto_k = (
         xr.DataArray(
             np.hstack([getattr(part, name) for part in parts])[origins],
-            {"observation": order},
+            {"observation": np.arange(len(origins))},
             name=name,
         )
         for name in ("elpd_i", "pareto_k")

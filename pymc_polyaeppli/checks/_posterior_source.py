@@ -104,6 +104,7 @@ class PosteriorSource(Source):
             raise ValueError(f"{rv.name!r} has no row with a recorded count.")
 
         rows, recipe = pt.lvector("rows"), Recipe.of_model(model)
+        other_rows = recipe is not None and recipe.has_other_rows(idata)
         graphs = _parameters_at(rv, batch, rows)
         # The user may have added variables to a ready-made model.
         named = [x for x in model.deterministics if recipe and x.name in recipe.variables()]
@@ -122,7 +123,7 @@ class PosteriorSource(Source):
         self._draws = [posterior[x.name].to_numpy().astype(x.dtype) for x in drawn]
         reached.add(model.named_vars.get(frequencies_name(rv.name)))
         self.changed = _changed_data(idata, model, rv, reached)
-        self.changed += ["covariates"] if recipe and recipe.has_other_rows(idata) else []
+        self.changed += ["covariates"] if other_rows else []
 
         if recipe is None and not self.changed and not fits_graph(idata, model):
             raise PosteriorMismatch(rv.name)

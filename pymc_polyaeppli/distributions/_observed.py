@@ -52,15 +52,16 @@ def _check_source(observed: Variable, ndim_supp: int) -> None:
         _read_array(observed.data, ndim_supp)
 
 
-def _label_margins(
-    model: pm.Model, name: str, dims: Any, names: tuple[str, ...], n: int | None
-) -> Any:
+def _label_margins(model: pm.Model, name: str, dims: Any, names: tuple[str, ...], n: Any) -> Any:
     """Return dims that carry the data's column names, or check the user's against them."""
     if dims is None:
         dims = (model.name_for(f"{name}_row"), model.name_for(f"{name}_margin"))
         dims = tuple(dim.replace("::", "_") for dim in dims)
-        model.add_coords({dims[1]: names} | ({} if n is None else {dims[0]: range(n)}))
-        dims = (None, dims[1]) if n is None else dims  # Labels would tie the rows to one length.
+        if isinstance(n, Variable):  # Labels would tie the rows to one length.
+            model.add_coord(dims[0], length=n)
+            model.add_coord(dims[1], names)
+        else:
+            model.add_coords({dims[0]: range(n), dims[1]: names})
     labels = tuple(map(str, model.coords.get(dims[-1]) or ()))
     if labels != names and sorted(labels) == sorted(names):
         raise ValueError(
@@ -153,7 +154,7 @@ class CountDistribution(Discrete):
         if names is not None and ndim_supp:
             shape = convert_shape(kwargs.get("shape"))
             length_varies = shape is not None and isinstance(shape[0], Variable)
-            n_rows = None if length_varies else len(counts)
+            n_rows = shape[0] if length_varies else len(counts)
             dims = _label_margins(pm.modelcontext(None), name, dims, names, n_rows)
         if bare is not None and ndim_supp:
             require_margins(

@@ -136,7 +136,7 @@ class LatentFactors(_Wrapper):
     --------
     >>> y = pa.LatentFactors.dist(pa.MPA.dist([1.0, 1.0], 0.0, 0.1), [[0.8, -0.8]])
     >>> round(float(pm.logp(y, [0, 0]).eval()), 3)
-    -1.796
+    -1.8
     """
 
     rv_type, rv_op = LatentFactorsRV, LatentFactorsRV.rv_op

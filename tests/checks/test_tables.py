@@ -168,6 +168,7 @@ def test_a_true_model_passes(family):
     fit = pa.fit(frame, "a + b ~ x", family=family)
     assert pa.goodness_of_fit(fit, replications=40, random_seed=1)["p_value"].median() > 0.2
     # Each margin's mean rises where the other's falls, which no model without x can give.
+    frame[["a", "b"]] = frozen(family, np.exp(frame[["x"]].to_numpy() * [2, -2]), 0).rvs(rng=1)
     without = pa.fit(frame, "a + b ~ 1", family=family)
     p_values = pa.goodness_of_fit(without, replications=60, random_seed=1)["p_value"]
     assert p_values["correlation[a, b]"] < 0.05

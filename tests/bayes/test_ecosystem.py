@@ -1,0 +1,89 @@
+"""Named dimensions, Bambi, and the sampling of mixtures."""
+
+import arviz as az
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pymc.dims as pmd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from tests.real_data import REGRESSIONS
+from tests.support import every_family, extras, frozen, pymc_class
+
+
+@every_family
+@pytest.mark.parametrize("as_data", [False, True])
+def test_named_dimensions_may_come_in_any_order(family, as_data):
+    lam, counts = (
+        np.array([[0.5, 1, 2], [1.5, 0.2, 1]]),
+        np.array([[0, 2, 1], [3, np.nan if not as_data else 0, 1]]),
+    )
+    with pm.Model(coords={"cover": ["a", "b"], "row": range(3)}) as model:
+        shapes = {
+            name: pmd.as_xtensor(np.array(x), dims=("cover",)[: np.ndim(x)])
+            for name, x in extras(family).items()
+        }
+        observed = (
+            pmd.Data("n", counts, dims=("cover", "row"))
+            if as_data
+            else xr.DataArray(counts, dims=("cover", "row"))
+        )
+        rates, rho = (
+            pmd.as_xtensor(lam, dims=("cover", "row")),
+            pmd.as_xtensor(np.array([0.1, 0.3]), dims=("cover",)),
+        )
+        cls = getattr(pa.dims, pymc_class(family).__name__)
+        y = cls("y", rates, 0.3, rho, core_dims="cover", observed=observed, **shapes)
+    assert y.dims == ("row", "cover")
+    expected = frozen(family, lam.T, 0.3, (0.1, 0.3)).logpmf(counts.T).sum()
+    assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", ["1", "x + offset(np.log(t))"])
+def test_bambi_fits_offsets_and_shared_terms_and_its_loo_is_right(shared):
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 600), "t": np.arange(600) % 3 + 1.0})
+    exposure = frame["t"].to_numpy() if shared != "1" else np.ones(600)
+    lam = exposure[:, None] * np.exp(np.outer(frame["x"], [1, -0.5]))
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0.5 * exposure * np.exp(frame["x"]), 0.3).rvs(rng=1)
+    formula = (
+        bmb.Formula("c(a, b) ~ x")
+        if shared == "1"
+        else bmb.Formula(f"c(a, b) ~ {shared}", f"lam_shared ~ {shared}")
+    )
+    model = bmb.Model(formula, frame, family=pa.bambi_family("mpa"))
+    idata = model.fit(300, 400, chains=2, random_seed=1, progressbar=False)
+    options = {} if shared == "1" else {"shared": "x", "exposure": "t"}
+    newton = pa.fit(frame, "a + b ~ x", **options).params
+    means = idata.posterior.mean(["chain", "draw"])
+    assert_allclose(means["x"], newton[["beta[a, x]", "beta[b, x]"]], atol=0.15)
+    if shared != "1":
+        assert_allclose(means["lam_shared_x"], newton["beta_shared[x]"], atol=0.15)
+    ours = pa.loo(idata, model=model.backend.model).elpd
+    without_copy = idata.copy()
+    del without_copy["posterior"]["Intercept_as_sampled"]
+    if shared == "1":
+        with pytest.raises(ValueError, match="does not fit this model"):
+            pa.loo(without_copy, model=model.backend.model)
+    model.compute_log_likelihood(idata)
+    assert ours == pytest.approx(az.loo(idata).elpd, abs=0.05)
+    model.predict(idata, kind="response", data=frame[:7], random_seed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "name", "label"),
+    [({"classes": 2}, "weight", "weight[1]"), ({"factors": 1}, "loading", "loading[1, doctorco]")],
+)
+def test_nuts_finds_the_maximum_of_a_mixture(options, name, label):
+    data = REGRESSIONS["DoctorAUS (2)"][0]
+    rows, options = data()[["doctorco", "prescrib"]], options | {"shared": False}
+    idata = pm.sample(300, tune=300, chains=2, model=pa.build_model(rows, **options), random_seed=1)
+    assert not idata.sample_stats["diverging"].any()
+    fit = pa.fit(rows, **options)
+    found = idata.posterior[name].mean(["chain", "draw"]).to_numpy().ravel()[0]
+    assert found == pytest.approx(fit.params[label], abs=fit.std_errors[label])
