@@ -1,14 +1,20 @@
 """Run `python -m tests.benchmarks`, or name some parts after it. Keep the machine quiet."""
 
 import sys
+import warnings
 
-from tests.benchmarks import fits, gradient
+from tests.benchmarks import fits, gradient, latent, sizes
 
 PARTS = {
     "gradient": gradient.run,
     "scaling": gradient.run_scaling,
     "cold": gradient.run_cold,
     "fits": fits.run_fits,
+    "peers": latent.run_peers,
+    "select": latent.run_select,
+    "panel": sizes.run_panel,
+    "levels": sizes.run_levels,
+    "sums": sizes.run_sums,
     "study": fits.run_study,
     "million": fits.run_million,
     "nuts": fits.run_nuts,
@@ -16,5 +22,6 @@ PARTS = {
 }
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The fit is on the boundary")
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

@@ -1,6 +1,7 @@
 """Fits, sampling and checks, against statsmodels and PyMC's negative binomial."""
 
 import time
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -39,6 +40,26 @@ def run_fits():
     report(
         "DoctorAUS regression: MLE / statsmodels", ours / theirs, 1, detail=f"{1e3 * ours:.0f} ms"
     )
+    flexible = {"formula": REGRESSION["formula"], **real_data.FLEXIBLE}
+    for label, options, target in [
+        ("nb_mpa", REGRESSION | {"family": "nb_mpa"}, 1.5),
+        ("nb_mpa, no shared rate", flexible, 1.5),
+        ("three classes", flexible | {"classes": 3}, 30),
+    ]:
+        ours, theirs = best_times(partial(pa.fit, people, **options), statsmodels(x))
+        report(f"  {label} / statsmodels", ours / theirs, target, detail=f"{1e3 * ours:.0f} ms")
+    distinct = people.assign(age=people["age"] + np.linspace(0, 0.01, len(people)))
+    ours, theirs = best_times(lambda: pa.fit(distinct, **REGRESSION), statsmodels(x))
+    report("  MPA with no repeated rows / statsmodels", ours / theirs)
+    claimants = people[rows.any(axis=1)]
+    for label, data, options in [
+        ("top-coded", people, {"top_coded": 4}),
+        ("zero-inflated", people, {"zero_inflated": True}),
+        ("zero-truncated", claimants, {"zero_truncated": True}),
+    ]:
+        plain = partial(pa.fit, data, **REGRESSION)
+        ours, theirs = best_times(partial(plain, **options), plain)
+        report(f"  {label} / the plain fit", ours / theirs, 3)
     health = pa.datasets.australian_health()
     huge = pa.FrequencyTable.from_rows(health.cells, 10**6 * health.frequencies)
     report("megabytes to fit 5 billion rows in 64 cells", time_and_memory(lambda: pa.fit(huge))[1])

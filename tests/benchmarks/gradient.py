@@ -10,7 +10,7 @@ import pymc_polyaeppli as pa
 from tests import real_data
 from tests.benchmarks.measure import best_times, in_new_process, report, time_and_memory
 
-OURS = {"MPA": pa.MPA, "WMPA": pa.WMPA, "GammaMPA": pa.GammaMPA}
+OURS = {"MPA": pa.MPA, "WMPA": pa.WMPA, "GammaMPA": pa.GammaMPA, "NegBinMPA": pa.NegBinMPA}
 
 
 def simulated(rows, mean):
@@ -35,6 +35,9 @@ def gradient_function(name, counts):
             pm.NegativeBinomial("y", mu=rate, alpha=pm.HalfNormal("a", shape=k), observed=counts)
         else:
             extra = {"alpha": pm.HalfNormal("alpha", 3)} if name == "GammaMPA" else {}
+            extra |= (
+                {"alpha_margins": pm.HalfNormal("a", 3, shape=k)} if name == "NegBinMPA" else {}
+            )
             shared = pm.HalfNormal("shared", 0.14 * mean.min())
             OURS[name]("y", rate, shared, pm.Beta("rho", 3, 7), observed=counts, **extra)
     point = model.initial_point()
@@ -61,9 +64,12 @@ def warm_gradient_megabytes(rows, mean):
 
 def run():
     works = {
-        "DoctorAUS, 5,190 x 2": (doctor_aus(), (0.4, 0.6, 1.5)),
-        "NMES1988, 4,406 x 6": (real_data.nmes()[real_data.NMES_COUNTS].to_numpy(), (0.4, 0.6, 4)),
-        "simulated 2,000 x 3, mean 50": (simulated(2000, 50), (3.5, 6, None)),
+        "DoctorAUS, 5,190 x 2": (doctor_aus(), (0.35, 0.5, 1.5, 0.8)),
+        "NMES1988, 4,406 x 6": (
+            real_data.nmes()[real_data.NMES_COUNTS].to_numpy(),
+            (0.35, 0.5, 4, 0.8),
+        ),
+        "simulated 2,000 x 3, mean 50": (simulated(2000, 50), (2, 2.5, 20, None)),
     }
     for work, (counts, targets) in works.items():
         names = ["NegativeBinomial", "Poisson", *OURS]
@@ -100,6 +106,6 @@ def run_cold():
             caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
             taken = in_new_process(first_gradient_seconds, name, **caches)
         seconds[name] = min(seconds[name], taken)
-    for name, target in zip(OURS, (1.5, 1.5, None), strict=True):
+    for name, target in zip(OURS, (1.5, 1.5, None, None), strict=True):
         ratio = seconds[name] / seconds["NegativeBinomial"]
         report(f"first gradient, cold: {name} / NB", ratio, target, detail=f"{seconds[name]:.1f} s")

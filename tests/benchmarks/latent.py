@@ -1,0 +1,56 @@
+"""Latent factors against R's glmmTMB, and the search among models."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from functools import partial
+
+import pymc_polyaeppli as pa
+from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
+from tests.real_data import FLEXIBLE, REGRESSIONS
+
+GLMMTMB = """
+suppressMessages(library(glmmTMB))
+long <- read.csv("long.csv", stringsAsFactors = TRUE)
+long$unit <- factor(long$unit)
+cat(system.time(glmmTMB(y ~ 0 + m + m:({terms}) + rr(m + 0 | unit, d = 1),
+    dispformula = ~ 0 + m, family = nbinom2, data = long))[["elapsed"]])
+"""
+
+
+def glmmtmb_seconds(frame, formula, panel):
+    margins, terms = formula.split(" ~ ")
+    frame = frame.assign(unit=frame[panel] if panel else range(len(frame)))
+    long = frame.melt([*terms.split(" + "), "unit"], margins.split(" + "), "m", "y")
+    with tempfile.TemporaryDirectory() as folder:
+        long.to_csv(f"{folder}/long.csv", index=False)
+        command = ["Rscript", "-e", GLMMTMB.format(terms=terms)]
+        return float(subprocess.check_output(command, cwd=folder))
+
+
+def run_peers():
+    if not (has_r := shutil.which("Rscript")):
+        print("There is no Rscript, so glmmTMB is left out. conda-forge has it as r-glmmtmb.")
+    for name, panel in (("DoctorAUS (2)", None), ("NMES1988", None), ("rwm5yr", "id")):
+        data, formula, _ = REGRESSIONS[name]
+        (ours,) = best_times(partial(pa.fit, data(), formula, **FLEXIBLE, factors=1, panel=panel))
+        report(f"{name}: seconds for one factor", ours)
+        if has_r:
+            theirs = glmmtmb_seconds(data(), formula, panel)
+            report("  over glmmTMB's", ours / theirs, 0.05, detail=f"glmmTMB {theirs:.0f} s")
+
+
+def select_nmes():
+    data, formula, _ = REGRESSIONS["NMES1988"]
+    start = time.perf_counter()
+    pa.select(data(), formula)
+    return time.perf_counter() - start, peak_megabytes()
+
+
+def run_select():
+    (seconds,) = best_times(lambda: pa.select(pa.datasets.australian_health()))
+    report("seconds for select on the health table", seconds, 10)
+    seconds, megabytes = in_new_process(select_nmes)
+    report("seconds for select on the NMES regression", seconds, 300)
+    report("  megabytes at the peak, whole process", megabytes, 1000)
