@@ -24,7 +24,7 @@ def extras(family, alpha=1.5, k=2):
 def _arguments(family, lam, lam_shared, rho, alpha):
     """A tuple for `rho` means one value in each margin."""
     each = {"rho_margins": list(rho)} if isinstance(rho, tuple) else {"rho": rho}
-    k = (lam.type.shape if hasattr(lam, "type") else np.shape(lam))[-1]
+    k = (lam.type.shape if hasattr(lam, "type") else np.shape(lam))[-1] or 2
     return {"lam": lam, "lam_shared": lam_shared} | each | extras(family, alpha, k)
 
 
@@ -74,7 +74,8 @@ def as_posterior(model, **draws):
 def normal_posterior(table, model, family="mpa", draws=300):
     """Draws from the normal approximation to a table's posterior, which need no sampler."""
     fit, k = pa.fit(table, family=family), len(table.names)
-    x = np.abs(np.random.default_rng(0).multivariate_normal(fit.params, fit.cov_params, (2, draws)))
+    mean, cov = fit.params.clip(upper=100), fit.cov_params.fillna(0)  # For those on the boundary.
+    x = np.abs(np.random.default_rng(0).multivariate_normal(mean, cov, (2, draws)))
     others = {name: x[..., k + i] for i, name in enumerate(fit.params.index[k:]) if "[" not in name}
     others |= {"alpha_margins": x[..., -k:]} if family == "nb_mpa" else {}
     return as_posterior(model, lam=x[..., :k], **others)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from tests.support import FAMILIES, evaluate, frozen
+from tests.support import FAMILIES, evaluate, extras, frozen
 
 Table = pa.FrequencyTable
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Small samples end on boundaries.
@@ -75,8 +75,8 @@ def test_a_table_is_its_rows(frame, family):
 def test_a_model_of_a_table_has_the_likelihood_of_its_rows(frame, family):
     model = pa.build_model(Table.from_rows(frame), family=family)
     k, logit = frame.shape[1], np.log(0.25 / 0.75)
-    point = [np.zeros(k), np.log(0.75), logit, np.log(1.5)]
-    found = evaluate(model.datalogp, dict(zip(model.value_vars, point, strict=False)))
+    point = [np.zeros(k), np.log(0.75), logit, *map(np.log, extras(family, k=k).values())]
+    found = evaluate(model.datalogp, dict(zip(model.value_vars, point, strict=True)))
     assert found == pytest.approx(frozen(family, np.ones(k)).logpmf(frame).sum(), rel=1e-12)
 
 

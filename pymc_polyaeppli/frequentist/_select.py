@@ -221,7 +221,7 @@ def select(
     --------
     >>> best = pa.select(pa.datasets.australian_health(), max_classes=1, max_factors=0)
     >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
-    ['gamma_mpa', 'common', 'constant']
+    ['nb_mpa', 'by margin', 'constant']
     """
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")

@@ -74,7 +74,14 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
     assert residuals.index.equals(data.index)
     if name != "fixed":  # That model is held far from the data.
         assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
-    assert pa.goodness_of_fit(fit, replications=2, random_seed=1)["p_value"].between(1 / 3, 1).all()
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("factor" in x)) for x in OPTIONS]
+)
+def test_the_bootstrap_refits_the_same_model(name):
+    p_values = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"]
+    assert_allclose(3 * p_values, np.round(3 * p_values).clip(1, 3))
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])

@@ -59,12 +59,13 @@ def best_of_others(fit, rng, starts):
     variables, counts = likelihood.layout.variables, likelihood.sample.counts
 
     def loss(theta):
-        value = likelihood.value(theta)
-        return (
-            (-value, -likelihood.derivatives(theta)[0])
-            if np.isfinite(value)
-            else (1e300, 0 * theta)
-        )
+        if not np.isfinite(value := likelihood.value(theta)):
+            return 1e300, 0 * theta
+        gradient = np.zeros(len(theta))
+        for x in likelihood._each(theta, lambda evaluation: evaluation):
+            scores, places = x.unit_scores()
+            gradient[places] += x.chunk.weights @ scores
+        return -value, -gradient
 
     mean, best = np.maximum(counts, 0).mean(axis=0) + 0.01, -np.inf
     for i in range(starts):
@@ -115,7 +116,7 @@ def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
         rows, options, rng = problem(seed)
         fit = pa.fit(rows, **options)
         assert fit.converged, seed
-        assert fit.loglik == pytest.approx(fit.dist.logpmf(rows).sum(), abs=1e-6), seed
-        assert best_of_others(fit, rng, 8) < fit.loglik + 1e-5, seed
+        assert fit.loglik == pytest.approx(fit.dist.logpmf(rows).sum(), abs=1e-8), seed
+        assert best_of_others(fit, rng, 8) < fit.loglik + 1e-6, seed
         for change in nested_models(options):
-            assert pa.fit(rows, **options | change).loglik < fit.loglik + 1e-5, (seed, change)
+            assert pa.fit(rows, **options | change).loglik < fit.loglik + 1e-6, (seed, change)

@@ -155,7 +155,7 @@ def test_marginal_effects_are_changes_in_the_mean(family):
 
     found, jacobian = (
         fit.marginal_effects(),
-        approx_fprime(fit.params, effects, 1e-4, centered=True),
+        approx_fprime(fit.params.to_numpy(), effects, 1e-4, centered=True),
     )
     assert found.loc["a"].index.tolist() == ["x", "kind: v vs u"]
     assert_allclose(found["effect"], effects(fit.params.to_numpy()), rtol=1e-6)
