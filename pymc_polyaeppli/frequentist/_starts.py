@@ -1,5 +1,6 @@
 """Points to climb from: rough estimates from moments, or another model's maximum."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from pymc_polyaeppli.frequentist._likelihood import LONGEST_STEP, Likelihood
 from pymc_polyaeppli.frequentist._newton import Objective, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
+FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
+MOST_TILTS = 8
 
 
 def rough_moments(counts: Ints, frequencies: Any) -> tuple[Floats, Floats, float]:
@@ -115,8 +118,21 @@ def _guesses(
             (0.0, 0 * rho, spread),
             (0.9, rho / 4, spread),
         ]
+        if shape.axes and spec.shared:  # A margin's own clusters may come in rare bursts.
+            plans.append((0.98, rho, 8.0 * (mean == mean.min()) * seen))
     has_shared = spec.shared and not spec.shared_vanishes
     return ((share if has_shared else 0.0, rho, spread) for share, rho, spread in plans)
+
+
+def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
+    """Yield points that put most of a rate at either end of each of its covariates."""
+    matrix = dense(project.matrix)
+    varying = matrix.T[matrix.std(axis=0) > 1e-9 * np.abs(matrix).max(axis=0)]
+    for column, sign in itertools.product(varying[:MOST_TILTS], (1, -1)):
+        tilt = 2 * sign * (column - column.mean()) / column.std() - 1
+        result = theta.copy()
+        result[project.part] = project(matrix @ theta[project.part] + np.minimum(tilt, 2))
+        yield result
 
 
 def starts(likelihood: Likelihood) -> Iterator[Floats]:
@@ -139,6 +155,7 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
         psis = [1 - 0.5 * empty, 1 - 0.9 * empty, 1.0]
     guesses, seen = list(_guesses(likelihood, mean, variance, covariance)), set()
     plans = [(guess, psis[0]) for guess in guesses] + [(guesses[0], psi) for psi in psis[1:]]
+    first = None
     for (share, rho, spread), psi in plans:
         columns = np.zeros(inputs.width)
         values = {
@@ -170,6 +187,10 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
             yield theta
         if x is not None and len(counts) > MANY_ROWS:
             return
+        first = theta if first is None else first
+    for regressed, project in zip(inputs.regressed, projections, strict=True):
+        if first is not None and regressed.column == spec.k and len(counts) <= FEW_ROWS:
+            yield from _tilted(first, project)
 
 
 def carried_over(source: Likelihood, theta: Floats, target: Likelihood, others: Floats) -> Floats:

@@ -88,7 +88,8 @@ def best_of_others(fit, rng, starts):
             best = max(best, maximize(likelihood, likelihood.inputs.to_theta(start)).value)
         else:
             bounds = np.column_stack([likelihood.lower, likelihood.upper])
-            best = max(best, -minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).fun)
+            found = minimize(loss, start, jac=True, bounds=bounds, options={"maxfun": 200})
+            best = max(best, -found.fun)
     return best
 
 
