@@ -10,9 +10,12 @@ from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_polyaeppli._core.laws.family import CANNOT_DRAW
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
 
 MAX_JAX_RATE = 1e5  # JAX draws Poisson counts in 32-bit floats, which blur larger ones.
@@ -26,6 +29,10 @@ class Callback(Op):
 
     def result_shapes(self, *shapes: Any) -> list[tuple[Any, ...]]:
         raise NotImplementedError
+
+    def differentiable_on_jax(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Tell JAX the derivatives of this op's callback, if it has any."""
+        return function
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         for storage, result in zip(output_storage, self.run(*inputs), strict=True):
@@ -42,13 +49,21 @@ def _on_numba(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
         return generate_fallback_impl(op, node)
 
 
+def _widened(array: np.ndarray, dtype: str) -> np.ndarray:
+    """Undo JAX's narrowing to 32 bits, in which MISSING becomes the least integer."""
+    if array.dtype == np.int32 and dtype == "int64":
+        return np.where(array == np.iinfo(np.int32).min, MISSING, array.astype(dtype))
+    return array.astype(dtype, copy=False)
+
+
 def _on_jax(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
     import jax
 
     dtypes = [output.dtype for output in node.outputs]
 
     def call(*arrays: Any) -> tuple[Any, ...]:
-        pairs = zip(op.run(*map(np.asarray, arrays)), dtypes, strict=True)
+        wide = (_widened(np.asarray(x), y.dtype) for x, y in zip(arrays, node.inputs, strict=True))
+        pairs = zip(op.run(*wide), dtypes, strict=True)
         return tuple(np.asarray(x, jax.dtypes.canonicalize_dtype(dtype)) for x, dtype in pairs)
 
     def callback(*arrays: Any) -> Any:
@@ -57,7 +72,7 @@ def _on_jax(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
         results = jax.pure_callback(call, tuple(types), *arrays, vmap_method="sequential")
         return results if len(results) > 1 else results[0]
 
-    return callback
+    return op.differentiable_on_jax(callback)
 
 
 def register_on_jax() -> None:
@@ -111,7 +126,7 @@ class CheckedRate(Callback):
         return [arrays[0].copy()]
 
 
-@node_rewriter([Callback])
+@node_rewriter([Callback, Blockwise])
 def _prepare_for_jax(fgraph: FunctionGraph, node: Apply) -> None:
     register_on_jax()
 
@@ -127,6 +142,18 @@ def _keep_check(fgraph: FunctionGraph, node: Apply) -> None:
     fgraph.polyaeppli_on_jax = True
 
 
+@node_rewriter([Alloc])
+def _fix_lengths(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
+    """Mark the length of a dimension as a shape, so that JAX knows it when it compiles."""
+    value, *lengths = node.inputs
+    if not getattr(fgraph, "polyaeppli_on_jax", False) or not set(lengths) & set(fgraph.inputs):
+        return None
+    from pytensor.link.jax.dispatch.shape import JAXShapeTuple
+
+    marked = [JAXShapeTuple()(x)[0] if x in fgraph.inputs else x for x in lengths]
+    return Apply(node.op, [value, *marked], [node.outputs[0].type()]).outputs
+
+
 # Late, when the samplers' inner graphs have been inlined.
 optdb.register(
     "polyaeppli_callbacks", dfs_rewriter(_prepare_for_jax, _keep_check), "jax", position=40
@@ -134,3 +161,4 @@ optdb.register(
 optdb.register(
     "polyaeppli_drop_check", dfs_rewriter(_drop_check), "fast_run", "fast_compile", position=41
 )
+optdb.register("polyaeppli_lengths", dfs_rewriter(_fix_lengths), "jax", position=101)

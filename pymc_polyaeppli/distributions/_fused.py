@@ -15,9 +15,10 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_polyaeppli._core.kernels.jit import by_address, source_hash
+from pymc_polyaeppli._core.kernels.jit import source_hash
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli.distributions import _linking
 from pymc_polyaeppli.distributions._callback import Callback, register_on_jax
 from pymc_polyaeppli.distributions._graph import logp_graph
 
@@ -71,6 +72,20 @@ class RowScores(Callback):
             raise ValueError("The counts and the parameters differ in their number of rows.")
         logp, scores = self.law.scores(counts, {x.name: value for x, value in pairs})
         return [logp, *(scores[x.name] for x, _ in pairs)]
+
+    def differentiable_on_jax(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        import jax
+
+        def with_tangent(values: Any, tangents: Any) -> tuple[Any, Any]:
+            logp, *scores = results = function(*values)
+            pairs = zip(scores, tangents[2:], strict=True)
+            change = sum((score * x).reshape(len(logp), -1).sum(axis=1) for score, x in pairs)
+            # The scores reach a graph only through PyTensor's gradient, which JAX then leaves be.
+            return results, (change, *(np.nan * score for score in scores))
+
+        differentiable = jax.custom_jvp(function)
+        differentiable.defjvp(with_tangent)
+        return differentiable
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i >= 2] * len(node.outputs) for i in range(len(node.inputs))]
@@ -134,22 +149,22 @@ def _weigh(weight: Any, by_row: Any, parameter: Any) -> Variable:
 
 
 @functools.cache
-def _source_hash() -> str:
-    """Changes with the kernels, so that PyTensor's cache never serves an old one."""
-    return source_hash(Path(__file__))
+def _source_hash(kernel: Any) -> str:
+    """Changes with the kernel, so that PyTensor's cache never serves an old one."""
+    return source_hash(kernel.py_func, Path(__file__), Path(_linking.__file__))
 
 
 @register_funcify_and_cache_key(LaguerreSeries)
 def _on_numba(op: LaguerreSeries, **kwargs: Any) -> tuple[Callable[..., Any], str]:
     kernel = op.law.kernel
-    key = f"polyaeppli_{kernel.func.__name__}_{_source_hash()}"
-    call, options = by_address(kernel.func, key), kernel.args
+    key = f"polyaeppli_{kernel.func.__name__}_{_source_hash(kernel.func)}"
+    call, options = _linking.caller(kernel.func, key), kernel.args
 
     @numba_njit
     def laguerre_series(all_counts: Any, *arrays: Any) -> Any:
         return call(options + arrays)
 
-    return laguerre_series, f"{key}_{op.law.name}"
+    return laguerre_series, f"{key}_{op.law.name}_{_linking.addresses_work()}"
 
 
 @node_rewriter([LaguerreSeries])

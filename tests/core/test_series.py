@@ -12,7 +12,9 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.laws.registry import FAMILIES
+from pymc_polyaeppli._core.limits import MISSING
 from tests import oracle
+from tests.pages import ROOT
 from tests.support import every_family, extras, frozen, grid
 
 TOLERANCE = {"mpa": 1e-11, "wmpa": 1e-11, "gamma_mpa": 1e-9, "nb_mpa": 1e-11}
@@ -243,3 +245,36 @@ def test_a_cached_kernel_follows_an_edit_to_another_file(tmp_path):
     for index in copy.rglob("*.nbi"):
         index.write_bytes(b"")
     assert probability() == 1  # A damaged cache is compiled again.
+
+
+@every_family
+def test_a_row_gets_the_same_numbers_whatever_rows_share_its_lanes(family):
+    rng = np.random.default_rng(3)
+    counts = rng.poisson(10 ** rng.uniform(-1, 2.3, (203, 3)))
+    counts[rng.random(counts.shape) < 0.1] = MISSING
+    arrays = [10 ** rng.uniform(-3, 2, shape) for shape in ((203, 3), 203)]
+    arrays.append(rng.choice([0, 0.2, 0.9], (203, 3)))
+    arrays += {"gamma_mpa": [rng.random(203)], "nb_mpa": [rng.random((203, 3))]}.get(family, [])
+    arrays[1][::5], arrays[0][::17, 0], arrays[0][1::17, 1] = 0, 0, np.nan
+    kernel = FAMILIES[family].kernel
+    together = kernel(counts, *arrays)
+    alone = [kernel(counts[[j]], *(x[[j]] for x in arrays)) for j in range(203)]
+    for found, expected in zip(together, zip(*alone, strict=True), strict=True):
+        assert_allclose(found, np.concatenate(expected), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("family", ["mpa", "wmpa", "nb_mpa"])
+def test_thousands_of_margins_do_not_overflow(family):
+    assert_matches_oracle(family, [3] * 2500, [1.9] * 2500, 0.5, 0.3)
+
+
+@pytest.mark.slow
+def test_a_cached_kernel_gives_the_very_bits_of_a_fresh_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    code = (
+        "from tests.support import frozen; rows = frozen('mpa', [9, 7]).rvs(500, rng=1);"
+        "print([frozen(x, [9, 7]).logpmf(rows).tolist() for x in ('mpa', 'gamma_mpa')])"
+    )
+    command = [sys.executable, "-c", code]
+    fresh, cached = (subprocess.check_output(command, cwd=ROOT) for _ in range(2))
+    assert fresh == cached

@@ -8,7 +8,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import get_mode
 
 from pymc_polyaeppli._core.laws.registry import get_family
-from pymc_polyaeppli.distributions import _fused
+from pymc_polyaeppli.distributions import _fused, _linking
 from tests.support import FAMILIES, evaluate, every_family, frozen, symbolic
 
 ROWS = np.array([[0, 0], [0, 3], [2, 0], [4, 6], [1, 1], [30, 41], [3, np.iinfo(np.int64).min]])
@@ -166,3 +166,17 @@ def test_the_compile_cache_is_keyed_on_the_kernels_source(monkeypatch):
     monkeypatch.setattr(_fused.Path, "read_bytes", lambda _: b"an edited kernel")
     monkeypatch.setattr(_fused, "_source_hash", _fused._source_hash.__wrapped__)
     assert len(keys | {_fused._on_numba(op)[1]}) == 3
+
+
+def test_this_numba_can_call_kernels_by_address():
+    assert _linking.addresses_work()
+
+
+@pytest.mark.slow
+def test_a_change_in_numbas_private_api_falls_back_to_a_plain_call(monkeypatch):
+    monkeypatch.setattr(_linking, "add_symbol", None)
+    monkeypatch.setattr(_linking, "addresses_work", _linking.addresses_work.__wrapped__)
+    assert not _linking.addresses_work()
+    value = pt.lmatrix()
+    found = pm.logp(symbolic("mpa"), value).eval({value: [[4, 6, 3]]}, mode="NUMBA")
+    assert_allclose(found, frozen("mpa").logpmf([[4, 6, 3]]), rtol=1e-13)

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.traversal import ancestors
 from scipy.special import logsumexp
 
@@ -154,7 +153,7 @@ def test_set_data_changes_the_rows_and_their_size():
     assert found.dims == ("chain", "draw", "row")
     lam = np.e * idata.posterior["lam"].values[:, :, None]
     assert_allclose(found, frozen("mpa", lam, 0.3, 0.1).logpmf(new))
-    on_jax = {"model": freeze_dims_and_data(model), "backend": "jax"}
+    on_jax = {"model": model, "backend": "jax"}
     for options in [{"model": model, "compile_kwargs": QUICK}, on_jax]:
         drawn = pm.sample_posterior_predictive(idata, progressbar=False, **options)
         assert drawn.posterior_predictive["y"].shape == (1, 4, 5, 2)

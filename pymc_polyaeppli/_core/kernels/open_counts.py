@@ -12,8 +12,9 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.kernels.jit import floats, helper, ints, kernel
-from pymc_polyaeppli._core.kernels.negbin import MAX_VARIANCE, negbin_log_none
-from pymc_polyaeppli._core.kernels.series import MAX_RATE, at, weighted_log_none
+from pymc_polyaeppli._core.kernels.no_cluster import negbin_log_none, weighted_log_none
+from pymc_polyaeppli._core.kernels.rows import at
+from pymc_polyaeppli._core.kernels.series import MAX_RATE, MAX_VARIANCE
 from pymc_polyaeppli._core.limits import AT_LEAST, LAST_CODE, MISSING
 
 VALUE, D_RATE, D_VARIANCE, D_RHO = range(4)

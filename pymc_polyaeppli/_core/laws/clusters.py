@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.kernels.gamma import MIN_VARIANCE
-from pymc_polyaeppli._core.kernels.series import BERNOULLI, BERNOULLI_INTEGRAL
+from pymc_polyaeppli._core.kernels.gamma_quadrature import MIN_VARIANCE
+from pymc_polyaeppli._core.kernels.no_cluster import BERNOULLI, BERNOULLI_INTEGRAL
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.moments import diagonal, outer
 

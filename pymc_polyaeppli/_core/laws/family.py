@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.kernels.open_counts import open_kernel
-from pymc_polyaeppli._core.kernels.series import series_kernel
+from pymc_polyaeppli._core.kernels.rows import series_kernel
 from pymc_polyaeppli._core.laws.clusters import ClusterLaw, draw_events, event_cov, event_mean
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import Law, by_row, take_rows

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.kernels.negbin import negbin_kernel
+from pymc_polyaeppli._core.kernels.rows import negbin_kernel
 from pymc_polyaeppli._core.laws.clusters import ClusterLaw, NegativeBinomial, draw_multiplier
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.parameters import gamma_shape
