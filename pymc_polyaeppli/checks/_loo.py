@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation that respects frequencies."""
 
 import dataclasses
+import hashlib
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._posterior import get_model
@@ -30,6 +32,23 @@ def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
         sizes = az.ess(idata["posterior"].to_dataset(), method="mean")
     each = np.hstack([x.to_numpy().ravel() for x in sizes.values()])
     return float(np.nanmean(each) / np.prod(samples))
+
+
+_orders: dict[bytes, bytes] = {}
+"""For each set of observations scored so far, a digest of the order in which they last came."""
+
+
+def _warn_of_another_order(counts: Ints, origins: Ints) -> None:
+    """`az.compare` pairs observations by position, and cannot tell if their orders differ."""
+    rows = counts[origins]
+    observations, order = (hashlib.sha256(x).digest() for x in (rows[np.lexsort(rows.T)], rows))
+    if _orders.get(observations, order) != order:
+        warn(
+            "An earlier pa.loo scored these observations in another order, as a table sorts its "
+            "frame's rows. Between the two, az.compare would give a wrong dse and wrong weights. "
+            "Build both models on the same table, or on the same frame."
+        )
+    _orders[observations] = order
 
 
 def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
@@ -80,6 +99,7 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
         parts.append(dataclasses.replace(part, log_weights=None))
         fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
     origins = source.origins
+    _warn_of_another_order(source.counts, origins)
     elpd, pareto_k = (
         xr.DataArray(
             np.hstack([getattr(part, name) for part in parts])[origins],

@@ -105,3 +105,24 @@ def test_data_that_changed_after_sampling_are_noticed(name):
             pa.loo(idata)
         with pytest.warns(UserWarning, match="not those that the posterior saw"):
             pa.predictive_frequencies(idata)
+
+
+@pytest.mark.filterwarnings("ignore:.*Pareto")
+def test_the_same_observations_in_another_order_are_noticed():
+    rows = frozen("mpa", [0.6, 0.9]).rvs(120, rng=5)
+    table = pa.FrequencyTable.from_rows(rows)
+    idata = normal_posterior(table, pa.build_model(table))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "An earlier pa.loo")
+        for data in (table, table.to_rows()):
+            pa.loo(idata, model=pa.build_model(data))
+    with pytest.warns(UserWarning, match="in another order"):
+        pa.loo(idata, model=pa.build_model(rows))
+
+
+def test_a_row_that_sways_the_posterior_gets_a_warning():
+    with pm.Model() as model:
+        pa.MPA("y", pm.Flat("lam", shape=2), 0.1, 0.1, observed=[[1, 1], [0, 2], [60, 1]])
+    idata = as_posterior(model, lam=np.random.default_rng(1).gamma(20, 0.1, (2, 200, 2)))
+    with pytest.warns(UserWarning, match="Pareto k is above"):
+        assert (pa.loo(idata, model=model).pareto_k > 0.7).to_numpy().tolist() == [0, 0, 1]
