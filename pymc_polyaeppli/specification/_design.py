@@ -142,7 +142,7 @@ def as_recorded(spec: Specification, rows: Rows, x: Covariates | None, index: pd
                 f"Row {show(index[empty.argmax()])} has no event, which zero_truncated=True rules "
                 "out. Drop such rows, or leave zero_truncated= out."
             )
-    spec.base.check_size(counts[rows.frequencies > 0])
+    spec.base.check_size(counts if rows.frequencies.all() else counts[rows.frequencies > 0])
     return replace(rows, counts=counts, upper=spec.top_coded)
 
 

@@ -151,6 +151,13 @@ def _skeleton(tokens: Sequence[Token]) -> tuple[str, list[Any]]:
     return " ".join(parts), list(operands.values())
 
 
+@functools.lru_cache(maxsize=256)
+def _expand(skeleton: str, include_intercept: bool) -> list[list[str]]:
+    """Return the names of each term's factors. Parsing would be a tenth of a small fit's time."""
+    found = _parser(include_intercept).get_terms(skeleton).root
+    return [[factor.expr for factor in term.factors] for term in found]
+
+
 def _read(
     tokens: Sequence[Token], include_intercept: bool = True
 ) -> tuple[list[Term], list[GroupTerm]]:
@@ -158,13 +165,12 @@ def _read(
 
     text, operands = _skeleton(tokens)
     try:
-        found = _parser(include_intercept).get_terms(text).root
+        found = _expand(text, include_intercept)
     except (FormulaicError, TypeError):  # The grammar is sound, so this is all that is left.
         raise tokens[0].error("an interaction has the intercept, or nothing, on a side.") from None
     terms: list[Term] = []
     groups: list[GroupTerm] = []
-    for term in found:
-        names = [factor.expr for factor in term.factors]
+    for names in found:
         parts = [operands[int(name[1:])] for name in names if name != "1"]
         if len(names) > 1 and ("1" in names or any(isinstance(x, list) for x in parts)):
             raise tokens[0].error("neither 1 nor a group term can be part of an interaction.")
