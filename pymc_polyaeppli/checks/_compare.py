@@ -125,8 +125,14 @@ def compare(
         Such as ``"a + b ~ x + z"``, for every model.
     shared : str, optional
         The terms of the shared rate, in the models that have one.
-    exposure, frequencies, zero_truncated, top_coded
-        As in `fit`.
+    exposure : str or dict, optional
+        The column of time or size at risk, or one for each margin.
+    frequencies : str or array_like, optional
+        How often each row was seen.
+    zero_truncated : bool
+        Whether rows with no event went unrecorded.
+    top_coded : int or dict, optional
+        The count that stands for "this or more", in all margins or in each.
 
     Returns
     -------
@@ -150,14 +156,8 @@ def compare(
         zero_truncated=zero_truncated,
         top_coded=top_coded,
     )
-    items = (
-        data.values()
-        if isinstance(data, Mapping)
-        else data
-        if isinstance(data, list | tuple)
-        else ()
-    )
-    if not any(isinstance(item, Fit) for item in items):
+    items = list(data.values()) if isinstance(data, Mapping) else data
+    if not isinstance(items, list | tuple) or not any(isinstance(item, Fit) for item in items):
         rows = _fit_each(data, families, options)
     elif families is not None or options != Options():
         raise ValueError("With fits, compare takes no other argument.")

@@ -20,7 +20,7 @@ class _SingleRV(CountRV):
 
 def _times_power(log: Any, x: Any, power: Any) -> TensorVariable:
     """Return e^log · x^power for a whole power, with the right gradient at x = 0."""
-    at_zero = pt.eq(power, 0) + pt.eq(power, 1) * x
+    at_zero = pt.where(pt.eq(power, 0), 1.0, pt.where(pt.eq(power, 1), x, 0.0))
     log += power * pt.log(pt.where(x > 0, x, 1.0))
     return pt.where(x > 0, 1.0, at_zero) * pt.exp(pt.minimum(log, 600.0))
 
@@ -37,13 +37,13 @@ def _log_tail(op: _SingleRV, value: Any, rng: Any, size: Any, *args: Any, upper:
     z = pt.arange(n.max() + 1)
     rest = pt.maximum(n - z, 0)
     ways = pt.gammaln(n + 1) - pt.gammaln(n - rest + 1) - pt.gammaln(rest + 1)
-    binomial = (z <= n) * _times_power(ways + z * pt.log1p(-rho), rho, rest)
+    binomial = pt.where(z <= n, _times_power(ways + z * pt.log1p(-rho), rho, rest), 0.0)
     clusters = _times_power(law.log_none(pt, lam) - pt.gammaln(z + 1 + law.weighted), lam, z)
     if upper:
         rate = pt.where(lam > 0, lam, 1.0)
         beyond = pt.gammainc(n + 1 + law.weighted, rate) / (-pt.expm1(-rate)) ** law.weighted
-        beyond = pt.where(lam > 0, beyond, pt.eq(n, 0) * lam / (1 + law.weighted))
-        terms = (clusters[..., 1:] * binomial.cumsum(axis=-1)[..., :-1]) * (z[1:] <= n)
+        beyond = pt.where(lam > 0, beyond, pt.where(pt.eq(n, 0), lam / (1 + law.weighted), 0.0))
+        terms = pt.where(z[1:] <= n, clusters[..., 1:] * binomial.cumsum(axis=-1)[..., :-1], 0.0)
         tail = terms.sum(axis=-1) + beyond[..., 0]
     else:
         tail = (binomial * clusters.cumsum(axis=-1)).sum(axis=-1)
@@ -97,7 +97,9 @@ class WeightedPolyaAeppliRV(_SingleRV):
 
 
 class WeightedPolyaAeppli(_Single):
-    """As :class:`PolyaAeppli`, but the number of clusters is a positive Poisson count less one.
+    """The events in geometric clusters, whose number is a positive Poisson count less one.
+
+    It has a `logcdf`, so it works in `pm.Truncated` and `pm.Censored`.
 
     Parameters
     ----------

@@ -201,10 +201,18 @@ def select(
         Such as ``"a + b ~ x + z"``.
     criterion : {"bic", "aic"}
         On small samples AIC picks too many classes, and predicts worse.
-    exposure, frequencies, zero_inflated, zero_truncated, top_coded
-        As in `fit`. They apply to every model.
+    exposure : str or dict, optional
+        The column of time or size at risk, or one for each margin.
+    frequencies : str or array_like, optional
+        How often each row was seen.
     panel : str, optional
         The column of unit ids. Only models in which a unit's rows share something are tried.
+    zero_inflated : bool or str
+        Whether every model has extra rows with no event; or the terms of their chance.
+    zero_truncated : bool
+        Whether rows with no event went unrecorded.
+    top_coded : int or dict, optional
+        The count that stands for "this or more", in all margins or in each.
     max_classes, max_factors : int
         The most to try. With 1 class and 0 factors, the search keeps to the families.
     n_jobs : int, optional

@@ -205,9 +205,10 @@ def polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
 
 
 def weighted_polya_aeppli(lam: ArrayLike, rho: ArrayLike) -> Univariate:
-    """As `polya_aeppli`, but the number of clusters is a positive Poisson count less one.
+    """Return the weighted Pólya-Aeppli distribution of one count.
 
-    A margin of `wmpa` is the sum of two of these.
+    The number of its geometric clusters is a positive Poisson count less one. A margin of `wmpa` is
+    the sum of two of these.
 
     Parameters
     ----------
