@@ -3,13 +3,15 @@
 import sys
 import warnings
 
-from tests.benchmarks import fits, gradient, latent, sizes
+from tests.benchmarks import fits, gradient, growth, latent, sizes
 
 PARTS = {
     "gradient": gradient.run,
     "scaling": gradient.run_scaling,
     "cold": gradient.run_cold,
     "fits": fits.run_fits,
+    "large": fits.run_large_counts,
+    "growth": growth.run,
     "peers": latent.run_peers,
     "select": latent.run_select,
     "panel": sizes.run_panel,
