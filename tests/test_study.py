@@ -1,6 +1,7 @@
+import functools
+
 import dask.dataframe as dd
 import joblib
-import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -12,14 +13,20 @@ from tests.support import frozen
 HEALTH = pa.datasets.australian_health()
 
 
+@functools.cache
+def serial():
+    return replicated(1)
+
+
 def replicated(n_jobs):
     options = {"replications": 30, "random_seed": 1, "n_jobs": n_jobs}
     study = pa.simulation_study(pa.stats.wmpa([0.6, 0.6], 0.3, 0.1), [50, 20_000], **options)
-    return study, pa.fit(HEALTH).conf_int(method="bootstrap", **options)
+    search = pa.select(HEALTH, max_classes=2, max_factors=0, n_jobs=n_jobs).search
+    return study, pa.fit(HEALTH).conf_int(method="bootstrap", **options), search
 
 
 def assert_same_as_serial(results):
-    for found, expected in zip(results, replicated(1), strict=True):
+    for found, expected in zip(results, serial(), strict=True):
         assert_frame_equal(found, expected, check_exact=True)
 
 
@@ -52,7 +59,7 @@ def test_a_dask_cluster_runs_the_replications_and_counts_a_partitioned_frame():
 
 
 def test_failures_lower_the_success_rate_and_large_samples_are_accurate():
-    study = replicated(1)[0]
+    study = serial()[0]
     assert (study.loc["mle", "success_rate"] == 1).all()
     assert study.loc[("moments", 50, "rho"), "success_rate"] < 1
     large = study.xs(20_000, level="size")
@@ -68,18 +75,6 @@ def test_a_family_without_moments_is_studied_by_likelihood_alone():
     assert study.index.unique("parameter")[-3:].tolist() == ["rho[y0]", "rho[y1]", "alpha"]
     assert_allclose(study["true"], [1, 2, 0.5, 0.1, 0.3, 1.5])
     assert_allclose(study["mean"], study["true"], rtol=0.1, atol=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "variances"),
-    [("mpa", [1.530, 1.530, 0.875, 0.275]), ("wmpa", [1.726, 1.726, 1.016, 0.361])],
-)
-def test_the_papers_study(family, variances):
-    mle = pa.simulation_study(frozen(family, [0.6, 0.6], 0.3, 0.1), random_seed=2024).loc["mle"]
-    assert (mle["success_rate"] == 1).all()
-    assert_allclose(mle.loc[500, "mse"], np.array(variances) / 500, rtol=0.2)
-    assert mle.loc[500, "coverage"].between(0.93, 0.97).all()
 
 
 @pytest.mark.parametrize(

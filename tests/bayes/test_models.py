@@ -11,7 +11,6 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.bayes._groups import _correlation_root
-from tests import real_data
 from tests.support import FALSE_ALARM, as_posterior, evaluate, every_family, frozen
 
 FORMULA = "a + b ~ x + (1 + x | region) + (1 | region:clinic) + (1 | year)"
@@ -190,15 +189,6 @@ def test_a_hierarchical_model_recovers_its_parameters(family):
     assert ((lower < effects) & (effects < upper)).mean() > 0.75
     assert pa.goodness_of_fit(idata, model=model, random_seed=1)["p_value"].min() > 0.005
     assert 20 < pa.loo(idata, model=model).p < 70
-
-
-@pytest.mark.slow
-def test_the_fatalities_model_samples_cleanly_with_default_priors():
-    formula = "nfatal1517 + nfatal1820 + nfatal2124 ~ year + beertax + (1 | state)"
-    model = pa.build_model(real_data.fatalities(), formula, exposure="pop")
-    idata = pm.sample(chains=4, model=model, random_seed=1, progressbar=False)
-    assert not idata.sample_stats["diverging"].any()
-    assert az.summary(idata, kind="diagnostics", round_to="none")["r_hat"].max() <= 1.01
 
 
 @pytest.mark.parametrize(

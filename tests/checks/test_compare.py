@@ -9,11 +9,11 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.frequentist import _newton
 from pymc_polyaeppli.frequentist._rivals import RIVALS, Rival
-from tests import real_data
+from tests import real_data, references
 from tests.support import frozen, grid
 
 HEALTH, MOTOR = pa.datasets.australian_health(), pa.datasets.spanish_motor()
-# Parameters, then AIC on health and on motor, from a separate implementation.
+# Parameters, then AIC on health and on motor, which `tests/references.py` regenerates.
 REFERENCE = {
     "mip": (2, 23176.13, 106546.09),
     "minb": (4, 20392.61, 97907.34),
@@ -42,6 +42,13 @@ def test_every_model_gives_its_reference_aic(table, column):
     found = ranking.loc[list(REFERENCE)]
     assert found["n_params"].tolist() == [row[0] for row in REFERENCE.values()]
     assert_allclose(found["aic"], [row[column] for row in REFERENCE.values()], atol=0.02, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REFERENCE)
+def test_the_reference_aics_follow_from_the_definitions(name):
+    found = [references.aic(data, name) for data in ("health", "motor")]
+    assert_allclose(found, REFERENCE[name][1:], atol=0.006, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from tests.support import every_family, frozen
 
 TABLES = {"health": pa.datasets.australian_health(), "motor": pa.datasets.spanish_motor()}
 HEALTH = TABLES["health"]
-# Estimates, standard errors and log-likelihood, from a separate implementation at high precision.
+# Estimates, standard errors and log-likelihood, which `tests/references.py` regenerates.
 MAXIMA = {
     ("health", "mpa"): (
         [0.092997, 0.414779, 0.125694, 0.347996],
@@ -167,7 +167,7 @@ def test_profile_intervals_invert_the_likelihood_ratio_test(rows, family):
             assert profile_loss(fit, rows, label, end) == pytest.approx(
                 stats.chi2.ppf(0.9, 1), abs=2e-3
             )
-    assert fit.summary()[["lower", "upper"]].notna().all(axis=None)
+    assert_allclose(fit.summary()[["lower", "upper"]], fit.conf_int())
 
 
 def test_alpha_at_infinity_has_a_one_sided_interval():
