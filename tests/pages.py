@@ -19,6 +19,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 EXAMPLE = re.compile(r"uv run (examples/\w+\.py)\n")
+LONG = "<!-- long -->\n"
+"""Put before an output that takes too long for the tests. Rewriting the page still runs it."""
 
 
 def run_example(path):
@@ -29,11 +31,14 @@ def run_example(path):
         sys.path.pop(0)
 
 
-def outputs(page):
+def outputs(page, with_long=True):
     """Yield each text block of a page, as a match, with what its code prints now."""
     namespace, printed = {"__name__": "page"}, None
     for block in BLOCK.finditer(page):
         language, code = block.groups()
+        following = page[block.end() :].lstrip()
+        if not with_long and (following.startswith(LONG) or page[: block.start()].endswith(LONG)):
+            continue
         if language == "text":
             yield block, "".join(line.rstrip() + "\n" for line in printed.strip("\n").splitlines())
             continue

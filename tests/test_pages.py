@@ -2,15 +2,52 @@
 
 import re
 
+import numpy as np
+import pymc as pm
 import pytest
+from numpy.testing import assert_allclose
 
+import pymc_polyaeppli as pa
 from tests.pages import PAGES, ROOT, outputs, run_example
+from tests.support import evaluate, frozen
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
 SAMPLED = "<!-- sampled -->\n"
 """Put before an output that depends on NUTS, whose path differs between machines."""
+
+
+RESULTS = {}
+
+
+def once(function, describe):
+    """Return a function that reuses its result for arguments with the same description."""
+
+    def wrapped(*args, **kwargs):
+        if (key := describe(*args, **kwargs)) not in RESULTS:
+            RESULTS[key] = function(*args, **kwargs)
+        return RESULTS[key].copy()
+
+    return wrapped
+
+
+def describe_sampling(model=None, progressbar=True, **options):
+    model = pm.modelcontext(model)
+    point = model.initial_point(1)
+    logp = evaluate(model.logp(), {x: point[x.name] for x in model.value_vars})
+    return str((list(model.named_vars), model.coords, logp, options))
+
+
+def describe_study(dist, *arguments, **options):
+    return str((dist.mean(), dist.cov(), arguments, options))
+
+
+@pytest.fixture(autouse=True)
+def long_work_runs_once(monkeypatch):
+    """Some examples sample the same model as their guide, and a test repeats the paper's study."""
+    monkeypatch.setattr(pm, "sample", once(pm.sample, describe_sampling))
+    monkeypatch.setattr(pa, "simulation_study", once(pa.simulation_study, describe_study))
 
 
 def words(text):
@@ -31,7 +68,7 @@ def assert_same_numbers(printed, shown):
 def test_a_page_shows_what_its_code_prints(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = path.read_text()
-    for block, printed in outputs(page):
+    for block, printed in outputs(page, with_long=False):
         assert words(printed) == words(block[2])
         if not page[: block.start()].endswith(SAMPLED):
             assert_same_numbers(printed, block[2])
@@ -43,7 +80,11 @@ def test_a_page_shows_what_its_code_prints(path, tmp_path, monkeypatch):
     [
         ("quickstart", "wmpa posterior", "health_check.png"),
         ("doctor_regression", "AIC 18504.86", "doctor_rootogram.png"),
-        ("fatalities_hierarchical", "Divergences: 0.", "fatalities_rootogram.png"),
+        (
+            "fatalities_hierarchical",
+            "Divergences: 0. Largest R-hat: 1.00",
+            "fatalities_rootogram.png",
+        ),
     ],
 )
 def test_an_example_runs(name, phrase, figure, tmp_path, monkeypatch, capsys):
@@ -51,3 +92,16 @@ def test_an_example_runs(name, phrase, figure, tmp_path, monkeypatch, capsys):
     run_example(ROOT / "examples" / f"{name}.py")
     assert phrase in capsys.readouterr().out
     assert (tmp_path / figure).exists()
+
+
+@pytest.mark.parametrize(
+    ("family", "variances"),
+    [("mpa", [1.530, 1.530, 0.875, 0.275]), ("wmpa", [1.726, 1.726, 1.016, 0.361])],
+)
+def test_the_papers_study_has_the_asymptotic_variances(family, variances):
+    mle = pa.simulation_study(
+        frozen(family, [0.6, 0.6], 0.3, 0.1), random_seed=2024, n_jobs=-1
+    ).loc["mle"]
+    assert (mle["success_rate"] == 1).all()
+    assert_allclose(mle.loc[500, "mse"], np.array(variances) / 500, rtol=0.2)
+    assert mle.loc[500, "coverage"].between(0.93, 0.97).all()
