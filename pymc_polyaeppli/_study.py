@@ -41,6 +41,11 @@ def _specification(view: View, names: tuple[str, ...]) -> Specification:
         zero_truncated="zero_truncated" in layers,
         top_coded=view.law.upper if isinstance(view.law, TopCoded) else (None,) * view.k,
     )
+    order = [layer.name for layer in view.law.layers]
+    if spec.zero_truncated and "latent_classes" in order[: order.index("zero_truncated")]:
+        raise ValueError(
+            "pa.fit truncates the mixture, not each class. Put zero_truncated outside the classes."
+        )
     fitted = spec.as_recorded(spec.population_law())
     if {x.name for x in fitted.layers} != layers or (spec.zero_inflated and spec.zero_truncated):
         raise ValueError(

@@ -92,6 +92,8 @@ def _adapt_bambi() -> None:
         (backend_components.DistributionalComponent, "build", _build),
         (model_components.DistributionalComponent, "predict_common", _predict_common),
     ):
+        if not hasattr(cls, name):
+            raise ImportError("pa.bambi_family does not know this Bambi. It is tested with 0.21.")
         setattr(cls, name, _as_method(wrapper, getattr(cls, name)))
 
 

@@ -27,7 +27,7 @@ def add_classes(priors: Priors, sizes: Any) -> dict[str, TensorVariable]:
         raise ValueError("build_model cannot fix a multiplier. Use pa.fit, or pa.LatentClasses.")
     if (held := priors.held("weight")[0]).any() and not held.all():
         raise ValueError("build_model can fix all weights or none.")
-    shape = (spec.classes, spec.k + spec.shared)
+    shape = (spec.classes, spec.k + 1 if spec.shared else spec.k)
     is_own = "weight" in priors.given or held.any()
     if is_own:
         weights = priors.add("weight", pm.Flat.dist, ("class",))

@@ -18,8 +18,8 @@ from pymc_polyaeppli.bayes._groups import row_effects
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.specification._covariates import Covariates, as_frame
-from pymc_polyaeppli.specification._design import read_rows_like
+from pymc_polyaeppli.specification._covariates import Covariates, as_frame, has_risk_flags
+from pymc_polyaeppli.specification._reading import read_rows_like
 
 CHUNK = 2**20  # Counts drawn or scored at one time.
 
@@ -128,7 +128,7 @@ def predict(
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     x = spec.covariates(frame)
-    law = spec.population_law(x is not None and x.at_risk is not None)
+    law = spec.population_law(has_risk_flags(x))
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
     for rows, parameters in draws.chunks(frame, x, rng):
         y[:, :, rows] = law.draws(parameters, y[:, :, rows].shape[:-1], rng)
@@ -178,7 +178,7 @@ def score(
     draws = _Draws(idata, model, group_effects, "score")
     given, spec = read_rows_like(draws.spec, new, "score"), draws.spec
     x, scores = given.covariates, np.empty(len(given.index))
-    law = spec.as_recorded(spec.population_law(x is not None and x.at_risk is not None))
+    law = spec.as_recorded(spec.population_law(has_risk_flags(x)))
     for rows, parameters in draws.chunks(given.frame, x, np.random.default_rng(random_seed)):
         logp = law.logpmf(given.rows.counts[rows], parameters)
         scores[rows] = logsumexp(logp, axis=(0, 1)) - np.log(np.prod(draws.samples))

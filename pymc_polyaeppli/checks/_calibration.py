@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_polyaeppli._core.arguments import check_count
@@ -92,6 +91,7 @@ def plot_calibration(
         The result of `fit`.
     new : DataFrame, optional
         Held-out rows with counts, covariates and exposure. The default is the training rows.
+        If it has the fit's column of frequencies or of weights, that counts here too.
     history : DataFrame, optional
         For a panel: the rows before `new`, as in `Fit.predict`.
     bins : int
@@ -111,9 +111,8 @@ def plot_calibration(
     rows = require_fit(fit)._rows("plot_calibration", new)
     if history is not None and new is None:
         raise ValueError("history= needs the new rows that follow it.")
-    frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
-    view = Prediction.read(fit._results, frame, rows.covariates, history).view(recorded=True)
-    weights, margins = np.ones(len(frame)) if rows.weights is None else rows.weights, {}
+    view = Prediction.of_scored(fit._results, rows, history).view(recorded=True)
+    weights, margins = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
     for i, name in enumerate(rows.spec.margins):
         counts, margin = rows.rows.counts[:, i], view.select([i])
         if (kept := (counts != MISSING) & rows.informative).any():

@@ -8,7 +8,7 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.top_coded import Limits
 from pymc_polyaeppli._core.limits import MISSING
 
-MAX_CLASSES = 16  # Of observed counts in one margin. More could not be labelled on an axis.
+MOST_CLASSES = 16  # Of observed counts in one margin. More could not be labelled on an axis.
 NOT_RECORDED = "missing"
 
 
@@ -21,17 +21,18 @@ class Classes:
         most = most if limit is None else min(most, limit - 1)  # The remainder is the open class.
         least = min(least, most)
         starts = list(range(most + 2))
-        if most >= MAX_CLASSES:
+        if most >= MOST_CLASSES:
             # Equal steps in the square root, since a count's spread grows like that.
             starts = [0, least] if least > 0 else [0]
-            for left in range(MAX_CLASSES - (least > 0), 0, -1):
+            for left in range(MOST_CLASSES - 1 if least > 0 else MOST_CLASSES, 0, -1):
                 root = np.sqrt(starts[-1]) + (np.sqrt(most + 1) - np.sqrt(starts[-1])) / left
                 starts.append(max(round(root**2), starts[-1] + 1))
             starts = [start for start in starts if start <= most + 1]
         self.starts = np.array(starts)
         ranges = zip(starts, self.starts[1:] - 1, strict=False)
         self.labels = [str(a) if a == b else f"{a}-{b}" for a, b in ranges] + [f"{most + 1}+"]
-        self.labels += [NOT_RECORDED] * (len(recorded) < len(column))
+        if len(recorded) < len(column):
+            self.labels.append(NOT_RECORDED)
 
     def codes(self, column: Ints) -> Ints:
         found = np.searchsorted(self.starts, column, side="right") - 1

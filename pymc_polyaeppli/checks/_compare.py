@@ -60,6 +60,8 @@ def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
     is_plain = not (spec.has_formula or spec.zero_truncated or any(spec.top_coded))
     known = [name for name in (*_MODELS, *(RIVALS if is_plain else ())) if is_defined(name, spec.k)]
     known = [x for x in known if not (spec.zero_truncated and "zero_inflated" in _MODELS[x])]
+    if not spec.shared:  # A common shock is a shared rate.
+        known = [x for x in known if x not in COMPOSED or "shared" in COMPOSED[x]]
     names = (
         known if families is None else [families] if isinstance(families, str) else list(families)
     )

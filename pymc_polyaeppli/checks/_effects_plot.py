@@ -10,8 +10,7 @@ from pymc_polyaeppli.checks._panels import add_legend, panels, require_fit, set_
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.frequentist._effects import average_mean, column_levels, observation_shares
 from pymc_polyaeppli.frequentist._intervals import normal_quantile
-from pymc_polyaeppli.frequentist._means import delta_errors
-from pymc_polyaeppli.specification._covariates import as_frame
+from pymc_polyaeppli.frequentist._means import log_errors, log_interval, relative
 
 POINTS = 40  # Along a numeric covariate.
 MOST_ROWS = 10_000  # The means are averaged over a fixed sample of so many rows at most.
@@ -45,9 +44,7 @@ def plot_effects(
     """
     quantile, results = normal_quantile(level), require_fit(fit)._results
     fit._require_formula("plot_effects")
-    if new is not None:  # The counts play no part.
-        new = as_frame(new).assign(**dict.fromkeys(results.spec.margins, np.nan))
-    rows = fit._rows("plot_effects", new)
+    rows = fit._rows_to_average("plot_effects", new)
     if not isinstance(covariate, str) or covariate not in (known := column_levels(rows)):
         raise ValueError(
             f"covariate must be one of {list(column_levels(rows))}; got {covariate!r}."
@@ -57,7 +54,7 @@ def plot_effects(
         seen = np.unique(to_numbers(rows.frame[covariate], "Covariates", covariate))
         is_categorical = set(seen) == {0, 1}
         values = (seen if len(seen) <= POINTS else np.linspace(seen[0], seen[-1], POINTS)).tolist()
-    shares = observation_shares(rows) if new is None else np.full(len(new), 1 / len(new))
+    shares = observation_shares(rows)
     if len(shares) > MOST_ROWS:
         chosen = np.random.default_rng(0).choice(len(shares), MOST_ROWS, p=shares)
         rows, shares = (
@@ -66,11 +63,11 @@ def plot_effects(
         )
     totals = [average_mean(results, rows, covariate, value, shares) for value in values]
     means = np.array([mean for mean, _ in totals])
-    errors = np.array([delta_errors(jacobian, results) for _, jacobian in totals])
-    factors = np.exp(np.minimum(quantile * errors / np.where(means > 0, means, 1), 700))
+    errors = np.array([log_errors(relative(x, mean[:, None]), results) for mean, x in totals])
+    lowers, uppers = log_interval(means, errors, quantile)
 
     def draw(axes: Axes, i: int) -> Any:
-        mean, lower, upper = means[:, i], means[:, i] / factors[:, i], means[:, i] * factors[:, i]
+        mean, lower, upper = means[:, i], lowers[:, i], uppers[:, i]
         x = np.arange(len(values)) if is_categorical else np.array(values)
         band: dict[str, Any] = {
             "color": "C0",

@@ -54,6 +54,9 @@ def _warn_of_another_order(counts: Ints, origins: Ints) -> None:
 def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
     """Estimate predictive accuracy by PSIS-LOO, leaving out one observation at a time.
 
+    `arviz.compare` pairs observations by position, so build its models on the same table, or on the
+    same frame. Within one process, a change of order gets a warning.
+
     On a frequency table `az.loo` counts each cell once, which is wrong. This gives what `az.loo`
     gives on the table's rows, and it needs no log-likelihood group.
 

@@ -60,6 +60,7 @@ def plot_residuals(
     """Plot each margin's quantile residuals, against normal quantiles and against the fitted mean.
 
     If the model is right, the upper points keep to the band and the lower quartiles to their lines.
+    A panel shows at most 2,000 points. The upper one keeps the tails, and the quartiles use all.
 
     Parameters
     ----------

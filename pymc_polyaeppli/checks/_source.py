@@ -16,7 +16,7 @@ from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.simulate import Replicate, Replicator
 from pymc_polyaeppli.frequentist._estimate import Estimate
-from pymc_polyaeppli.frequentist._prediction import has_risk_flags
+from pymc_polyaeppli.specification._covariates import has_risk_flags
 
 
 @dataclass

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor import config
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op
-from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.variable import TensorConstant
 
 from pymc_polyaeppli._core.laws.family import CANNOT_DRAW
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
 
+NARROW_MISSING = np.iinfo(np.int32).min
 MAX_JAX_RATE = 1e5  # JAX draws Poisson counts in 32-bit floats, which blur larger ones.
 
 
@@ -52,7 +55,7 @@ def _on_numba(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
 def _widened(array: np.ndarray, dtype: str) -> np.ndarray:
     """Undo JAX's narrowing to 32 bits, in which MISSING becomes the least integer."""
     if array.dtype == np.int32 and dtype == "int64":
-        return np.where(array == np.iinfo(np.int32).min, MISSING, array.astype(dtype))
+        return np.where(array == NARROW_MISSING, MISSING, array.astype(dtype))
     return array.astype(dtype, copy=False)
 
 
@@ -154,6 +157,17 @@ def _fix_lengths(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
     return Apply(node.op, [value, *marked], [node.outputs[0].type()]).outputs
 
 
+class _KeepMissing(GraphRewriter):
+    """In 32 bits JAX would cut a constant MISSING to 0, so give it the least 32-bit integer."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        if config.floatX == "float64":  # Otherwise PyTensor runs JAX in 32 bits.
+            return
+        for x in [x for x in fgraph.variables if isinstance(x, TensorConstant)]:
+            if x.dtype == "int64" and (x.data == MISSING).any():
+                fgraph.replace(x, x.type.make_constant(np.maximum(x.data, NARROW_MISSING)))
+
+
 # Late, when the samplers' inner graphs have been inlined.
 optdb.register(
     "polyaeppli_callbacks", dfs_rewriter(_prepare_for_jax, _keep_check), "jax", position=40
@@ -162,3 +176,4 @@ optdb.register(
     "polyaeppli_drop_check", dfs_rewriter(_drop_check), "fast_run", "fast_compile", position=41
 )
 optdb.register("polyaeppli_lengths", dfs_rewriter(_fix_lengths), "jax", position=101)
+optdb.register("polyaeppli_missing", _KeepMissing(), "jax", position=101)

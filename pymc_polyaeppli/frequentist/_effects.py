@@ -17,11 +17,9 @@ from pymc_polyaeppli.specification._design import Design
 
 def observation_shares(design: Design) -> Floats:
     """Return each row's share of the observations."""
-    shares = (
-        design.rows.frequencies
-        * design.informative
-        * (1 if design.weights is None else design.weights)
-    )
+    shares = design.rows.frequencies * (1 if design.weights is None else design.weights)
+    if design.informative.any():  # New rows may come with no counts at all.
+        shares = np.where(design.informative, shares, 0)
     return shares / shares.sum()
 
 

@@ -134,11 +134,16 @@ class Estimate:
         directions = np.hstack(found)
         return directions[:, ~directions[self._has_prior].any(axis=0)]  # A prior holds them back.
 
+    @property
+    def runaway(self) -> Floats:
+        """The same directions, as columns of working values."""
+        return self.likelihood.inputs.transform @ self._runaway
+
     @cached_property
     def on_boundary(self) -> Flags:
         result, transform = self._pinned, self.likelihood.inputs.transform
         if self._runaway.size:
-            drift = np.linalg.norm(transform @ self._runaway, axis=1)
+            drift = np.linalg.norm(self.runaway, axis=1)
             result = result | (drift > 1e-4 * np.linalg.norm(dense(transform), axis=1))
         return result & ~self.likelihood.layout.held
 
@@ -154,7 +159,7 @@ class Estimate:
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:
             return values
-        drift = likelihood.inputs.transform @ (self._runaway @ (self.theta @ self._runaway))
+        drift = self.runaway @ (self.theta @ self._runaway)
         vanished = np.append(
             likelihood.vanished(self.theta), np.zeros(likelihood.inputs.width, bool)
         )

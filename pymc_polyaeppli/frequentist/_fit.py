@@ -18,8 +18,9 @@ from pymc_polyaeppli.frequentist._result import Fit
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.frequentist._sample import Sample
 from pymc_polyaeppli.specification._covariates import as_frame
-from pymc_polyaeppli.specification._design import Design, read_design
+from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._options import Options
+from pymc_polyaeppli.specification._reading import read_design
 
 
 def read_for_fit(data: Any, options: Options) -> Design:
@@ -57,7 +58,7 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
         )
     for problem in problems(estimate):
         warn(problem)
-    results = Results.of(estimate)
+    results = Results.of(estimate, design.counted_by)
     estimate.solution.likelihood.release()
     return Fit(results, design, estimate, search)
 

@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._starts import carried_over
+from pymc_polyaeppli.specification._covariates import has_risk_flags
 from pymc_polyaeppli.specification._layout import Layout
 
 RANDOM_STARTS = 6  # For classes. Their seed is fixed, so a fit gives the same answer each time.
@@ -34,7 +35,7 @@ def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> F
     """Return the covariance of the margins' log multipliers that the data's moments suggest."""
     sample, spec = likelihood.sample, smaller.spec
     values = smaller.layout.unpack(smaller.layout.from_working(smaller.inputs.transform @ theta))
-    at_risk = sample.covariates is not None and sample.covariates.at_risk is not None
+    at_risk = has_risk_flags(sample.covariates)
     means = spec.population_law(at_risk).mean(spec.parameters(values, sample.covariates))
     recorded = sample.counts != MISSING
     means, counts = np.where(recorded, means, 0.0), np.where(recorded, sample.counts, 0.0)

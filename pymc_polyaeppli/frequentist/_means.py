@@ -13,6 +13,7 @@ from pymc_polyaeppli.specification._covariates import Covariates
 from pymc_polyaeppli.specification._layout import ABSENT
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
+DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
 CHUNK = 2**12  # Rows whose Jacobians are held at one time.
 
 
@@ -63,19 +64,39 @@ class Means:
             )
         return weights @ self.values, jacobian[:, :ABSENT]
 
-    def std_errors(self) -> Floats:
-        """Return the standard error of each row's mean."""
-        cov, parts = np.pad(self.results.working_cov, (0, 1)), []
+    def log_errors(self) -> Floats:
+        """Return the standard error of the log of each row's mean."""
+        parts = []
         for start in range(0, len(self.x), CHUNK):
             some = Means(self.results, self.x.take(slice(start, start + CHUNK)))
-            slopes, variances = list(some._slopes()), []
+            slopes, means, errors = list(some._slopes()), some.values, []
             for i in range(self.results.spec.k):
                 at = np.concatenate([positions[i] for positions, _, _ in slopes])
                 jacobian = np.hstack([dense(scale_rows(x, by[:, i])) for _, x, by in slopes])
-                variances.append(((jacobian @ cov[np.ix_(at, at)]) * jacobian).sum(axis=1))
-            parts.append(np.column_stack(variances))
-        return np.sqrt(np.maximum(np.vstack(parts), 0))
+                of_log = relative(jacobian[:, at != ABSENT], means[:, i, None])
+                errors.append(log_errors(of_log, self.results, at[at != ABSENT]))
+            parts.append(np.column_stack(errors))
+        return np.vstack(parts)
 
 
-def delta_errors(jacobian: Floats, results: Results) -> Floats:
-    return np.sqrt(np.maximum(((jacobian @ results.working_cov) * jacobian).sum(axis=-1), 0))
+def relative(change: Floats, mean: Floats) -> Floats:
+    """Return the change in a mean's log. A margin that is not at risk has neither."""
+    return change / np.where(mean > 0, mean, 1)
+
+
+def delta_errors(jacobian: Floats, results: Results, at: Any = slice(None)) -> Floats:
+    """Return standard errors from a Jacobian in the working values, or in those `at` positions."""
+    cov = results.working_cov[at][:, at]
+    return np.sqrt(np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0))
+
+
+def log_errors(jacobian: Floats, results: Results, at: Any = slice(None)) -> Floats:
+    """The same for the log of a mean. It is NaN if that runs away with a coefficient."""
+    runs_away = (np.abs(jacobian @ results.runaway[at]) > DRIFT).any(axis=-1)
+    return np.where(runs_away, np.nan, delta_errors(jacobian, results, at))
+
+
+def log_interval(mean: Floats, errors: Floats, quantile: float) -> tuple[Floats, Floats]:
+    """Return the ends of an interval that is symmetric in the log of the mean."""
+    factor = np.exp(np.minimum(quantile * errors, 700))
+    return mean / factor, mean * factor

@@ -66,6 +66,12 @@ def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
             extra = np.array(terms.labels)[left > 1e-6 * np.linalg.norm(inner, axis=0)].tolist()
         else:
             extra = [x for x in terms.columns if other is None or x not in other.columns]
+            if other is not None and not extra and set(terms.labels) - set(other.labels):
+                warn(
+                    f"Only the first fit has {sorted(set(terms.labels) - set(other.labels))} in "
+                    f"the terms of {name}. Without the same rows in both, the test cannot check "
+                    "that the second's terms span those. If they do not, it is not valid."
+                )
         if extra:
             yield f"only the first has {extra} in the terms of {name}"
 
@@ -122,13 +128,28 @@ def _tests_a_boundary(small: Results, large: Results) -> bool:
     )
 
 
+def _adds_unidentified(small: Results, large: Results) -> bool:
+    """Whether the larger model has parameters that mean nothing where it equals the smaller."""
+    ours, theirs = small.spec, large.spec
+    if (ours.classes, ours.factors) != (theirs.classes, theirs.factors):
+        return True
+    shared, psi = (
+        x is not None and len(x.terms.labels) > 1
+        for x in (theirs.shared_predictor, theirs.psi_predictor)
+    )
+    if theirs.shared and not ours.shared and (shared or theirs.classes or theirs.factors):
+        return True
+    return theirs.zero_inflated and not ours.zero_inflated and psi
+
+
 def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it.
 
     If the smaller model lies on the boundary of the larger, as with ``rho = 0`` or no shared
     clusters, the reference is an equal mixture of chi-square laws with df and df - 1 degrees of
     freedom. That is exact in large samples for one such parameter, and conservative for several.
-    No chi-square law holds for the number of classes or factors, so there the p-value is NaN.
+    No chi-square law holds for the number of classes or factors, nor for a shared rate or zero
+    inflation that is added together with its covariates or multipliers. There the p-value is NaN.
 
     Parameters
     ----------
@@ -163,10 +184,11 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     statistic = max(statistic, 0.0)
     if {ours.errors, theirs.errors} != {"model"}:
         warn("This test trusts the likelihood, and ignores the robust errors. anova() uses them.")
-    if (ours.spec.classes, ours.spec.factors) != (theirs.spec.classes, theirs.spec.factors):
+    if _adds_unidentified(ours, theirs):
         warn(
-            "The statistic has no chi-square law for the number of classes or factors, so there "
-            "is no p-value. Compare their BIC, or their scores on held-out rows."
+            "The statistic has no chi-square law for the number of classes or factors, nor for a "
+            "shared rate or zero inflation that is added together with its effects. So there is "
+            "no p-value. Compare their BIC, or their scores on held-out rows."
         )
         return LikelihoodRatio(statistic, df, np.nan)
     p_value = chdtrc(df, statistic)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
@@ -13,19 +12,17 @@ from pymc_polyaeppli._core.laws.history import UNIT, AfterHistory, History
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.laws.mixture import Mixture, Units
 from pymc_polyaeppli._core.laws.top_coded import open_at
-from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.data.formula._grouping import match_levels
+from pymc_polyaeppli.frequentist._means import Means, relative
 from pymc_polyaeppli.frequentist._results import Results
-from pymc_polyaeppli.specification._covariates import Covariates, as_frame
-from pymc_polyaeppli.specification._design import Design, read_rows_like, read_units
+from pymc_polyaeppli.specification._covariates import Covariates, as_frame, has_risk_flags
+from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.specification._reading import read_rows_like, read_units
 from pymc_polyaeppli.stats._view import View
 
 STEP = 1e-4  # Of differences in a prediction from history, in standard errors.
-
-
-def has_risk_flags(x: Covariates | None) -> bool:
-    return x is not None and x.at_risk is not None
 
 
 def _history(
@@ -43,6 +40,14 @@ def _history(
     inputs[AT_RISK.name] = np.ones((1, results.spec.k))  # The counts are MISSING where not at risk.
     counts = open_at(rows.rows.counts[order], results.spec.top_coded)
     return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
+
+
+def _includes(history: Any, frame: pd.DataFrame) -> bool:
+    """Whether a history has all of a frame's rows, with the same index and values."""
+    if not history.index.is_unique or not frame.index.isin(history.index).all():
+        return False
+    columns = frame.columns.intersection(history.columns)
+    return history.loc[frame.index, columns].equals(frame[columns])
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,18 @@ class Prediction:
         past = read_rows_like(spec, earlier, "history")
         return cls(results, x, len(frame), past, units.codes.astype(np.int64), numbers[known.codes])
 
+    @classmethod
+    def of_scored(cls, results: Results, rows: Design, history: Any) -> "Prediction":
+        """Return the prediction of rows that come with their counts."""
+        frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
+        prediction = cls.read(results, frame, rows.covariates, history)
+        if prediction.past is not None and _includes(prediction.past.frame, frame):
+            warn(
+                "history= includes the very rows that are scored, so each is predicted from its "
+                "own counts, and the result is too good. Give only the earlier rows."
+            )
+        return prediction
+
     def law(self, working: Floats | None = None) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
         spec, at_risk = self.results.spec, has_risk_flags(self.x)
@@ -101,7 +118,15 @@ class Prediction:
         law, parameters = self.law(working)
         return law.mean(parameters)
 
-    def std_errors_of_mean(self) -> Floats:
+    def log_errors(self) -> Floats:
+        """Return the standard errors of the means' logs; NaN where a coefficient runs away."""
+        population = None if self.x is None else Means(self.results, self.x).log_errors()
+        if population is not None and self.past is None:
+            return population
+        errors = relative(self._differenced_errors(), self.mean())
+        return errors if population is None else np.where(np.isnan(population), np.nan, errors)
+
+    def _differenced_errors(self) -> Floats:
         """Difference the means along each principal axis of the estimates' covariance."""
         results, mean = self.results, self.mean()
         if np.isnan(results.working_cov).any():
@@ -119,7 +144,8 @@ class Prediction:
 def latent_table(results: Results, rows: Design) -> pd.DataFrame:
     """Return each row's or unit's posterior mean of its latent state and of its multipliers."""
     spec = results.spec
-    law = replace(spec, panel=spec.panel or "").mixing_law()
+    # Only a panel treats GammaMPA as a mixture. Other data are a panel with a row for each unit.
+    law = replace(spec, panel=spec.panel or "row").mixing_law()
     if law is None:
         raise ValueError("latent needs a fit with classes=, factors= or family='gamma_mpa'.")
     unit, index = np.arange(len(rows.index)), rows.labels
@@ -133,26 +159,3 @@ def latent_table(results: Results, rows: Design) -> pd.DataFrame:
     )
     columns += [f"multiplier[{name}]" for name in spec.margins]
     return pd.DataFrame(values, index, columns + (["multiplier_shared"] if spec.shared else []))
-
-
-def quantile_residuals(results: Results, rows: Design, rng: np.random.Generator) -> pd.DataFrame:
-    """Return the randomised quantile residuals of Dunn and Smyth (1996), for each observation."""
-    spec, counts = results.spec, rows.rows.counts
-    check_grid(
-        float(rows.rows.frequencies.sum()) * spec.k, "These residuals", "Use a sample of the rows."
-    )
-    each = np.repeat(np.arange(len(counts)), rows.rows.frequencies)
-    view = Prediction(results, rows.covariates, len(counts)).view(recorded=True)
-    residuals = np.empty((len(each), spec.k))
-    for i, column in enumerate(counts.T):
-        margin, count = view.select([i]), column[:, None]
-        chance = np.exp(margin.logpmf(count))[each]
-        log_reached = margin.logpmf(np.where(count > 0, AT_LEAST + np.maximum(count, 0), MISSING))[
-            each
-        ]
-        share = rng.random(len(each))
-        below = np.maximum(-np.expm1(log_reached), 0) + share * chance
-        above = np.maximum(np.exp(log_reached) - chance, 0) + (1 - share) * chance
-        found = np.where(below < above, 1, -1) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
-        residuals[:, i] = np.where(column[each] == MISSING, np.nan, found)
-    return pd.DataFrame(residuals, rows.labels[each], list(spec.margins))

@@ -10,10 +10,11 @@ from scipy.special import chdtrc, ndtr
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.frequentist._effects import observation_shares
-from pymc_polyaeppli.frequentist._means import Means, delta_errors
+from pymc_polyaeppli.frequentist._means import Means, log_errors
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.specification._covariates import Covariates
 from pymc_polyaeppli.specification._design import Design
@@ -33,6 +34,17 @@ def _term_columns(results: Results) -> dict[str, list[str]]:
         for term, labels in predictor.terms.by_term.items():
             found.setdefault(term, {}).update(dict.fromkeys(labels))
     return {term: list(labels) for term, labels in found.items() if term != INTERCEPT}
+
+
+def _without_reference(results: Results) -> set[str]:
+    """Return, with a warning, the terms whose coefficients are log rates and not contrasts."""
+    terms = {x.terms.in_place_of_intercept or "" for x in results.spec.predictors} - {""}
+    for term in sorted(terms):
+        warn(
+            f"With no intercept, {term!r} has no reference level, so its results are NaN. Add the "
+            "intercept to the formula and to shared=; the fitted rates stay the same."
+        )
+    return terms
 
 
 def _positions(results: Results, label: str) -> np.ndarray:
@@ -61,7 +73,8 @@ def _changed(results: Results, x: Covariates, cleared: list[str], raised: str | 
     for name, field in _FIELDS.items():
         if variable := results.layout.variables.get(name):
             labels, matrix = np.array(results.layout.coords[variable.dims[-1]]), getattr(x, field)
-            kept, added = 1.0 * ~np.isin(labels, cleared), 1.0 * (labels == raised)
+            kept = np.where(np.isin(labels, cleared), 0.0, 1.0)
+            added = np.where(labels == raised, 1.0, 0.0)
             if is_sparse(matrix):
                 ones = sparse.csr_array(np.ones((len(x), 1)))
                 changes[field] = matrix @ sparse.diags_array(kept) + ones @ sparse.csr_array(
@@ -96,7 +109,7 @@ def _averaged(results: Results, design: Design) -> dict[str, tuple[Floats, Float
             for label in labels:
                 high, d_high = Means(results, _changed(results, x, cleared, label)).total(shares)
                 jacobian = d_high / high[:, None] - d_low / low[:, None]
-                found[label] = np.log(high / low), delta_errors(jacobian, results)
+                found[label] = np.log(high / low), log_errors(jacobian, results)
                 advance(1)
     return found
 
@@ -115,6 +128,8 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
                 log, error = (x[i] for x in averaged[label])
                 # If the whole effect is fixed, or on the boundary, the delta method has no say.
                 rows[margin, label] = log, np.nan if np.isnan(errors[used]).all() else error
+    unmatched = {x for term in _without_reference(results) for x in _term_columns(results)[term]}
+    rows |= {key: (np.nan, np.nan) for key in rows if key[1] in unmatched}
     log, error = np.reshape(list(rows.values()), (-1, 2)).T
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -127,12 +142,12 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
 
 
 def anova(results: Results) -> pd.DataFrame:
-    rows = {}
+    rows, unmatched = {}, _without_reference(results)
     for term, labels in _term_columns(results).items():
         at = np.unique([_positions(results, label) for label in labels])
         at = at[(at != ABSENT) & ~results.layout.held[at] & ~np.isnan(results.values[at])]
         values, cov, statistic = results.values[at], results.cov[np.ix_(at, at)], np.nan
-        if len(at) and np.isfinite(cov).all():
+        if len(at) and np.isfinite(cov).all() and term not in unmatched:
             sd = np.sqrt(cov.diagonal())
             variances, axes = np.linalg.eigh(cov / sd / sd[:, None])
             if variances[0] > 1e-12:  # With few clusters, a robust covariance is singular.

@@ -13,17 +13,17 @@ from pymc_polyaeppli.frequentist import _display, _intervals, _ratios
 from pymc_polyaeppli.frequentist._effects import marginal_effects
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._expected import expected_frequencies
-from pymc_polyaeppli.frequentist._means import Means
+from pymc_polyaeppli.frequentist._means import log_interval
 from pymc_polyaeppli.frequentist._prediction import (
     Prediction,
-    has_risk_flags,
     latent_table,
-    quantile_residuals,
 )
+from pymc_polyaeppli.frequentist._residuals import quantile_residuals
 from pymc_polyaeppli.frequentist._results import Results
-from pymc_polyaeppli.specification._covariates import as_frame
-from pymc_polyaeppli.specification._design import Design, read_rows_like, with_units
+from pymc_polyaeppli.specification._covariates import as_frame, has_risk_flags
+from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._documents import read_document, write_atomically, write_document
+from pymc_polyaeppli.specification._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 
@@ -57,10 +57,21 @@ class Fit:
             )
         return self._design, self._estimate
 
-    def _rows(self, what: str, new: Any) -> Design:
+    def _rows(self, what: str, new: Any, counted: bool = True) -> Design:
         if new is None:
-            return self._training(what, "Give it some rows.")[0]
-        return read_rows_like(self._results.spec, new, what)
+            return self._training(what, "Give it some rows, as new=.")[0]
+        rows = read_rows_like(self._results.spec, new, what)
+        return with_counted_rows(rows, self._results.counted_by) if counted else rows
+
+    def _rows_to_average(self, what: str, new: Any) -> Design:
+        """Return rows in which the counts play no part."""
+        blank = dict.fromkeys(self._results.spec.margins, np.nan)
+        return self._rows(what, None if new is None else as_frame(new).assign(**blank))
+
+    def _distribution(self, view: View, ids: Any) -> Multivariate:
+        """Return a batch of rows, whose units in a panel are `ids`."""
+        dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
+        return Multivariate(view, self._results.spec.margins, dependent)
 
     def _require_formula(self, what: str) -> None:
         if not self._results.spec.has_formula:
@@ -68,12 +79,12 @@ class Fit:
                 f"{what} needs a fit with a formula. This fit's distribution is .dist."
             )
 
-    def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.Index]:
+    def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.DataFrame]:
         if self._results.spec.panel is None:
             self._require_formula(what)
         frame = as_frame(new, what)
         x = self._results.spec.covariates(frame)
-        return Prediction.read(self._results, frame, x, history), frame.index
+        return Prediction.read(self._results, frame, x, history), frame
 
     @property
     def _labels(self) -> pd.Index:
@@ -139,9 +150,10 @@ class Fit:
     def dist(self) -> Multivariate:
         """The distribution of the true counts; for a regression, a batch with one for each row."""
         spec = self._results.spec
-        x = self._training("dist", "Use predict.")[0].covariates if spec.has_formula else None
+        rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
+        x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
         law = spec.population_law(has_risk_flags(x))
-        return Multivariate(View.whole(law, self._results.parameters(x)), spec.margins)
+        return self._distribution(View.whole(law, self._results.parameters(x)), ids)
 
     def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
         """Return the distribution of the true counts of new rows, at the estimates.
@@ -159,13 +171,15 @@ class Fit:
         Multivariate
             A batch of distributions, one for each row.
         """
-        prediction = self._prediction("predict", new_frame, history)[0]
-        return Multivariate(prediction.view(), self._results.spec.margins)
+        prediction, frame = self._prediction("predict", new_frame, history)
+        panel = self._results.spec.panel
+        return self._distribution(prediction.view(), None if panel is None else frame.get(panel))
 
     def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
         """Return the expected true counts of new rows, with confidence intervals.
 
-        The intervals come from the delta method on the log of the mean.
+        The intervals come from the delta method on the log of the mean. They are NaN for a mean
+        that depends on a coefficient that runs away, as in a level with no events.
 
         Parameters
         ----------
@@ -182,16 +196,12 @@ class Fit:
             ``mean``, ``lower`` and ``upper``, by row and margin.
         """
         quantile = _intervals.normal_quantile(level)
-        prediction, rows = self._prediction("predict_mean", new, history)
-        mean, x = prediction.mean().ravel(), prediction.x
-        if prediction.past is None and x is not None:
-            errors = Means(self._results, x).std_errors()
-        else:
-            errors = prediction.std_errors_of_mean()
-        factor = np.exp(np.minimum(quantile * errors.ravel() / np.where(mean > 0, mean, 1), 700))
-        levels = [rows.to_flat_index(), self._results.spec.margins]
+        prediction, frame = self._prediction("predict_mean", new, history)
+        mean = prediction.mean().ravel()
+        lower, upper = log_interval(mean, prediction.log_errors().ravel(), quantile)
+        levels = [frame.index.to_flat_index(), self._results.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
-        return pd.DataFrame({"mean": mean, "lower": mean / factor, "upper": mean * factor}, index)
+        return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
 
     def score(self, new: Any = None, *, history: Any = None) -> pd.Series:
         """Return each row's log-probability, for its counts as they would be recorded.
@@ -209,11 +219,10 @@ class Fit:
         Series
             The log score, by row. Its sum over held-out rows measures how well a model predicts.
         """
-        rows = self._rows("score", new)
+        rows = self._rows("score", new, counted=False)
         if history is not None and new is None:
             raise ValueError("score with history= needs the new rows that follow it.")
-        frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
-        view = Prediction.read(self._results, frame, rows.covariates, history).view(recorded=True)
+        view = Prediction.of_scored(self._results, rows, history).view(recorded=True)
         return pd.Series(view.logpmf(rows.rows.counts), rows.labels, name="score")
 
     def residuals(self, new: Any = None, *, random_seed: Any = None) -> pd.DataFrame:
@@ -252,7 +261,7 @@ class Fit:
             ``factor[1]``, ...; then each rate's expected multiplier ``multiplier[a]``, ..., which
             in a panel is the unit's bonus-malus factor.
         """
-        rows = self._rows("latent", new)
+        rows = self._rows("latent", new, counted=False)
         return latent_table(self._results, rows if new is None else with_units(rows, rows.frame))
 
     def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -277,7 +286,7 @@ class Fit:
         half = quantile * effects["std_error"]
         return effects.assign(lower=effects["effect"] - half, upper=effects["effect"] + half)
 
-    def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
+    def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
 
         With ``shared=False`` that is ``exp(beta)`` in every row. With shared clusters, under WMPA,
@@ -288,6 +297,8 @@ class Fit:
         ----------
         level : float
             The confidence level of the Wald intervals.
+        new : DataFrame, optional
+            Other rows to average over, with covariates and exposure. A loaded fit has none.
 
         Returns
         -------
@@ -298,7 +309,7 @@ class Fit:
         quantile = _intervals.normal_quantile(level)
         self._require_formula("rate_ratios")
         exact = _ratios.is_multiplicative(self._results)
-        design = None if exact else self._training("A ratio of averaged means")[0]
+        design = None if exact else self._rows_to_average("A ratio of averaged means", new)
         return _ratios.rate_ratios(self._results, design, quantile)
 
     def anova(self) -> pd.DataFrame:
@@ -364,11 +375,12 @@ class Fit:
         method = method or ("profile" if self._estimate and self._estimate.has_profile else "wald")
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")
-        if method == "wald":
+        estimate = None
+        if method != "wald":
+            estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
+        if estimate is None:
             ends = _intervals.wald(layout, results.values, results.cov, level)
-        elif (
-            estimate := self._training(f"A {method} interval", "Use method='wald'.")[1]
-        ) and method == "bootstrap":
+        elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
             ends = _intervals.bootstrap(estimate, level, replications, **options)
             ends[layout.held] = np.nan
@@ -440,10 +452,10 @@ class Fit:
         write_atomically(path, write_document("fit", content))
 
     def __repr__(self) -> str:
-        return _display.as_text(self._results)
+        return _display.as_text(self._results, self._design)
 
     def _repr_html_(self) -> str:
-        return _display.as_html(self._results)
+        return _display.as_html(self._results, self._design)
 
 
 def load(path: str | Path) -> Fit:

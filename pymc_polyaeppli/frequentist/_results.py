@@ -1,6 +1,6 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -27,6 +27,8 @@ class Results:
     working: Floats
     """The finite point behind them, from which predictions are made."""
     working_cov: Floats
+    runaway: Floats
+    """Columns of directions in which `working` is on its way to infinity, and has no variance."""
     on_boundary: Flags
     loglik: float
     n: int
@@ -39,9 +41,11 @@ class Results:
     weighted: bool
     digest: str
     """A name for the recorded counts, by which fits of different data are told apart."""
+    counted_by: dict[str, str] = field(default_factory=dict)
+    """The names of the columns that gave the "frequencies" and the "weights", if any did."""
 
     @classmethod
-    def of(cls, estimate: Estimate) -> Self:
+    def of(cls, estimate: Estimate, counted_by: dict[str, str]) -> Self:
         likelihood = estimate.likelihood
         sample, spec = likelihood.sample, likelihood.spec
         robust = "robust" if sample.clusters is None else "cluster-robust"
@@ -50,6 +54,7 @@ class Results:
             estimate.values,
             estimate.working,
             estimate.working_cov,
+            estimate.runaway,
             estimate.on_boundary,
             estimate.loglik,
             int(sample.frequencies.sum()),
@@ -60,6 +65,7 @@ class Results:
             robust if estimate.robust else "model",
             sample.weights is not None,
             sample.digest(spec.margins, spec.top_coded),
+            counted_by,
         )
         vars(results)["layout"] = likelihood.layout
         return results
@@ -102,7 +108,11 @@ class Results:
             name: np.array(stored[name], kind).reshape(n) for name, kind in kinds.items()
         }
         spec = Specification.from_dict(stored["spec"])
-        arrays |= {"spec": spec, "working_cov": cov}
+        arrays |= {
+            "spec": spec,
+            "working_cov": cov,
+            "runaway": np.reshape(stored["runaway"], (n, -1)),
+        }
         results = cls(**stored | arrays)
         if results.layout.labels != labels:
             raise ValueError("its estimates are not those of its model.")

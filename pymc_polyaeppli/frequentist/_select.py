@@ -67,7 +67,8 @@ class _Search:
         self, data: Any, options: Options, criterion: str, run: Callable[..., Any]
     ) -> None:
         self.criterion, self.run, self.trials = criterion, run, dict[Model, Trial]()
-        # With a panel, some model must be named that allows one.
+        # panel= is refused with nothing latent, so read the data as for two classes. Each trial
+        # then sets its own number.
         options = replace(options, classes=None if options.panel is None else 2)
         self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec

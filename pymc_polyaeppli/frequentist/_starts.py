@@ -101,7 +101,7 @@ def _guesses(
     each = excess / (excess + 2 * base)
     rho = each if spec.rho_margins else np.array([excess.sum() / (excess + 2 * base).sum()])
     rho = np.minimum(rho, 0.999)
-    moderate = np.maximum(rho, 0.1 * (seen if spec.rho_margins else seen.any(keepdims=True)))
+    moderate = np.where(seen if spec.rho_margins else seen.any(), np.maximum(rho, 0.1), rho)
     share = min(max(covariance * (1 - rho.mean()) / base.min(), 0.1), 0.8)
     plans: list[tuple[float, Floats, Any]] = [
         (share, rho, 0.0),
@@ -110,16 +110,17 @@ def _guesses(
         (0.5, 0 * rho, 0.0),
     ]
     if (shape := spec.base.shape) is not None:
-        spread = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max()) * seen.any()
+        spread: Any = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max())
+        spread = spread if seen.any() else 0.0
         if shape.axes:
-            spread = np.maximum(excess / base**2, 0.1 / np.maximum(base, 1)) * seen
+            spread = np.where(seen, np.maximum(excess / base**2, 0.1 / np.maximum(base, 1)), 0.0)
         plans[:0] = [
             (share / 2, rho / 2, spread / 2),
             (0.0, 0 * rho, spread),
             (0.9, rho / 4, spread),
         ]
         if shape.axes and spec.shared:  # A margin's own clusters may come in rare bursts.
-            plans.append((0.98, rho, 8.0 * (mean == mean.min()) * seen))
+            plans.append((0.98, rho, np.where(seen & (mean == mean.min()), 8.0, 0.0)))
     has_shared = spec.shared and not spec.shared_vanishes
     return ((share if has_shared else 0.0, rho, spread) for share, rho, spread in plans)
 
@@ -147,7 +148,7 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
         means = _poisson_means(likelihood, projections)
         residuals = np.where(counts == MISSING, 0, counts - means)
         cov = cross(residuals, weights, residuals) / weights.sum()
-        mean = weights @ means / weights.sum() * (counts > 0).any(axis=0)
+        mean = np.where((counts > 0).any(axis=0), weights @ means / weights.sum(), 0.0)
         variance, covariance = cov.diagonal(), _mean_covariance(cov)
     psis = [1.0]
     if spec.zero_inflated:  # About half of the empty rows are extra, or most, or none.
@@ -167,8 +168,8 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
             columns[inputs.places[name]] = values[name]
         theta = np.zeros(len(likelihood.lower))
         theta[inputs.constant_positions] = columns[inputs.constant_columns]
-        rho = np.clip(theta, likelihood.lower, likelihood.upper)
-        clusters = means * (1 - inputs.constants(rho)[:, inputs.places["rho"]]) / psi
+        allowed = np.clip(theta, likelihood.lower, likelihood.upper)
+        clusters = means * (1 - inputs.constants(allowed)[:, inputs.places["rho"]]) / psi
         share = max(share, 0.02) if x is not None and spec.shared else share
         shared = share * clusters.min(axis=-1, keepdims=True)
         rates = spec.base.clusters.rate_with_mean(np.hstack([clusters - shared, shared]))

@@ -97,3 +97,8 @@ def read_exposure(
     least = values.min(axis=1, where=at_risk, initial=np.inf, keepdims=True)
     values = np.hstack([values, np.where(np.isfinite(least), least, 0)])
     return np.log(np.where(values > 0, values, 1)), None if at_risk.all() else at_risk
+
+
+def has_risk_flags(x: Covariates | None) -> bool:
+    """Whether the rows say which margins are at risk, so that their law needs that parameter."""
+    return x is not None and x.at_risk is not None

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_polyaeppli._version import __version__
+
 FORMAT = 1
 """Raise this whenever an earlier release would misread a document, and migrate on reading."""
 
@@ -41,7 +43,8 @@ def _checksum(content: Any) -> str:
 
 def write_document(kind: str, content: dict[str, Any]) -> str:
     plain = _to_json(content)
-    document = {"kind": f"pymc_polyaeppli {kind}", "format": FORMAT, "sha256": _checksum(plain)}
+    document = {"kind": f"pymc_polyaeppli {kind}", "format": FORMAT, "written_by": __version__}
+    document["sha256"] = _checksum(plain)
     return json.dumps(document | {"content": plain}, separators=(",", ":"), allow_nan=False)
 
 

@@ -156,7 +156,8 @@ class Layout:
         values = self.from_working(working)
         for x in self.variables.values():
             if x.link is LOG:
-                values[..., x.present] *= ~(working[..., x.present] <= LOG_ZERO)
+                at_floor = working[..., x.present] <= LOG_ZERO
+                values[..., x.present] = np.where(at_floor, 0.0, values[..., x.present])
         return values
 
     def unpack(self, vector: Floats) -> Arrays:

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli.specification._design import Design
 
 COLLINEAR = 1e-10
 """A term is collinear if the ones before it leave less than this share of its length."""
@@ -38,3 +40,31 @@ def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where:
                 f"The term {label!r} is {reason} in {where}, so its coefficient is not "
                 "identified. Leave a term out, or merge levels."
             )
+
+
+def require_identified(design: Design) -> None:
+    """Refuse a design whose rows cannot determine its coefficients."""
+    spec, x = design.spec, design.covariates
+    recorded = (design.rows.counts != MISSING) & design.informative[:, None]
+    if not (ever := recorded.any(axis=0)).all():
+        name = spec.margins[ever.argmin()]
+        raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
+    if spec.factors > spec.k:
+        raise ValueError(f"{spec.k} margins cannot carry factors={spec.factors}. Use fewer.")
+    if x is None:
+        return
+    for own in spec.own_predictors:
+        columns = [spec.term_labels.index(label) for label in own.terms.labels]
+        matrix = x.own if len(spec.own_predictors) == 1 else x.own[:, columns]
+        theirs = recorded[:, [spec.margins.index(name) for name in own.margins]]
+        require_full_rank(matrix, own.terms.labels, some := theirs.any(axis=1), "the formula")
+        for name, rows in zip(own.margins, theirs.T, strict=True):
+            if (rows != some).any():
+                require_full_rank(matrix, own.terms.labels, rows, f"the rows that record {name!r}")
+    others = (
+        (spec.shared_predictor, x.shared, "shared"),
+        (spec.psi_predictor, x.psi, "zero_inflated"),
+    )
+    for predictor, matrix, where in others:
+        if predictor is not None and matrix is not x.own:
+            require_full_rank(matrix, predictor.terms.labels, recorded.any(axis=1), where)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.moments import correlation, dispersion_index
 from pymc_polyaeppli.stats._conditional import Conditional
 from pymc_polyaeppli.stats._points import Seed, Size, as_counts, as_floats, as_rows, draw_shape
@@ -31,8 +32,10 @@ class Multivariate:
     (0.303, 0.046)
     """
 
-    def __init__(self, view: View, names: tuple[str, ...] | None = None) -> None:
-        self._view, self._names = view, names
+    def __init__(
+        self, view: View, names: tuple[str, ...] | None = None, dependent_rows: bool = False
+    ) -> None:
+        self._view, self._names, self._dependent_rows = view, names, dependent_rows
 
     def __repr__(self) -> str:
         view, family = self._view, self._view.law.family
@@ -181,7 +184,7 @@ class Multivariate:
 
     def _select(self, positions: list[int]) -> "Multivariate":
         names = self._names and tuple(self._names[i] for i in positions)
-        return Multivariate(self._view.select(positions), names)
+        return Multivariate(self._view.select(positions), names, self._dependent_rows)
 
     @overload
     def marginal(self, margins: int | str) -> Univariate: ...  # type: ignore[overload-overlap]
@@ -258,6 +261,11 @@ class Multivariate:
         >>> float(policies.portfolio().ppf(0.995))
         193.0
         """
+        if self._dependent_rows:
+            warn(
+                "Some of these rows belong to one unit of the panel, but portfolio takes them as "
+                "independent, so its spread is too small. Give it one row for each unit."
+            )
         if margins is None:
             return Portfolio(self._view)
         listed = [margins] if isinstance(margins, int | np.integer | str) else margins

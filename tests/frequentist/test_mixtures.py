@@ -82,7 +82,8 @@ def test_wald_intervals_cover(kind):
     truth = {
         "classes": pa.stats.latent_classes(base, [0.4, 0.6], [[0.25, 0.4, 1.6], [1.5, 1.4, 0.6]]),
         "factors": pa.stats.latent_factors(base, [[0.6, -0.5, 0.4]]),
-        "recorded": pa.stats.top_coded(pa.stats.zero_truncated(frozen("mpa", [0.5, 0.8], 0.3)), 3),
+        # With fewer classes of counts the likelihood is far from quadratic, as the guide says.
+        "recorded": pa.stats.top_coded(pa.stats.zero_truncated(frozen("mpa", [1, 1.5], 0.5)), 6),
     }[kind]
     study = pa.simulation_study(truth, [1000], 100, random_seed=1)
     assert (study["success_rate"] == 1).all()

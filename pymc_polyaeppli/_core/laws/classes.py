@@ -18,12 +18,17 @@ WEIGHTS_SLACK = 1e-6  # How far the weights' sum may be from 1. They are then sc
 
 
 def _rescaled(shares: Any, held: Flags, axis: int) -> tuple[Any, Any]:
-    """Return the log of the factor that brings the shares' sum to 1, and it where they are free."""
+    """Return the log of the factor on the free shares that brings the sum of all to 1.
+
+    It comes twice: for each sum, and for each share, with 0 for one that is held.
+    """
     any_free = ~held.all(axis=axis, keepdims=True)
-    fixed, free = ((shares * part).sum(axis=axis, keepdims=True) for part in (held, ~held))
+    fixed, free = (
+        np.where(part, shares, 0).sum(axis=axis, keepdims=True) for part in (held, ~held)
+    )
     room = np.where((1 - fixed).real > 0, 1 - fixed, np.nan)
     gap = np.log(np.where(any_free, room, 1) / np.where(any_free, free, 1))
-    return gap, gap * ~held
+    return gap, np.where(held, 0, gap)
 
 
 class Classes(Mixture):

@@ -247,7 +247,7 @@ class Components:
 
         rest = [i for i in range(p.k) if i not in known]
         others = whole.parameters.select(rest)
-        others = others.replace(lam_shared=others["lam_shared"] * ~informed)
+        others = others.replace(lam_shared=np.where(informed, 0.0, others["lam_shared"]))
         seen = p.select(known)
         shares, after = self.family.after_seeing(
             np.maximum(recorded, 0), shared, seen.replace(lam=seen["lam"] * exposed), others

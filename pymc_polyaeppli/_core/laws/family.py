@@ -48,12 +48,15 @@ class Family(Law):
 
     @property
     def kernel(self) -> partial[tuple[Floats, ...]]:
-        """Maps rows of counts and the inputs, in their declared order, to logp and the scores."""
+        """Maps rows of counts and the inputs, in their declared order, to logp and the scores.
+
+        This one, like `open_scores`, is for Poisson and weighted Poisson clusters only.
+        """
         return partial(series_kernel(), bool(self.clusters.weighted))
 
     def open_scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         """Return `scores` for rows with an open count, such as "8 or more"."""
-        no_variance = [np.zeros((1, counts.shape[1]))] * (self.shape is None)
+        no_variance = [np.zeros((1, counts.shape[1]))] if self.shape is None else []
 
         def kernel(*arguments: Any) -> Any:
             return open_kernel()(bool(self.clusters.weighted), *arguments, *no_variance)
@@ -144,7 +147,8 @@ class Family(Law):
         return logp, {name: d + by_row(odds, d) * (d - d_none[name]) for name, d in d_rest.items()}
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        logp, scores = self._run(self.kernel, counts, inputs)  # A code gives -inf, at no cost.
+        # The kernel gives -inf for the codes SOME and AT_LEAST, so only such rows need more work.
+        logp, scores = self._run(self.kernel, counts, inputs)
         if logp.min(initial=0.0) > -np.inf:
             return logp, scores
         unscored = np.flatnonzero(logp == -np.inf)
@@ -188,17 +192,18 @@ class Family(Law):
 
     def draw_some(self, rng: np.random.Generator, parameters: Parameters, at_risk: Flags) -> Ints:
         """Draw a row with an event for each entry of a flat batch, however rare events are."""
-        rates = parameters.rates * np.column_stack([at_risk, at_risk.any(axis=1)])
+        rates = np.where(np.column_stack([at_risk, at_risk.any(axis=1)]), parameters.rates, 0.0)
         law, rows = self.cluster_law(np, parameters), np.arange(len(rates))
         rates = rates * self.multiplier_given_some(rng, rates, parameters)[:, None]
         # Draw the first kind that has a cluster. Later kinds are then free, and earlier ones empty.
         log_none = law.log_none(np, rates)
         chances = (np.exp(log_none.cumsum(axis=1) - log_none) * -np.expm1(log_none)).cumsum(axis=1)
         first = (chances <= rng.random((len(rates), 1)) * chances[:, -1:]).sum(axis=1)
-        clusters = law.draw(np, rng, rates) * (np.arange(rates.shape[1]) > first[:, None])
+        is_later = np.arange(rates.shape[1]) > first[:, None]
+        clusters = np.where(is_later, law.draw(np, rng, rates), 0)
         clusters[rows, first] = law[rows, first].draw_positive(rng, rates[rows, first])
         own, shared = clusters[:, :-1], clusters[:, -1:]
-        return draw_events(np, rng, own + shared, parameters["rho"]) * at_risk
+        return np.where(at_risk, draw_events(np, rng, own + shared, parameters["rho"]), 0)
 
     def can_draw(self, values: Any) -> Any:
         """Return which entries of a full batch are in range, with counts that can be held."""

@@ -40,7 +40,7 @@ def cluster_sizes(parameters: Parameters, sizes: Floats) -> Floats:
     own = sizes
     if "alpha_margins" in parameters.arrays:
         own = np.minimum(sizes, parameters["alpha_margins"].reshape(-1, len(sizes)).max(axis=0))
-    return np.append(own, sizes.max() * parameters["lam_shared"].any())
+    return np.append(own, sizes.max() if parameters["lam_shared"].any() else 0.0)
 
 
 @functools.cache

@@ -175,7 +175,11 @@ def mix_components(
 
 
 class Mixture(Wrapper):
-    """For a fit, the log multipliers and log weights must also be linear in a design on the nodes.
+    """A law that averages its base over nodes, each with a weight and multipliers on the rates.
+
+    For a fit, the nodes' log multipliers must be D @ A, and their log weights a function of B.
+    The design D has a row for each node: a class's indicators, or the factors' values. A and B
+    follow from the law's parameters.
 
     A fit holds each of the law's own parameters on a `working` scale: the logs of weights and of
     multipliers, and loadings as they are.
@@ -195,8 +199,10 @@ class Mixture(Wrapper):
 
     @abstractmethod
     def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats | None]:
-        """Return the nodes' design D, with log multipliers D @ A; the derivatives of their log
-        weights in B; and, if B has one entry and they are not linear in it, the second."""
+        """Return D, and the first and second derivatives of the nodes' log weights in B.
+
+        The second is None if they are linear in B. Otherwise B has one entry.
+        """
 
     @abstractmethod
     def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:

@@ -80,7 +80,10 @@ class ZeroTruncated(Wrapper):
         log_some, d_some = self.base.scores(np.full((n_rows, counts.shape[1]), SOME), inputs)
         impossible |= (logp == -np.inf) | (log_some == -np.inf)
         logp = np.where(impossible, -np.inf, logp - np.where(impossible, 0, log_some))
-        kept = {name: by_row(~impossible, d) * (d - d_some[name]) for name, d in scores.items()}
+        kept = {
+            name: np.where(by_row(impossible, d), 0.0, d - d_some[name])
+            for name, d in scores.items()
+        }
         return logp, kept
 
     def chance_of_event(self, parameters: Parameters) -> Floats:

@@ -1,6 +1,7 @@
 """A frame's columns as a formula sees them: numbers, or categories with known levels."""
 
 import datetime
+import difflib
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -12,6 +13,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli.data._counts import reject, require_header
 
+MOST_LISTED = 12  # Column names in a message.
 NEVER_DROPPED = "No row is dropped for you: fill in or drop such rows yourself."
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -23,9 +25,13 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if name not in frame.columns:
         if frame.shape[1] == 1:
             require_header(frame)
+        listed = difflib.get_close_matches(name, list(map(str, frame.columns)), MOST_LISTED, 0.0)
+        more = frame.shape[1] - len(listed)
+        columns = f"{listed} and {more} more" if more else list(frame.columns)
+        advice = " In a formula, put backquotes round a name with spaces or symbols."
         raise ValueError(
-            f"{role} names {name!r}, which is not among the columns {list(frame.columns)}. "
-            "In a formula, put backquotes round a name with spaces or symbols."
+            f"{role} names {name!r}, which is not among the columns {columns}."
+            + (advice if role == "The formula" else "")
         )
     if not isinstance(column := frame[name], pd.Series):
         raise ValueError(f"The frame has more than one column named {name!r}.")

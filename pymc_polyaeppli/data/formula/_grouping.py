@@ -26,8 +26,8 @@ def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
 
 
 def _unpadded(label: str) -> str:
-    """Return a label without what a change of type adds: spaces, leading zeros and a final .0."""
-    parts = (part.strip() for part in label.split(":"))
+    """Return a label in lower case, and without spaces, leading zeros or a final .0."""
+    parts = (part.strip().casefold() for part in label.split(":"))
     return ":".join(re.sub(r"^\+?0*(\d+?)(\.0*)?$", r"\1", part) for part in parts)
 
 
@@ -40,7 +40,7 @@ def match_levels(name: str, new: Sequence[str], known: Sequence[str]) -> Ints:
             warn(
                 f"No level of {name!r} in the new rows is a known one, so all are predicted from "
                 f"the population. But {near[0]!r} looks like the known "
-                f"{lookalikes[_unpadded(near[0])]!r}. Give the column the same type and padding."
+                f"{lookalikes[_unpadded(near[0])]!r}. Match their type, case and padding."
             )
     return positions
 

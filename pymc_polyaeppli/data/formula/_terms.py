@@ -115,6 +115,15 @@ class Terms:
         return result
 
     @property
+    def in_place_of_intercept(self) -> str | None:
+        """The term, as in ``0 + g``, that has a column for each level and no reference level."""
+        for name, blocks in zip(self.by_term, filter(None, self.blocks), strict=True):
+            for block in filter(None, blocks):
+                if all(full and self.factors[i].levels is not None for i, full in block):
+                    return name
+        return None
+
+    @property
     def levels(self) -> dict[str, list[Any]]:
         return {name: x.levels for name, x in self.columns.items() if x.levels is not None}
 

@@ -1,0 +1,109 @@
+"""Questions to a fit that have no sound answer, or whose plain answer would mislead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from tests.models import FORMULA, fitted, people
+
+
+def reloaded(fit, folder):
+    fit.save(folder / "fit.json")
+    return pa.load(folder / "fit.json")
+
+
+@pytest.mark.parametrize(
+    ("formula", "shared"), [("a + b ~ 0 + g + x", False), ("a + b ~ g + x", "~ 0 + g")]
+)
+def test_a_term_with_no_reference_level_gets_no_ratio_and_no_test(formula, shared):
+    fit = pa.fit(people(), formula, shared=shared)
+    same = pa.fit(people(), "a + b ~ g + x", shared=shared and "~ g")
+    for method in (pa.Fit.anova, lambda x: x.rate_ratios().droplevel("margin")):
+        with pytest.warns(UserWarning, match="'g' has no reference level"):
+            table = method(fit)
+        assert table.drop("x")["p_value"].isna().all()
+        assert_allclose(table.loc["x"], method(same).loc["x"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("level", ["u", "w"], ids=["the reference", "another"])
+def test_the_mean_of_a_level_with_no_events_has_no_interval(level, tmp_path):
+    data = people().assign(a=lambda x: x["a"].where(x["g"] != level, 0))
+    options = {"family": "nb_mpa", "shared": False, "fixed": {"rho": 0}}
+    with pytest.warns(UserWarning, match="cannot be finite"):
+        fit = reloaded(pa.fit(data, FORMULA, **options), tmp_path)
+    means, rest = fit.predict_mean(data), data[data["g"] != level]
+    assert means["upper"].isna().unstack().to_numpy().tolist() == [
+        [x == level, False] for x in data["g"]
+    ]
+    expected = pa.fit(rest, "a ~ x + g", **options).predict_mean(rest)
+    assert_allclose(means.loc[expected.index], expected, rtol=1e-4)
+
+
+def test_new_rows_keep_the_frequencies_of_the_fit(tmp_path):
+    cells = people().dropna().groupby(["a", "b", "g"]).size().reset_index(name="n")
+    fit = pa.fit(cells, "a + b ~ g", frequencies="n")
+    loaded = reloaded(fit, tmp_path)
+    pd.testing.assert_frame_equal(
+        loaded.residuals(cells, random_seed=1), fit.residuals(random_seed=1)
+    )
+    pd.testing.assert_frame_equal(loaded.rate_ratios(new=cells[["g", "n"]]), fit.rate_ratios())
+    assert len(loaded.residuals(cells.drop(columns="n"))) == len(cells)
+
+
+def test_new_rows_keep_the_weights_of_the_fit():
+    fit = fitted("weights")
+    pd.testing.assert_frame_equal(fit.rate_ratios(new=people()), fit.rate_ratios())
+
+
+def test_nesting_that_cannot_be_checked_gets_a_warning(tmp_path):
+    small, large = (pa.fit(people(), f"a + b ~ {terms}") for terms in ("np.log(z)", "x + z"))
+    with pytest.raises(ValueError, match="not nested"):
+        pa.likelihood_ratio(small, large)
+    with pytest.warns(UserWarning, match="cannot check"):
+        pa.likelihood_ratio(reloaded(small, tmp_path), large)
+
+
+@pytest.mark.parametrize("more", [{"shared": "~ x"}, {"zero_inflated": "~ x"}], ids=str)
+def test_slopes_that_mean_nothing_under_the_null_give_no_p_value(more):
+    small, large = (pa.fit(people(), FORMULA, **{"shared": False} | x) for x in ({}, more))
+    with pytest.warns(UserWarning, match="no chi-square law"):
+        assert np.isnan(pa.likelihood_ratio(small, large).p_value)
+
+
+def test_a_study_refuses_wrappers_in_an_order_that_no_fit_has():
+    d = pa.stats.zero_truncated(pa.stats.mpa([1, 1], 0, 0.2))
+    with pytest.raises(ValueError, match="zero_truncated outside"):
+        pa.simulation_study(pa.stats.latent_classes(d, [0.5, 0.5], [[0.2, 0.2], [2, 2]]))
+
+
+def test_a_ranking_with_no_shared_rate_has_no_common_shock():
+    names = set(pa.compare(people()[["a", "b"]], shared=False).index)
+    assert {"mip", "mpa"} <= names
+    assert not {"mp", "mzip_ii"} & names
+
+
+def test_a_portfolio_warns_of_rows_that_share_a_unit(recwarn):
+    fit = fitted("panel classes")
+    fit.predict(people().drop_duplicates("id")).portfolio()
+    assert not recwarn
+    for d in (fit.dist, fit.predict(people()).marginal(["a"])):
+        with pytest.warns(UserWarning, match="one row for each unit"):
+            d.portfolio()
+
+
+def test_a_history_that_holds_the_scored_rows_gets_a_warning(recwarn):
+    fit, data = fitted("panel classes"), people()
+    fit.score(data[:9].reset_index(drop=True), history=data[9:].reset_index(drop=True))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="includes the very rows"):
+        fit.score(data[:9], history=data)
+
+
+def test_a_fit_says_when_a_margins_mean_is_far_off():
+    rows = pa.stats.mpa([1, 0.1], 0, rho_margins=[0.7, 0.05]).rvs(3000, rng=1)
+    fit = pa.fit(rows, shared=False)
+    excess = fit.dist.mean()[1] / rows[:, 1].mean() - 1
+    assert f"mean of y1 is {excess:.0%} above the observed one. Try rho_margins" in repr(fit)
+    assert "observed one" not in repr(pa.fit(rows, shared=False, rho_margins=True))

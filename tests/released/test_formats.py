@@ -1,0 +1,33 @@
+"""Files that a release wrote still open, and give the numbers that it gave."""
+
+import json
+
+import arviz as az
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli.specification._documents import FORMAT
+from tests.released.write import FOLDER, answers
+
+FILES = {
+    f"{listing.parent.name}/{name}": expected
+    for listing in sorted(FOLDER.glob("format*/expected.json"))
+    for name, expected in json.loads(listing.read_text()).items()
+}
+
+
+def test_the_present_format_has_its_files():
+    assert f"format{FORMAT}/plain.json" in FILES
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_stored_file_gives_its_stored_answers(name):
+    path = FOLDER / name
+    rows = pd.read_csv(path.with_name("rows.csv"), index_col=0)
+    if path.suffix == ".nc":
+        found = pa.score(az.from_netcdf(path), rows)
+    else:
+        found = answers(pa.load(path), rows)
+    assert_allclose(found, FILES[name], rtol=1e-6)
