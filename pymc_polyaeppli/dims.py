@@ -80,9 +80,10 @@ class _Family:
         listed = [*asked, *(() if observed is None else observed.dims), *batch]
         order = (*dict.fromkeys(str(dim) for dim in listed if dim != margin), margin)
         if isinstance(observed, xr.DataArray):
-            labels = pm.modelcontext(None).coords.get(margin)
-            if labels is not None and margin in observed.indexes:
-                observed = observed.sel({margin: list(labels)})
+            for dim, found in observed.indexes.items():
+                labels = pm.modelcontext(None).coords.get(dim)
+                if labels and (dim == margin or (found.is_unique and set(found) == set(labels))):
+                    observed = observed.sel({dim: list(labels)})
             observed = observed.transpose(*order).to_numpy()
         elif observed is not None:
             observed = observed.transpose(*order).values

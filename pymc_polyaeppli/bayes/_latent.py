@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.cells import sample_moments
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.specification._design import Design
 
@@ -51,17 +53,32 @@ def add_classes(priors: Priors, sizes: Any) -> dict[str, TensorVariable]:
     return {"weights": weights, "multipliers": pt.concatenate(parts, axis=1)}
 
 
+def _leading_signs(design: Design) -> Floats:
+    """Return the signs in the first principal component of the log counts, with a positive first.
+
+    What the covariates and the exposure explain is taken out, as it is in the model.
+    """
+    counts, x, root = design.rows.counts, design.covariates, np.sqrt(design.rows.frequencies)
+    columns = [] if x is None else [dense(x.own), x.log_exposure]
+    terms = np.hstack([np.ones((len(counts), 1)), *columns]) * root[:, None]
+    residuals = np.zeros(counts.shape)
+    for i, kept in enumerate(counts.T != MISSING):
+        logs = np.log1p(counts[kept, i]) * root[kept]
+        residuals[kept, i] = logs - terms[kept] @ np.linalg.lstsq(terms[kept], logs)[0]
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-6)
+    component = np.linalg.eigh(residuals.T @ residuals)[1][:, -1].round(9)
+    return np.sign(component) * (-1 if component[0] < 0 else 1)
+
+
 def add_factors(priors: Priors, design: Design) -> dict[str, TensorVariable]:
     """Add the loadings. Factor f has a positive one on margin f, and none before it."""
     spec, dims = design.spec, ("factor", "margin")
     if "loading" in priors.given:
         own = priors.add("loading", pm.Flat.dist, dims)
     else:
-        signs = np.sign(
-            np.nan_to_num(sample_moments(design.rows.counts, design.rows.frequencies)[1])
-        )
-        # The first factor's priors lean the way of the sample covariances, where chains then start.
-        start = (0.6 * signs * np.eye(spec.k, 1))[: spec.factors] / NARROWING
+        # The first factor's priors lean the way of the data's dependence, where chains then start.
+        start = np.zeros((spec.factors, spec.k))
+        start[0] = 0.6 * _leading_signs(design) / NARROWING
         diagonal, above = np.diag_indices(spec.factors), np.triu_indices(spec.factors, 1, spec.k)
         leading = pm.HalfNormal("loading_leading", 1.0, shape=spec.factors)
         own = pt.zeros((spec.factors, spec.k))[diagonal].set(leading)

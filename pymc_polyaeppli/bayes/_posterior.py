@@ -12,6 +12,11 @@ from pymc_polyaeppli.bayes._recipe import Recipe
 
 
 def require_posterior(idata: Any) -> None:
+    if isinstance(idata, xr.DataTree) and "prior" in idata and "posterior" not in idata:
+        raise ValueError(
+            "These draws have no posterior. For a prior predictive check, let them stand in for "
+            "one: idata['posterior'] = idata['prior']."
+        )
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise ValueError(
             f"Expected the result of pm.sample, with a posterior; got {type(idata).__name__}. "

@@ -159,7 +159,12 @@ def compare(
         top_coded=top_coded,
     )
     items = list(data.values()) if isinstance(data, Mapping) else data
-    if not isinstance(items, list | tuple) or not any(isinstance(item, Fit) for item in items):
+    items = items if isinstance(items, list | tuple) else []
+    if any(hasattr(item, "children") for item in items):
+        raise ValueError(
+            "compare ranks fits. For posteriors, give az.compare their pa.loo results."
+        )
+    if not any(isinstance(item, Fit) for item in items):
         rows = _fit_each(data, families, options)
     elif families is not None or options != Options():
         raise ValueError("With fits, compare takes no other argument.")

@@ -112,6 +112,18 @@ def _as_recorded(bare: Any, counts: Ints, unseen: np.ndarray) -> Ints:
     return counts
 
 
+def _check_batch(bare: Any, n_axes: int) -> None:
+    """Refuse parameters that broadcast to more rows than were observed."""
+    if bare.ndim > n_axes >= bare.owner.op.ndim_supp and not all(
+        bare.broadcastable[: bare.ndim - n_axes]
+    ):
+        raise ValueError(
+            f"The parameters broadcast to shape {known_shape(bare)}, which has more axes than "
+            "observed. One with a value for each row, such as lam_shared, must have shape (n,), "
+            "not (n, 1)."
+        )
+
+
 class CountDistribution(Discrete):
     """Checks observed counts, sums out missing ones, and weighs rows by their frequencies."""
 
@@ -137,6 +149,8 @@ class CountDistribution(Discrete):
         elif observed is not None:
             counts = _read_array(observed, ndim_supp)
 
+        if bare is not None and kwargs.get("shape") is None and kwargs.get("size") is None:
+            _check_batch(bare, np.ndim(observed if isinstance(observed, Variable) else counts))
         if observed is not None and not isinstance(observed, Variable):
             if names is not None and not ndim_supp and len(names) == 1:
                 counts = counts[:, 0]

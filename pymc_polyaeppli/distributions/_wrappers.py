@@ -31,7 +31,8 @@ def _unpack(dist: Any) -> tuple[Law, list[TensorVariable], int | None]:
     if not isinstance(op, CountRV) or not op.ndim_supp:
         raise ValueError(
             "dist must be one of this library's multivariate distributions, made with .dist(), "
-            f"such as pa.MPA.dist(lam, lam_shared, rho); got {dist!r}."
+            f"such as pa.MPA.dist(lam, lam_shared, rho); got {dist!r}. The classes of pa.dims "
+            "cannot be wrapped: give their parameters' .values to the plain class."
         )
     check_dist_not_registered(dist)
     lam, *others = op.dist_params(dist.owner)
@@ -119,6 +120,8 @@ class LatentFactors(_Wrapper):
     .. math:: P(n) = \mathrm{E}\, P_\text{dist}(n \mid \lambda_i e^{u \cdot L_i - |L_i|^2 / 2})
 
     The standard normal factors :math:`u` are integrated out by quadrature that adapts to each row.
+    A factor's loadings can all change sign with no change in the likelihood, so give one of them a
+    positive prior. Otherwise chains disagree, and the posterior means are about zero.
 
     Parameters
     ----------

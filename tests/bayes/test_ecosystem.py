@@ -87,3 +87,38 @@ def test_nuts_finds_the_maximum_of_a_mixture(options, name, label):
     fit = pa.fit(rows, **options)
     found = idata.posterior[name].mean(["chain", "draw"]).to_numpy().ravel()[0]
     assert found == pytest.approx(fit.params[label], abs=fit.std_errors[label])
+
+
+def test_labelled_rows_and_margins_are_matched_to_the_models():
+    lam, counts = np.array([[0.5, 1], [2, 0.2], [4, 1]]), np.array([[0, 2], [3, 0], [6, 1]])
+    coords = {"row": ["x", "y", "z"], "cover": ["a", "b"]}
+    with pm.Model(coords=coords) as model:
+        rates, observed = pmd.as_xtensor(lam, dims=tuple(coords)), xr.DataArray(counts, coords)
+        pa.dims.MPA("y", rates, 0.3, 0.1, core_dims="cover", observed=observed[::-1, ::-1])
+    expected = pa.stats.mpa(lam, 0.3, 0.1).logpmf(counts).sum()
+    assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(expected)
+
+
+def test_the_loadings_start_with_the_signs_that_the_exposure_hides():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"t": np.exp(rng.normal(size=300))})
+    base = pa.stats.mpa(np.outer(frame["t"], [3, 5, 4]), 0, 0.1)
+    frame[["a", "b", "c"]] = pa.stats.latent_factors(base, [[0.4, -0.4, 0.3]]).rvs(rng=rng)
+    assert (frame.cov() > 0).all(axis=None)
+    model = pa.build_model(frame, "a + b + c ~ 1", exposure="t", factors=1, shared=False)
+    assert np.sign(model.initial_point()["loading_scaled"]).tolist() == [-1, 1]
+
+
+def test_likely_slips_say_what_to_write():
+    with pm.Model(), pytest.raises(ValueError, match=r"shape \(n,\), not \(n, 1\)"):
+        pa.MPA("y", np.ones((5, 3)), np.ones((5, 1)), 0.2, observed=np.ones((5, 3)))
+    model = pa.build_model(pa.datasets.australian_health())
+    idata = pm.sample_prior_predictive(
+        2, model, ["lam", "lam_shared", "rho"], 1, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    with pytest.raises(ValueError, match=r"idata\['posterior'\] = idata\['prior'\]"):
+        pa.predictive_frequencies(idata, model=model)
+    idata["posterior"] = idata["prior"]
+    assert pa.predictive_frequencies(idata, model=model).posterior_predictive.sizes["draw"] == 2
+    with pytest.raises(ValueError, match="For posteriors"):
+        pa.compare({"a": idata, "b": idata})
