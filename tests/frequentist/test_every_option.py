@@ -91,7 +91,7 @@ def test_mean_intervals_follow_the_delta_method(name):
     found = fit.predict_mean(rows)
     assert_allclose(found["mean"], fit.predict(rows).mean().ravel())
     errors = found["mean"] * np.log(found["upper"] / found["mean"]).fillna(0) / 1.959964
-    assert_allclose(errors, prediction.std_errors_of_mean().ravel(), rtol=1e-3, atol=1e-9)
+    assert_allclose(errors, prediction._differenced_errors().ravel(), rtol=1e-3, atol=1e-9)
 
 
 @pytest.mark.parametrize(

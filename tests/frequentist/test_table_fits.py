@@ -167,7 +167,10 @@ def test_profile_intervals_invert_the_likelihood_ratio_test(rows, family):
             assert profile_loss(fit, rows, label, end) == pytest.approx(
                 stats.chi2.ppf(0.9, 1), abs=2e-3
             )
-    assert_allclose(fit.summary()[["lower", "upper"]], fit.conf_int())
+    summary = fit.summary()
+    expected = fit.conf_int(method="wald")
+    expected[summary["on_boundary"]] = fit.conf_int()
+    assert_allclose(summary[["lower", "upper"]], expected)
 
 
 def test_alpha_at_infinity_has_a_one_sided_interval():
