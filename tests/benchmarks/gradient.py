@@ -87,15 +87,12 @@ def run_scaling():
         report(f"{name}: time of 10 x the rows", rows / base, 12)
         report(f"{name}: time of 10 x the counts", counts / base, 30 if name == "GammaMPA" else 12)
     # Large enough to stand out from the interpreter's own memory, which the setting makes exact.
-    for what, sizes in {
-        "rows": [(50_000, 2), (500_000, 2)],
-        "counts": [(4, 5e4), (4, 5e5)],
-    }.items():
-        small, large = (
-            in_new_process(warm_gradient_megabytes, *size, MALLOC_MMAP_THRESHOLD_="65536")
-            for size in sizes
-        )
-        report(f"MPA: memory of 10 x the {what}", large / small, 12, detail=f"{large:.0f} MB")
+    small, large, huge_counts = (
+        in_new_process(warm_gradient_megabytes, *size, MALLOC_MMAP_THRESHOLD_="65536")
+        for size in [(50_000, 2), (500_000, 2), (4, 5e5)]
+    )
+    report("MPA: memory of 10 x the rows", large / small, 12, detail=f"{large:.0f} MB")
+    report("MPA: megabytes for counts of 500,000", huge_counts, 1)
 
 
 def run_cold():

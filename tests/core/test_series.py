@@ -264,6 +264,21 @@ def test_a_row_gets_the_same_numbers_whatever_rows_share_its_lanes(family):
 
 
 @pytest.mark.parametrize("family", ["mpa", "wmpa", "nb_mpa"])
+def test_the_sum_without_scales_equals_the_one_with_them_on_both_sides_of_its_limits(family):
+    rng, kernel = np.random.default_rng(4), FAMILIES[family].kernel
+    for _ in range(3000):
+        counts = np.tile(rng.poisson(10 ** rng.uniform(0, 2.6, 3)), (2, 1))
+        rates = 10 ** rng.uniform(rng.choice([-200, -20, -1, 2], 4), 2.6)
+        lam = np.array([rates[:3], [1e4] * 3])  # The second row makes its block take scales.
+        others = [rates[3:], rng.choice([0, 1e-30, 0.2, 0.7], (1, 3))]
+        if family == "nb_mpa":
+            others.append(10 ** rng.uniform(-4, 1, (1, 3)))
+        alone, scaled = kernel(counts[:1], lam[:1], *others), kernel(counts, lam, *others)
+        for found, expected in zip(alone, scaled, strict=True):
+            assert_allclose(found[0], expected[0], rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("family", ["mpa", "wmpa", "nb_mpa"])
 def test_thousands_of_margins_do_not_overflow(family):
     assert_matches_oracle(family, [3] * 2500, [1.9] * 2500, 0.5, 0.3)
 

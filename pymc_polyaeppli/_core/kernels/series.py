@@ -9,8 +9,8 @@ MPA has w(z) = 1 / z! and WMPA has 1 / (z + 1)!, both with x = λ. A margin's ow
 NegBinMPA have w(z) = (1 + φ)(1 + 2φ)...(1 + (z - 1)φ) / z! and x = λ / (1 + φλ), for φ = 1 / α.
 
 F is a polynomial with positive coefficients, so it and its derivatives are exact where a rate or
-ρ is zero. docs/mathematics.md derives the recurrences for S. The terms leave the range of a float,
-so each is held as a mantissa times 2**scale.
+ρ is zero. docs/mathematics.md derives the recurrences for S. Where the terms could leave the
+range of a float, each is held as a mantissa times 2**scale. That takes twice as long.
 
 The functions take `variance` only to learn if it is None, so that Numba drops the unused code.
 """
@@ -26,6 +26,7 @@ from pymc_polyaeppli._core.kernels.lanes import (
     BIASED,
     WIDTH,
     Lanes,
+    every_lane,
     from_exponent_field,
     lane,
     maximum,
@@ -44,6 +45,10 @@ MAX_VARIANCE = 1e40  # Keeps φλ finite.
 
 NO_SCALE = -1e15  # The scale of a sum that is still zero.
 MOST_SHIFT = 900.0  # Only a derivative can lie so far above the sum. This keeps it finite.
+
+# The sum needs no scale if no product in it can pass exp(PLAIN_GROWTH), about 1e173, and F is above
+# PLAIN_LEAST. Whatever underflowed on the way is then under 1e-34 of F.
+PLAIN_GROWTH, PLAIN_LEAST = 400.0, 1e-100
 
 # A block holds these vectors for each margin. First, what the caller gives. A margin that was not
 # recorded has ABSENT = 1 and the others 0. HIGHEST is the largest count of any lane.
@@ -65,7 +70,7 @@ def block_size(k: int) -> int:
 
 @helper
 def _descend(
-    margin: Any, start: int, stop: int, weighted: bool, variance: Any, others: Lanes
+    margin: Any, start: int, stop: int, weighted: bool, variance: Any, scaled: bool, others: Lanes
 ) -> Lanes:
     """Take a margin's state from r = `start` down to `stop`, and return the change of scale.
 
@@ -77,7 +82,8 @@ def _descend(
 
         (n - r + 1) D_r = T + (r - 1) θ D_{r+1},      (n - r + 1) S_r = V_r + θ E_r
 
-    A lane's state is zero until r comes down to its count. S times `others` ends between 1 and 2.
+    A lane's state is zero until r comes down to its count. If it is `scaled`, S times `others` ends
+    between 1 and 2.
     """
     n, x, odds, s, d, e = margin[COUNT], margin[RATE], margin[ODDS], margin[S], margin[D], margin[E]
     first, second, scale = margin[S_PRIME], margin[D_PRIME], spread(0.0)
@@ -101,12 +107,16 @@ def _descend(
                 second = first + margin[SHAPE] * (x * second) + moved
                 first = (x * second + odds * by_odds) * inverse
             s = (x * d + odds * e) * inverse + begins
+        if not scaled:
+            continue
         change = from_exponent_field(where(s * others > 0.0, s * others, 1.0)) - BIASED
         factor = to_exponent_field(BIASED - change)
         s, d, e, scale = s * factor, d * factor, e * factor, scale + change
         if weighted or variance is not None:
             first, second = first * factor, second * factor
-    margin[S], margin[D], margin[E], margin[S_PRIME], margin[D_PRIME] = s, d, e, first, second
+    margin[S], margin[D], margin[E] = s, d, e
+    if weighted or variance is not None:
+        margin[S_PRIME], margin[D_PRIME] = first, second
     return scale
 
 
@@ -121,16 +131,28 @@ def _power_of_two(exponent: Lanes) -> Lanes:
 
 
 @helper
-def sum_series(
-    block: Floats, k: int, last: int, shared: Lanes, weighted: bool, variance: Any
-) -> tuple[Lanes, Lanes, Lanes]:
-    """Return log F, the reciprocal of its mantissa, and its derivative in λ0 on that scale.
+def _growth(block: Floats, k: int, shared: Lanes, variance: Any) -> Lanes:
+    """Return a bound on the log of any product in the sum. Each S is at most e^λ (1 + θ)^n."""
+    bound = shared
+    for i in range(k):
+        margin = vectors_at(block, i * LINE)
+        lam = margin[RATE]
+        if variance is not None:
+            lam /= maximum(1.0 - margin[SHAPE] * lam, 0.0)
+        bound += lam + margin[COUNT] * margin[ODDS]
+    return bound
 
-    No lane has more than `last` shared clusters. The sum runs downward by Horner's rule, beside the
-    margins' recurrences, so it needs no table. Where F is zero, so is the reciprocal.
+
+@helper
+def _horner(
+    block: Floats, k: int, last: int, shared: Lanes, weighted: bool, variance: Any, scaled: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the mantissas of F and of its derivative in λ0, and their scale.
+
+    The sum runs downward by Horner's rule, beside the margins' recurrences, so it needs no table.
     """
     zero = spread(0.0)
-    total, by_shared, top, scale = zero, zero, spread(NO_SCALE), zero
+    total, by_shared, top, scale = zero, zero, spread(NO_SCALE if scaled else 0.0), zero
     for r in range(last, -1, -1):
         term = spread(1.0)
         for i in range(k):
@@ -143,13 +165,16 @@ def sum_series(
                 margin[BY_RATE] = margin[BY_ODDS] = margin[BY_SHAPE] = zero
             # Now and then a margin takes up the product's growth, so that it cannot overflow.
             others = maximum(term, 1.0) if i % 64 == 63 else spread(1.0)
-            scale += _descend(margin, start, r, weighted, variance, others)
+            scale += _descend(margin, start, r, weighted, variance, scaled, others)
             margin[BEFORE] = term
             term *= margin[S]
         ratio = 1.0 / (r + 1.0 + weighted)
-        new_top = maximum(_scale_of(total * (shared * ratio), top), _scale_of(term, scale))
-        shift, after = _power_of_two(top - new_top) * ratio, _power_of_two(scale - new_top)
-        kept, top = shift * shared, new_top
+        shift, after = spread(ratio), spread(1.0)
+        if scaled:
+            new_top = maximum(_scale_of(total * (shared * ratio), top), _scale_of(term, scale))
+            shift, after = _power_of_two(top - new_top) * ratio, _power_of_two(scale - new_top)
+            top = new_top
+        kept = shift * shared
         total, by_shared = total * kept + term * after, by_shared * kept + total * shift
         for i in range(k - 1, -1, -1):
             margin = vectors_at(block, i * LINE)
@@ -159,6 +184,23 @@ def sum_series(
             if variance is not None:
                 margin[BY_SHAPE] = margin[BY_SHAPE] * kept + others * margin[S_PRIME]
             after = minimum(after * margin[S], 1e300)
+    return total, by_shared, top
+
+
+@helper
+def sum_series(
+    block: Floats, k: int, last: int, shared: Lanes, weighted: bool, variance: Any
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return log F, the reciprocal of its mantissa, and its derivative in λ0 on that scale.
+
+    No lane has more than `last` shared clusters. Where F is zero, so is the reciprocal.
+    """
+    total = by_shared = scale = spread(0.0)
+    if every_lane(_growth(block, k, shared, variance) < PLAIN_GROWTH):
+        total, by_shared, scale = _horner(block, k, last, shared, weighted, variance, False)
+    if not every_lane(total > PLAIN_LEAST):
+        total, by_shared, scale = _horner(block, k, last, shared, weighted, variance, True)
     possible = total > 0.0
-    logarithm = where(possible, log(total) + top * LOG_2, -np.inf)
-    return logarithm, where(possible, 1.0 / total, 0.0), by_shared
+    exponent = from_exponent_field(total) - BIASED  # Both ways then round the logarithm alike.
+    logarithm = log(total * to_exponent_field(BIASED - exponent)) + (scale + exponent) * LOG_2
+    return where(possible, logarithm, -np.inf), where(possible, 1.0 / total, 0.0), by_shared
