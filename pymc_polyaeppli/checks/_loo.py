@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.bayes._posterior import get_model
 from pymc_polyaeppli.checks._consistency import PosteriorMismatch
 from pymc_polyaeppli.checks._posterior_source import PosteriorSource
@@ -92,15 +93,17 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     n_samples = int(np.prod(source.samples))
     parts, fitted = [], []
     step = max(1, CHUNK // n_samples)
-    for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
-        counts = source.counts[rows]
-        logp = np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
-        tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # One warning, below, covers all chunks.
-            part = az.loo(tree, pointwise=True, reff=efficiency)
-        parts.append(dataclasses.replace(part, log_weights=None))
-        fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
+    with progress("LOO", len(source.counts)) as advance:
+        for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
+            counts = source.counts[rows]
+            logp = np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
+            tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # One warning covers all chunks.
+                part = az.loo(tree, pointwise=True, reff=efficiency)
+            parts.append(dataclasses.replace(part, log_weights=None))
+            fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
+            advance(len(counts))
     origins = source.origins
     _warn_of_another_order(source.counts, origins)
     elpd, pareto_k = (

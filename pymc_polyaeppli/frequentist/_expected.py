@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.frequentist._sample import Sample
 from pymc_polyaeppli.specification._covariates import has_risk_flags
@@ -42,7 +43,10 @@ def expected_frequencies(results: Results, sample: Sample) -> pd.DataFrame:
         logpmf, weights = law.logpmf, frequencies[rows]
         if parameters.batch_shape:
             each = parameters.take(rows)
-            expected[which] = [np.exp(logpmf(x, each)) @ weights for x in cells[which]]
+            with progress("Expected frequencies", int(which.sum())) as advance:
+                for j in np.flatnonzero(which):
+                    expected[j] = np.exp(logpmf(cells[j], each)) @ weights
+                    advance(1)
         else:
             expected[which] = np.exp(logpmf(cells[which], parameters)) * weights.sum()
     levels = [
