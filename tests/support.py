@@ -14,6 +14,14 @@ FALSE_ALARM = 1e-4
 """The chance that a test of random draws fails on correct code, had its seed been another."""
 
 
+def slow_if(is_slow, cases):
+    return [pytest.param(x, marks=pytest.mark.slow) if is_slow(x) else x for x in cases]
+
+
+# For tests of code that the families share, where each further family costs many seconds.
+mpa_then_every_family = pytest.mark.parametrize("family", slow_if(lambda x: x != "mpa", FAMILIES))
+
+
 def extras(family, alpha=1.5, k=2):
     """For nb_mpa, each margin gets the same alpha unless that is a tuple."""
     if family == "nb_mpa":

@@ -34,6 +34,7 @@ def test_workers_do_not_change_the_numbers():
     assert_same_as_serial(replicated(2))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_runs_the_replications_and_counts_a_partitioned_frame():
     options = {
         "host": "127.0.0.1",

@@ -96,8 +96,8 @@ def million_rows():
 
 def run_million():
     seconds, megabytes = in_new_process(million_rows)
-    report("seconds for a million rows, 4 margins, 10 terms", seconds, 60)
-    report("  megabytes at the peak, whole process", megabytes, 2000)
+    report("seconds for a million rows, 4 margins, 10 terms", seconds, 12.5)
+    report("  megabytes at the peak, whole process", megabytes, 750)
 
 
 def effective_samples_per_second(model, names):

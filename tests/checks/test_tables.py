@@ -19,6 +19,7 @@ from tests.support import (
     assert_draws_follow,
     every_family,
     frozen,
+    mpa_then_every_family,
     normal_posterior,
 )
 
@@ -159,7 +160,7 @@ def test_mpa_is_rejected_on_the_health_table(bayesian):
     assert_allclose(result["observed"][1:], [*observed, rows.corr().iloc[0, 1], HEALTH.gdi()])
 
 
-@every_family
+@mpa_then_every_family
 @pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 def test_a_true_model_passes(family):
     frame = pd.DataFrame({"x": np.linspace(-1, 1, 400)})

@@ -9,7 +9,7 @@ from pytensor.compile import get_mode
 
 from pymc_polyaeppli._core.laws.registry import get_family
 from pymc_polyaeppli.distributions import _fused, _linking
-from tests.support import FAMILIES, evaluate, every_family, frozen, symbolic
+from tests.support import FAMILIES, evaluate, every_family, frozen, mpa_then_every_family, symbolic
 
 ROWS = np.array([[0, 0], [0, 3], [2, 0], [4, 6], [1, 1], [30, 41], [3, np.iinfo(np.int64).min]])
 POINTS = np.array(
@@ -76,7 +76,7 @@ def test_compiled_models_run_one_kernel_for_value_and_gradient(family, backend):
             assert_allclose(found, expected, rtol=1e-12, equal_nan=False)
 
 
-@every_family
+@mpa_then_every_family
 def test_gradient_and_hessian_match_finite_differences(family):
     p, logp = logp_of_vector(family, ROWS[:5])
     gradient, direction = pt.grad(logp.sum(), p), pt.vector(shape=(6,))

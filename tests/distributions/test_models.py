@@ -37,7 +37,7 @@ def errors_from_mle(values):
     "options",
     [
         {"nuts_sampler": "nutpie"},
-        {"nuts_sampler": "numpyro"},
+        pytest.param({"nuts_sampler": "numpyro"}, marks=pytest.mark.slow),
         pytest.param(
             {"nuts_sampler": "pymc", "mp_ctx": "spawn", "cores": 2}, marks=pytest.mark.slow
         ),

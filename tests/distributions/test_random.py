@@ -14,11 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing")
     [
         *((family, "FAST_COMPILE") for family in FAMILIES),
         ("gamma_mpa", "NUMBA"),
-        ("wmpa", "JAX"),
         *(
             pytest.param(family, mode, marks=pytest.mark.slow)
             for family in FAMILIES
             for mode in ("NUMBA", "JAX", "CVM")
+            if (family, mode) != ("gamma_mpa", "NUMBA")
         ),
     ],
 )

@@ -39,6 +39,7 @@ def test_logcdf_has_the_right_gradient_even_on_the_boundary(cls, frozen, point):
     assert_allclose(gradient, (np.array(logs[:2]) - logs[2]) / 1e-7, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_truncation_and_censoring(cls, frozen):
     d, n = frozen(2, 0.4), np.arange(1, 7)

@@ -10,9 +10,11 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from tests.models import OPTIONS, arguments, fitted
+from tests.support import slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 every_option = pytest.mark.parametrize("name", OPTIONS)
+factors_are_slow = pytest.mark.parametrize("name", slow_if(lambda x: "factor" in x, OPTIONS))
 
 
 def summed_scores(fit, name):
@@ -64,7 +66,7 @@ def test_a_saved_fit_gives_the_same_numbers(name, tmp_path):
             assert again.anova().equals(fit.anova())
 
 
-@every_option
+@factors_are_slow
 def test_the_checks_find_nothing_wrong_with_the_totals(name):
     fit, data = fitted(name), arguments(name)[0]
     tables = pa.predictive_frequencies(fit, replications=20, random_seed=1)
@@ -76,9 +78,7 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
         assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("factor" in x)) for x in OPTIONS]
-)
+@factors_are_slow
 def test_the_bootstrap_refits_the_same_model(name):
     p_values = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"]
     assert_allclose(3 * p_values, np.round(3 * p_values).clip(1, 3))
