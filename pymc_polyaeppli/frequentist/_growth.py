@@ -15,6 +15,7 @@ from pymc_polyaeppli.specification._covariates import has_risk_flags
 from pymc_polyaeppli.specification._layout import Layout
 
 RANDOM_STARTS = 6  # For classes. Their seed is fixed, so a fit gives the same answer each time.
+MOST_PARENTS = 4  # A new class splits off one of so many of the largest.
 LEAST_LOG = -3.0  # A start's log weights and multipliers stay above this, so that they can move.
 
 
@@ -109,7 +110,7 @@ class Growth:
         k = len(self.cov)
         contrasts = [x / np.abs(x).max() for x in _directions(self.cov)[1:3]]
         directions = [np.ones(k + 1), *(np.append(x, 0.0) for x in contrasts)]
-        for parent in range(len(weights)):
+        for parent in sorted(np.argsort(-weights, kind="stable")[:MOST_PARENTS]):
             for number, direction in enumerate(directions):
                 # The new class takes a small part of the parent's, on either side, or half of it.
                 splits = [(0.15, 1.3), (0.3, -2.0)] if number == 0 else [(0.5, 1.5), (0.1, -2.0)]

@@ -15,7 +15,7 @@ PAIRS = {
     "rows": ({}, {"rows": 20_000}),
     "margins": ({}, {"margins": 20}),
     "levels": ({"levels": 20}, {"levels": 200}),
-    "classes": ({"classes": 2}, {"classes": 20}),
+    "classes": ({"classes": 2, "rows": 500}, {"classes": 20, "rows": 500}),
     "units": ({"classes": 2, "panel": True}, {"classes": 2, "panel": True, "rows": 20_000}),
 }
 DRAWS = 200
