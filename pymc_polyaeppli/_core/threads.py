@@ -1,5 +1,6 @@
 """Work on chunks in threads, with results that do not depend on how many there are."""
 
+import contextlib
 import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -10,11 +11,20 @@ from threadpoolctl import ThreadpoolController
 from pymc_polyaeppli._core.progress import pulse
 
 MOST_THREADS = 8
+UNTHREADED = range(32, 1000)  # BLAS starts no threads for smaller matrices.
 
 
 @functools.cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def threads_to_factorise(size: int) -> contextlib.AbstractContextManager[object]:
+    """Keep BLAS to one thread where more would not pay for a square matrix of this size.
+
+    On a busy machine, its threads wait for each other ten times as long as they work.
+    """
+    return _blas().limit(limits=1) if size in UNTHREADED else contextlib.nullcontext()
 
 
 def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:

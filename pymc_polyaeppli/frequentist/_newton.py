@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.progress import pulse
+from pymc_polyaeppli._core.threads import threads_to_factorise
 
 TOLERANCE = 1e-10
 """Stop when a step promises less gain than this. The estimates are then within 1e-5 standard
@@ -171,7 +172,8 @@ def maximize(
         gradient, hessian = objective.derivatives(theta)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             break
-        step = _newton_step(gradient, hessian, lower - theta, upper - theta)
+        with threads_to_factorise(len(theta)):
+            step = _newton_step(gradient, hessian, lower - theta, upper - theta)
         gain = float(gradient @ step)
         for optimum in known if gain < 1e-2 else ():
             gap = optimum.theta - theta - step

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.frequentist import _intervals, _likelihood, _starts
@@ -165,9 +166,12 @@ def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch):
     expected = pa.fit(people(), "a + b ~ x + g", cluster="id").summary()
     monkeypatch.setattr(_likelihood, "ROWS", 16)
     monkeypatch.setattr(_starts, "MANY_ROWS", 100)
-    pd.testing.assert_frame_equal(
-        pa.fit(people(), "a + b ~ x + g", cluster="id").summary(), expected, rtol=1e-5
-    )
+    found = []
+    for threads in (1, 3):
+        with threadpool_limits(threads):
+            found.append(pa.fit(people(), "a + b ~ x + g", cluster="id").summary())
+    pd.testing.assert_frame_equal(found[0], expected, rtol=1e-5)
+    pd.testing.assert_frame_equal(*found, check_exact=True)
 
 
 def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
