@@ -17,7 +17,7 @@ from pymc_polyaeppli.frequentist._newton import (
     maximize_from_each,
 )
 from pymc_polyaeppli.frequentist._settle import standard_form, to_boundary
-from pymc_polyaeppli.frequentist._starts import starts
+from pymc_polyaeppli.frequentist._starts import revived, starts
 
 ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
 FINER = 1.5  # That of the rule which checks a fit.
@@ -150,7 +150,8 @@ def find_maximum(
     if likelihood.latent is None:
         inside = getattr(objective, "moved_inside", iter)
         optimum = maximize_from_each(objective, inside(starts(likelihood)))
-        optimum = highest([optimum, *(maximize(objective, x, [optimum]) for x in hints)])
+        more = chain(hints, revived(likelihood, optimum.theta))
+        optimum = highest([optimum, *(maximize(objective, x, [optimum]) for x in more)])
     elif only_hints:
         optimum = highest([_polish(objective, likelihood, x) for x in hints])
     else:

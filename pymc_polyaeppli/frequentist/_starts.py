@@ -19,6 +19,7 @@ from pymc_polyaeppli.frequentist._newton import Objective, maximize
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
 FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
 MOST_TILTS = 8
+REVIVED_SLOPE = 8.0  # Of a log rate, for one standard deviation of a covariate.
 
 
 def rough_moments(counts: Ints, frequencies: Any) -> tuple[Floats, Floats, float]:
@@ -125,15 +126,37 @@ def _guesses(
     return ((share if has_shared else 0.0, rho, spread) for share, rho, spread in plans)
 
 
-def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
-    """Yield points that put most of a rate at either end of each of its covariates."""
+def _standard_scores(project: Projection) -> Iterator[Floats]:
+    """Yield each covariate of a rate, standardised, and then its negative."""
     matrix = dense(project.matrix)
     varying = matrix.T[matrix.std(axis=0) > 1e-9 * np.abs(matrix).max(axis=0)]
     for column, sign in itertools.product(varying[:MOST_TILTS], (1, -1)):
-        tilt = 2 * sign * (column - column.mean()) / column.std() - 1
-        result = theta.copy()
-        result[project.part] = project(matrix @ theta[project.part] + np.minimum(tilt, 2))
+        yield sign * (column - column.mean()) / column.std()
+
+
+def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
+    """Yield points that put most of a rate at either end of each of its covariates."""
+    for z in _standard_scores(project):
+        result, tilt = theta.copy(), np.minimum(2 * z - 1, 2)
+        result[project.part] = project(project.matrix @ theta[project.part] + tilt)
         yield result
+
+
+def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
+    """Yield points at which an own rate that has vanished returns, at one end of a covariate.
+
+    In a small sample, a rate that helps no typical row may still explain a few extreme ones.
+    """
+    x, inputs = likelihood.sample.covariates, likelihood.inputs
+    if x is None or len(x) > FEW_ROWS:
+        return
+    for i in np.flatnonzero(likelihood.vanished(theta)[: likelihood.spec.k]):
+        project = Projection(likelihood, inputs.regressed[i])
+        offset = inputs.offset(inputs.regressed[i], x.log_exposure)
+        for z in _standard_scores(project):
+            result = theta.copy()
+            result[project.part] = project(REVIVED_SLOPE * (z - z.max()) - offset)
+            yield result
 
 
 def starts(likelihood: Likelihood) -> Iterator[Floats]:
