@@ -14,6 +14,8 @@ PARTS = {
     "growth": growth.run,
     "peers": latent.run_peers,
     "select": latent.run_select,
+    "sampling": latent.run_sampling,
+    "profiles": sizes.run_profiles,
     "panel": sizes.run_panel,
     "levels": sizes.run_levels,
     "sums": sizes.run_sums,

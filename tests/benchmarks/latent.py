@@ -1,4 +1,4 @@
-"""Latent factors against R's glmmTMB, and the search among models."""
+"""Latent factors against R's glmmTMB, the search among models, and NUTS on mixtures."""
 
 import shutil
 import subprocess
@@ -54,3 +54,17 @@ def run_select():
     seconds, megabytes = in_new_process(select_nmes)
     report("seconds for select on the NMES regression", seconds, 300)
     report("  megabytes at the peak, whole process", megabytes, 1000)
+
+
+def run_sampling():
+    import arviz as az  # Here, so that these do not count towards the memory of select.
+    import pymc as pm
+
+    data, formula, _ = REGRESSIONS["DoctorAUS (2)"]
+    for options in ({"classes": 2}, {"factors": 1}):
+        model = pa.build_model(data(), formula, **options)
+        idata = pm.sample(chains=4, cores=2, model=model, random_seed=1, progressbar=False)
+        table = az.summary(idata, kind="diagnostics", round_to="none")
+        report(f"seconds for NUTS with {options}", idata.posterior.attrs["sampling_time"])
+        report("  divergences", int(idata.sample_stats["diverging"].sum()), 0)
+        report("  largest R-hat", table["r_hat"].max(), 1.02, detail=f"{table['r_hat'].max():.4f}")

@@ -49,6 +49,19 @@ def run_levels():
     show("1,000 levels on 200,000 rows", levels, 1000, 200_000, 3, seconds=60, megabytes=2000)
 
 
+def profiles():
+    """Two margins with 18 coefficients each, a shared rate and rho."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.normal(size=(15_000, 17))).add_prefix("x")
+    terms, lam = " + ".join(frame), np.exp(frame.to_numpy() @ rng.normal(0, 0.1, (17, 2)))
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0.3, 0.3).rvs(rng=rng)
+    return timed(pa.fit(frame, f"a + b ~ {terms}").conf_int)
+
+
+def run_profiles():
+    show("38 profile intervals on 15,000 rows", profiles)
+
+
 def portfolio(policies):
     lam = np.random.default_rng(1).gamma(2, 0.05, (policies, 2))
     d = pa.stats.nb_mpa(lam, 0.01, 0.2, alpha_margins=[1, 2])
