@@ -21,6 +21,7 @@ errors of the maximum, and that last step, which is still taken, squares the dis
 ROUNDING = 1e-6  # Up to this promised gain, a failed line search is put down to rounding error.
 FLATTEST = 1e-11  # The least curvature that is believed, relative to that along an axis.
 MAX_ITERATIONS = 300
+CAUTIOUS_ITERATIONS = 30  # Later steps may be ever longer, as coefficients that run away need.
 STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
 
 
@@ -167,7 +168,7 @@ def maximize(
     value = objective.value(theta)
     tolerance = max(tolerance, 1e-3 * noise)
     rounding = max(ROUNDING, tolerance, noise)
-    for _ in range((iterations or MAX_ITERATIONS) if np.isfinite(value) else 0):
+    for iteration in range((iterations or MAX_ITERATIONS) if np.isfinite(value) else 0):
         pulse()
         gradient, hessian = objective.derivatives(theta)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
@@ -183,7 +184,8 @@ def maximize(
                 and value + gain < optimum.value + 1e-2
             ):
                 return optimum
-        length = 1 / max(objective.step_length(step), 1.0)
+        reach = 1.2 ** max(iteration - CAUTIOUS_ITERATIONS, 0)
+        length = 1 / max(objective.step_length(step) / reach, 1.0)
         slack = 1e-13 * (1 + abs(value)) + noise
         for _ in range(50 if gain > tolerance else 1):
             moved = np.clip(theta + length * step, lower, upper)
