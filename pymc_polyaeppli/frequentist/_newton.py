@@ -22,6 +22,10 @@ ROUNDING = 1e-6  # Up to this promised gain, a failed line search is put down to
 FLATTEST = 1e-11  # The least curvature that is believed, relative to that along an axis.
 MAX_ITERATIONS = 300
 CAUTIOUS_ITERATIONS = 30  # Later steps may be ever longer, as coefficients that run away need.
+MANY_PARAMETERS, TRIAL_ITERATIONS = 300, 8
+"""With more parameters a step is costly. A further start is then dropped if, after so many steps,
+it trails the best maximum by more than one unit of log-likelihood for each parameter."""
+
 STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
 
 
@@ -216,6 +220,11 @@ def maximize_from_each(
     found: list[Optimum] = []
     farthest = objective.lower
     for start in starts:
+        if found and len(start) > MANY_PARAMETERS:
+            trial = maximize(objective, start, found, tolerance, TRIAL_ITERATIONS)
+            if trial.value < highest(found).value - len(start):
+                continue
+            start = trial.theta
         found.append(maximize(objective, start, found, tolerance))
         if found[0].decisive:
             return found[0]

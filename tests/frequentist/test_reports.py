@@ -12,7 +12,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.frequentist import _intervals, _likelihood, _starts
+from pymc_polyaeppli.frequentist import _intervals, _likelihood, _newton, _starts
 from tests.models import fitted, people
 from tests.support import FALSE_ALARM, frozen
 
@@ -172,6 +172,13 @@ def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch):
             found.append(pa.fit(people(), "a + b ~ x + g", cluster="id").summary())
     pd.testing.assert_frame_equal(found[0], expected, rtol=1e-5)
     pd.testing.assert_frame_equal(*found, check_exact=True)
+
+
+def test_starts_on_trial_lead_to_the_same_maximum(monkeypatch):
+    data, formula = people(), "a + b ~ C(id // 10) + x"
+    expected = pa.fit(data, formula).loglik
+    monkeypatch.setattr(_newton, "MANY_PARAMETERS", 10)
+    assert pa.fit(data, formula).loglik == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
