@@ -27,6 +27,7 @@ from pymc_polyaeppli.specification._layout import Layout
 from pymc_polyaeppli.specification._specification import Specification
 
 ROWS = 2**13  # Rows whose derivatives are held at one time.
+EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
@@ -78,6 +79,8 @@ class Likelihood(Objective):
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
         self.scale = float(sample.frequencies.sum() / sample.row_weights.sum())
         self.row_weights = sample.row_weights * self.scale
+        events = np.maximum(sample.counts, 0).sum() / len(sample.counts)
+        self._rows_for_a_thread = int(EVENTS / (1 + events * self.row_law.family.cost)) + 1
         self._chunks: dict[int, list[Chunk]] = {}
         self._latest = (b"", [])
 
@@ -159,7 +162,8 @@ class Likelihood(Objective):
 
     def _prepare(self, theta: Floats) -> tuple[list[Chunk], Any, float]:
         """Return the chunks, a function that evaluates one, and the penalty."""
-        own, penalty, n_rows = dict[str, Floats](), 0.0, ROWS * (1 + len(theta) // WIDE)
+        own, penalty = dict[str, Floats](), 0.0
+        n_rows = min(ROWS * (1 + len(theta) // WIDE), self._rows_for_a_thread)
         if self.latent is not None and self.mixing is not None:
             own, penalty = self.latent.inputs(theta)
             nodes = self.mixing.typical_nodes(

@@ -39,6 +39,8 @@ class Family(Law):
     """A further parameter: the shape of gamma multipliers on the rates."""
     max_total: ClassVar[float] = np.inf
     """The largest sum of one row's counts."""
+    cost: ClassVar[float] = 1.0
+    """Roughly the kernel's time at large counts, over MPA's."""
     ties_margins: ClassVar[bool] = False
     """Whether the margins are dependent even with no shared clusters."""
 

@@ -24,7 +24,7 @@ def _all_clusters(values: Any) -> NegativeBinomial:
 class GammaFamily(Family):
     shape = ALPHA
     ties_margins = True
-    max_total = MAX_TOTAL
+    max_total, cost = MAX_TOTAL, 30.0
 
     @property
     def kernel(self) -> partial[tuple[Floats, ...]]:
