@@ -20,7 +20,7 @@ PARTS = {
     "levels": sizes.run_levels,
     "sums": sizes.run_sums,
     "study": fits.run_study,
-    "million": fits.run_million,
+    "million": sizes.run_million,
     "nuts": fits.run_nuts,
     "checks": fits.run_checks,
 }
