@@ -1,7 +1,7 @@
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
-import scipy.linalg  # noqa: F401 (It loads the second BLAS.)
+import scipy.linalg  # noqa: F401 (SciPy has its own BLAS.)
 from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")

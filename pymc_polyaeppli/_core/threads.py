@@ -5,6 +5,7 @@ import functools
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -13,10 +14,33 @@ from pymc_polyaeppli._core.progress import pulse
 MOST_THREADS = 8
 UNTHREADED = range(32, 1000)  # BLAS starts no threads for smaller matrices.
 
+_allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+
 
 @functools.cache
 def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be found.)
+
     return ThreadpoolController().select(user_api="blas")
+
+
+def _thread_count() -> int:
+    allowed = _allowed.get() or min((x["num_threads"] for x in _blas().info()), default=1)
+    return min(allowed, MOST_THREADS)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, since the order of its sums follows their number.
+
+    `map_in_order` still takes as many as BLAS was allowed before.
+    """
+    token = _allowed.set(_thread_count())
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _allowed.reset(token)
 
 
 def threads_to_factorise(size: int) -> contextlib.AbstractContextManager[object]:
@@ -32,7 +56,7 @@ def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterat
     if len(items) < 2:
         yield from map(function, items)
         return
-    count = min(min((x["num_threads"] for x in _blas().info()), default=1), MOST_THREADS)
+    count = _thread_count()
     with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
         waiting: deque[Future[R]] = deque()
         for item in items:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from threadpoolctl import threadpool_limits
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli._core.threads import one_blas_thread
 
 BATCH = 25  # Replications in one task, to be worth the cost of sending it.
 
@@ -16,7 +16,7 @@ type Task = Callable[[np.random.Generator], Any]
 
 
 def _run(task: Task, seeds: Sequence[np.random.SeedSequence]) -> list[Any]:
-    with threadpool_limits(1):  # The order of a sum, and so its last digit, follows the threads.
+    with one_blas_thread():
         return [task(np.random.default_rng(seed)) for seed in seeds]
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from threadpoolctl import threadpool_limits
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
@@ -17,6 +16,7 @@ from pymc_polyaeppli._core.laws.factors import FACTOR_FAMILIES, MAX_FACTORS
 from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli._core.threads import one_blas_thread
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._fit import finish, read_for_fit
@@ -58,7 +58,7 @@ class Trial:
 def _climb(
     likelihood: Likelihood, hints: list[Floats], smaller: Solution | None, grow: bool
 ) -> Optimum:
-    with threadpool_limits(1):  # The result must not depend on how many workers share the cores.
+    with one_blas_thread():  # The result must not depend on how many workers share the cores.
         return quick_maximum(likelihood, hints, smaller, grow)
 
 

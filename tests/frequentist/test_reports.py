@@ -12,6 +12,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.threads import one_blas_thread
 from pymc_polyaeppli.frequentist import _intervals, _likelihood, _newton, _starts
 from tests.models import fitted, people
 from tests.support import FALSE_ALARM, frozen
@@ -168,7 +169,7 @@ def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch):
     monkeypatch.setattr(_starts, "MANY_ROWS", 100)
     found = []
     for threads in (1, 3):
-        with threadpool_limits(threads):
+        with threadpool_limits(threads), one_blas_thread():
             found.append(pa.fit(people(), "a + b ~ x + g", cluster="id").summary())
     pd.testing.assert_frame_equal(found[0], expected, rtol=1e-5)
     pd.testing.assert_frame_equal(*found, check_exact=True)
