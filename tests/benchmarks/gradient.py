@@ -82,7 +82,7 @@ def run():
 
 def run_scaling():
     for name in OURS:
-        sizes = [(2000, 50), (20_000, 50), (2000, 500)]
+        sizes = [(200, 500), (2000, 500), (200, 5000)]  # The series needs scales at all three.
         base, rows, counts = best_times(*(gradient_function(name, simulated(*s)) for s in sizes))
         report(f"{name}: time of 10 x the rows", rows / base, 12)
         report(f"{name}: time of 10 x the counts", counts / base, 30 if name == "GammaMPA" else 12)
