@@ -1,8 +1,8 @@
 """The log-likelihood of any specification, as a function of one vector theta."""
 
 import copy
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -39,6 +39,15 @@ VANISHED = 1e-6
 """A rate counts as zero if all rows together expect fewer such clusters than this."""
 
 
+@dataclass(frozen=True)
+class _Latest:
+    """The last point that was evaluated. A line search ends where the next step begins."""
+
+    theta: bytes | None = None
+    value: float = np.nan
+    evaluations: Sequence[Evaluation] = ()
+
+
 class Likelihood(Objective):
     """A table is the case of no terms: its rates are entries of theta, so they can reach zero.
 
@@ -73,7 +82,7 @@ class Likelihood(Objective):
         tied = spec.shared or self.row_law.family.ties_margins
         independent = not (tied or spec.zero_inflated or spec.zero_truncated)
         self.passes = Passes(self.inputs, self.inputs.free_columns(lower, upper), independent)
-        self._latest: tuple[bytes, list[Evaluation]] = (b"", [])
+        self.release()
 
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
@@ -82,14 +91,14 @@ class Likelihood(Objective):
         events = np.maximum(sample.counts, 0).sum() / len(sample.counts)
         self._rows_for_a_thread = int(EVENTS / (1 + events * self.row_law.family.cost)) + 1
         self._chunks: dict[int, list[Chunk]] = {}
-        self._latest = (b"", [])
+        self.release()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_latest": (b"", []), "_chunks": {}}
+        return vars(self) | {"_latest": _Latest(), "_chunks": {}}
 
     def release(self) -> None:
         """Free the evaluations that are kept for the next derivatives."""
-        self._latest = (b"", [])
+        self._latest = _Latest()
 
     def _copy(self) -> Self:
         other = copy.copy(self)
@@ -183,6 +192,8 @@ class Likelihood(Objective):
         return start(nodes.logp, nodes.scores, nodes, partial(self.mixing.designs, nodes, values))
 
     def value(self, theta: Floats) -> float:
+        if self._latest.theta == theta.tobytes():
+            return self._latest.value
         chunks, evaluate, penalty = self._prepare(theta)
         if not np.isfinite(penalty):
             return -np.inf
@@ -193,14 +204,13 @@ class Likelihood(Objective):
             total += float(evaluation.chunk.weights @ evaluation.logp)
             if len(chunks) <= KEPT:
                 kept.append(evaluation)
-        self._latest = theta.tobytes(), kept  # A line search ends where the next step begins.
+        self._latest = _Latest(theta.tobytes(), total, kept)
         return total
 
     def _each(self, theta: Floats, function: Any) -> Iterator[Any]:
         """Yield `function(evaluation)` for each chunk."""
-        key, kept = self._latest
-        if kept and key == theta.tobytes():
-            return map_in_order(function, kept)
+        if self._latest.evaluations and self._latest.theta == theta.tobytes():
+            return map_in_order(function, self._latest.evaluations)
         chunks, evaluate, _ = self._prepare(theta)
         return map_in_order(lambda chunk: function(evaluate(chunk)), chunks)
 

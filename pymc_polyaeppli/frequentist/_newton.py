@@ -37,6 +37,10 @@ class Objective(ABC):
     noise: float = 0.0
     """How far the value may jump between nearby points, as it does where quadrature adapts."""
 
+    def attainable(self, tolerance: float = TOLERANCE) -> float:
+        """Return the tolerance, raised to what the noise allows."""
+        return max(tolerance, 1e-3 * self.noise)
+
     def step_length(self, step: Floats) -> float:
         """Return a step's length, in units of the longest one that is safe to try."""
         return 0.0
@@ -117,6 +121,8 @@ class Optimum:
     value: float
     converged: bool
     decisive: bool = False
+    gain: float = np.inf
+    """What the last step promised, if the climb converged."""
 
 
 def _root(information: Floats) -> Floats:
@@ -170,7 +176,7 @@ def maximize(
     lower, upper, noise = objective.lower, objective.upper, objective.noise
     theta = np.clip(start, lower, upper)
     value = objective.value(theta)
-    tolerance = max(tolerance, 1e-3 * noise)
+    tolerance = objective.attainable(tolerance)
     rounding = max(ROUNDING, tolerance, noise)
     for iteration in range((iterations or MAX_ITERATIONS) if np.isfinite(value) else 0):
         pulse()
@@ -202,7 +208,7 @@ def maximize(
         stalled = reached <= value and gain < rounding and (length < 1 or noise > 0)
         theta, value = moved, reached
         if gain < tolerance or stalled:
-            return Optimum(theta, value, True, objective.is_decisive(theta, hessian))
+            return Optimum(theta, value, True, objective.is_decisive(theta, hessian), gain)
     return Optimum(theta, value if value > -np.inf else -np.inf, False)
 
 

@@ -69,6 +69,8 @@ def _race(objective: Objective, points: Iterable[Floats], n_factors: int) -> lis
 def _polish(objective: Objective, likelihood: Likelihood, theta: Floats) -> Optimum:
     near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
     settled = to_boundary(objective, likelihood, near.theta)
+    if near.gain < objective.attainable() and (settled == near.theta).all():
+        return near
     return maximize(objective, settled)
 
 
