@@ -28,6 +28,7 @@ from pymc_polyaeppli.specification._specification import Specification
 
 ROWS = 2**13  # Rows whose derivatives are held at one time.
 EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
+MOVED = 2**22  # Under a mixing law, the most inputs in all of a chunk's passes together.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
@@ -178,7 +179,8 @@ class Likelihood(Objective):
             nodes = self.mixing.typical_nodes(
                 own | {"lam": np.empty((1, self.spec.k))}, self.accuracy
             )
-            n_rows = 2 ** max(int(np.log2(PAIRS / nodes)), 0) if np.isfinite(nodes) else 1
+            pairs = min(PAIRS, MOVED / (1 + len(self.passes) * self.inputs.width))
+            n_rows = 2 ** max(int(np.log2(pairs / nodes)), 0) if np.isfinite(nodes) else 1
         if n_rows not in self._chunks:
             self._chunks[n_rows] = list(self._split(n_rows))
         return self._chunks[n_rows], partial(self._evaluate, theta, own), penalty
