@@ -99,7 +99,7 @@ def _checked(make: Maker, likelihood: Likelihood, optimum: Optimum) -> Solution:
             break
         if attempt == 2:
             return Solution(likelihood, optimum, error)
-        likelihood, optimum = finer, maximize(make(finer), optimum.theta, tolerance=1e-4)
+        likelihood, optimum = finer, maximize(make(finer), optimum.theta, tolerance=1e-2)
         if error < 50 * allowed:  # The finer rule's error is smaller by a factor of 90 or more.
             break
     return Solution(likelihood, optimum)

@@ -143,7 +143,7 @@ class _Search:
             model = best
 
     def grow(self, kind: str, sizes: range, families: Sequence[str]) -> None:
-        """Add one class or factor at a time, until that no longer pays."""
+        """Add one class or factor at a time, until that no longer pays or cannot catch up."""
         previous, model = None, Model("nb_mpa", self.rhos[-1], "none")
         bar = np.inf
         for size in sizes:
@@ -153,9 +153,12 @@ class _Search:
             self.fit([model], previous, grow=True)
             # A further factor is slow to fit, and leaves the other parts less to explain.
             model = self.improve(model, families, -np.inf if model.factors > 1 else bar)
-            if not self.score(model) < bar:
+            score, best = self.score(model), min(map(self.score, self.trials))
+            # Gains shrink, so this is the most that the remaining sizes are likely to add.
+            hope = np.inf if previous is None else (bar - score) * (sizes[-1] - size)
+            if not (score < bar and score - hope <= best):
                 return
-            previous, bar = model, self.score(model)
+            previous, bar = model, score
 
     def table(self) -> pd.DataFrame:
         rows = [
@@ -191,8 +194,9 @@ def select(
 
     The search fits every family, with rho absent, common or by margin, and with shared clusters
     absent, constant or on the formula's terms. It then adds factors, and classes, one at a time
-    until that no longer pays, and at each size changes those choices one at a time. The terms are
-    always kept. The result's standard errors do not allow for the search.
+    until that no longer pays, or pays too little to catch up with the best model so far. At each
+    size it changes those choices one at a time. The terms are always kept. The result's standard
+    errors do not allow for the search.
 
     Parameters
     ----------

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.laws import lattice
 from tests import real_data
 from tests.models import fitted, people
 from tests.real_data import FLEXIBLE, REGRESSIONS
@@ -185,6 +186,18 @@ def test_experience_rating_reaches_its_reference_scores():
         assert fit.score(new, history=past).sum() == pytest.approx(score, abs=0.3), options
 
 
+def test_a_fit_refines_a_rule_that_is_too_coarse_or_warns(monkeypatch):
+    rows = pa.stats.latent_factors(pa.stats.mpa([2, 1.5], 0, 0.0), [[1.2, -0.9]]).rvs(3000, rng=1)
+    options = {"factors": 1, "shared": False, "fixed": {"rho": 0}}
+    exact = pa.fit(rows, **options)
+    monkeypatch.setitem(lattice.DEPTHS, 1, 5.0)
+    assert abs(exact.dist.logpmf(rows).sum() - exact.loglik) > 0.5
+    assert pa.fit(rows, **options).loglik == pytest.approx(exact.loglik, abs=0.01)
+    monkeypatch.setattr(lattice, "STRIP", -0.05)  # Even the finest rule's steps are now too long.
+    with pytest.warns(UserWarning, match="A finer quadrature rule moves the log-likelihood"):
+        pa.fit(rows, **options)
+
+
 def test_select_finds_the_model_behind_the_data_whatever_the_workers():
     truth = pa.stats.latent_factors(pa.stats.mpa([2, 1.5], 0, 0.0), [[0.7, -0.6]])
     rows = truth.rvs(1500, rng=1)
@@ -200,6 +213,16 @@ def test_select_finds_the_model_behind_the_data_whatever_the_workers():
     pd.testing.assert_frame_equal(
         pa.select(rows, max_classes=3, max_factors=1, n_jobs=2).search, best.search
     )
+
+
+@pytest.mark.slow
+def test_select_stops_adding_classes_that_cannot_catch_up_with_a_factor():
+    truth = pa.stats.latent_factors(pa.stats.mpa([3, 3, 3, 3], 0, 0.0), [[0.9, -0.9, 0.8, -0.8]])
+    search = pa.select(truth.rvs(600, rng=1), max_classes=8, max_factors=1).search
+    by_size = search[search["classes"] > 1].groupby("classes")["bic"].min()
+    assert search.loc[0, "factors"] == 1
+    assert by_size.is_monotonic_decreasing  # So the last class still paid for itself.
+    assert 2 < by_size.index[-1] < 8
 
 
 def test_compare_ranks_fits_of_the_same_data_and_rivals_with_covariates():
