@@ -1,6 +1,7 @@
 """Ratios, tests, intervals and residuals, against statsmodels and by simulation."""
 
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -163,13 +164,14 @@ def test_a_fit_shows_its_tests():
     assert "<th>beta[a, x]</th>" in fit._repr_html_()
 
 
-def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch):
+@pytest.mark.parametrize("blas", [nullcontext, one_blas_thread])
+def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch, blas):
     expected = pa.fit(people(), "a + b ~ x + g", cluster="id").summary()
     monkeypatch.setattr(_likelihood, "ROWS", 16)
     monkeypatch.setattr(_starts, "MANY_ROWS", 100)
     found = []
     for threads in (1, 3):
-        with threadpool_limits(threads), one_blas_thread():
+        with threadpool_limits(threads), blas():
             found.append(pa.fit(people(), "a + b ~ x + g", cluster="id").summary())
     pd.testing.assert_frame_equal(found[0], expected, rtol=1e-5)
     pd.testing.assert_frame_equal(*found, check_exact=True)
