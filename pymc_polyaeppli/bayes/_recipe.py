@@ -22,6 +22,7 @@ from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._documents import read_document, write_document
 from pymc_polyaeppli.specification._layout import Layout
 from pymc_polyaeppli.specification._specification import Specification
+from pymc_polyaeppli.specification._stored import read_specification, write_specification
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -74,7 +75,7 @@ class Recipe:
     @functools.lru_cache(maxsize=8)
     def _read(text: str) -> "Recipe":
         def build(content: Any) -> Recipe:
-            return Recipe(Specification.from_dict(content["spec"]), content["fingerprint"])
+            return Recipe(read_specification(content["spec"]), content["fingerprint"])
 
         return read_document("model", text, "The posterior's specification", build)
 
@@ -137,7 +138,7 @@ class Recipe:
 
     def attach(self, model: pm.Model) -> None:
         document = write_document(
-            "model", {"spec": self.spec.to_dict(), "fingerprint": self.fingerprint}
+            "model", {"spec": write_specification(self.spec), "fingerprint": self.fingerprint}
         )
         for name, dim, labels in (
             ("settings", SETTING, self.settings),
@@ -160,7 +161,7 @@ class Recipe:
                     + advice
                 )
         if (theirs := self.of_posterior(idata)) is not None:
-            ours, other = self.spec.to_dict(), theirs.spec.to_dict()
+            ours, other = write_specification(self.spec), write_specification(theirs.spec)
             for name in (x for x in ours if not _alike(ours[x], other[x], _LEARNT)):
                 what = "other terms" if "predictor" in name else f"{name}={other[name]}"
                 raise ValueError(f"The posterior is of a model with {what}. {advice}")
@@ -169,7 +170,7 @@ class Recipe:
         """Whether the posterior saw other covariates. Refuse it if its terms meant other things."""
         if (theirs := self.of_posterior(idata)) is None:
             return False
-        if not _alike(self.spec.to_dict(), theirs.spec.to_dict()):
+        if not _alike(write_specification(self.spec), write_specification(theirs.spec)):
             raise ValueError(
                 "The model was built on other rows than the posterior saw, so its transforms or "
                 "levels differ. Pass the model that was sampled; for new rows, use pa.score."

@@ -20,6 +20,7 @@ from pymc_polyaeppli.frequentist._prediction import (
 )
 from pymc_polyaeppli.frequentist._residuals import quantile_residuals
 from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.frequentist._stored import read_results, write_results
 from pymc_polyaeppli.specification._covariates import as_frame, has_risk_flags
 from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._documents import read_document, write_atomically, write_document
@@ -448,7 +449,7 @@ class Fit:
             predictor.terms.require_rowwise()
         ends = self._summary_ends(SAVED_LEVEL)
         has_profiles = np.isfinite(ends[np.isnan(results.cov.diagonal())]).any()
-        content = {"results": results.to_dict(), "intervals": ends if has_profiles else None}
+        content = {"results": write_results(results), "intervals": ends if has_profiles else None}
         write_atomically(path, write_document("fit", content))
 
     def __repr__(self) -> str:
@@ -482,6 +483,6 @@ def load(path: str | Path) -> Fit:
 
     def build(content: dict[str, Any]) -> Fit:
         ends = content["intervals"] and np.array(content["intervals"], dtype=float)
-        return Fit(Results.from_dict(content["results"]), _saved_ends=ends)
+        return Fit(read_results(content["results"]), _saved_ends=ends)
 
     return read_document("fit", Path(path).expanduser().read_bytes(), repr(str(path)), build)

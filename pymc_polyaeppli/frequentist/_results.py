@@ -1,8 +1,8 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -88,35 +88,6 @@ class Results:
         layout = self.layout
         values = layout.from_working(self.working if working is None else working)
         return self.spec.parameters(layout.unpack(values), x)
-
-    def to_dict(self) -> dict[str, Any]:
-        stored = {x.name: getattr(self, x.name) for x in fields(self)}
-        lower_half = self.working_cov[np.tril_indices(len(self.values))]
-        return stored | {
-            "spec": self.spec.to_dict(),
-            "working_cov": lower_half,
-            "labels": self.layout.labels,
-        }
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        n = len(labels := stored.pop("labels"))
-        cov = np.zeros((n, n))
-        cov[np.tril_indices(n)] = cov.T[np.tril_indices(n)] = stored["working_cov"]
-        kinds = {"values": float, "working": float, "on_boundary": bool}
-        arrays: dict[str, Any] = {
-            name: np.array(stored[name], kind).reshape(n) for name, kind in kinds.items()
-        }
-        spec = Specification.from_dict(stored["spec"])
-        arrays |= {
-            "spec": spec,
-            "working_cov": cov,
-            "runaway": np.reshape(stored["runaway"], (n, -1)),
-        }
-        results = cls(**stored | arrays)
-        if results.layout.labels != labels:
-            raise ValueError("its estimates are not those of its model.")
-        return results
 
 
 def value_cov(layout: Layout, values: Floats, working_cov: Floats, on_boundary: Flags) -> Floats:

@@ -1,9 +1,9 @@
 """A model's description: its law, and what its parameters depend on. It holds no row of data."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,15 +33,6 @@ class Predictor:
     terms: Terms
     groups: tuple[Grouping, ...] = ()
     margins: tuple[str, ...] = ()
-
-    def to_dict(self) -> dict[str, Any]:
-        groups = [group.to_dict() for group in self.groups]
-        return {"terms": self.terms.to_dict(), "groups": groups, "margins": self.margins}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        groups = tuple(map(Grouping.from_dict, stored["groups"]))
-        return cls(Terms.from_dict(stored["terms"]), groups, tuple(stored["margins"]))
 
 
 @dataclass(frozen=True)
@@ -172,19 +163,3 @@ class Specification:
             if x.at_risk is None
             else parameters.extend({AT_RISK: x.at_risk.astype(float)})
         )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the description as data that JSON can hold."""
-        stored = {x.name: getattr(self, x.name) for x in fields(self)}
-        stored["own_predictors"] = [x.to_dict() for x in self.own_predictors]
-        for name in ("shared_predictor", "psi_predictor"):
-            stored[name] = stored[name] and stored[name].to_dict()
-        return stored
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        read: dict[str, Any] = {name: tuple(stored[name]) for name in ("margins", "top_coded")}
-        read["own_predictors"] = tuple(map(Predictor.from_dict, stored["own_predictors"]))
-        for name in ("shared_predictor", "psi_predictor"):
-            read[name] = stored[name] and Predictor.from_dict(stored[name])
-        return cls(**stored | read)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli.specification import _stored
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -180,6 +181,6 @@ def test_stored_terms_give_a_few_rows_what_they_had_among_all():
     text = "scale(log(z)):S(g) + poly(x, 3) + binary(w) + C(x > 1)"
     text += " + bs(z, knots=np.quantile(z, [0.4]))"
     terms, matrix = learn(text)
-    again = Terms.from_dict(json.loads(json.dumps(terms.to_dict())))
+    again = _stored.read_terms(json.loads(json.dumps(_stored.write_terms(terms))))
     assert again.labels == terms.labels
     assert_allclose(again.evaluate(FRAME.iloc[[7]]), matrix[[7]], atol=1e-14)

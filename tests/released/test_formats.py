@@ -31,3 +31,19 @@ def test_a_stored_file_gives_its_stored_answers(name):
     else:
         found = answers(pa.load(path), rows)
     assert_allclose(found, FILES[name], rtol=1e-6)
+
+
+def holds(written, stored):
+    """Whether `written` has every field of `stored`, with the same value."""
+    if isinstance(stored, dict):
+        return all(key in written and holds(written[key], x) for key, x in stored.items())
+    if isinstance(stored, list):
+        return len(written) == len(stored) and all(map(holds, written, stored))
+    return written == stored
+
+
+@pytest.mark.parametrize("name", [x for x in FILES if x.endswith(".json")])
+def test_a_stored_fit_is_read_whole(name, tmp_path):
+    pa.load(FOLDER / name).save(tmp_path / "again.json")
+    written, stored = (json.loads(x.read_text()) for x in (tmp_path / "again.json", FOLDER / name))
+    assert holds(written["content"], stored["content"])

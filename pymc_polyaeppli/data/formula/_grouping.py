@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -64,11 +63,3 @@ class Grouping:
         unseen = codes < 0
         codes[unseen] = len(self.levels) + np.arange(unseen.sum())
         return codes[labels.codes], int(unseen.sum())
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"factor": self.factor, "terms": self.terms.to_dict(), "levels": self.levels}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        terms = Terms.from_dict(stored["terms"])
-        return cls(tuple(stored["factor"]), terms, tuple(stored["levels"]))

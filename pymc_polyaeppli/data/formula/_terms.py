@@ -21,10 +21,8 @@ from pymc_polyaeppli.data.formula._columns import (
     level_codes,
     levels_of,
 )
-from pymc_polyaeppli.data.formula._expression import Expression
 from pymc_polyaeppli.data.formula._factors import Block, Factor, full_rank_blocks
 from pymc_polyaeppli.data.formula._syntax import Term
-from pymc_polyaeppli.data.formula._tokens import tokenize
 
 INTERCEPT = "Intercept"
 
@@ -164,25 +162,3 @@ class Terms:
         data = {name: column.read(frame, name) for name, column in self.columns.items()}
         values = [x.expression.evaluate(data, self.learnt, False, notes) for x in self.factors]
         return self._matrix(values, frame.index, [] if quiet else notes)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "columns": {name: vars(column) for name, column in self.columns.items()},
-            "factors": [vars(x) | {"expression": x.expression.source} for x in self.factors],
-            "blocks": self.blocks,
-            "learnt": self.learnt,
-        }
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
-        """Undo `to_dict`. Each expression is checked again, as a typed one would be."""
-        factors = (
-            Factor(**x | {"expression": Expression(tokenize(x["expression"]))})
-            for x in stored["factors"]
-        )
-        return cls(
-            {name: Column(**column) for name, column in stored["columns"].items()},
-            tuple(factors),
-            tuple(tuple(tuple(map(tuple, block)) for block in term) for term in stored["blocks"]),
-            stored["learnt"],
-        )
