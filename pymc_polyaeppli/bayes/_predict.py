@@ -17,8 +17,9 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.bayes._groups import row_effects
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
 from pymc_polyaeppli.bayes._recipe import Recipe
+from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.specification._covariates import Covariates, as_frame, has_risk_flags
+from pymc_polyaeppli.specification._covariates import Covariates, has_risk_flags
 from pymc_polyaeppli.specification._reading import read_rows_like
 
 CHUNK = 2**20  # Counts drawn or scored at one time.

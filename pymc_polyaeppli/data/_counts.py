@@ -13,27 +13,10 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.top_coded import Limits
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data._frames import to_pandas
 from pymc_polyaeppli.data._labels import exact_count, open_count, refuse_band, upper_limit
 
 MAX_FREQUENCY = 2**53  # Floats hold every whole number up to here.
-
-
-def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns")
-
-
-def to_pandas(data: Any) -> Any:
-    """Return a Polars or Arrow frame as a pandas one, and anything else as it is."""
-    if isinstance(data, pd.DataFrame) or not is_frame(data):
-        return data
-    if hasattr(data, "compute"):
-        raise ValueError(
-            "A Dask frame is not read whole. Count its rows with value_counts().compute(), and "
-            "give the result to FrequencyTable.from_rows with frequencies=."
-        )
-    # By column, since Polars's own conversion needs PyArrow.
-    names = getattr(data, "column_names", data.columns)
-    return pd.DataFrame({name: np.asarray(data[name]) for name in names})
 
 
 def show(value: Any) -> str:

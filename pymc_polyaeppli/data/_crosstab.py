@@ -14,9 +14,9 @@ from pymc_polyaeppli.data._counts import (
     drop_blank_columns,
     show,
     to_array,
-    to_pandas,
     to_whole,
 )
+from pymc_polyaeppli.data._frames import to_pandas
 from pymc_polyaeppli.data._labels import exact_count, open_count, refuse_band, upper_limit
 from pymc_polyaeppli.data._rows import Rows
 

@@ -21,7 +21,8 @@ from pymc_polyaeppli._core.laws.top_coded import TopCoded, capped
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.data._counts import is_frame, read_counts, read_frequencies, to_array
+from pymc_polyaeppli.data._counts import read_counts, read_frequencies, to_array
+from pymc_polyaeppli.data._frames import is_frame
 from pymc_polyaeppli.data._rows import require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, table_rows
 from pymc_polyaeppli.distributions._shapes import known_shape, require_margins

@@ -10,6 +10,7 @@ from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.frequentist._diagnosis import problems
 from pymc_polyaeppli.frequentist._estimate import METHODS, Estimate
@@ -17,7 +18,6 @@ from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._result import Fit
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.frequentist._sample import Sample
-from pymc_polyaeppli.specification._covariates import as_frame
 from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._options import Options
 from pymc_polyaeppli.specification._reading import read_design

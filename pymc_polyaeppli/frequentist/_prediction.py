@@ -14,10 +14,11 @@ from pymc_polyaeppli._core.laws.mixture import Mixture, Units
 from pymc_polyaeppli._core.laws.top_coded import open_at
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._grouping import match_levels
 from pymc_polyaeppli.frequentist._means import Means, relative
 from pymc_polyaeppli.frequentist._results import Results
-from pymc_polyaeppli.specification._covariates import Covariates, as_frame, has_risk_flags
+from pymc_polyaeppli.specification._covariates import Covariates, has_risk_flags
 from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._reading import read_rows_like, read_units
 from pymc_polyaeppli.stats._view import View

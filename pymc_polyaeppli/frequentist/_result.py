@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.frequentist import _display, _intervals, _ratios
 from pymc_polyaeppli.frequentist._effects import marginal_effects
 from pymc_polyaeppli.frequentist._estimate import Estimate
@@ -21,7 +22,7 @@ from pymc_polyaeppli.frequentist._prediction import (
 from pymc_polyaeppli.frequentist._residuals import quantile_residuals
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.frequentist._stored import read_results, write_results
-from pymc_polyaeppli.specification._covariates import as_frame, has_risk_flags
+from pymc_polyaeppli.specification._covariates import has_risk_flags
 from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.specification._reading import read_rows_like, with_counted_rows, with_units

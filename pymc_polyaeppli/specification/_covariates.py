@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse, row_keys
-from pymc_polyaeppli.data._counts import reject, to_numbers, to_pandas
+from pymc_polyaeppli.data._counts import reject, to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column
 
 type Exposure = str | dict[str, str] | None
@@ -56,15 +56,6 @@ class Covariates:
             return log_lam, None
         shared = dense(self.shared) if beta_shared.ndim > 1 else self.shared
         return log_lam, beta_shared @ shared.T + self.log_exposure[:, -1]
-
-
-def as_frame(data: Any, needed_by: str = "A formula") -> pd.DataFrame:
-    frame = to_pandas(data)
-    if not isinstance(frame, pd.DataFrame):
-        raise ValueError(f"{needed_by} needs a data frame; got {type(data).__name__}.")
-    if not len(frame):
-        raise ValueError("The frame has no rows.")
-    return frame
 
 
 def read_amounts(frame: pd.DataFrame, name: str, role: str, zero_advice: str = "") -> Floats:

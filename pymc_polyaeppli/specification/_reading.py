@@ -11,25 +11,15 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.laws.top_coded import capped
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix
-from pymc_polyaeppli.data._counts import (
-    read_frequencies,
-    read_recorded_counts,
-    reject,
-    show,
-    to_pandas,
-)
+from pymc_polyaeppli.data._counts import read_frequencies, read_recorded_counts, reject, show
+from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data._rows import Rows, require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, rows_to_fit
 from pymc_polyaeppli.data.formula._columns import get_column
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.data.formula._syntax import read_terms, split_formula
 from pymc_polyaeppli.data.formula._terms import Terms
-from pymc_polyaeppli.specification._covariates import (
-    Covariates,
-    as_frame,
-    read_amounts,
-    read_exposure,
-)
+from pymc_polyaeppli.specification._covariates import Covariates, read_amounts, read_exposure
 from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._layout import Layout
 from pymc_polyaeppli.specification._options import Options
@@ -74,9 +64,7 @@ def _split_formulas(formula: Any) -> list[tuple[list[str], str]]:
 
 def counts_of(frame: pd.DataFrame, margins: Sequence[str], role: str) -> Rows:
     """Return the margins' columns, with each row seen once."""
-    names = {str(name): name for name in frame.columns}
-    text = frame.rename(columns=str) if any(names.get(x, x) != x for x in margins) else frame
-    columns = pd.concat([get_column(text, name, role) for name in margins], axis=1)
+    columns = pd.concat([get_column(frame, name, role) for name in margins], axis=1)
     counts, _, upper = read_recorded_counts(columns)
     return Rows(counts, np.ones(len(counts), dtype=np.int64), tuple(margins), upper)
 
@@ -181,7 +169,7 @@ def _read_weights(data: Any, weights: Any, n_rows: int) -> Floats:
         if np.shape(weights) != (n_rows,):
             raise ValueError(f"weights must name a column, or give each of {n_rows} rows a number.")
         data, weights = pd.DataFrame({"weights": weights}), "weights"
-    return read_amounts(data, weights, "weights")
+    return read_amounts(as_frame(data), weights, "weights")
 
 
 def read_units(frame: pd.DataFrame, name: Any) -> pd.Categorical:
@@ -224,7 +212,7 @@ def read_design(data: Any, options: Options) -> Design:
     if options.formula is None:
         design = _read_table(data, options, law)
     else:
-        design = _read_regression(as_frame(data), options, law)
+        design = _read_regression(data := as_frame(data), options, law)
     upper = design.rows.top_coded(options.limits(design.spec.margins)).upper
     spec = replace(design.spec, top_coded=upper)
     if options.fixed is not None:

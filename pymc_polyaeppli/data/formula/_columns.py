@@ -21,7 +21,8 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not isinstance(name, str):
-        raise ValueError(f"{role} must be the name of a column; got {type(name).__name__}.")
+        advice = f" Write it as text: '{name}'." if isinstance(name, Real) else ""
+        raise ValueError(f"{role} must be the name of a column; got {type(name).__name__}.{advice}")
     if name not in frame.columns:
         if frame.shape[1] == 1:
             require_header(frame)
@@ -51,7 +52,12 @@ def kind_of(column: pd.Series) -> str:
         return "category"
     if pd.api.types.is_numeric_dtype(column):
         return "number"
-    values = column.unique()
+    try:
+        values = column.unique()
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"Column {column.name!r} holds lists or records. Give each of their parts a column."
+        ) from None
     if any(isinstance(x, _TIMES) for x in values):
         return "time"
     return "number" if all(isinstance(x, Real | Decimal | np.bool) for x in values) else "category"

@@ -21,6 +21,12 @@ def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
         ":".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in combination)
         for combination in combinations
     ]
+    if (repeated := pd.Index(labels).duplicated(keep=False)).any():
+        first, second = (x if len(x) > 1 else x[0] for x in combinations[repeated][:2])
+        raise ValueError(
+            f"{':'.join(factor)!r} has the levels {first!r} and {second!r}, which read the same. "
+            "If they are one level, give the column one type; if not, rename one."
+        )
     return pd.Categorical.from_codes(codes, labels)
 
 
