@@ -19,6 +19,7 @@ ACCURACY = 1e-10
 """A bound on the absolute error of a cumulative probability."""
 
 DAMPING = 1e-6  # The radius, to the power of the window's length.
+LEAST_LOG = -600.0  # Of a row's generating function on the real axis, which must not underflow.
 NEGLIGIBLE = 1e-17
 WORK = 2**18  # Complex values of generating functions that are held at one time.
 
@@ -38,13 +39,17 @@ def distinct_entries(view: View) -> tuple[Ints, Ints]:
     return first, times
 
 
-def invert(view: View, rows: Ints, times: Ints, least: int, most: int) -> Floats:
+def invert(
+    view: View, rows: Ints, times: Ints, least: int, most: int, largest_mean: float
+) -> Floats:
     """Return P(sum = t) from `least` to `most`, for some rows that each count so many times.
 
-    The mass below `least` must be negligible.
+    The mass below `least` must be negligible. `largest_mean` is that of any one row.
     """
-    length = fft.next_fast_len(int(2.5 * (most - least + 8)), real=True)
-    check_grid(4.0 * length, "The law of this sum", "Ask about smaller values.")
+    # A row's generating function is at least radius^mean, and a longer window has a larger radius.
+    shortest = max(2.5 * (most - least + 8), largest_mean * math.log(DAMPING) / LEAST_LOG)
+    check_grid(4.0 * shortest, "The law of this sum", "Use its mean() and std(), or its rvs().")
+    length = fft.next_fast_len(int(shortest), real=True)
     log_radius = math.log(DAMPING) / length
     live = np.arange(length // 2 + 1)
     product, log_scale, start, members = np.ones(len(live), dtype=complex), 0.0, 0, 64

@@ -242,8 +242,8 @@ class Multivariate:
         """Return the distribution of the sum over all rows of the batch, taken as independent.
 
         It comes from the generating function by a Fourier transform, with no simulation. A
-        cumulative probability has an absolute error under 1e-10, or 2e-16 for each row if that is
-        more, so a smaller tail is noise.
+        cumulative probability has an absolute error under 1e-10, or 1e-15 for each row and each
+        expected event if that is more, so a smaller tail is noise.
 
         Parameters
         ----------

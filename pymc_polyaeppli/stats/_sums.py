@@ -50,16 +50,16 @@ class Total(Univariate):
 
     def ppf(self, q: ArrayLike) -> Floats:
         q = as_floats(q, "q") + np.zeros(self._batch_shape)
-        central = (np.minimum(q, 1 - q) > 1e-6).all()
-        if not (central and LARGE_MEAN < np.max(self.mean(), initial=0.0) < MAX_SUM):
+        central, largest = (np.minimum(q, 1 - q) > 1e-6).all(), np.max(self.mean(), initial=0.0)
+        self._refuse_far_quantiles(q)
+        if not (central and LARGE_MEAN < largest < 4 * MAX_SUM):
             return super().ppf(q)
         n = math.prod(self._batch_shape)
         entry, result = np.arange(n).reshape(self._batch_shape), np.empty(q.shape)
         for i in range(n):
             its = np.broadcast_to(entry == i, q.shape)
             result[its] = Portfolio(self._view.flat([i])).ppf(q[its])
-        if result.max() > self._limit:
-            raise ValueError(f"That quantile is past the limit of {self._limit:,}.")
+        self._refuse_past_limit(result)
         return result[()]
 
 
@@ -67,7 +67,6 @@ class Portfolio(Univariate):
     """The sum over all margins and all entries of a batch, which are taken as independent."""
 
     _limit = int(MAX_DRAW)
-    _slack = ACCURACY / 10
 
     def __init__(self, view: View) -> None:
         super().__init__(view)
@@ -76,19 +75,25 @@ class Portfolio(Univariate):
 
     @cached_property
     def _moments(self) -> Floats:
-        """The sums of the rows' means, of their variances and of their squared means."""
+        """The sums of the rows' means, variances and squared means; then the largest mean."""
         rows, times = self._rows
-        sums = np.zeros(3)
+        sums, largest = np.zeros(3), 0.0
         for part in (slice(start, start + 2**14) for start in range(0, len(rows), 2**14)):
             some = self._view.flat(rows[part])
             mean = some.mean().sum(axis=-1)
             sums += [mean, some.cov().sum(axis=(-2, -1)), mean**2] @ times[part]
-        return sums
+            largest = max(largest, mean.max())
+        return np.append(sums, largest)
+
+    @property
+    def _slack(self) -> float:  # type: ignore[override]
+        """Rounding turns the generating function's phase by about 1e-16 for each event."""
+        return float(np.clip(1e-16 * self.mean(), ACCURACY / 10, 1e-7))
 
     @cached_property
     def _least(self) -> int:
         """Under e^-45 of the mass lies below this, by Maurer's (2003) bound for positive terms."""
-        mean, variance, squares = self._moments
+        mean, variance, squares, _ = self._moments
         # Where each row is itself a sum of independent clusters, the bound needs no squared means.
         spread = variance if self._view.law is self._view.law.family else variance + squares
         return max(int(mean - 9.5 * math.sqrt(spread)), 0)
@@ -100,7 +105,7 @@ class Portfolio(Univariate):
             self._least + len(self._pmf) <= wanted and 1 - self._pmf.sum() > self._slack
         ):
             most = max(float(self._first_guess()) + 8, self._least + 3 * len(self._pmf))
-            self._pmf = invert(self._view, *self._rows, self._least, int(most))
+            self._pmf = invert(self._view, *self._rows, self._least, int(most), self._moments[3])
         return self._pmf
 
     def _logpmf(self, n: Ints) -> Floats:
@@ -123,8 +128,10 @@ class Portfolio(Univariate):
 
     def ppf(self, q: ArrayLike) -> Floats:
         q = as_floats(q, "q")
-        if ((q > 0) & (q < 1) & (np.minimum(q, 1 - q) < 10 * ACCURACY)).any():
-            raise ValueError(f"A portfolio's quantiles need a tail of at least {10 * ACCURACY:g}.")
+        if ((q > 0) & (q < 1) & (np.minimum(q, 1 - q) < 100 * self._slack)).any():
+            raise ValueError(
+                f"A portfolio's quantiles need a tail of at least {100 * self._slack:g}."
+            )
         return super().ppf(q)
 
     def mean(self) -> Floats:

@@ -129,6 +129,18 @@ class Univariate(ABC):
         check_grid(float(counts.size * value.size), "This tail mean", "Use a smaller batch.")
         return (np.maximum(value - counts, 0) * self.pmf(counts)).sum(axis=0)
 
+    def _refuse_past_limit(self, least: Floats) -> None:
+        """Refuse quantiles that are known to be `least` or more, if that is too much."""
+        if (least > self._limit).any():
+            raise ValueError(f"That quantile is past the limit of {self._limit:,}.")
+
+    def _refuse_far_quantiles(self, q: Floats) -> None:
+        """Refuse at once what the moments put past the limit, by Cantelli's inequality."""
+        if (self.mean() > self._limit).any():
+            inside = (q > 0) & (q < 1)
+            odds = 1 / np.where(inside, q, 1.0) - 1
+            self._refuse_past_limit(inside * (self.mean() - self.std() * np.sqrt(odds)))
+
     def ppf(self, q: ArrayLike) -> Floats:
         """Return the least count whose `cdf` is at least q. As in SciPy, 0 gives -1.
 
@@ -144,6 +156,7 @@ class Univariate(ABC):
         """
         q = as_floats(q, "q") + np.zeros(self._batch_shape)
         target = np.where((q > 0) & (q < 1), q, 0.5)
+        self._refuse_far_quantiles(q)
 
         def reached(n: Ints) -> np.ndarray:
             # The slack is for rounding, so that ppf(cdf(n)) is n.
@@ -155,8 +168,7 @@ class Univariate(ABC):
             np.int64
         )
         while not (done := reached(above)).all():
-            if (above[~done] == self._limit).any():
-                raise ValueError(f"That quantile is past the limit of {self._limit:,}.")
+            self._refuse_past_limit(above[~done] + 1.0)
             below = np.where(done, below, above)
             above = np.where(done, above, np.minimum(2 * above + 1, self._limit))
         while (above - below > 1).any():

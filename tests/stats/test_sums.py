@@ -63,3 +63,19 @@ def test_the_generating_function_takes_complex_points():
     assert found == pytest.approx(-0.0179 + 0.3731j, abs=1e-4)
     with pytest.raises(ValueError, match="and real"):
         pa.stats.mpa([1, 1], 0.5, 0.3).pmf([1j, 0])
+
+
+@pytest.mark.parametrize("rows", [[[2.7e6, 2.7e6]], [[1e8, 1e8]], [[4e6, 0], [1, 2], [3e6, 1e3]]])
+def test_a_portfolio_of_huge_rows_is_the_poisson_law_of_their_sum(rows):
+    d, exact = pa.stats.mpa(rows, 0, 0).portfolio(), stats.poisson(np.sum(rows))
+    quantiles = exact.ppf(q := [0.025, 0.5, 0.995])
+    assert d.ppf(q).tolist() == quantiles.tolist()
+    assert_allclose(d.cdf(quantiles), exact.cdf(quantiles), rtol=0, atol=1e-15 * np.sum(rows))
+
+
+def test_sums_that_are_too_large_are_refused_before_any_probability(monkeypatch):
+    monkeypatch.setattr("pymc_polyaeppli.stats._view.View.components", pytest.fail)
+    with pytest.raises(ValueError, match="past the limit of 50,000"):
+        pa.stats.mpa([4e4, 4e4], 100, 0.3).total().ppf(0.5)
+    with pytest.raises(ValueError, match="The law of this sum would hold"):
+        pa.stats.mpa([[1e10, 1e10]], 0, 0).portfolio().ppf(0.5)
