@@ -184,3 +184,21 @@ def test_stored_terms_give_a_few_rows_what_they_had_among_all():
     again = _stored.read_terms(json.loads(json.dumps(_stored.write_terms(terms))))
     assert again.labels == terms.labels
     assert_allclose(again.evaluate(FRAME.iloc[[7]]), matrix[[7]], atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:'x' is outside")
+@pytest.mark.parametrize(
+    ("term", "knots"),
+    [
+        ("bs(x, df=5)", [0.5593220339, 0.9449152542]),
+        (
+            "bs(x, df=6, lower_bound=0.3, upper_bound=0.8)",
+            [0.4279661017, 0.5508474576, 0.6737288136],
+        ),
+    ],
+)
+def test_knots_lie_strictly_inside_the_bounds_where_r_puts_them(term, knots):
+    frame = pd.DataFrame({"x": np.r_[np.linspace(0, 1, 60), np.ones(40)]})
+    terms, matrix = Terms.learn(read_terms(term)[0], frame)
+    assert_allclose(terms.learnt[term]["knots"][1:-1], knots)  # From splines::bs of R 4.5.
+    assert np.linalg.matrix_rank(matrix) == matrix.shape[1]

@@ -80,16 +80,30 @@ def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Floats:
     return np.asarray(polynomials(x, state["degree"], state["raw"], _state=dict(state)))
 
 
+def _quantile_knots(x: Floats, count: int, lower: float, upper: float) -> Floats:
+    """Return knots at equally spaced quantiles, strictly between the bounds.
+
+    As in R, one that falls on a bound moves an eighth of the way to the next knot.
+    """
+    shares = np.linspace(0, 1, count + 2)[1:-1]
+    knots, within = np.quantile(x, shares), x[(x >= lower) & (x <= upper)]
+    if ((knots <= lower) | (knots >= upper)).any() and len(within):
+        knots = np.quantile(within, shares)
+        knots[knots == lower] += (knots[knots > lower].min(initial=upper) - lower) / 8
+        knots[knots == upper] -= (upper - knots[knots < upper].max(initial=lower)) / 8
+    return knots
+
+
 def _knots(x: Floats, count: int | None, knots: Any, lower: Any, upper: Any) -> list[float]:
     """Return a spline's bounds, with its inner knots between them."""
+    ends = float(x.min() if lower is None else lower), float(x.max() if upper is None else upper)
     if knots is None:
         if count is None:
             raise ValueError("give df= or knots=")
-        knots = np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1])
+        knots = _quantile_knots(x, count, *ends)
     inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float))).tolist()
     if count is not None and len(inner) != count:
         raise ValueError(f"df= asks for {count} knots, but knots= lists {len(inner)}")
-    ends = float(x.min() if lower is None else lower), float(x.max() if upper is None else upper)
     if not (np.diff([ends[0], *inner, ends[1]]) >= 0).all():
         raise ValueError(f"the knots {inner} must lie between the bounds {ends[0]} and {ends[1]}")
     return [ends[0], *inner, ends[1]]
