@@ -51,7 +51,8 @@ def reject(bad: np.ndarray, column: pd.Series, rule: str, where: str, advice: st
     if bad.any():
         at = int(bad.argmax())
         found = f"{where} has {show(column.iloc[at])} in row {show(column.index[at])}"
-        raise ValueError(f"{rule}; {found}. {advice}")
+        in_all = f" There are {bad.sum():,} such rows." if bad.sum() > 1 else ""
+        raise ValueError(f"{rule}; {found}.{in_all} {advice}")
 
 
 def to_whole(column: pd.Series, what: str, where: str, limit: int) -> Ints:

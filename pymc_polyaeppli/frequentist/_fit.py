@@ -12,6 +12,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.frequentist._diagnosis import problems
 from pymc_polyaeppli.frequentist._estimate import METHODS, Estimate
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
@@ -36,7 +37,8 @@ def read_for_fit(data: Any, options: Options) -> Design:
 
 
 def _read_clusters(data: Any, name: str, design: Design) -> Ints:
-    codes = pd.factorize(complete_column(as_frame(data), name, "cluster"))[0]
+    codes, levels = pd.factorize(complete_column(as_frame(data), name, "cluster"))
+    warn_of_lookalikes(name, [str(level) for level in levels])
     if np.ptp(codes[design.informative]) == 0:
         raise ValueError(f"Column {name!r} has one cluster only; robust errors need many.")
     if design.units is not None:

@@ -83,5 +83,6 @@ def level_codes(column: pd.Series, levels: Sequence[Any], where: str) -> Ints:
     positions = {level: i for i, level in enumerate(levels)}
     codes = np.array([positions.get(plain(x), -1) for x in seen], dtype=np.int64)[rows]
     rule = "A fixed effect has no coefficient for a level that the fit did not see"
-    reject(codes < 0, column, rule, where, f"It saw {list(levels)}.")
+    unseen = [plain(x) for x in seen if plain(x) not in positions]
+    reject(codes < 0, column, rule, where, f"The new levels are {unseen}. It saw {list(levels)}.")
     return codes

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.data.formula._terms import Terms
 
 
@@ -27,6 +28,7 @@ def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
             f"{':'.join(factor)!r} has the levels {first!r} and {second!r}, which read the same. "
             "If they are one level, give the column one type; if not, rename one."
         )
+    warn_of_lookalikes(":".join(factor), labels)
     return pd.Categorical.from_codes(codes, labels)
 
 
@@ -39,13 +41,13 @@ def _unpadded(label: str) -> str:
 def match_levels(name: str, new: Sequence[str], known: Sequence[str]) -> Ints:
     """Return each new label's position among the known ones, or -1. Warn of a likely mix-up."""
     positions = pd.Index(known).get_indexer(pd.Index(new))
-    if (positions < 0).all():
+    if (positions < 0).any():
         lookalikes = {_unpadded(label): label for label in known}
-        if near := [label for label in new if _unpadded(label) in lookalikes]:
+        if near := [x for x in pd.Index(new)[positions < 0] if _unpadded(x) in lookalikes]:
             warn(
-                f"No level of {name!r} in the new rows is a known one, so all are predicted from "
-                f"the population. But {near[0]!r} looks like the known "
-                f"{lookalikes[_unpadded(near[0])]!r}. Match their type, case and padding."
+                f"{len(near):,} of the levels of {name!r} in the new rows are predicted from the "
+                f"population, though they would match a known one: {near[0]!r} looks like the "
+                f"known {lookalikes[_unpadded(near[0])]!r}. Match their type, case and padding."
             )
     return positions
 

@@ -22,6 +22,7 @@ from pymc_polyaeppli.data.formula._columns import (
     levels_of,
 )
 from pymc_polyaeppli.data.formula._factors import Block, Factor, full_rank_blocks
+from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes, warn_of_numbers_as_text
 from pymc_polyaeppli.data.formula._syntax import Term
 
 INTERCEPT = "Intercept"
@@ -44,6 +45,9 @@ class Column:
         levels = levels_of(column) if coded or kind != "number" else None
         if levels is not None and len(levels) < 2:
             raise ValueError(f"Column {name!r} has one level only. Leave it out of the formula.")
+        if kind == "category" and not (coded or isinstance(column.dtype, pd.CategoricalDtype)):
+            warn_of_numbers_as_text(column)
+        warn_of_lookalikes(name, levels or ())
         return cls(kind == "number", levels)
 
     def read(self, frame: pd.DataFrame, name: str) -> Any:
@@ -137,10 +141,11 @@ class Terms:
         matrix = side_by_side(parts)
         if not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
             entries = sparse.coo_array(matrix)
-            at = np.isfinite(entries.data).argmin()
+            at, rows = np.isfinite(entries.data).argmin(), entries.row[~np.isfinite(entries.data)]
+            in_all = f" There are {len(set(rows)):,} such rows." if len(set(rows)) > 1 else ""
             raise ValueError(
                 f"The term {self.labels[entries.col[at]]!r} is {entries.data[at]} in row "
-                f"{show(index[entries.row[at]])}. {NEVER_DROPPED}"
+                f"{show(index[entries.row[at]])}.{in_all} {NEVER_DROPPED}"
             )
         for note in dict.fromkeys(notes):
             warn(note)
