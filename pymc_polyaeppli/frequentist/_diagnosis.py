@@ -5,15 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_polyaeppli._core.laws.classes import MULTIPLIERS, WEIGHTS
-from pymc_polyaeppli._core.laws.factors import LOADINGS
+from pymc_polyaeppli._core.laws.factors import FACTOR_FAMILIES, LOADINGS
 from pymc_polyaeppli._core.laws.zeros import PSI
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._starts import rough_moments
+from pymc_polyaeppli.specification._covariates import has_risk_flags
+from pymc_polyaeppli.specification._specification import Specification
+from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
+IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
+
+
+def _mixtures(spec: Specification) -> str:
+    return "factors=1 or classes=2" if spec.family in FACTOR_FAMILIES else "classes=2"
 
 
 def _no_shared(likelihood: Likelihood) -> str:
@@ -26,7 +34,7 @@ def _no_shared(likelihood: Likelihood) -> str:
     if rough_moments(counts, likelihood.row_weights)[2] <= 0:
         return (
             f"the margins are not positively correlated, and {spec.base.label} cannot express "
-            "negative dependence. Try shared=False, with factors=1 or classes=2."
+            f"negative dependence. Try shared=False, with {_mixtures(spec)}."
         )
     if spec.base.ties_margins:
         return enough
@@ -34,7 +42,7 @@ def _no_shared(likelihood: Likelihood) -> str:
     return (
         f"the margins are positively correlated, but {spec.base.label} sees dependence only in "
         f"rows with every margin positive, and {'there is none' if never else 'those show none'}. "
-        "Try family='gamma_mpa' or factors=1, whose dependence acts in every row."
+        f"Try family='gamma_mpa', {_mixtures(spec)}, whose dependence acts in every row."
     )
 
 
@@ -137,3 +145,35 @@ def problems(estimate: Estimate) -> Iterator[str]:
         )
     if estimate.optimum.converged and np.isnan(estimate.theta_cov).any():
         yield "These data do not identify every parameter, so there are no standard errors."
+
+
+def _closer_means(spec: Specification) -> str:
+    """Return advice that this model has not taken already."""
+    if any(label.startswith(("beta", "lam")) for label in spec.fixed):
+        return "Some of its rates are fixed."
+    if spec.k > 1 and not spec.rho_margins and "rho" not in spec.fixed:
+        return "Try rho_margins=True."
+    if spec.factors:
+        return "A factor's long tail can do this. Try classes= in its place."
+    if spec.family == "nb_mpa":
+        return "A covariate or the exposure may not act as the formula says."
+    return "Try family='nb_mpa'."
+
+
+def imbalances(estimate: Estimate) -> Iterator[str]:
+    """Yield a note for each margin whose fitted mean is far from the observed one."""
+    likelihood, layout = estimate.likelihood, estimate.likelihood.layout
+    spec, sample = likelihood.spec, likelihood.sample
+    law = spec.as_recorded(spec.population_law(has_risk_flags(sample.covariates)))
+    values = layout.unpack(layout.from_working(estimate.working))
+    view = View.whole(law, spec.parameters(values, sample.covariates))
+    # A capped margin's mean would take a sum over its classes in every row.
+    exact = [i for i, limit in enumerate(view.upper) if limit is None]
+    counts, means = sample.counts[:, exact], view.select(exact).mean()
+    fitted = sample.row_weights @ np.where(counts == MISSING, 0, means)
+    observed = sample.row_weights @ np.maximum(counts, 0)
+    for i, gap in zip(exact, fitted / np.where(observed > 0, observed, np.nan) - 1, strict=True):
+        if abs(gap) > IMBALANCE:
+            share = f"{abs(gap):.0%} {'above' if gap > 0 else 'below'}"
+            advice = _closer_means(spec)
+            yield f"The fitted mean of {spec.margins[i]} is {share} the observed one. {advice}"

@@ -1,20 +1,14 @@
 """A fit in words, for a terminal and for a notebook."""
 
 import html
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.frequentist._estimate import METHODS
-from pymc_polyaeppli.frequentist._prediction import Prediction
 from pymc_polyaeppli.frequentist._ratios import two_sided
 from pymc_polyaeppli.frequentist._results import Results
-from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._specification import Specification
-
-IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a note.
 
 
 def model_name(spec: Specification) -> str:
@@ -55,42 +49,23 @@ def _table(results: Results) -> pd.DataFrame:
     return table.assign(z=["" if np.isnan(x) else f"{x:.2f}" for x in z], p_value=p_values)
 
 
-def _imbalances(results: Results, design: Design | None) -> Iterator[str]:
-    """Name each margin whose fitted mean misses the observed one, plainly and by much."""
-    spec = results.spec
-    if design is None or spec.zero_truncated or any(spec.top_coded):
-        return
-    rows, means = design.rows, Prediction(results, design.covariates, len(design.index)).mean()
-    weights = np.ones(len(means)) if design.weights is None else design.weights
-    for name, counts, mean in zip(spec.margins, rows.counts.T, means.T, strict=True):
-        kept = counts != MISSING
-        times, gaps = rows.frequencies[kept], (weights * (mean - counts))[kept]
-        gap, observed = times @ gaps, times @ (weights * counts)[kept]
-        if abs(gap) > max(IMBALANCE * observed, 4 * np.sqrt(times @ gaps**2)) and observed > 0:
-            advice = "family='nb_mpa' or classes=" if spec.rho_margins else "rho_margins=True"
-            share = f"{abs(gap) / observed:.0%} {'above' if gap > 0 else 'below'}"
-            yield f"The fitted mean of {name} is {share} the observed one. Try {advice}."
-
-
-def _notes(results: Results, design: Design | None) -> list[str]:
+def _notes(results: Results) -> list[str]:
     boundary = ", ".join(np.array(results.layout.labels)[results.on_boundary])
     notes = {
         f"Standard errors are {results.errors}.": results.errors != "model",
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not results.converged,
     }
-    return [*(note for note, applies in notes.items() if applies), *_imbalances(results, design)]
+    return [*(note for note, applies in notes.items() if applies), *results.notes]
 
 
-def as_text(results: Results, design: Design | None) -> str:
+def as_text(results: Results) -> str:
     table = _table(results).to_string(col_space={"estimate": 9, "std_error": 10})
-    return "\n".join(
-        [*_heading(results), *map(str.rstrip, table.splitlines()), *_notes(results, design)]
-    )
+    return "\n".join([*_heading(results), *map(str.rstrip, table.splitlines()), *_notes(results)])
 
 
-def as_html(results: Results, design: Design | None) -> str:
+def as_html(results: Results) -> str:
     title, quality = map(html.escape, _heading(results))
-    notes = "<br>".join(map(html.escape, _notes(results, design)))
+    notes = "<br>".join(map(html.escape, _notes(results)))
     table = _table(results).to_html()
     return f"<div><p><strong>{title}</strong><br>{quality}</p>{table}<p>{notes}</p></div>"

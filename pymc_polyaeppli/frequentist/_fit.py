@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
-from pymc_polyaeppli.frequentist._diagnosis import problems
+from pymc_polyaeppli.frequentist._diagnosis import imbalances, problems
 from pymc_polyaeppli.frequentist._estimate import METHODS, Estimate
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._result import Fit
@@ -58,9 +58,10 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
             "The data have probability zero under this model. Is a rate fixed at 0, or a "
             "zero-truncated row not at risk?"
         )
-    for problem in problems(estimate):
+    notes = tuple(imbalances(estimate))
+    for problem in (*problems(estimate), *notes):
         warn(problem)
-    results = Results.of(estimate, design.counted_by)
+    results = Results.of(estimate, design.counted_by, notes)
     estimate.solution.likelihood.release()
     return Fit(results, design, estimate, search)
 

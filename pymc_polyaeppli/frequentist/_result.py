@@ -454,10 +454,10 @@ class Fit:
         write_atomically(path, write_document("fit", content))
 
     def __repr__(self) -> str:
-        return _display.as_text(self._results, self._design)
+        return _display.as_text(self._results)
 
     def _repr_html_(self) -> str:
-        return _display.as_html(self._results, self._design)
+        return _display.as_html(self._results)
 
 
 def load(path: str | Path) -> Fit:

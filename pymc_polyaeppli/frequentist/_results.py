@@ -43,9 +43,11 @@ class Results:
     """A name for the recorded counts, by which fits of different data are told apart."""
     counted_by: dict[str, str] = field(default_factory=dict)
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
+    notes: tuple[str, ...] = ()
+    """What the printed fit says of its training rows."""
 
     @classmethod
-    def of(cls, estimate: Estimate, counted_by: dict[str, str]) -> Self:
+    def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
         likelihood = estimate.likelihood
         sample, spec = likelihood.sample, likelihood.spec
         robust = "robust" if sample.clusters is None else "cluster-robust"
@@ -66,6 +68,7 @@ class Results:
             sample.weights is not None,
             sample.digest(spec.margins, spec.top_coded),
             counted_by,
+            notes,
         )
         vars(results)["layout"] = likelihood.layout
         return results

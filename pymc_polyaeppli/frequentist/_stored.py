@@ -30,6 +30,7 @@ def write_results(results: Results) -> Stored:
         "weighted": results.weighted,
         "digest": results.digest,
         "counted_by": results.counted_by,
+        "notes": results.notes,
     }
 
 
@@ -56,4 +57,6 @@ def read_results(stored: Stored) -> Results:
         weighted=stored["weighted"],
         digest=stored["digest"],
         counted_by=stored["counted_by"],
+        # Format 2 added the fields below.
+        notes=tuple(stored.get("notes", ())),
     )

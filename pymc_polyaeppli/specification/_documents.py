@@ -13,8 +13,9 @@ import numpy as np
 
 from pymc_polyaeppli._version import __version__
 
-FORMAT = 1
-"""Raise this whenever an earlier release would misread a document, and migrate on reading."""
+FORMAT = 2
+"""Raise this whenever an earlier release would misread a document. Format 2 only adds fields to
+format 1, so one reader takes both."""
 
 _FLOAT = "$float"  # JSON has no infinity or NaN, so they are written as {"$float": "inf"}.
 
@@ -67,7 +68,9 @@ def read_document[T](kind: str, text: str | bytes, source: str, build: Callable[
             f"{source} has the later format {number}; this release reads up to format {FORMAT}. "
             "Upgrade pymc-polyaeppli."
         )
-    if number != FORMAT or document.get("sha256") != _checksum(document.get("content")):
+    if number not in range(1, FORMAT + 1) or document.get("sha256") != _checksum(
+        document.get("content")
+    ):
         raise ValueError(f"{damaged}: it has changed since it was saved.")
     try:
         return build(_from_json(document["content"]))

@@ -107,3 +107,20 @@ def test_a_fit_says_when_a_margins_mean_is_far_off():
     excess = fit.dist.mean()[1] / rows[:, 1].mean() - 1
     assert f"mean of y1 is {excess:.0%} above the observed one. Try rho_margins" in repr(fit)
     assert "observed one" not in repr(pa.fit(rows, shared=False, rho_margins=True))
+
+
+def test_a_mean_that_is_far_off_is_warned_of_whatever_its_error_and_saved(tmp_path):
+    # One huge count makes the observed mean uncertain, and the factor's tail cannot reach it.
+    counts = pa.stats.nb_mpa([1, 2], 0, 0, alpha_margins=[1, 1]).rvs(300, rng=1)
+    counts[0, 0] = 900
+    with pytest.warns(UserWarning, match=r"mean of y0 is \d+% below the observed one") as caught:
+        fit = pa.fit(counts, family="nb_mpa", factors=1, shared=False, rho_margins=True)
+    assert not any("family='nb_mpa'" in str(x.message) for x in caught)
+    fit.save(tmp_path / "fit.json")
+    assert "below the observed one" in repr(pa.load(tmp_path / "fit.json"))
+
+
+@pytest.mark.parametrize(("name", "family"), [("poisson", "mpa"), ("negbin", "nb_mpa")])
+def test_a_familiar_family_gets_the_options_that_give_it(name, family):
+    with pytest.raises(ValueError, match=f"family='{family}', shared=False, fixed={{'rho': 0}}"):
+        pa.fit([[0, 1], [2, 3]], family=name)

@@ -3,13 +3,12 @@
 import json
 
 import arviz as az
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.specification._documents import FORMAT
-from tests.released.write import FOLDER, answers
+from tests.released.write import CASES, FOLDER, answers, stored_rows
 
 FILES = {
     f"{listing.parent.name}/{name}": expected
@@ -19,13 +18,13 @@ FILES = {
 
 
 def test_the_present_format_has_its_files():
-    assert f"format{FORMAT}/plain.json" in FILES
+    assert {f"format{FORMAT}/{name}" for name in CASES} <= FILES.keys()
 
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_stored_file_gives_its_stored_answers(name):
     path = FOLDER / name
-    rows = pd.read_csv(path.with_name("rows.csv"), index_col=0)
+    rows = stored_rows()
     if path.suffix == ".nc":
         found = pa.score(az.from_netcdf(path), rows)
     else:

@@ -1,6 +1,6 @@
 """`python -m tests.released.write` stores this release's files, for later releases to open.
 
-Run it once for each new format, and never change the files of an earlier one.
+It adds the files that the present format lacks. A stored file is never changed.
 """
 
 import json
@@ -11,10 +11,18 @@ import pandas as pd
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.specification._documents import FORMAT
-from tests.models import OPTIONS, arguments, fitted, people
+from tests.models import people
 
 FOLDER = Path(__file__).parent
-TERMS = "a + b ~ bs(z, df=4) + poly(x, 2) + C(g, Sum) + center(years):binary(g, 'u')"
+
+CASES = {
+    "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
+}
+"""What the present format holds, and no earlier one did."""
+
+
+def stored_rows():
+    return pd.read_csv(FOLDER / "format1" / "rows.csv", index_col=0)
 
 
 def answers(fit, rows):
@@ -27,18 +35,14 @@ def answers(fit, rows):
 
 
 if __name__ == "__main__":
-    from tests.bayes.test_posteriors import prior_as_posterior
-
-    (folder := FOLDER / f"format{FORMAT}").mkdir()
-    rows = arguments("truncated")[0].sort_values("id")[:12]
-    pd.concat([rows[::2], rows[1::2]]).to_csv(folder / "rows.csv")
-    rows, expected = pd.read_csv(folder / "rows.csv", index_col=0), {}
-    fits = {name: fitted(name) for name in OPTIONS} | {"terms": pa.fit(people(), TERMS)}
-    for name, fit in fits.items():
-        fit.save(folder / (file := f"{name.replace(' ', '_')}.json"))
-        expected[file] = answers(fit, rows)
-    model = pa.build_model(people(), "a + b ~ scale(z) + (1 + x | g)", family="nb_mpa", classes=2)
-    idata = prior_as_posterior(model, 3)
-    idata.to_netcdf(folder / "posterior.nc")
-    expected["posterior.nc"] = pa.score(idata, rows).tolist()
-    (folder / "expected.json").write_text(json.dumps(expected))
+    (folder := FOLDER / f"format{FORMAT}").mkdir(exist_ok=True)
+    listing = folder / "expected.json"
+    expected = json.loads(listing.read_text()) if listing.exists() else {}
+    for name in CASES.keys() - expected.keys():
+        if name.endswith(".nc"):
+            (idata := CASES[name]()).to_netcdf(folder / name)
+            expected[name] = pa.score(idata, stored_rows()).tolist()
+        else:
+            (fit := CASES[name]()).save(folder / name)
+            expected[name] = answers(fit, stored_rows())
+    listing.write_text(json.dumps(expected, sort_keys=True))

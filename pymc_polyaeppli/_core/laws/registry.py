@@ -1,5 +1,7 @@
 """The families, by name."""
 
+import re
+
 from pymc_polyaeppli._core.laws.clusters import Poisson, WeightedPoisson
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.gamma import GammaFamily
@@ -16,7 +18,17 @@ FAMILIES = {
 }
 
 
+_SPECIAL_CASES = {
+    "poisson": "mpa",
+    **dict.fromkeys(("negbin", "nb", "nbinom", "nbinom2", "negativebinomial"), "nb_mpa"),
+}
+
+
 def get_family(name: str) -> Family:
     if not isinstance(name, str) or name not in FAMILIES:
-        raise ValueError(f"family must be one of {list(FAMILIES)}; got {name!r}.")
+        family = _SPECIAL_CASES.get(re.sub("[ _-]", "", str(name).lower()))
+        advice = f" For that model, write family={family!r}, shared=False, fixed={{'rho': 0}}."
+        raise ValueError(
+            f"family must be one of {list(FAMILIES)}; got {name!r}.{advice if family else ''}"
+        )
     return FAMILIES[name]
