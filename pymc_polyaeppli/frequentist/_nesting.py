@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.frequentist._result import Fit
 from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._layout import Variable
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.
@@ -54,23 +57,48 @@ def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
     return found
 
 
+def _differs(small: Results, large: Results, key: str, by_name: bool = False) -> bool:
+    """Whether two fits' values of something differ. A file of format 1 has only its name."""
+    if key not in small.fingerprint or key not in large.fingerprint:
+        return by_name
+    return not np.allclose(small.fingerprint[key], large.fingerprint[key], 1e-9, 1e-12)
+
+
+def _paired_rows(small: Design | None, large: Design | None) -> list[Ints] | None:
+    """Return an order for each fit's rows in which they pair up, if there is one."""
+    if small is None or large is None or small.frame is None or large.frame is None:
+        return None
+    common, counts, orders = small.frame.columns.intersection(large.frame.columns), [], []
+    for design, frame in ((small, small.frame), (large, large.frame)):
+        theirs = design.rows.counts[:, np.argsort(design.spec.margins)]
+        ranks = [pd.factorize(np.asarray(frame[name]), sort=True)[0] for name in common]
+        orders.append(np.lexsort([*ranks, *theirs.T]))
+        counts.append(theirs[orders[-1]])
+    return orders if np.array_equal(counts[0], counts[1]) else None
+
+
 def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
-    theirs, designs = _designs(large), (small._design, large._design)
-    aligned = designs[0] and designs[1] and designs[0].index.equals(designs[1].index)
+    theirs, orders = _designs(large), _paired_rows(small._design, large._design)
     for name, (terms, matrix) in _designs(small).items():
         other, other_matrix = theirs.get(name, (None, None))
-        if aligned and other is not None:
-            inner, outer = dense(matrix), dense(other_matrix)
+        if orders and other is not None:
+            inner, outer = dense(matrix)[orders[0]], dense(other_matrix)[orders[1]]
             outer = outer / np.linalg.norm(outer, axis=0)
             left = np.linalg.norm(inner - outer @ np.linalg.lstsq(outer, inner)[0], axis=0)
             extra = np.array(terms.labels)[left > 1e-6 * np.linalg.norm(inner, axis=0)].tolist()
         else:
             extra = [x for x in terms.columns if other is None or x not in other.columns]
-            if other is not None and not extra and set(terms.labels) - set(other.labels):
+            unmatched = [
+                label
+                for label in (terms.labels if other is not None and not extra else ())
+                if label not in other.labels
+                or _differs(small._results, large._results, f"term {label}")
+            ]
+            if unmatched:
                 warn(
-                    f"Only the first fit has {sorted(set(terms.labels) - set(other.labels))} in "
-                    f"the terms of {name}. Without the same rows in both, the test cannot check "
-                    "that the second's terms span those. If they do not, it is not valid."
+                    f"The second fit lacks {unmatched} in the terms of {name}, or has other values "
+                    "of them. Without the same rows in both, the test cannot check that the "
+                    "second's terms span those. If they do not, it is not valid."
                 )
         if extra:
             yield f"only the first has {extra} in the terms of {name}"
@@ -96,10 +124,13 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     ours, theirs = small._results.spec, large._results.spec
     if ours.family != theirs.family and not (ours.family == "mpa" and theirs.base.shape):
         yield f"{theirs.base.label} does not contain {ours.base.label}"
-    for name in ("exposure", "zero_truncated"):
-        if getattr(ours, name) != getattr(theirs, name):
-            yield f"they differ in {name}"
-    if (ours.mixing_law() is not None or ours.base.ties_margins) and ours.panel != theirs.panel:
+    if ours.zero_truncated != theirs.zero_truncated:
+        yield "they differ in zero_truncated"
+    if _differs(small._results, large._results, "exposure", ours.exposure != theirs.exposure):
+        yield "they differ in exposure"
+    if (ours.mixing_law() is not None or ours.base.ties_margins) and _differs(
+        small._results, large._results, "panel", ours.panel != theirs.panel
+    ):
         yield "they differ in panel"
     for name in ("shared", "zero_inflated", "classes", "factors"):
         if getattr(ours, name) > getattr(theirs, name):

@@ -45,6 +45,8 @@ class Results:
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
     notes: tuple[str, ...] = ()
     """What the printed fit says of its training rows."""
+    fingerprint: dict[str, list[float]] = field(default_factory=dict)
+    """Sums by which fits with other exposures, units or covariates are told apart."""
 
     @classmethod
     def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
@@ -69,6 +71,7 @@ class Results:
             sample.digest(spec.margins, spec.top_coded),
             counted_by,
             notes,
+            sample.fingerprint(spec),
         )
         vars(results)["layout"] = likelihood.layout
         return results

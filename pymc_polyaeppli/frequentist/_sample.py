@@ -11,9 +11,11 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.laws.mixture import Units
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.specification._covariates import Covariates
 from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.specification._specification import Specification
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,26 @@ class Sample:
             "unit_labels": units,
         }
         return replace(self.take(rows), clusters=None, **changes)
+
+    def fingerprint(self, spec: Specification) -> dict[str, list[float]]:
+        """Return sums that change with the exposure, the units or a term's values, but not with
+        the order of the rows. No row can be told from them."""
+        order, shares = np.argsort(spec.margins), self.row_weights / self.row_weights.sum()
+        counts, x = self.counts[:, order], self.covariates
+        marks = 2 + np.sin(np.maximum(counts, -1) @ np.sqrt(np.arange(2, spec.k + 2)))
+        found = {"exposure": np.zeros(2 * spec.k)}
+        if self.unit_labels is not None:
+            by_unit = np.add.reduceat(marks, self.units.edges[:-1])
+            found["panel"] = np.array([self.by_unit(shares) @ by_unit**2])
+        if x is not None and spec.exposure is not None:
+            logs = np.broadcast_to(x.log_exposure, (len(x), spec.k + 1))[:, order]
+            weights = shares[:, None] * (counts != MISSING)
+            logs = logs - np.average(logs, 0, weights)  # The intercept takes up a change of unit.
+            found["exposure"] = np.hstack([marks @ (weights * logs**power) for power in (1, 2)])
+        for labels, matrix in () if x is None else spec.labelled_matrices(x):
+            sums = ((shares * marks) @ matrix)[:, None]
+            found |= {f"term {label}": sums[j] for j, label in enumerate(labels)}
+        return {name: sums.tolist() for name, sums in found.items()}
 
     def digest(self, margins: tuple[str, ...], upper: Any) -> str:
         """Return a name for the recorded counts, whatever the order of their rows and margins."""

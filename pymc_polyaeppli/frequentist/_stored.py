@@ -31,6 +31,7 @@ def write_results(results: Results) -> Stored:
         "digest": results.digest,
         "counted_by": results.counted_by,
         "notes": results.notes,
+        "fingerprint": results.fingerprint,
     }
 
 
@@ -59,4 +60,5 @@ def read_results(stored: Stored) -> Results:
         counted_by=stored["counted_by"],
         # Format 2 added the fields below.
         notes=tuple(stored.get("notes", ())),
+        fingerprint=stored.get("fingerprint", {}),
     )

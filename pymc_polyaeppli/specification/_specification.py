@@ -115,6 +115,13 @@ class Specification:
         labels = [x for own in self.own_predictors for x in own.terms.labels]
         return side_by_side(matrices)[:, [labels.index(x) for x in self.term_labels]]
 
+    def labelled_matrices(self, x: Covariates) -> Iterator[tuple[tuple[str, ...], Matrix]]:
+        """Yield the labels and the matrix of each kind of fixed terms."""
+        yield self.term_labels, x.own
+        for predictor, matrix in ((self.shared_predictor, x.shared), (self.psi_predictor, x.psi)):
+            if predictor is not None:
+                yield predictor.terms.labels, matrix
+
     def covariates(self, frame: pd.DataFrame, quiet: bool = False) -> Covariates | None:
         """Return the covariates of new rows. Unless `quiet`, warn of any extrapolation."""
         if not self.has_formula:

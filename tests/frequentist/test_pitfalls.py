@@ -124,3 +124,24 @@ def test_a_mean_that_is_far_off_is_warned_of_whatever_its_error_and_saved(tmp_pa
 def test_a_familiar_family_gets_the_options_that_give_it(name, family):
     with pytest.raises(ValueError, match=f"family='{family}', shared=False, fixed={{'rho': 0}}"):
         pa.fit([[0, 1], [2, 3]], family=name)
+
+
+def test_nesting_goes_by_the_values_of_columns_and_not_by_their_names(tmp_path):
+    def ratio(data, loaded=False, **options):
+        small = pa.fit(people(), "a + b ~ x", **{"exposure": "years"} | options.pop("both", {}))
+        large = pa.fit(data, "a + b ~ x + g", **{"exposure": "years"} | options)
+        return pa.likelihood_ratio(small, reloaded(large, tmp_path) if loaded else large).statistic
+
+    data, expected = people(), pytest.approx(ratio(people()))
+    for loaded in (False, True):
+        assert ratio(data.sort_values("z", ignore_index=True), loaded) == expected
+        assert ratio(data.assign(days=365 * data["years"]), loaded, exposure="days") == expected
+        with pytest.raises(ValueError, match="they differ in exposure"):
+            ratio(data.assign(years=data["years"].clip(upper=1.9)), loaded)
+    capped, panel = data.assign(x=data["x"].clip(upper=2)), {"panel": "id", "family": "gamma_mpa"}
+    with pytest.raises(ValueError, match=r"only the first has \['x'\]"):
+        ratio(capped)
+    with pytest.warns(UserWarning, match="has other values"):
+        ratio(capped, loaded=True)
+    with pytest.raises(ValueError, match="they differ in panel"):
+        ratio(data.assign(id=data["id"] // 2), both=panel, **panel)
