@@ -82,13 +82,14 @@ def _replication(
     size: int,
     methods: list[str],
     level: float,
+    truth: Floats,
     rng: np.random.Generator,
 ) -> Floats:
     """Return estimate, lower and upper end by method and parameter; NaN where a method failed."""
     likelihood = template.on(_sample(view, size, rng))
     result = np.full((len(methods), len(likelihood.lower), 3), np.nan)
     for row, method in zip(result, methods, strict=True):
-        estimate = Estimate(likelihood, method)
+        estimate = Estimate(likelihood, method, search={"like": truth})
         try:
             if estimate.optimum.converged:
                 row[:] = np.column_stack([estimate.values, wald_or_profile(estimate, level)])
@@ -171,7 +172,8 @@ def simulation_study(
     template = Likelihood(spec, _sample(view, 2, np.random.default_rng(0)))
     methods = ["mle"] if why_no_moments(template) else ["mle", "moments"]
     truth = _truth(template, view.parameters)
-    tasks = [partial(_replication, view, template, size, methods, level) for size in sizes]
+    theta = np.clip(template.layout.to_working(truth.to_numpy()), template.lower, template.upper)
+    tasks = [partial(_replication, view, template, size, methods, level, theta) for size in sizes]
     results = replicate(
         tasks,
         replications,

@@ -97,7 +97,8 @@ class Estimate:
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
         mixed = self.likelihood.latent is not None
-        search = {"hints": [self.theta], "only_hints": True, "check": False} if mixed else {}
+        search = {"hints": [self.theta], "only_hints": True, "check": False, "like": self.theta}
+        search = search if mixed else {}
         other = type(self)(
             self.solution.likelihood.on(sample), self.method, self.priors, False, search
         )

@@ -16,7 +16,7 @@ from pymc_polyaeppli.frequentist._newton import (
     maximize,
     maximize_from_each,
 )
-from pymc_polyaeppli.frequentist._settle import standard_form, to_boundary
+from pymc_polyaeppli.frequentist._settle import matched, standard_form, to_boundary
 from pymc_polyaeppli.frequentist._starts import revived, starts
 
 ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
@@ -142,11 +142,12 @@ def find_maximum(
     hints: Sequence[Floats] = (),
     only_hints: bool = False,
     check: bool = True,
+    like: Floats | None = None,
 ) -> Solution:
     """Maximise `make(likelihood)`, from the usual starts and from any `hints`.
 
-    A mixture may climb from `only_hints`. Unless `check`, any
-    quadrature is trusted.
+    A mixture may climb from `only_hints`. Unless `check`, any quadrature is trusted. Classes and
+    factors are labelled as in the point `like`, if there is one.
     """
     objective = make(likelihood)
     if likelihood.latent is None:
@@ -163,7 +164,9 @@ def find_maximum(
     solution = _checked(make, likelihood, optimum) if check else Solution(likelihood, optimum)
     theta = solution.optimum.theta
     has_prior = getattr(objective, "has_prior", False)
-    settled = np.where(has_prior, theta, standard_form(likelihood, theta))
+    settled = standard_form(likelihood, theta)
+    settled = settled if like is None else matched(likelihood, settled, like)
+    settled = np.where(has_prior, theta, settled)
     if likelihood.latent is not None and np.any(has_prior):
         settled = settled if objective.value(settled) >= optimum.value - 1e-3 else theta
     return replace(solution, optimum=replace(solution.optimum, theta=settled))

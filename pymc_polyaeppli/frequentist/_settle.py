@@ -3,6 +3,8 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.classes import MULTIPLIERS, WEIGHTS
@@ -102,6 +104,29 @@ def standard_form(likelihood: Likelihood, theta: Floats) -> Floats:
         if likelihood.spec.classes and not likelihood.layout.held[latent.positions].any():
             settled = _order_classes(likelihood, settled)
     return np.clip(settled, likelihood.lower, likelihood.upper)
+
+
+def matched(likelihood: Likelihood, theta: Floats, reference: Floats) -> Floats:
+    """Return the same law, with its classes numbered and its factors signed as in another point.
+
+    The standard form would swap them between samples where its rule is a close call.
+    """
+    if (latent := likelihood.latent) is None:
+        return theta
+    ours, theirs = latent.working(theta[None]), latent.working(reference[None])
+    if likelihood.spec.factors:
+        agreement = (ours["loadings"] * theirs["loadings"]).sum(axis=-1, keepdims=True)
+        ours["loadings"] = np.where(agreement < 0, -ours["loadings"], ours["loadings"])
+    if likelihood.spec.classes:
+        # A class is its weight and its multipliers. Roots keep the small ones from dominating.
+        first, second = (
+            np.exp(np.column_stack([x["weights"][0], x["multipliers"][0]]) / 2)
+            for x in (theirs, ours)
+        )
+        order = linear_sum_assignment(cdist(first, second, "sqeuclidean"))[1]
+        ours = {name: x[:, order] for name, x in ours.items()}
+    moved, held = latent.put(theta, ours), likelihood.layout.held
+    return moved if (moved[held] == theta[held]).all() else theta
 
 
 def moot(likelihood: Likelihood, theta: Floats) -> Flags:

@@ -1,0 +1,56 @@
+"""Intervals and tests hold their level where the plain recipe does not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_polyaeppli as pa
+from tests.support import FALSE_ALARM
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+POISSON = {"shared": False, "fixed": {"rho": 0}}
+BASE = pa.stats.mpa([2, 2], 0, 0)
+SWITCHING = {
+    "classes with like totals": (
+        pa.stats.latent_classes(BASE, [0.5, 0.5], [[0.4, 1.6], [1.6, 0.4]]),
+        {"classes": 2},
+        "multiplier[1, y0]",
+    ),
+    "a first margin that does not load": (
+        pa.stats.latent_factors(pa.stats.mpa([2, 2, 2], 0, 0), [[0.0, 0.75, 0.5]]),
+        {"factors": 1},
+        "loading[1, y1]",
+    ),
+}
+
+
+def assert_rate(events, rate):
+    assert stats.binomtest(int(np.sum(events)), np.size(events), rate).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize("name", SWITCHING)
+def test_bootstrap_refits_keep_the_labels_and_signs_of_the_fit(name):
+    truth, options, label = SWITCHING[name]
+    fit = pa.fit(truth.rvs(600, rng=2), **POISSON, **options)
+    ends = fit.conf_int(0.9, "bootstrap", params=label, replications=60, random_seed=1)
+    assert_allclose(ends, fit.conf_int(0.9, params=label), atol=fit.std_errors[label])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SWITCHING)
+def test_bootstrap_intervals_cover_at_their_level(name):
+    (truth, options, label), rng, covered = SWITCHING[name], np.random.default_rng(1), []
+    for _ in range(60):
+        fit = pa.fit(truth.rvs(300, rng=rng), **POISSON, **options)
+        ends = fit.conf_int(0.8, "bootstrap", params=label, replications=40, random_seed=rng)
+        values = np.array([0.4, 1.6] if "classes" in options else [-0.75, 0.75])
+        value = values[np.abs(values - fit.params[label]).argmin()]
+        covered.append(ends["lower"].item() <= value <= ends["upper"].item())
+    assert_rate(covered, 0.8)
+
+
+def test_a_study_matches_its_fits_to_the_truth():
+    study = pa.simulation_study(SWITCHING["classes with like totals"][0], [600], 12, random_seed=1)
+    assert study["bias"].abs().max() < 0.1
