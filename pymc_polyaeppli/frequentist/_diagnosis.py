@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
+from pymc_polyaeppli.frequentist._results import is_unmeasured
 from pymc_polyaeppli.frequentist._starts import rough_moments
 from pymc_polyaeppli.specification._covariates import has_risk_flags
 from pymc_polyaeppli.specification._specification import Specification
@@ -18,6 +19,11 @@ from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
 IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
+
+
+def _listed(labels: list[str]) -> str:
+    more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
+    return ", ".join(labels[:MOST_LISTED]) + more
 
 
 def _mixtures(spec: Specification) -> str:
@@ -102,14 +108,13 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
     margins, vanished = layout.spec.margins, likelihood.vanished(estimate.theta)
     for x in likelihood.inputs.regressed:
         gone = labels[x.part][lost[x.part]].tolist()
-        more = f" and {len(gone) - MOST_LISTED} more" if len(gone) > MOST_LISTED else ""
         is_own, is_rate = x.column < len(margins), x.column <= len(margins)
         if is_rate and vanished[x.column] and lost[x.part].all():
             about = (LAM, margins[x.column]) if is_own else (LAM_SHARED, None)
             yield f"{x.name} is 0 in every row: {_reason(likelihood, *about)}"
         elif gone:
             yield (
-                f"{', '.join(gone[:MOST_LISTED])}{more} cannot be finite: the data send {x.name} "
+                f"{_listed(gone)} cannot be finite: the data send {x.name} "
                 f"to {'0' if is_rate else '0 or 1'} in some rows. Merge rare levels, or give it "
                 "fewer terms."
             )
@@ -142,6 +147,13 @@ def problems(estimate: Estimate) -> Iterator[str]:
                 *_boundaries(estimate),
                 "Such a parameter has no standard error; conf_int() gives a profile interval.",
             ]
+        )
+    if (lacking := is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())).any():
+        labels = np.array(estimate.likelihood.layout.labels)[lacking].tolist()
+        unit = "row" if estimate.likelihood.sample.clusters is None else "cluster"
+        yield (
+            f"One {unit} decides each of {_listed(labels)}, so robust standard errors cannot "
+            f"measure them, and are NaN. Merge levels until each has several {unit}s."
         )
     if estimate.optimum.converged and np.isnan(estimate.theta_cov).any():
         yield "These data do not identify every parameter, so there are no standard errors."

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.frequentist._leverage import decided_by_one
 from pymc_polyaeppli.frequentist._likelihood import Likelihood
 from pymc_polyaeppli.frequentist._moments import moment_covariance, moment_estimate
 from pymc_polyaeppli.frequentist._newton import Objective, Optimum
@@ -196,6 +197,17 @@ class Estimate:
             cov[latent.positions] = jacobian @ cov[latent.positions]
             cov[:, latent.positions] = cov[:, latent.positions] @ jacobian.T
         return cov
+
+    @cached_property
+    def unmeasured(self) -> Floats:
+        """Columns of working values that a sandwich sees no variance in, each as long as the
+        model's own standard deviation that way."""
+        if not self.robust:
+            return np.empty((len(self.theta), 0))
+        directions = decided_by_one(self.likelihood)
+        information = (directions * (self._information @ directions)).sum(axis=0)
+        directions /= np.sqrt(np.maximum(information, RUNAWAY))
+        return self.likelihood.inputs.transform @ directions
 
     @cached_property
     def working_cov(self) -> Floats:

@@ -13,7 +13,7 @@ from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._moments import NoMomentEstimate
 from pymc_polyaeppli.frequentist._profile import Profile
 from pymc_polyaeppli.frequentist._replicate import replicate
-from pymc_polyaeppli.frequentist._results import value_cov
+from pymc_polyaeppli.frequentist._results import is_unmeasured, value_cov
 from pymc_polyaeppli.specification._layout import Layout
 
 
@@ -53,6 +53,7 @@ def wald_or_profile(estimate: Estimate, level: float) -> Floats:
     layout, values = estimate.likelihood.layout, estimate.values
     cov = value_cov(layout, values, estimate.working_cov, estimate.on_boundary)
     ends = wald(layout, values, cov, level)
+    ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
     if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):
         ends[lacking] = profile(estimate, level, lacking)[lacking]
     return ends

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense, scale_rows
-from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.frequentist._results import Results, is_unmeasured
 from pymc_polyaeppli.specification._covariates import Covariates
 from pymc_polyaeppli.specification._layout import ABSENT
 
@@ -87,7 +87,9 @@ def relative(change: Floats, mean: Floats) -> Floats:
 def delta_errors(jacobian: Floats, results: Results, at: Any = slice(None)) -> Floats:
     """Return standard errors from a Jacobian in the working values, or in those `at` positions."""
     cov = results.working_cov[at][:, at]
-    return np.sqrt(np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0))
+    variance = np.maximum(((jacobian @ cov) * jacobian).sum(axis=-1), 0)
+    missed = jacobian @ results.unmeasured[at]
+    return np.where(is_unmeasured(missed, variance), np.nan, np.sqrt(variance))
 
 
 def log_errors(jacobian: Floats, results: Results, at: Any = slice(None)) -> Floats:

@@ -20,7 +20,7 @@ from pymc_polyaeppli.frequentist._prediction import (
     latent_table,
 )
 from pymc_polyaeppli.frequentist._residuals import quantile_residuals
-from pymc_polyaeppli.frequentist._results import Results
+from pymc_polyaeppli.frequentist._results import Results, is_unmeasured
 from pymc_polyaeppli.frequentist._stored import read_results, write_results
 from pymc_polyaeppli.specification._covariates import has_risk_flags
 from pymc_polyaeppli.specification._design import Design
@@ -385,7 +385,9 @@ class Fit:
         elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
             ends = _intervals.bootstrap(estimate, level, replications, **options)
-            ends[layout.held] = np.nan
+            # Each resample has the one cluster that decides a coefficient, or lacks its level.
+            lacking = is_unmeasured(results.unmeasured, results.working_cov.diagonal())
+            ends[layout.held | lacking] = np.nan
         elif estimate.has_profile:
             which = np.isin(np.arange(len(layout.labels)), chosen)
             ends = _intervals.profile(estimate, level, which, progressbar)

@@ -13,6 +13,13 @@ from pymc_polyaeppli.specification._covariates import Covariates
 from pymc_polyaeppli.specification._layout import Layout
 from pymc_polyaeppli.specification._specification import Specification
 
+MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.
+
+
+def is_unmeasured(missed: Floats, variance: Floats) -> Flags:
+    """`missed` has a quantity's change along each unmeasured direction, on its last axis."""
+    return (missed**2).sum(axis=-1) > MOST_UNMEASURED * np.abs(variance)
+
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
     """Return AIC and BIC."""
@@ -27,6 +34,8 @@ class Results:
     working: Floats
     """The finite point behind them, from which predictions are made."""
     working_cov: Floats
+    unmeasured: Floats
+    """Columns of directions that one cluster decides, so that a sandwich misses their variance."""
     runaway: Floats
     """Columns of directions in which `working` is on its way to infinity, and has no variance."""
     on_boundary: Flags
@@ -58,6 +67,7 @@ class Results:
             estimate.values,
             estimate.working,
             estimate.working_cov,
+            estimate.unmeasured,
             estimate.runaway,
             estimate.on_boundary,
             estimate.loglik,
@@ -82,7 +92,8 @@ class Results:
 
     @cached_property
     def cov(self) -> Floats:
-        return value_cov(self.layout, self.values, self.working_cov, self.on_boundary)
+        lacking = self.on_boundary | is_unmeasured(self.unmeasured, self.working_cov.diagonal())
+        return value_cov(self.layout, self.values, self.working_cov, lacking)
 
     @property
     def criteria(self) -> tuple[float, float]:

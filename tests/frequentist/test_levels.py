@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
+from tests.models import people
 from tests.support import FALSE_ALARM
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
@@ -54,3 +55,27 @@ def test_bootstrap_intervals_cover_at_their_level(name):
 def test_a_study_matches_its_fits_to_the_truth():
     study = pa.simulation_study(SWITCHING["classes with like totals"][0], [600], 12, random_seed=1)
     assert study["bias"].abs().max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("wide", [64, 2], ids=["dense", "sparse"])
+def test_what_one_cluster_decides_has_no_robust_error(wide, monkeypatch, tmp_path):
+    monkeypatch.setattr("pymc_polyaeppli.data.formula._factors.WIDE", wide)
+    with pytest.warns(UserWarning, match=r"One cluster decides each of beta\[a, Intercept\]"):
+        pa.fit(people(), "a + b ~ x + g", cluster="g", **POISSON).save(tmp_path / "fit.json")
+    fit = pa.load(tmp_path / "fit.json")
+    assert fit.std_errors.dropna().index.tolist() == ["beta[a, x]", "beta[b, x]"]
+    assert fit.anova()["p_value"].isna().to_dict() == {"x": False, "g": True}
+    assert fit.rate_ratios().loc["a", "lower"].isna().tolist() == [False, True, True]
+    assert fit.predict_mean(people()[:3])["upper"].isna().all()
+
+
+@pytest.mark.parametrize("options", [{"robust": True}, {"weights": "z"}], ids=str)
+def test_a_level_of_one_row_has_no_robust_error(options):
+    data = people().dropna().query("a > 0 and b > 0")
+    data = data.assign(g=["z", *data["g"][1:]])
+    with pytest.warns(UserWarning, match=r"One row decides each of beta\[a, g\[z\]\], beta\[b, g"):
+        fit = pa.fit(data, "a + b ~ x + g", **options, **POISSON)
+    assert fit.summary()["upper"].isna().sum() == 3  # Those two, and rho.
+    assert fit.predict_mean(data[:2])["upper"].isna().tolist() == [True, True, False, False]
+    assert fit.marginal_effects().loc["a", "std_error"].isna().tolist() == [False] * 3 + [True]
