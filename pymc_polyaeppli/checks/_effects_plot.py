@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pymc_polyaeppli.checks._panels import add_legend, panels, require_fit, set_text
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.frequentist._effects import average_mean, column_levels, observation_shares
-from pymc_polyaeppli.frequentist._intervals import normal_quantile
+from pymc_polyaeppli.frequentist._intervals import wald_quantile
 from pymc_polyaeppli.frequentist._means import log_errors, log_interval, relative
 
 POINTS = 40  # Along a numeric covariate.
@@ -42,7 +42,8 @@ def plot_effects(
     PlotCollection
         A panel for each margin. Its ``savefig`` writes a file.
     """
-    quantile, results = normal_quantile(level), require_fit(fit)._results
+    results = require_fit(fit)._results
+    quantile = wald_quantile(level, results.df)
     fit._require_formula("plot_effects")
     rows = fit._rows_to_average("plot_effects", new)
     if not isinstance(covariate, str) or covariate not in (known := column_levels(rows)):

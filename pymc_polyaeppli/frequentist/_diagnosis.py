@@ -18,6 +18,7 @@ from pymc_polyaeppli.specification._specification import Specification
 from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
+FEW_CLUSTERS = 20
 IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
 
 
@@ -147,6 +148,12 @@ def problems(estimate: Estimate) -> Iterator[str]:
                 *_boundaries(estimate),
                 "Such a parameter has no standard error; conf_int() gives a profile interval.",
             ]
+        )
+    if (clusters := estimate.likelihood.sample.df + 1) < FEW_CLUSTERS:
+        yield (
+            f"There are only {clusters:.0f} clusters. Intervals and tests allow for that with "
+            f"{clusters - 1:.0f} degrees of freedom, but are too hopeful if the clusters differ "
+            "much in size or in their covariates."
         )
     if (lacking := is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())).any():
         labels = np.array(estimate.likelihood.layout.labels)[lacking].tolist()

@@ -45,14 +45,19 @@ def _table(results: Results) -> pd.DataFrame:
     z = np.full(len(errors), np.nan)
     for at in (x.present for x in layout.variables.values() if x.is_coefficient):
         z[at] = results.values[at] / np.where(errors[at] > 0, errors[at], np.nan)
-    p_values = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in two_sided(z)]
-    return table.assign(z=["" if np.isnan(x) else f"{x:.2f}" for x in z], p_value=p_values)
+    p_values = [
+        "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+        for p in two_sided(z, results.df)
+    ]
+    table["z" if results.df == np.inf else "t"] = ["" if np.isnan(x) else f"{x:.2f}" for x in z]
+    return table.assign(p_value=p_values)
 
 
 def _notes(results: Results) -> list[str]:
     boundary = ", ".join(np.array(results.layout.labels)[results.on_boundary])
+    df = "" if results.df == np.inf else f", with {results.df:,.0f} degrees of freedom"
     notes = {
-        f"Standard errors are {results.errors}.": results.errors != "model",
+        f"Standard errors are {results.errors}{df}.": results.errors != "model",
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not results.converged,
     }

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.messages import warn
@@ -23,8 +23,14 @@ def normal_quantile(level: Any, name: str = "level") -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def wald(layout: Layout, values: Floats, cov: Floats, level: float) -> Floats:
-    half = normal_quantile(level) * np.sqrt(np.abs(cov.diagonal()))
+def wald_quantile(level: Any, df: float) -> float:
+    """Return how many standard errors an interval reaches to each side."""
+    normal = normal_quantile(level)
+    return normal if df == np.inf else float(stdtrit(df, (1 + level) / 2))
+
+
+def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: float) -> Floats:
+    half = wald_quantile(level, df) * np.sqrt(np.abs(cov.diagonal()))
     ends = values[:, None] + half[:, None] * [-1, 1]
     for x in layout.variables.values():
         ends[x.present] = np.clip(ends[x.present], x.values.lower, x.values.upper)
@@ -52,7 +58,7 @@ def wald_or_profile(estimate: Estimate, level: float) -> Floats:
     """Return Wald intervals, and profile ones where those do not exist and these are quick."""
     layout, values = estimate.likelihood.layout, estimate.values
     cov = value_cov(layout, values, estimate.working_cov, estimate.on_boundary)
-    ends = wald(layout, values, cov, level)
+    ends = wald(layout, values, cov, level, estimate.likelihood.sample.df)
     ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
     if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):
         ends[lacking] = profile(estimate, level, lacking)[lacking]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, fdtrc, stdtr
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
@@ -23,8 +23,17 @@ from pymc_polyaeppli.specification._layout import ABSENT
 _FIELDS = {"beta": "own", "beta_shared": "shared", "beta_psi": "psi"}
 
 
-def two_sided(z: Any) -> Any:
-    return 2 * ndtr(-np.abs(z))
+def two_sided(z: Any, df: float) -> Any:
+    return 2 * stdtr(df, -np.abs(z))
+
+
+def _wald_p_value(statistic: float, size: int, df: float) -> float:
+    """With a covariance of `df` degrees of freedom, the statistic is Hotelling's T², a multiple
+    of an F. Dividing it by its size alone would reject too often."""
+    if df == np.inf:
+        return chdtrc(size, statistic)
+    left = df - size + 1
+    return fdtrc(size, left, statistic * left / (df * max(size, 1)))
 
 
 def _term_columns(results: Results) -> dict[str, list[str]]:
@@ -135,7 +144,7 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         ends = np.exp([log, log - quantile * error, log + quantile * error])
         table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"]).assign(
-            p_value=two_sided(log / error)
+            p_value=two_sided(log / error, results.df)
         )
     table.attrs["method"] = "exp(beta)" if averaged is None else "ratio of averaged means"
     return table if averaged is None else table.rename_axis(columns=table.attrs["method"])
@@ -152,6 +161,6 @@ def anova(results: Results) -> pd.DataFrame:
             variances, axes = np.linalg.eigh(cov / sd / sd[:, None])
             if variances[0] > 1e-12:  # With few clusters, a robust covariance is singular.
                 statistic = (((values / sd) @ axes) ** 2 / variances).sum()
-        rows[term] = statistic, len(at), chdtrc(len(at), statistic)
+        rows[term] = statistic, len(at), _wald_p_value(statistic, len(at), results.df)
     columns = ["statistic", "df", "p_value"]
     return pd.DataFrame(list(rows.values()), pd.Index(rows, name="term"), columns)

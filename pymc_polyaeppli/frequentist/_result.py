@@ -197,7 +197,7 @@ class Fit:
         DataFrame
             ``mean``, ``lower`` and ``upper``, by row and margin.
         """
-        quantile = _intervals.normal_quantile(level)
+        quantile = _intervals.wald_quantile(level, self._results.df)
         prediction, frame = self._prediction("predict_mean", new, history)
         mean = prediction.mean().ravel()
         lower, upper = log_interval(mean, prediction.log_errors().ravel(), quantile)
@@ -282,7 +282,7 @@ class Fit:
         DataFrame
             ``effect``, ``std_error``, ``lower`` and ``upper``, by margin and covariate.
         """
-        quantile = _intervals.normal_quantile(level)
+        quantile = _intervals.wald_quantile(level, self._results.df)
         self._require_formula("marginal_effects")
         effects = marginal_effects(self._results, self._training("marginal_effects")[0])
         half = quantile * effects["std_error"]
@@ -308,7 +308,7 @@ class Fit:
             ``ratio``, ``lower``, ``upper`` and ``p_value``, by margin and term. A level is compared
             with the reference level. ``attrs["method"]`` names the kind of ratio.
         """
-        quantile = _intervals.normal_quantile(level)
+        quantile = _intervals.wald_quantile(level, self._results.df)
         self._require_formula("rate_ratios")
         exact = _ratios.is_multiplicative(self._results)
         design = None if exact else self._rows_to_average("A ratio of averaged means", new)
@@ -318,7 +318,8 @@ class Fit:
         """Test whether each term has any effect, on any margin, with the other terms kept.
 
         These are Wald tests, so they use robust standard errors if the fit has them. A term with a
-        coefficient that runs away has NaN; `likelihood_ratio` can test it.
+        coefficient that runs away has NaN; `likelihood_ratio` can test it. With G clusters, the
+        p-value is that of Hotelling's F test, for a covariance with G - 1 degrees of freedom.
 
         Returns
         -------
@@ -381,7 +382,7 @@ class Fit:
         if method != "wald":
             estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
         if estimate is None:
-            ends = _intervals.wald(layout, results.values, results.cov, level)
+            ends = _intervals.wald(layout, results.values, results.cov, level, results.df)
         elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
             ends = _intervals.bootstrap(estimate, level, replications, **options)
@@ -402,7 +403,7 @@ class Fit:
         if self._estimate is not None:
             return _intervals.wald_or_profile(self._estimate, level)
         results = self._results
-        ends = _intervals.wald(results.layout, results.values, results.cov, level)
+        ends = _intervals.wald(results.layout, results.values, results.cov, level, results.df)
         if self._saved_ends is not None and level != SAVED_LEVEL:
             warn(
                 "A profile interval needs the training rows, so a saved fit has those on the "

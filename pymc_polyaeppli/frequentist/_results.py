@@ -56,6 +56,8 @@ class Results:
     """What the printed fit says of its training rows."""
     fingerprint: dict[str, list[float]] = field(default_factory=dict)
     """Sums by which fits with other exposures, units or covariates are told apart."""
+    df: float = np.inf
+    """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
 
     @classmethod
     def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
@@ -82,6 +84,7 @@ class Results:
             counted_by,
             notes,
             sample.fingerprint(spec),
+            sample.df,
         )
         vars(results)["layout"] = likelihood.layout
         return results

@@ -84,6 +84,11 @@ class Sample:
         """Each unit's cluster, numbered from 0."""
         return None if self.clusters is None else pd.factorize(self.by_unit(self.clusters))[0]
 
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a covariance that is estimated from the clusters."""
+        return np.inf if self.unit_clusters is None else float(self.unit_clusters.max())
+
     def resampled(self, rng: np.random.Generator) -> Self:
         """Draw as many observations, or clusters, with replacement."""
         seen, clusters = self.by_unit(self.frequencies), self.unit_clusters

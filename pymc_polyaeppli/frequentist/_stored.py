@@ -31,6 +31,7 @@ def write_results(results: Results) -> Stored:
         "digest": results.digest,
         "counted_by": results.counted_by,
         "notes": results.notes,
+        "df": results.df,
         "unmeasured": results.unmeasured,
         "fingerprint": results.fingerprint,
     }
@@ -61,6 +62,7 @@ def read_results(stored: Stored) -> Results:
         counted_by=stored["counted_by"],
         # Format 2 added the fields below.
         notes=tuple(stored.get("notes", ())),
+        df=stored.get("df", np.inf),
         unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
         fingerprint=stored.get("fingerprint", {}),
     )

@@ -1,6 +1,7 @@
 """Intervals and tests hold their level where the plain recipe does not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -79,3 +80,20 @@ def test_a_level_of_one_row_has_no_robust_error(options):
     assert fit.summary()["upper"].isna().sum() == 3  # Those two, and rho.
     assert fit.predict_mean(data[:2])["upper"].isna().tolist() == [True, True, False, False]
     assert fit.marginal_effects().loc["a", "std_error"].isna().tolist() == [False] * 3 + [True]
+
+
+@pytest.mark.parametrize("clusters", [5, 10])
+def test_few_clusters_get_tests_and_intervals_that_hold_their_level(clusters):
+    rng, rejected = np.random.default_rng(clusters), []
+    frame = pd.DataFrame({"g": np.arange(40 * clusters) // 40, "x": rng.normal(size=40 * clusters)})
+    for _ in range(300):
+        slopes = rng.normal(0, 0.1, (clusters, 2))[frame["g"]]
+        frame[["a", "b"]] = rng.poisson(3 * np.exp(slopes * frame[["x"]].to_numpy()))
+        with pytest.warns(UserWarning, match=f"There are only {clusters} clusters"):
+            fit = pa.fit(frame, "a + b ~ x", cluster="g", **POISSON)
+        ratio, ends = fit.rate_ratios().loc["a", "x"], fit.summary().loc["beta[a, x]"]
+        rejected.append([fit.anova().loc["x", "p_value"] < 0.05, ratio["p_value"] < 0.05])
+        assert rejected[-1][1] == (ends["lower"] * ends["upper"] > 0)
+        assert np.log(ratio["upper"]) == pytest.approx(ends["upper"])
+    for column in np.transpose(rejected):
+        assert_rate(column, 0.05)

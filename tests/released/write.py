@@ -16,6 +16,7 @@ from tests.models import people
 FOLDER = Path(__file__).parent
 
 CASES = {
+    "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
 }
 """What the present format holds, and no earlier one did."""
