@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.history import UNIT, AfterHistory, History
+from pymc_polyaeppli._core.laws.lattice import LatticeMixture
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.laws.mixture import Mixture, Units
 from pymc_polyaeppli._core.laws.top_coded import open_at
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli.data._frames import as_frame
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data.formula._grouping import match_levels
-from pymc_polyaeppli.frequentist._means import Means, relative
+from pymc_polyaeppli.frequentist._means import Means, log_interval, relative
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.specification._covariates import Covariates, has_risk_flags
 from pymc_polyaeppli.specification._design import Design
@@ -24,6 +26,7 @@ from pymc_polyaeppli.specification._reading import read_rows_like, read_units
 from pymc_polyaeppli.stats._view import View
 
 STEP = 1e-4  # Of differences in a prediction from history, in standard errors.
+BLUR = 0.2  # Enough to fill the gaps between the nodes of a lattice.
 
 
 def _history(
@@ -41,6 +44,28 @@ def _history(
     inputs[AT_RISK.name] = np.ones((1, results.spec.k))  # The counts are MISSING where not at risk.
     counts = open_at(rows.rows.counts[order], results.spec.top_coded)
     return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
+
+
+def _quantiles(
+    weights: Floats, logs: Floats, errors: Floats, blur: float, quantile: float
+) -> Floats:
+    """Return both tails' quantiles of a value at a random node plus a normal error.
+
+    `logs` is by row, node and margin. The share `blur` of its variance is spread out as normal.
+    """
+    weights, errors = weights[..., None], errors[:, None]
+    mean = (weights * logs).sum(axis=1, keepdims=True)
+    variance = (weights * (logs - mean) ** 2).sum(axis=1, keepdims=True)
+    centres = mean + np.sqrt(1 - blur) * (logs - mean)
+    width = np.sqrt(blur * variance + errors**2 + 1e-20)
+    targets = ndtr([-quantile, quantile]).reshape(2, 1, 1, 1)
+    below = centres.min(axis=1, keepdims=True) - quantile * width
+    above = centres.max(axis=1, keepdims=True) + quantile * width
+    for _ in range(40):
+        middle = (below + above) / 2
+        is_low = (weights * ndtr((middle - centres) / width)).sum(axis=-2, keepdims=True) < targets
+        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
+    return above[:, :, 0]
 
 
 def _includes(history: Any, frame: pd.DataFrame) -> bool:
@@ -67,16 +92,17 @@ class Prediction:
         cls, results: Results, frame: pd.DataFrame, x: Covariates | None, history: Any
     ) -> "Prediction":
         spec = results.spec
-        if history is None:
+        if history is None or history is False:
             return cls(results, x, len(frame))
         if spec.panel is None:
             raise ValueError(
                 "history= needs a fit with panel=, in which a unit's rows share something."
             )
         units = read_units(frame, spec.panel)
-        if isinstance(history, pd.DataFrame) and history.empty:
+        earlier = to_pandas(history)
+        if isinstance(earlier, pd.DataFrame) and earlier.empty:
             return cls(results, x, len(frame))
-        earlier = as_frame(history, "history=")
+        earlier = as_frame(earlier, "history=")
         known = read_units(earlier, spec.panel)
         found = match_levels(spec.panel, units.categories, known.categories)
         numbers = np.full(len(known.categories), -1)
@@ -96,6 +122,11 @@ class Prediction:
             )
         return prediction
 
+    def _unit_histories(self, mixing: Mixture, working: Floats | None = None) -> History:
+        assert self.past is not None
+        n_units = self.unit.max() + 1
+        return _history(self.results, mixing, self.past, self.past_unit, n_units, working)
+
     def law(self, working: Floats | None = None) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
         spec, at_risk = self.results.spec, has_risk_flags(self.x)
@@ -103,9 +134,7 @@ class Prediction:
         mixing = spec.mixing_law(at_risk)
         if self.past is None or mixing is None:
             return spec.population_law(at_risk), parameters
-        history = _history(
-            self.results, mixing, self.past, self.past_unit, self.unit.max() + 1, working
-        )
+        history = self._unit_histories(mixing, working)
         if spec.classes:
             return mixing, parameters.replace(weights=history.posterior[0][self.unit])
         by_unit = parameters.only(mixing.base.parameters).extend({UNIT: 1.0 * self.unit})
@@ -118,6 +147,26 @@ class Prediction:
     def mean(self, working: Floats | None = None) -> Floats:
         law, parameters = self.law(working)
         return law.mean(parameters)
+
+    def interval(self, quantile: float) -> tuple[Floats, Floats]:
+        """Return an interval for each mean. With a history, that is the mean of the unit itself."""
+        means, errors = self.mean(), self.log_errors()
+        mixing = self.results.spec.mixing_law(has_risk_flags(self.x))
+        if self.past is None or mixing is None:
+            return log_interval(means, errors, quantile)
+        history, ends = self._unit_histories(mixing), np.empty((2, *means.shape))
+        parameters = self.results.parameters(self.x).broadcast_to((self.n_rows,))
+        for rows in history.batches(self.unit, 1):
+            weights, multipliers = history.nodes(self.unit[rows]).padded()
+            each = parameters.only(mixing.base.parameters).take(rows).with_new_axis()
+            by_node = mixing.base.mean(each.replace(**scale_rates(each.arrays, multipliers)))
+            logs, blur = (
+                np.log(np.maximum(by_node, 1e-300)),
+                BLUR * isinstance(mixing, LatticeMixture),
+            )
+            ends[:, rows] = _quantiles(weights, logs, errors[rows], blur, quantile)
+        lower, upper = np.exp(ends) * (means > 0)
+        return lower, upper
 
     def log_errors(self) -> Floats:
         """Return the standard errors of the means' logs; NaN where a coefficient runs away."""

@@ -14,7 +14,6 @@ from pymc_polyaeppli.frequentist import _display, _intervals, _ratios
 from pymc_polyaeppli.frequentist._effects import marginal_effects
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._expected import expected_frequencies
-from pymc_polyaeppli.frequentist._means import log_interval
 from pymc_polyaeppli.frequentist._prediction import (
     Prediction,
     latent_table,
@@ -181,7 +180,8 @@ class Fit:
         """Return the expected true counts of new rows, with confidence intervals.
 
         The intervals come from the delta method on the log of the mean. They are NaN for a mean
-        that depends on a coefficient that runs away, as in a level with no events.
+        that depends on a coefficient that runs away, as in a level with no events. With a
+        `history` they are for the unit's own mean, and also hold what its history leaves unknown.
 
         Parameters
         ----------
@@ -200,7 +200,7 @@ class Fit:
         quantile = _intervals.wald_quantile(level, self._results.df)
         prediction, frame = self._prediction("predict_mean", new, history)
         mean = prediction.mean().ravel()
-        lower, upper = log_interval(mean, prediction.log_errors().ravel(), quantile)
+        lower, upper = map(np.ravel, prediction.interval(quantile))
         levels = [frame.index.to_flat_index(), self._results.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
         return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)

@@ -97,3 +97,18 @@ def test_few_clusters_get_tests_and_intervals_that_hold_their_level(clusters):
         assert np.log(ratio["upper"]) == pytest.approx(ends["upper"])
     for column in np.transpose(rejected):
         assert_rate(column, 0.05)
+
+
+@pytest.mark.parametrize(("options", "rows"), [({"factors": 1}, 80), ({"family": "gamma_mpa"}, 2)])
+def test_an_interval_from_a_history_holds_the_units_own_mean(options, rows):
+    rng, zones = np.random.default_rng(1), 8000 // max(rows, 8)
+    level = np.exp(rng.normal(0, 0.4, zones)) if "factors" in options else rng.gamma(1, 1, zones)
+    means, frame = (
+        np.outer(level, [0.6, 0.6]),
+        pd.DataFrame({"zone": np.arange(zones * rows) // rows}),
+    )
+    frame[["a", "b"]] = rng.poisson(means[frame["zone"]])
+    fit = pa.fit(frame, "a + b ~ 1", panel="zone", **options, **POISSON)
+    found = fit.predict_mean(frame[::rows], history=frame).xs("a", level="margin")
+    assert_rate(found["lower"] > means[:, 0], 0.025)
+    assert_rate(found["upper"] < means[:, 0], 0.025)
