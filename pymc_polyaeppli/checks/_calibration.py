@@ -12,7 +12,6 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.checks._panels import add_legend, panels, require_fit, set_text
 from pymc_polyaeppli.frequentist._intervals import normal_quantile
-from pymc_polyaeppli.frequentist._prediction import Prediction
 
 
 @dataclass(frozen=True)
@@ -108,10 +107,8 @@ def plot_calibration(
     """
     check_count("bins", bins, 1, 100)
     normal_quantile(ci_prob, "ci_prob")
-    rows = require_fit(fit)._rows("plot_calibration", new)
-    if history is not None and new is None:
-        raise ValueError("history= needs the new rows that follow it.")
-    view = Prediction.of_scored(fit._results, rows, history).view(recorded=True)
+    rows, prediction = require_fit(fit)._scored("plot_calibration", new, history)
+    view = prediction.view(recorded=True)
     weights, margins = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
     for i, name in enumerate(rows.spec.margins):
         counts, margin = rows.rows.counts[:, i], view.select([i])

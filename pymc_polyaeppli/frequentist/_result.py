@@ -80,10 +80,33 @@ class Fit:
                 f"{what} needs a fit with a formula. This fit's distribution is .dist."
             )
 
+    def _warn_of_unused_history(self, frame: Any, history: Any) -> None:
+        panel = self._results.spec.panel
+        if history is not None or panel is None or panel not in frame.columns:
+            return
+        ids = frame[panel].dropna()
+        if self._design is None or ids.isin(self._design.unit_ids).any():
+            known = "may have" if self._design is None else "have"
+            warn(
+                f"Units of {panel!r} in these rows {known} earlier rows, but all are predicted for "
+                "the population. To rate each by its past, pass those rows as history=. If the "
+                "population is meant, write history=False."
+            )
+
+    def _scored(self, what: str, new: Any, history: Any) -> tuple[Design, Prediction]:
+        """Return rows that come with their counts, and their prediction."""
+        rows = self._rows(what, new, counted=what != "score")
+        if new is not None:
+            self._warn_of_unused_history(rows.frame, history)
+        elif history is not None and history is not False:
+            raise ValueError(f"{what} with history= needs the new rows that follow it.")
+        return rows, Prediction.of_scored(self._results, rows, history)
+
     def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.DataFrame]:
         if self._results.spec.panel is None:
             self._require_formula(what)
         frame = as_frame(new, what)
+        self._warn_of_unused_history(frame, history)
         x = self._results.spec.covariates(frame)
         return Prediction.read(self._results, frame, x, history), frame
 
@@ -165,7 +188,8 @@ class Fit:
             The covariates and exposure of any number of rows.
         history : DataFrame, optional
             For a panel: earlier rows, with their counts. Each new row is predicted given its own
-            unit's history, or for the population if the unit has none.
+            unit's history, or for the population if the unit has none. False asks for the
+            population, which otherwise comes with a warning for units that the fit saw.
 
         Returns
         -------
@@ -221,10 +245,8 @@ class Fit:
         Series
             The log score, by row. Its sum over held-out rows measures how well a model predicts.
         """
-        rows = self._rows("score", new, counted=False)
-        if history is not None and new is None:
-            raise ValueError("score with history= needs the new rows that follow it.")
-        view = Prediction.of_scored(self._results, rows, history).view(recorded=True)
+        rows, prediction = self._scored("score", new, history)
+        view = prediction.view(recorded=True)
         return pd.Series(view.logpmf(rows.rows.counts), rows.labels, name="score")
 
     def residuals(self, new: Any = None, *, random_seed: Any = None) -> pd.DataFrame:

@@ -86,7 +86,7 @@ def test_a_ranking_with_no_shared_rate_has_no_common_shock():
 
 def test_a_portfolio_warns_of_rows_that_share_a_unit(recwarn):
     fit = fitted("panel classes")
-    fit.predict(people().drop_duplicates("id")).portfolio()
+    fit.predict(people().drop_duplicates("id"), history=False).portfolio()
     assert not recwarn
     for d in (fit.dist, fit.predict(people()).marginal(["a"])):
         with pytest.warns(UserWarning, match="one row for each unit"):
@@ -145,3 +145,15 @@ def test_nesting_goes_by_the_values_of_columns_and_not_by_their_names(tmp_path):
         ratio(capped, loaded=True)
     with pytest.raises(ValueError, match="they differ in panel"):
         ratio(data.assign(id=data["id"] // 2), both=panel, **panel)
+
+
+def test_predicting_known_units_with_no_history_gets_a_warning(tmp_path, recwarn):
+    fit, new = fitted("panel classes"), people()[:30]
+    population = fit.predict(new.drop(columns="id")).mean()
+    assert_allclose(fit.predict(new, history=False).mean(), population)
+    fit.score(new.assign(id=-1))
+    assert not recwarn
+    for call in (pa.Fit.predict, pa.Fit.predict_mean, pa.Fit.score, pa.plot_calibration):
+        for either in (fit, reloaded(fit, tmp_path)):
+            with pytest.warns(UserWarning, match="pass those rows as history="):
+                call(either, new)
