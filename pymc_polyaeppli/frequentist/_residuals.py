@@ -2,12 +2,32 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri_exp
 
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
 from pymc_polyaeppli.frequentist._prediction import Prediction
 from pymc_polyaeppli.frequentist._results import Results
 from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.stats._view import View
+
+FAINT = 1e-6  # One minus a sum keeps too few digits of a smaller lower tail.
+
+
+def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return the logs of P(N < count), P(N = count) and P(N > count), for one margin."""
+    log_at = margin.logpmf(counts[:, None])
+    log_reached = margin.logpmf(np.where(counts > 0, AT_LEAST + counts, MISSING)[:, None])
+    with np.errstate(all="ignore"):
+        log_below = np.log(np.maximum(-np.expm1(log_reached), 0))
+        log_above = log_reached + np.log(np.maximum(-np.expm1(log_at - log_reached), 0))
+    for row in np.flatnonzero((counts > 0) & (log_below < np.log(FAINT))):
+        log_below[row] = logsumexp(margin.take(row).logpmf(np.arange(counts[row])[:, None]))
+    # Where the upper tail underflows, its terms fall off like those of a geometric series.
+    if len(far := np.flatnonzero((log_reached == -np.inf) & (log_at > -np.inf))):
+        log_next = margin.take(far).logpmf(counts[far, None] + 1)
+        log_above[far] = log_next - np.log(-np.expm1(log_next - log_at[far]))
+    return log_below, log_at, np.nan_to_num(log_above, nan=-np.inf, neginf=-np.inf)
 
 
 def quantile_residuals(results: Results, rows: Design, rng: np.random.Generator) -> pd.DataFrame:
@@ -20,14 +40,13 @@ def quantile_residuals(results: Results, rows: Design, rng: np.random.Generator)
     view = Prediction(results, rows.covariates, len(counts)).view(recorded=True)
     residuals = np.empty((len(each), spec.k))
     for i, column in enumerate(counts.T):
-        margin, count = view.select([i]), column[:, None]
-        chance = np.exp(margin.logpmf(count))[each]
-        log_reached = margin.logpmf(np.where(count > 0, AT_LEAST + np.maximum(count, 0), MISSING))[
-            each
-        ]
+        below, at, above = (x[each] for x in _log_tails(view.select([i]), np.maximum(column, 0)))
         share = rng.random(len(each))
-        below = np.maximum(-np.expm1(log_reached), 0) + share * chance
-        above = np.maximum(np.exp(log_reached) - chance, 0) + (1 - share) * chance
-        found = np.where(below < above, 1, -1) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
+        below = np.logaddexp(below, at + np.log(share))
+        above = np.logaddexp(above, at + np.log1p(-share))
+        smaller = np.minimum(below, above)
+        found = np.where(below < above, 1, -1) * ndtri_exp(
+            np.where(smaller > -np.inf, smaller, -690)
+        )
         residuals[:, i] = np.where(column[each] == MISSING, np.nan, found)
     return pd.DataFrame(residuals, rows.labels[each], list(spec.margins))

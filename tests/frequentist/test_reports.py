@@ -10,6 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import logsumexp, ndtri_exp
 from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
@@ -210,3 +211,14 @@ def test_failed_bootstrap_fits_and_unidentified_parameters_are_reported(monkeypa
     monkeypatch.setattr(_intervals, "_resampled_values", lambda estimate, rng: None)
     with pytest.warns(UserWarning, match="5 of 5 bootstrap fits failed"):
         assert fitted("plain").conf_int(method="bootstrap", replications=5).isna().all(axis=None)
+
+
+def test_residuals_keep_their_digits_far_into_both_tails():
+    fit = pa.fit([[400]] * 9, shared=False, fixed={"rho": 0})
+    counts = np.array([0, 100, 230, 300, 700, 1500])
+    found = fit.residuals(counts[:, None], random_seed=1)["y0"]
+    logs, share = stats.poisson(400).logpmf(np.arange(3000)), np.random.default_rng(1).random(6)
+    for count, u, residual in zip(counts, share, found, strict=True):
+        tail, part = (logs[:count], u) if count < 400 else (logs[count + 1 :], 1 - u)
+        expected = ndtri_exp(logsumexp([*tail, logs[count] + np.log(part)]))
+        assert residual == pytest.approx(np.sign(400 - count) * expected, abs=1e-4)
