@@ -6,6 +6,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymc_polyaeppli as pa
 from tests.support import frozen
@@ -89,3 +90,14 @@ def test_a_family_without_moments_is_studied_by_likelihood_alone():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         pa.simulation_study(*arguments)
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_every_joblib_backend_gives_the_same_numbers_and_leaves_blas_alone(backend):
+    d = pa.stats.mpa([0.6, 0.6], 0.3, 0.1)
+    expected = pa.simulation_study(d, [60], 60, random_seed=1)
+    with threadpool_limits(2), joblib.parallel_config(backend):
+        before = threadpool_info()
+        assert pa.simulation_study(d, [60], 60, random_seed=1, n_jobs=2).equals(expected)
+        assert pa.select(d.rvs(200, rng=1), max_classes=1, max_factors=0, n_jobs=2).converged
+        assert threadpool_info() == before

@@ -2,16 +2,20 @@
 
 import contextlib
 import functools
+import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 from pymc_polyaeppli._core.progress import pulse
 
 MOST_THREADS = 8
+WAVE = 8  # Tasks for each worker between reports of progress. Not every backend reports sooner.
 UNTHREADED = range(32, 1000)  # BLAS starts no threads for smaller matrices.
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
@@ -29,6 +33,31 @@ def _thread_count() -> int:
     return min(allowed, MOST_THREADS)
 
 
+class _BlasLimit:
+    """Holds BLAS to one thread while any thread of the process is inside.
+
+    The setting belongs to the process, so only the last to leave may restore it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.inside:
+                self.limiter = _blas().limit(limits=1)
+            self.inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.inside -= 1
+            if not self.inside:
+                self.limiter.restore_original_limits()
+
+
+_limited = _BlasLimit()
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread, since the order of its sums follows their number.
@@ -37,7 +66,7 @@ def one_blas_thread() -> Iterator[None]:
     """
     token = _allowed.set(_thread_count())
     try:
-        with _blas().limit(limits=1):
+        with _limited:
             yield
     finally:
         _allowed.reset(token)
@@ -48,7 +77,7 @@ def threads_to_factorise(size: int) -> contextlib.AbstractContextManager[object]
 
     On a busy machine, its threads wait for each other ten times as long as they work.
     """
-    return _blas().limit(limits=1) if size in UNTHREADED else contextlib.nullcontext()
+    return _limited if size in UNTHREADED else contextlib.nullcontext()
 
 
 def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
@@ -57,7 +86,7 @@ def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterat
         yield from map(function, items)
         return
     count = _thread_count()
-    with _blas().limit(limits=1), ThreadPoolExecutor(count) as pool:
+    with _limited, ThreadPoolExecutor(count) as pool:
         waiting: deque[Future[R]] = deque()
         for item in items:
             waiting.append(pool.submit(function, item))
@@ -66,3 +95,16 @@ def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterat
                 pulse()
         while waiting:
             yield waiting.popleft().result()
+
+
+def _with_one_blas_thread[R](task: Callable[[], R]) -> R:
+    with one_blas_thread():  # The result must not depend on how many workers share the cores.
+        return task()
+
+
+def run_on_workers[R](tasks: Sequence[Callable[[], R]], n_jobs: int | None) -> Iterator[R]:
+    """Yield the tasks' results in order, from the workers of any joblib backend."""
+    workers = effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as parallel:
+        for wave in itertools.batched(tasks, WAVE * workers if workers > 1 else 1):
+            yield from parallel(delayed(_with_one_blas_thread)(task) for task in wave)

@@ -1,14 +1,14 @@
 """Independent replications, in parallel, with results that do not depend on the workers."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli._core.threads import one_blas_thread
+from pymc_polyaeppli._core.threads import run_on_workers
 
 BATCH = 25  # Replications in one task, to be worth the cost of sending it.
 
@@ -16,8 +16,7 @@ type Task = Callable[[np.random.Generator], Any]
 
 
 def _run(task: Task, seeds: Sequence[np.random.SeedSequence]) -> list[Any]:
-    with one_blas_thread():
-        return [task(np.random.default_rng(seed)) for seed in seeds]
+    return [task(np.random.default_rng(seed)) for seed in seeds]
 
 
 def replicate(
@@ -39,10 +38,8 @@ def replicate(
     ]
     results: list[list[Any]] = [[] for _ in tasks]
     with progress(description, len(tasks) * replications, progressbar) as advance:
-        jobs = (delayed(_run)(tasks[i], seeds) for i, seeds in batches)
-        for (i, _), done in zip(
-            batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True
-        ):
+        jobs = [partial(_run, tasks[i], seeds) for i, seeds in batches]
+        for (i, _), done in zip(batches, run_on_workers(jobs, n_jobs), strict=True):
             results[i] += done
             advance(len(done))
     return results

@@ -4,11 +4,11 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
@@ -16,7 +16,7 @@ from pymc_polyaeppli._core.laws.factors import FACTOR_FAMILIES, MAX_FACTORS
 from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli._core.threads import one_blas_thread
+from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.frequentist._estimate import Estimate
 from pymc_polyaeppli.frequentist._fit import finish, read_for_fit
@@ -53,13 +53,6 @@ class Trial:
         n = sample.by_unit(sample.frequencies).sum()
         values = information_criteria(self.optimum.value, self.likelihood.n_params, n)
         return dict(zip(CRITERIA, values, strict=True))
-
-
-def _climb(
-    likelihood: Likelihood, hints: list[Floats], smaller: Solution | None, grow: bool
-) -> Optimum:
-    with one_blas_thread():  # The result must not depend on how many workers share the cores.
-        return quick_maximum(likelihood, hints, smaller, grow)
 
 
 class _Search:
@@ -116,7 +109,7 @@ class _Search:
             known = None if source is None else self.trials[source]
             smaller = Solution(known.likelihood, known.optimum) if known and grow else None
             hints = [self.hint(source, likelihood)] if source and not grow else []
-            tasks.append(delayed(_climb)(likelihood, hints, smaller, not hints))
+            tasks.append(partial(quick_maximum, likelihood, hints, smaller, not hints))
         for (model, likelihood), optimum in zip(new.items(), self.run(tasks), strict=True):
             self.trials[model] = Trial(likelihood, optimum)
 
@@ -252,7 +245,7 @@ def select(
     with progress("Models tried", shown=progressbar) as advance:
 
         def run(tasks: list[Any]) -> Iterator[Optimum]:
-            for optimum in Parallel(n_jobs, return_as="generator")(tasks):
+            for optimum in run_on_workers(tasks, n_jobs):
                 advance(1)
                 yield optimum
 
