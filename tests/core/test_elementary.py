@@ -2,6 +2,7 @@ import numba
 import numpy as np
 from numpy.testing import assert_allclose
 
+from pymc_polyaeppli._core.kernels import jit
 from pymc_polyaeppli._core.kernels.elementary import exp, log, log1p
 from pymc_polyaeppli._core.kernels.lanes import lane, spread
 
@@ -28,3 +29,12 @@ def test_the_exponential_is_as_good_and_underflows_to_zero():
     x = np.append(np.linspace(-708, 708, 5001), [-1e-20, 1e-20])
     assert_allclose(in_lanes(exp, x), np.exp(x), rtol=ROUNDING)
     assert in_lanes(exp, np.array([-710.0, -1e300, -np.inf])).tolist() == [0, 0, 0]
+
+
+def test_a_kernel_runs_uncached_on_a_full_disk(monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert jit.kernel(jit.floats(1))(lambda x: x.sum())()(np.ones(3)) == 3

@@ -36,10 +36,20 @@ def source_hash(function: Callable[..., Any], *other_files: Path) -> str:
     files = [Path(inspect.getfile(function))]
     for file in files:
         for name in re.findall(r"_core\.kernels(?:\.| import )(\w+)", file.read_text("utf-8")):
-            if (imported := file.with_name(f"{name}.py")) not in files:
+            if (imported := Path(__file__).with_name(f"{name}.py")) not in files:
                 files.append(imported)
     files += [Path(limits.__file__), *other_files]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def _through_cache(function: Callable[..., Any], argument_types: tuple[Any, ...]) -> Any:
+    dispatcher = numba.njit(function, cache=True, **_OPTIONS)
+    try:
+        dispatcher.compile(argument_types)
+    except (EOFError, pickle.UnpicklingError):  # The cache was cut short, as by a crash.
+        dispatcher.recompile()  # This empties it.
+        dispatcher.compile(argument_types)
+    return dispatcher
 
 
 def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
@@ -51,14 +61,9 @@ def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], 
             # Numba names its cache after this, and would miss a change to a helper in another file.
             function.__qualname__ = f"{function.__name__}_{source_hash(function)}"
             try:
-                dispatcher = numba.njit(function, cache=True, **_OPTIONS)
-            except RuntimeError:  # Numba found no folder that it can write to.
-                dispatcher = numba.njit(function, **_OPTIONS)
-            try:
-                dispatcher.compile(argument_types)
-            except (EOFError, pickle.UnpicklingError):  # The cache was cut short, as by a crash.
-                dispatcher.recompile()  # This empties it.
-                dispatcher.compile(argument_types)
+                dispatcher = _through_cache(function, argument_types)
+            except (RuntimeError, OSError):  # Numba found no folder to write to, or a full disk.
+                dispatcher = numba.njit([argument_types], **_OPTIONS)(function)
             dispatcher.disable_compile()
             return dispatcher
 
