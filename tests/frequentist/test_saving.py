@@ -127,3 +127,9 @@ def test_no_terms_in_shared_is_no_shared_rate():
     assert pa.fit(people(), "a + b ~ x", shared="~ 0").params.equals(
         pa.fit(people(), "a + b ~ x", shared=False).params
     )
+
+
+def test_saving_over_a_file_keeps_its_mode(tmp_path):
+    (path := tmp_path / "fit.json").touch(0o600)
+    fitted("plain").save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
