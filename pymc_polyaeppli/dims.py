@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.dims import as_xtensor
@@ -12,6 +14,29 @@ from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 __all__ = ["MPA", "WMPA", "GammaMPA", "NegBinMPA"]
 
 _BY_MARGIN = ("lam", "rho_margins", "alpha_margins")
+
+
+def _in_model_order(value: Any, margin: str | None = None) -> Any:
+    """Return a labelled array with its labels in the order that the model in context lists them."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or not isinstance(value, xr.DataArray):
+        return value
+    for dim, found in value.indexes.items():
+        labels = model.coords.get(dim)
+        if labels and (dim == margin or (found.is_unique and set(found) == set(labels))):
+            value = value.sel({dim: list(labels)})
+    return value
+
+
+def _by_row(frequencies: Any, rows: xr.DataArray) -> Any:
+    """Return frequencies in the model's order. Without the rows' labels, they go by position."""
+    if np.shape(frequencies) != rows.shape or rows.name not in rows.indexes:
+        return _in_model_order(frequencies)
+    labels = rows.to_index()
+    series = frequencies.to_series() if isinstance(frequencies, xr.DataArray) else frequencies
+    if isinstance(series, pd.Series) and labels.is_unique and set(series.index) == set(labels):
+        frequencies = series.loc[labels]
+    return _in_model_order(rows.copy(data=np.asarray(frequencies))).to_numpy()
 
 
 def _named(name: str, value: Any) -> XTensorVariable:
@@ -37,7 +62,9 @@ def _read(core_dims: Any, given: dict[str, Any]) -> tuple[str, dict[str, Any], l
     if len(core) != 1:
         raise ValueError(f"core_dims must name the margins' dimension; got {core_dims!r}.")
     (margin,) = core
-    values = {name: _named(name, x) for name, x in given.items() if x is not None}
+    values = {
+        name: _named(name, _in_model_order(x, margin)) for name, x in given.items() if x is not None
+    }
     if "rho" in values and "rho_margins" not in values and margin in values["rho"].dims:
         values["rho_margins"] = values.pop("rho")
     for name, x in values.items():
@@ -71,20 +98,17 @@ class _Family:
         frequencies: Any = None,
         **others: Any,
     ) -> XTensorVariable:
-        margin, values, batch = _read(
-            core_dims, {"lam": lam, "lam_shared": lam_shared, "rho": rho} | others
-        )
+        given = {"lam": lam, "lam_shared": lam_shared, "rho": rho} | others
+        margin, values, batch = _read(core_dims, given)
         if not isinstance(observed, xr.DataArray | None):
             observed = _named("observed", observed)
         asked = [dims] if isinstance(dims, str) else [x for x in dims or () if x is not ...]
         listed = [*asked, *(() if observed is None else observed.dims), *batch]
         order = (*dict.fromkeys(str(dim) for dim in listed if dim != margin), margin)
         if isinstance(observed, xr.DataArray):
-            for dim, found in observed.indexes.items():
-                labels = pm.modelcontext(None).coords.get(dim)
-                if labels and (dim == margin or (found.is_unique and set(found) == set(labels))):
-                    observed = observed.sel({dim: list(labels)})
-            observed = observed.transpose(*order).to_numpy()
+            if frequencies is not None and observed.ndim == 2:
+                frequencies = _by_row(frequencies, observed[order[0]])
+            observed = _in_model_order(observed, margin).transpose(*order).to_numpy()
         elif observed is not None:
             observed = observed.transpose(*order).values
         distribution = DISTRIBUTIONS[cls._name]

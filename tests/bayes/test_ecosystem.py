@@ -122,3 +122,15 @@ def test_likely_slips_say_what_to_write():
     assert pa.predictive_frequencies(idata, model=model).posterior_predictive.sizes["draw"] == 2
     with pytest.raises(ValueError, match="For posteriors"):
         pa.compare({"a": idata, "b": idata})
+
+
+@pytest.mark.parametrize("kind", [np.asarray, lambda x: x.sortby("row"), xr.DataArray.to_series])
+def test_frequencies_and_parameters_follow_the_labels_of_the_rows(kind):
+    labels = {"row": ["z", "m", "a"], "cover": ["v", "u"]}
+    counts = xr.DataArray([[0, 0], [2, 1], [9, 7]], labels)
+    lam = xr.DataArray([[0.1, 0.2], [1, 2], [5, 4]], labels)
+    times = xr.DataArray([50, 5, 1], {"row": labels["row"]})
+    with pm.Model(coords={"row": ["a", "m", "z"], "cover": ["u", "v"]}) as model:
+        pa.dims.MPA("y", lam, 0.3, 0.2, core_dims="cover", observed=counts, frequencies=kind(times))
+    expected = times.to_numpy() @ pa.stats.mpa(lam, 0.3, 0.2).logpmf(counts)
+    assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(expected)
