@@ -31,7 +31,9 @@ def answers(fit, rows):
     history = {"history": rows[6:]} if "units of" in repr(fit) else {}
     found = [fit.score(rows[:6], **history), fit.summary()[["estimate", "lower"]], [fit.bic]]
     if "beta" in repr(fit):
-        found.append(fit.predict_mean(rows[:2], **history))
+        found.append(fit.predict_mean(rows[:2].drop(columns="id")))
+    if history:  # Release 0.2's intervals were too narrow here.
+        found.append(fit.predict_mean(rows[:2], **history)["mean"])
     return np.concatenate([np.ravel(x) for x in found]).tolist()
 
 
