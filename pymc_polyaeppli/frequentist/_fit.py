@@ -23,9 +23,16 @@ from pymc_polyaeppli.specification._design import Design
 from pymc_polyaeppli.specification._options import Options
 from pymc_polyaeppli.specification._reading import read_design
 
+MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
+
 
 def read_for_fit(data: Any, options: Options) -> Design:
     design = read_design(data, options)
+    if design.spec.k > MAX_MARGINS:
+        raise ValueError(
+            f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
+            "Each row should be one observation, and each column one kind of count."
+        )
     if groups := [group for x in design.spec.predictors for group in x.groups]:
         name = groups[0].factor[-1]
         raise ValueError(

@@ -28,7 +28,7 @@ from pymc_polyaeppli.specification._specification import Specification
 
 ROWS = 2**13  # Rows whose derivatives are held at one time.
 EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
-MOVED = 2**22  # Under a mixing law, the most inputs in all of a chunk's passes together.
+MOVED = 2**22  # The most inputs in all of a chunk's passes together.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
@@ -174,12 +174,14 @@ class Likelihood(Objective):
         """Return the chunks, a function that evaluates one, and the penalty."""
         own, penalty = dict[str, Floats](), 0.0
         n_rows = min(ROWS * (1 + len(theta) // WIDE), self._rows_for_a_thread)
+        most = MOVED / (1 + len(self.passes) * self.inputs.width)
+        n_rows = min(n_rows, int(most) + 1)
         if self.latent is not None and self.mixing is not None:
             own, penalty = self.latent.inputs(theta)
             nodes = self.mixing.typical_nodes(
                 own | {"lam": np.empty((1, self.spec.k))}, self.accuracy
             )
-            pairs = min(PAIRS, MOVED / (1 + len(self.passes) * self.inputs.width))
+            pairs = min(PAIRS, most)
             n_rows = 2 ** max(int(np.log2(pairs / nodes)), 0) if np.isfinite(nodes) else 1
         if n_rows not in self._chunks:
             self._chunks[n_rows] = list(self._split(n_rows))

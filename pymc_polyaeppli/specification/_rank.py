@@ -1,5 +1,6 @@
 """The check that every coefficient of a design is identified."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,26 @@ SPARSE_COLLINEAR = 1e-6  # The same for a sparse design, whose cross products lo
 CHUNK = 2**16  # Rows of a dense design that are factorised at one time.
 
 
+MAX_COLUMNS = 20_000  # The cross products of so many terms take 3 GB.
+MANY_COLUMNS, FEW_ROWS = 2000, 3  # More columns than this need so many rows for each.
+
+
+def _require_few_enough(labels: Sequence[str], n_rows: int, where: str) -> None:
+    """Refuse an id that is written as a term, before any work that is cubic in its levels."""
+    if len(labels) > MAX_COLUMNS or (
+        len(labels) > MANY_COLUMNS and n_rows < FEW_ROWS * len(labels)
+    ):
+        term = Counter(label.partition("[")[0] for label in labels).most_common(1)[0][0]
+        name = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
+        raise ValueError(
+            f"The terms in {where} make {len(labels):,} columns for {n_rows:,} rows, most of them "
+            f"from {term!r}. The limit is {MAX_COLUMNS:,}, and past {MANY_COLUMNS:,} each needs "
+            f"{FEW_ROWS} rows. For an id with many levels, write the group term (1 | {name})."
+        )
+
+
 def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where: str) -> None:
+    _require_few_enough(labels, int(rows.sum()), where)
     if is_sparse(matrix):
         products = dense(matrix[rows].T @ matrix[rows])
         root, failed = lapack.dpotrf(products)

@@ -1,11 +1,18 @@
 """Questions to a fit that have no sound answer, or whose plain answer would mislead."""
 
+import tracemalloc
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.frequentist._likelihood import Likelihood
+from pymc_polyaeppli.frequentist._sample import Sample
 from tests.models import FORMULA, fitted, people
 
 
@@ -157,3 +164,29 @@ def test_predicting_known_units_with_no_history_gets_a_warning(tmp_path, recwarn
         for either in (fit, reloaded(fit, tmp_path)):
             with pytest.warns(UserWarning, match="pass those rows as history="):
                 call(either, new)
+
+
+def test_an_id_as_a_term_and_too_many_margins_are_refused():
+    frame = pd.DataFrame({"a": np.arange(6000) % 4, "id": np.arange(6000)})
+    with pytest.raises(ValueError, match=r"6,000 columns for 6,000 rows.*\(1 \| id\)"):
+        pa.fit(frame, "a ~ C(id)")
+    with pytest.raises(ValueError, match="1,001 margins; the limit for a fit is 1,000"):
+        pa.fit(np.ones((3, 1001), dtype=int))
+
+
+def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
+    def peak(n):
+        counts = np.random.default_rng(1).poisson(1.0, (n, 40))
+        spec = pa.fit(counts[:5, :2], family="nb_mpa", rho_margins=True)._results.spec
+        names = tuple(map(str, range(40)))
+        spec = replace(spec, margins=names, top_coded=(None,) * 40)
+        likelihood = Likelihood(spec, Sample(counts, np.ones(n, dtype=int)))
+        tracemalloc.start()
+        likelihood.derivatives(np.full(len(likelihood.lower), 0.3))
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        assert peak(3000) < 1.5 * peak(750)
