@@ -1,7 +1,8 @@
 """Our families for Bambi, which is imported only when one is asked for.
 
 Bambi 0.21 gives every formula of a multivariate family a coefficient for each margin, and cannot
-add an offset to them. `_adapt_bambi` mends both for our families, and changes nothing for others.
+add an offset to them. It gives a constant one value for all margins. `_adapt_bambi` mends these for
+our families, and changes nothing for others.
 It is the only place that reaches into Bambi's private classes.
 """
 
@@ -72,11 +73,27 @@ def _build(original: Any, self: Any, backend: Any, model: Any) -> None:
             pm.Deterministic(name + AS_SAMPLED, intercept, backend.model, dims)
 
 
+def _build_constant(original: Any, self: Any, backend: Any, model: Any) -> None:
+    """Give a constant that belongs to the margins one value for each."""
+    component = self.component
+    by_margin = _is_ours(model) and component.name in model.family.by_margin
+    if by_margin and not isinstance(component.prior, int | float):
+        backend.model.add_coords(coords := model.family.get_coords(model.response_term))
+        self.component = copy.copy(component)
+        self.component.prior = copy.deepcopy(component.prior)
+        self.component.prior.args["dims"] = tuple(coords)
+    original(self, backend, model)
+
+
 def _predict_common(
     original: Any, self: Any, posterior: Any, data: Any, in_sample: bool, stacked: Any, *rest: Any
 ) -> Any:
     if not (_is_ours(self.spec) and self.offset_terms):
         return original(self, posterior, data, in_sample, stacked, *rest)
+    # Bambi deletes the offsets' columns one by one, which works only from the last to the first.
+    self, offsets = copy.copy(self), self.offset_terms
+    others = {name: term for name, term in self.terms.items() if name not in offsets}
+    self.terms = others | dict(reversed(offsets.items()))
     *samples, margin = stacked
     one_by_one = (posterior.sel({margin: x}, drop=True) for x in posterior[margin].to_numpy())
     parts = [original(self, x, data, in_sample, tuple(samples), *rest) for x in one_by_one]
@@ -90,6 +107,7 @@ def _adapt_bambi() -> None:
 
     for cls, name, wrapper in (
         (backend_components.DistributionalComponent, "build", _build),
+        (backend_components.ConstantComponent, "build", _build_constant),
         (model_components.DistributionalComponent, "predict_common", _predict_common),
     ):
         if not hasattr(cls, name):
@@ -128,6 +146,9 @@ def _family_class() -> Any:
 
         def transform_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
             k = kwargs["lam"].shape[-1]
+            for name in kwargs.keys() & self.by_margin:
+                if kwargs[name].shape[-1] < k:  # Bambi pads a constant's axes after its margins'.
+                    kwargs[name] = kwargs[name].swapaxes(-1, -2)
             return {
                 name: x * np.ones(k) if name in self.by_margin else x[..., 0]
                 for name, x in kwargs.items()
@@ -139,6 +160,10 @@ def _family_class() -> Any:
 def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
     """Return a family for Bambi's formulas, such as ``c(a, b) ~ x``.
 
+    What `bambi.interpret` calls the mean is `lam`, the rate of a margin's own clusters, which is
+    less than the mean count. For counts, give it the response as its target, as in
+    ``target="c(a, b)"``.
+
     The formula acts on the log of `lam`, and may hold an ``offset()``. The other parameters are
     constant, unless `bambi.Formula` gives them terms, as in ``"lam_shared ~ x"``. For an exposure
     that multiplies all rates, put the offset in both formulas.
@@ -146,9 +171,9 @@ def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
     Parameters
     ----------
     family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
-        The distribution. Under "nb_mpa", ``"alpha_margins ~ 1"`` gives each margin its own shape.
+        The distribution. Under "nb_mpa" each margin has its own shape, ``alpha_margins``.
     rho_margins : bool
-        Whether to use ``rho_margins``, so that ``"rho_margins ~ 1"`` gives each margin its own.
+        Whether each margin has its own rho, which is then named ``rho_margins``.
 
     Returns
     -------

@@ -54,7 +54,10 @@ def get_posterior(
     """Return the draws of the variables in `dims`, if they have the labels that are expected."""
     posterior = idata["posterior"].to_dataset()
     if absent := [name for name in (*dims, "chain", "draw") if name not in posterior]:
-        raise ValueError(f"The posterior has no {absent}. Is it this model's, and whole?")
+        advice = "Is it this model's, and whole?"
+        if all(name.endswith("_offset") for name in absent):
+            advice = "Bambi drops those unless you pass omit_offsets=False to its fit."
+        raise ValueError(f"The posterior has no {absent}. {advice}")
     for dim in dict.fromkeys(dim for each in dims.values() for dim in each):
         labels, found = coords.get(dim), posterior.indexes.get(dim)
         if labels and found is not None and not _same_labels(found, labels):

@@ -134,3 +134,26 @@ def test_frequencies_and_parameters_follow_the_labels_of_the_rows(kind):
         pa.dims.MPA("y", lam, 0.3, 0.2, core_dims="cover", observed=counts, frequencies=kind(times))
     expected = times.to_numpy() @ pa.stats.mpa(lam, 0.3, 0.2).logpmf(counts)
     assert model.compile_logp(mode="FAST_COMPILE")({}) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_bambi_has_a_rho_for_each_margin_and_predicts_with_two_offsets():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(rng.uniform(0, 1, (900, 3)), columns=["x", "s", "t"])
+    lam = np.exp(frame.sum(axis=1)).to_numpy()[:, None] * [0.5, 0.5]
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0.2, rho_margins=[0.1, 0.6]).rvs(rng=rng)
+    frame["g"] = np.resize(list("uvw"), 900)
+    family = pa.bambi_family("mpa", rho_margins=True)
+    model = bmb.Model("c(a, b) ~ offset(s) + offset(t) + x + (1 | g)", frame, family=family)
+    idata = model.fit(200, 300, chains=1, random_seed=1, progressbar=False)
+    assert_allclose(idata.posterior["rho_margins"].mean(["chain", "draw"]), [0.1, 0.6], atol=0.07)
+    with pytest.raises(ValueError, match="pass omit_offsets=False"):
+        pa.loo(idata, model=model.backend.model)
+    model.predict(idata, kind="response", random_seed=1)
+    assert_allclose(idata.posterior["lam"].mean(["chain", "draw"]), lam, rtol=0.25)
+    replicated = idata.posterior_predictive["c(a, b)"].mean(["chain", "draw", "__obs__"])
+    assert_allclose(replicated, frame[["a", "b"]].mean(), rtol=0.05)
+    shown = bmb.interpret.predictions(model, idata, {"x": [0.5]}, target="c(a, b)")
+    assert shown.summary["estimate"].max() == pytest.approx(
+        (0.5 * np.exp(1.5) + 0.2) / 0.4, rel=0.2
+    )
