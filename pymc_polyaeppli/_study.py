@@ -9,18 +9,18 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.laws.top_coded import TopCoded
+from pymc_polyaeppli._core.laws.top_coding import TopCoded
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.simulate import simulate_table
 from pymc_polyaeppli.data._counts import default_names
-from pymc_polyaeppli.frequentist._estimate import Estimate
-from pymc_polyaeppli.frequentist._intervals import normal_quantile, wald_or_profile
-from pymc_polyaeppli.frequentist._likelihood import Likelihood
-from pymc_polyaeppli.frequentist._moments import NoMomentEstimate, why_no_moments
-from pymc_polyaeppli.frequentist._replicate import replicate
-from pymc_polyaeppli.frequentist._sample import Sample
-from pymc_polyaeppli.frequentist._settle import standard_form
-from pymc_polyaeppli.specification._specification import Specification
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._intervals import normal_quantile, wald_or_profile
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._moments import NoMomentEstimate, why_no_moments
+from pymc_polyaeppli.fitting._replicate import replicate
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting._settle import standard_form
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 from pymc_polyaeppli.stats._wrappers import whole_view

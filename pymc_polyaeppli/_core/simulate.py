@@ -9,9 +9,9 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.mixture import Mixture, Units
-from pymc_polyaeppli._core.laws.top_coded import TopCoded, capped
+from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
 from pymc_polyaeppli._core.parameters import Parameters
 
 CHUNK = 2**17  # Rows drawn at one time.

@@ -12,8 +12,8 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.data.formula._grouping import Grouping
-from pymc_polyaeppli.specification._design import Design
-from pymc_polyaeppli.specification._specification import Specification
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
 
 LKJ_SHAPE = 2.0  # A little more weight on weak correlations than the uniform prior's 1.
 

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.bayes._priors import Priors
-from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.model._design import Design
 
 CONCENTRATION = 4.0  # Of the weights' Dirichlet prior. It keeps a class from becoming empty.
 GAP_SHAPE = 3.0  # Of the gamma prior, with mean 1.5, on the gap between two classes' log levels.

@@ -14,9 +14,9 @@ from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 from pymc_polyaeppli.distributions._wrappers import WRAPPERS
-from pymc_polyaeppli.specification._design import Design
-from pymc_polyaeppli.specification._options import Options
-from pymc_polyaeppli.specification._reading import read_design
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._reading import read_design
 
 
 def _add_parameters(design: Design, recipe: Recipe, priors: Priors) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pymc_polyaeppli.bayes._groups import GroupEffects, row_effects
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
-from pymc_polyaeppli.specification._design import Design
+from pymc_polyaeppli.model._design import Design
 
 LEVEL_SDS = {"beta": 1.5, "beta_shared": 2.0, "beta_psi": 1.5}
 """Of a linear predictor at the covariates' means, about its guess from the data."""

@@ -14,15 +14,15 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from pymc_polyaeppli._core.laws.classes import MULTIPLIERS
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.bayes._groups import GroupEffects, group_effects
-from pymc_polyaeppli.specification._design import Design
-from pymc_polyaeppli.specification._documents import read_document, write_document
-from pymc_polyaeppli.specification._layout import Layout
-from pymc_polyaeppli.specification._specification import Specification
-from pymc_polyaeppli.specification._stored import read_specification, write_specification
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._documents import read_document, write_document
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model._stored import read_specification, write_specification
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.top_coded import check_upper
+from pymc_polyaeppli._core.laws.top_coding import check_upper
 
 _WHOLE = r"([0-9]+)(?:\.0*)?"
 _OPEN_FORMS = (

@@ -12,11 +12,11 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_polyaeppli._core.arguments import wrong_margins
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.classes import WEIGHTS, WEIGHTS_SLACK
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import RECIPROCAL
+from pymc_polyaeppli._core.mixing.classes import WEIGHTS, WEIGHTS_SLACK
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.distributions._fused import LaguerreSeries, RowScores, known_value
 

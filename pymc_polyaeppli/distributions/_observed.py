@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.top_coded import TopCoded, capped
+from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import warn

@@ -20,7 +20,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_polyaeppli._core.laws.family import CANNOT_DRAW, Family
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coded import TopCoded
+from pymc_polyaeppli._core.laws.top_coding import TopCoded
 from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
 from pymc_polyaeppli._core.limits import MAX_COUNT
 from pymc_polyaeppli.distributions._callback import CheckedRate, LawDraws

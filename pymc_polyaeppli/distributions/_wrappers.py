@@ -8,10 +8,8 @@ from pymc.util import check_dist_not_registered
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.arguments import check_batches
-from pymc_polyaeppli._core.laws import top_coded, zeros
+from pymc_polyaeppli._core.laws import top_coding, zeros
 from pymc_polyaeppli._core.laws.at_risk import AtRisk
-from pymc_polyaeppli._core.laws.classes import MULTIPLIERS, Classes
-from pymc_polyaeppli._core.laws.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.laws.law import Law, Wrapper
 from pymc_polyaeppli._core.laws.wrapping import (
     lacks_shared_column,
@@ -19,6 +17,8 @@ from pymc_polyaeppli._core.laws.wrapping import (
     top_code,
     wrap,
 )
+from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, Classes
+from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.distributions._observed import CountDistribution
 from pymc_polyaeppli.distributions._random import CountRV
@@ -219,7 +219,7 @@ class ZeroTruncated(_Wrapper):
 
 
 class TopCodedRV(_WrapperRV):
-    name, _print_name = top_coded.TopCoded.name, ("TopCoded", "\\operatorname{TopCoded}")
+    name, _print_name = top_coding.TopCoded.name, ("TopCoded", "\\operatorname{TopCoded}")
 
 
 class TopCoded(_Wrapper):

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coded import MAX_UPPER, Limits, TopCoded, capped
+from pymc_polyaeppli._core.laws.top_coding import MAX_UPPER, Limits, TopCoded, capped
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress

@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from pymc_polyaeppli._core.arguments import check_batches
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.laws.classes import MULTIPLIERS, WEIGHTS, WEIGHTS_SLACK, Classes
-from pymc_polyaeppli._core.laws.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.laws.law import Wrapper
 from pymc_polyaeppli._core.laws.wrapping import (
     lacks_shared_column,
@@ -20,6 +18,8 @@ from pymc_polyaeppli._core.laws.wrapping import (
 )
 from pymc_polyaeppli._core.laws.zeros import PSI, ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.limits import SOME
+from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, WEIGHTS, WEIGHTS_SLACK, Classes
+from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.checks import _loo
+from pymc_polyaeppli.report.checks import _loo
 from tests.support import FAMILIES, as_posterior, extras, frozen, normal_posterior, pymc_class
 
 QUICK = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}

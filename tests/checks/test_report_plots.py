@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.checks._heatmap import _cell_texts
+from pymc_polyaeppli.report.plots._heatmap import _cell_texts
 from tests.models import fitted, people
 
 NAMES = ["wmpa", "by margin", "panel gamma", "factors"]

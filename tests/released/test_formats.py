@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.specification._documents import FORMAT
+from pymc_polyaeppli.model._documents import FORMAT
 from tests.released.write import CASES, FOLDER, answers, stored_rows
 
 FILES = {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.specification._documents import FORMAT
+from pymc_polyaeppli.model._documents import FORMAT
 from tests.models import people
 
 FOLDER = Path(__file__).parent

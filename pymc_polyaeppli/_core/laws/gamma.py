@@ -11,8 +11,8 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.kernels.gamma import MAX_TOTAL, gamma_kernel
 from pymc_polyaeppli._core.laws.clusters import MAX_ALPHA, NegativeBinomial, draw_multiplier
 from pymc_polyaeppli._core.laws.family import Family
-from pymc_polyaeppli._core.laws.gamma_multiplier import ALPHA, GammaMultiplier
 from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.mixing.gamma_multiplier import ALPHA, GammaMultiplier
 from pymc_polyaeppli._core.parameters import Parameters
 
 

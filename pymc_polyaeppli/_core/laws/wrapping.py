@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyaeppli._core.laws.factors import FACTOR_FAMILIES, MAX_FACTORS, Factors
 from pymc_polyaeppli._core.laws.law import Law, Wrapper
-from pymc_polyaeppli._core.laws.top_coded import TopCoded, check_upper, lower_limits
+from pymc_polyaeppli._core.laws.top_coding import TopCoded, check_upper, lower_limits
 from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
+from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS, Factors
 
 type Shape = tuple[int | None, ...]
 """A length of None is not known yet."""

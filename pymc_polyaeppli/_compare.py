@@ -1,0 +1,177 @@
+"""A ranking of our families and their rivals, or of any fits of the same data."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.laws.registry import FAMILIES
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli._fit import read_for_fit
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._results import information_criteria
+from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.report._display import model_name
+from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._nesting import require_same_data
+
+COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
+
+_MODELS: dict[str, dict[str, Any]] = {
+    name + suffix: {"family": name, "rho_margins": bool(suffix)}
+    for name in FAMILIES
+    for suffix in ("", "_rho_margins")
+} | COMPOSED
+
+type _Row = tuple[int, float, float, float, bool, bool]
+
+
+def _fit(name: str, design: Design, sample: Sample) -> _Row:
+    n = int(sample.frequencies.sum())
+    if name in RIVALS:
+        rival = Rival(name, sample.counts, sample.frequencies)
+        optimum, n_params = rival.fit(), len(rival.lower)
+        at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
+    else:
+        likelihood = Likelihood(replace(design.spec, **_MODELS[name]), sample)
+        n_params, estimate = likelihood.n_params, Estimate(likelihood)
+        try:
+            likelihood.spec.base.check_size(sample.counts)
+        except ValueError as error:
+            warn(f"{name} was not fitted. {error}")
+            return n_params, np.nan, np.nan, np.nan, False, False
+        optimum = estimate.optimum
+        at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
+    criteria = information_criteria(optimum.value, n_params, n)
+    return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
+
+
+def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
+    designs = {True: read_for_fit(data, options)}
+    designs[False] = read_for_fit(data, replace(options, shared=False))
+    spec = designs[True].spec
+    is_plain = not (spec.has_formula or spec.zero_truncated or any(spec.top_coded))
+    known = [name for name in (*_MODELS, *(RIVALS if is_plain else ())) if is_defined(name, spec.k)]
+    known = [x for x in known if not (spec.zero_truncated and "zero_inflated" in _MODELS[x])]
+    if not spec.shared:  # A common shock is a shared rate.
+        known = [x for x in known if x not in COMPOSED or "shared" in COMPOSED[x]]
+    names = (
+        known if families is None else [families] if isinstance(families, str) else list(families)
+    )
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"With {spec.k} margins, families must be among {known}; got {names}.")
+    samples, rows = {key: Sample.of(design) for key, design in designs.items()}, {}
+    with progress("Models", len(names)) as advance:
+        for name in names:
+            shared = _MODELS.get(name, {}).get("shared", True)
+            rows[name] = _fit(name, designs[shared], samples[shared])
+            advance(1)
+    return rows
+
+
+def _of_fits(fits: Any) -> dict[Any, _Row]:
+    if not isinstance(fits, Mapping):
+        names = [model_name(x._results.spec) if isinstance(x, Fit) else "" for x in fits]
+        numbered = [f"{i}: {name}" for i, name in enumerate(names)]
+        fits = dict(zip(names if len(set(names)) == len(names) else numbered, fits, strict=True))
+    require_same_data(dict(fits))
+    results = [fit._results for fit in fits.values()]
+    if results[0].weighted:
+        raise ValueError("Fits with weights have no AIC. Compare their scores on held-out rows.")
+    # BIC must count the same observations for all, so rows are used unless all share one panel.
+    n = results[0].n_units if len({x.n_units for x in results}) == 1 else results[0].n
+    return {
+        name: (
+            x.n_params,
+            x.loglik,
+            *information_criteria(x.loglik, x.n_params, n),
+            x.converged,
+            x.on_boundary.any(),
+        )
+        for name, x in zip(fits, results, strict=True)
+    }
+
+
+def compare(
+    data: Any,
+    families: Iterable[str] | None = None,
+    *,
+    formula: str | Sequence[str] | None = None,
+    shared: str | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    frequencies: Any = None,
+    zero_truncated: bool = False,
+    top_coded: Mapping[str, int] | int | None = None,
+) -> pd.DataFrame:
+    """Rank models by AIC: the families and their rivals, or fits that you have made.
+
+    Parameters
+    ----------
+    data : FrequencyTable, array_like, DataFrame, or a dict or list of Fit
+        Counts to fit by maximum likelihood, or fits. Fits of different data are refused.
+    families : iterable of str, optional
+        The models to fit. The default is each of ours, each again with ``_rho_margins`` after its
+        name, and every rival that is defined for so many margins: independent Poisson (``mip``),
+        negative binomial (``minb``) and hurdle (``mih``) margins; Poisson margins with a common
+        shock (``mp``) or a gamma multiplier (``mnb``); the zero-inflated forms of those five
+        (``mzip_i``, ``mzinb_i``, ``mzih_i``, ``mzip_ii``, ``mzinb_ii``); and ``mzoip``, which
+        inflates zeros and ones. The hurdles and ``mzoip`` take exact counts with no formula only.
+    formula : str or list of str, optional
+        Such as ``"a + b ~ x + z"``, for every model.
+    shared : str, optional
+        The terms of the shared rate, in the models that have one.
+    exposure : str or dict, optional
+        The column of time or size at risk, or one for each margin.
+    frequencies : str or array_like, optional
+        How often each row was seen.
+    zero_truncated : bool
+        Whether rows with no event went unrecorded.
+    top_coded : int or dict, optional
+        The count that stands for "this or more", in all margins or in each.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by model, best first: ``n_params``, ``loglik``, ``aic``, ``bic``, ``delta_aic``,
+        ``converged`` and ``on_boundary``. A model that did not converge keeps its row. If only
+        some fits are of a panel, BIC counts rows for all.
+
+    Examples
+    --------
+    >>> pa.compare(pa.datasets.spanish_motor(), ["mpa", "minb"])["aic"].round(2).to_dict()
+    {'mpa': 96182.76, 'minb': 97907.34}
+    """
+    if isinstance(families, str) and "~" in families:
+        raise ValueError(f"The second argument lists models. Write formula={families!r}.")
+    options = Options(
+        formula=formula,
+        shared=shared,
+        exposure=exposure,
+        frequencies=frequencies,
+        zero_truncated=zero_truncated,
+        top_coded=top_coded,
+    )
+    items = list(data.values()) if isinstance(data, Mapping) else data
+    items = items if isinstance(items, list | tuple) else []
+    if any(hasattr(item, "children") for item in items):
+        raise ValueError(
+            "compare ranks fits. For posteriors, give az.compare their pa.loo results."
+        )
+    if not any(isinstance(item, Fit) for item in items):
+        rows = _fit_each(data, families, options)
+    elif families is not None or options != Options():
+        raise ValueError("With fits, compare takes no other argument.")
+    else:
+        rows = _of_fits(data)
+    result = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), COLUMNS)
+    result.insert(4, "delta_aic", result["aic"] - result["aic"].min())
+    if failed := result.index[~result["converged"]].tolist():
+        warn(f"{failed} did not converge, so their true AIC may be lower than shown.")
+    return result.sort_values("aic", kind="stable")

@@ -1,0 +1,1 @@
+"""Mixing laws: unseen multipliers on the rates, summed or integrated out."""

@@ -1,0 +1,93 @@
+"""Latent classes: each has a weight, and a multiplier for each rate."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.mixing.mixture import Mixture, Nodes, Units, mix_components
+from pymc_polyaeppli._core.moments import mixture_cov
+from pymc_polyaeppli._core.parameters import Parameter, Parameters, probability, scale_rates
+
+WEIGHTS = probability("weights", ("class",))
+MULTIPLIERS = Parameter("multipliers", ("class", "rate"), off=1.0)
+
+WEIGHTS_SLACK = 1e-6  # How far the weights' sum may be from 1. They are then scaled to it.
+
+
+def _rescaled(shares: Any, held: Flags, axis: int) -> tuple[Any, Any]:
+    """Return the log of the factor on the free shares that brings the sum of all to 1.
+
+    It comes twice: for each sum, and for each share, with 0 for one that is held.
+    """
+    any_free = ~held.all(axis=axis, keepdims=True)
+    fixed, free = (
+        np.where(part, shares, 0).sum(axis=axis, keepdims=True) for part in (held, ~held)
+    )
+    room = np.where((1 - fixed).real > 0, 1 - fixed, np.nan)
+    gap = np.log(np.where(any_free, room, 1) / np.where(any_free, free, 1))
+    return gap, np.where(held, 0, gap)
+
+
+class Classes(Mixture):
+    name, adds = "latent_classes", (WEIGHTS, MULTIPLIERS)
+
+    def nodes(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float = 1.0) -> Nodes:
+        weights, multipliers = inputs["weights"], inputs["multipliers"]
+        unit, which = np.divmod(np.arange(len(units) * weights.shape[1]), weights.shape[1])
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        log_weight = LOG.apply(weights)[unit % len(weights), which]
+        chosen = multipliers[unit % len(multipliers), which]
+        return Nodes.evaluate(self.base, counts, inputs, units, unit, which, chosen, log_weight)
+
+    def typical_nodes(self, inputs: Arrays, accuracy: float = 1.0) -> float:
+        return inputs["weights"].shape[1]
+
+    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
+        shape = nodes.n_units, inputs["weights"].shape[1]
+        by_multiplier = nodes.posterior[:, None] * nodes.rate_scores(inputs)
+        by_weight = nodes.ratio_to_unit(nodes.log_given).reshape(shape) - 1
+        return {"weights": by_weight, "multipliers": by_multiplier.reshape(*shape, -1)}
+
+    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, None]:
+        indicators = np.eye(inputs["weights"].shape[1])[nodes.points]
+        return indicators, indicators, None
+
+    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
+        """The weights add up to 1, and each rate's multipliers have mean 1."""
+        with np.errstate(all="ignore"):
+            weight_gap, shift = _rescaled(np.exp(working["weights"]), held["weights"], -1)
+            log_weights = working["weights"] + shift
+            shares = np.exp(log_weights[..., None] + working["multipliers"])
+            gaps, shift = _rescaled(shares, held["multipliers"], -2)
+        all_gaps = np.concatenate([weight_gap, gaps[..., 0, :]], axis=-1)
+        return working["multipliers"] + shift, log_weights, all_gaps
+
+    def standard_form(self, working: Arrays, held: dict[str, Flags]) -> Arrays:
+        multipliers, weights, _ = self.coefficients(working, held)
+        return {"weights": weights, "multipliers": multipliers}
+
+    def _by_class(self, parameters: Parameters) -> tuple[Floats, Parameters]:
+        inner = self.inner(parameters).with_new_axis()
+        weights = parameters["weights"] / parameters["weights"].sum(axis=-1, keepdims=True)
+        return weights, inner.replace(**scale_rates(inner.arrays, parameters["multipliers"]))
+
+    def mean(self, parameters: Parameters) -> Floats:
+        weights, each = self._by_class(parameters)
+        return (weights[..., None] * self.base.mean(each)).sum(axis=-2)
+
+    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+        weights, each = self._by_class(parameters)
+        covs = self.base.cov(each, None if spread is None else spread[..., None, :, :])
+        return mixture_cov(weights, self.base.mean(each), covs)
+
+    def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
+        steps = parameters["weights"].cumsum(axis=1)
+        which = (steps <= rng.random((len(steps), 1)) * steps[:, -1:]).sum(axis=1)
+        return parameters["multipliers"][np.arange(len(steps)), which]
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        weights, inner = self._by_class(parameters)[0], self.inner(parameters)
+        return mix_components(self.base, inner, weights, parameters["multipliers"], sizes)

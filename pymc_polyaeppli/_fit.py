@@ -1,0 +1,192 @@
+"""The entry to all fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arguments import check_flag
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.data._frames import as_frame
+from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
+from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
+from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._results import Results
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._reading import read_design
+from pymc_polyaeppli.report._fit import Fit
+
+MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
+
+
+def read_for_fit(data: Any, options: Options) -> Design:
+    design = read_design(data, options)
+    if design.spec.k > MAX_MARGINS:
+        raise ValueError(
+            f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
+            "Each row should be one observation, and each column one kind of count."
+        )
+    if groups := [group for x in design.spec.predictors for group in x.groups]:
+        name = groups[0].factor[-1]
+        raise ValueError(
+            f"fit does not take group terms such as (1 | {name}). For an effect of each {name}, "
+            f"leave the term out and write panel={name!r}, factors=1. For standard errors alone, "
+            f"write cluster={name!r}. pa.build_model takes the formula as it is."
+        )
+    return design
+
+
+def _read_clusters(data: Any, name: str, design: Design) -> Ints:
+    codes, levels = pd.factorize(complete_column(as_frame(data), name, "cluster"))
+    warn_of_lookalikes(name, [str(level) for level in levels])
+    if np.ptp(codes[design.informative]) == 0:
+        raise ValueError(f"Column {name!r} has one cluster only; robust errors need many.")
+    if design.units is not None:
+        spans = pd.Series(codes).groupby(design.units.codes).nunique()
+        if (spans > 1).any():
+            unit = design.units.categories[spans.idxmax()]
+            raise ValueError(
+                f"Each unit must lie in one cluster, but {unit!r} is in several of {name!r}."
+            )
+    return codes
+
+
+def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = None) -> Fit:
+    """Return an estimate as a fit, with a warning for each of its problems."""
+    if estimate.optimum.value == -np.inf:
+        raise ValueError(
+            "The data have probability zero under this model. Is a rate fixed at 0, or a "
+            "zero-truncated row not at risk?"
+        )
+    notes = tuple(imbalances(estimate))
+    for problem in (*problems(estimate), *notes):
+        warn(problem)
+    results = Results.of(estimate, design.counted_by, notes)
+    estimate.solution.likelihood.release()
+    return Fit(results, design, estimate, search)
+
+
+def fit(
+    data: Any,
+    formula: str | Sequence[str] | None = None,
+    *,
+    family: str = "mpa",
+    method: str = "mle",
+    rho_margins: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    shared: str | bool | None = None,
+    exposure: str | Mapping[str, str] | None = None,
+    frequencies: Any = None,
+    robust: bool = False,
+    cluster: str | None = None,
+    weights: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    classes: int | None = None,
+    factors: int | None = None,
+    panel: str | None = None,
+    zero_inflated: bool | str = False,
+    zero_truncated: bool = False,
+    top_coded: Mapping[str, int] | int | None = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Fit a model of several correlated counts, or margins, with or without covariates.
+
+    Parameters
+    ----------
+    data : FrequencyTable, array_like or DataFrame
+        A table or rows of counts; with a formula, a data frame. A missing count is summed out.
+    formula : str or list of str, optional
+        Such as ``"a + b ~ x + z"``, or ``["a ~ x", "b ~ x + z"]`` for terms by margin. The terms
+        act on the log of each margin's own cluster rate.
+    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
+        The law of the number of clusters. See the functions of those names in `pa.stats`.
+    method : {"mle", "moments", "map"}
+        Maximum likelihood by Newton's method, the paper's moment equations, or the posterior mode.
+        WMPA's moment estimator takes rho from the first margin, so it depends on their order.
+    rho_margins : bool
+        Whether each margin has its own rho.
+    priors : mapping, optional
+        For "map": PyMC distributions by parameter name, such as ``{"rho": pm.Beta.dist(2, 8)}``.
+        The other priors are flat.
+    shared : str or False, optional
+        The terms of the shared rate, such as ``"~ x"``; by default it is constant. False leaves
+        shared clusters out, and ``exp(beta)`` is then a rate ratio, except under WMPA.
+    exposure : str or mapping, optional
+        The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
+        By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared
+        clusters take the least positive exposure.
+    frequencies : str or array_like, optional
+        The column that says how often each row was seen. Without a formula, an array will do.
+    robust : bool
+        Whether a regression's standard errors are sandwich estimates.
+    cluster : str, optional
+        The column within whose levels rows may be dependent. It implies `robust`.
+    weights : str or array_like, optional
+        The column of survey or time-decay weights, each at least 0. They imply `robust`, and
+        leave AIC and BIC undefined.
+    fixed : mapping, optional
+        Values to hold, by name or by label, such as ``{"rho": 0}`` or ``{"beta[a, x]": 1}``.
+    classes : int, optional
+        The number of latent classes, each with a multiplier on each rate.
+    factors : int, optional
+        The number of latent normal factors on the log rates, from 1 to 3, for "mpa" and "nb_mpa".
+    panel : str, optional
+        The column of unit ids. A unit's class, factors or gamma multiplier is drawn once for all
+        its rows. Frequencies and weights then count whole units.
+    zero_inflated : bool or str
+        Whether the row with no event has extra mass. Terms such as ``"~ x"`` act on the logit of
+        psi, the chance that a row is not such an extra zero.
+    zero_truncated : bool
+        Whether rows with no event were never recorded.
+    top_coded : mapping or int, optional
+        The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
+    progressbar : bool
+        Whether a long fit shows its progress.
+
+    Returns
+    -------
+    Fit
+        A fit on the boundary, or one that did not converge, also gives a warning that says why.
+
+    Examples
+    --------
+    >>> pa.fit(pa.datasets.australian_health()).params.round(3).to_dict()
+    {'lam[visits]': 0.093, 'lam[medications]': 0.415, 'lam_shared': 0.126, 'rho': 0.348}
+    """
+    options = Options(
+        formula=formula,
+        family=family,
+        rho_margins=rho_margins,
+        shared=shared,
+        exposure=exposure,
+        frequencies=frequencies,
+        weights=weights,
+        fixed=fixed,
+        classes=classes,
+        factors=factors,
+        panel=panel,
+        zero_inflated=zero_inflated,
+        zero_truncated=zero_truncated,
+        top_coded=top_coded,
+    )
+    check_flag("robust", robust)
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
+    if priors is not None and method != "map":
+        raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
+    design = read_for_fit(data, options)
+    if formula is None and (robust or cluster is not None):
+        raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
+    sample = Sample.of(design, None if cluster is None else _read_clusters(data, cluster, design))
+    sandwich = robust or cluster is not None or weights is not None
+    with progress("Fitting", shown=progressbar):
+        return finish(
+            Estimate(Likelihood(design.spec, sample), method, priors or {}, sandwich), design
+        )

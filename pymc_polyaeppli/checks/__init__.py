@@ -1,1 +1,0 @@
-"""Checks of a fitted model against its data, and comparison of models."""

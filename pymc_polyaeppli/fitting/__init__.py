@@ -1,0 +1,1 @@
+"""The likelihood, its maximum and its intervals. Only MAP imports PyMC."""

@@ -1,0 +1,198 @@
+"""Words for what went wrong with an estimate, or what the family could not express."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_polyaeppli._core.laws.zeros import PSI
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, WEIGHTS
+from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, LOADINGS
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._results import is_unmeasured
+from pymc_polyaeppli.fitting._starts import rough_moments
+from pymc_polyaeppli.model._covariates import has_risk_flags
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.stats._view import View
+
+MOST_LISTED = 12  # Labels in one warning.
+FEW_CLUSTERS = 20
+IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
+
+
+def _listed(labels: list[str]) -> str:
+    more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
+    return ", ".join(labels[:MOST_LISTED]) + more
+
+
+def _mixtures(spec: Specification) -> str:
+    return "factors=1 or classes=2" if spec.family in FACTOR_FAMILIES else "classes=2"
+
+
+def _no_shared(likelihood: Likelihood) -> str:
+    spec, counts = likelihood.spec, likelihood.sample.counts
+    if spec.shared_vanishes:
+        return "no row records two margins, so shared clusters cannot be told from the others."
+    enough = "the rest of the model carries all the dependence that it finds."
+    if likelihood.mixing is not None or spec.zero_inflated:
+        return f"{enough} shared=False leaves the shared rate out."
+    if rough_moments(counts, likelihood.row_weights)[2] <= 0:
+        return (
+            f"the margins are not positively correlated, and {spec.base.label} cannot express "
+            f"negative dependence. Try shared=False, with {_mixtures(spec)}."
+        )
+    if spec.base.ties_margins:
+        return enough
+    never = not ((counts > 0) | (counts == MISSING)).all(axis=1).any()
+    return (
+        f"the margins are positively correlated, but {spec.base.label} sees dependence only in "
+        f"rows with every margin positive, and {'there is none' if never else 'those show none'}. "
+        f"Try family='gamma_mpa', {_mixtures(spec)}, whose dependence acts in every row."
+    )
+
+
+def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) -> str:
+    """Say why a parameter has the value that switches it off."""
+    spec, largest = likelihood.spec, likelihood.sample.counts.max(axis=0)
+    empty = [name for name, count in zip(spec.margins, largest, strict=True) if count <= 0]
+    if len(empty) == spec.k:
+        return "every count is zero."
+    if margin in empty or (parameter == LAM_SHARED and empty):
+        return f"{margin or empty[0]!r} is zero in every row. Leave that margin out."
+    if parameter == LAM_SHARED:
+        return _no_shared(likelihood)
+    if parameter == LAM:
+        return f"shared clusters account for all of {margin!r}, so it can be no more dependent."
+    if parameter == PSI:
+        return "the rest of the model gives zeros enough, so zero_inflated= adds nothing."
+    mean, variance, _ = rough_moments(likelihood.sample.counts, likelihood.row_weights)
+    has_other_variance = spec.base.shape or likelihood.mixing or spec.zero_inflated
+    if parameter == RHO and has_other_variance and (variance > mean).all():
+        return "the rest of the model gives as much variance as the data show."
+    if parameter == RHO:
+        return (
+            "clusters of one event already give as much variance as the data show, and "
+            f"{spec.base.label} cannot express underdispersion. Try a Poisson model; "
+            "pa.compare ranks those."
+        )
+    if margin is not None:
+        return f"the own clusters of {margin!r} need no more variance than a Poisson count has."
+    return "the data need no alpha, so the fit is that of family='mpa'."
+
+
+def _mixing_boundaries(estimate: Estimate) -> Iterator[str]:
+    layout, values, lost = estimate.likelihood.layout, estimate.values, estimate.on_boundary
+    if layout.spec.classes:
+        for number in (np.flatnonzero(values[layout.positions_of(WEIGHTS)] == 0) + 1).tolist():
+            yield (
+                f"Class {number} is empty: a further class gains nothing, or would coincide with "
+                "another. Use fewer classes."
+            )
+        for at in np.unique(layout.positions_of(MULTIPLIERS)):
+            if at >= 0 and lost[at] and values[at] == 0:
+                yield f"{layout.labels[at]} is 0: that class has no clusters of that kind."
+    for number, places in enumerate(
+        layout.positions_of(LOADINGS) if layout.spec.factors else (), 1
+    ):
+        theirs = np.nan_to_num(values[(at := places[places >= 0])[lost[at]]])
+        if len(theirs) and not np.nan_to_num(values[at]).any():
+            yield f"Factor {number} has no loadings: it gains nothing. Use fewer factors."
+        elif theirs.any():
+            yield f"A loading of factor {number} is at the end of its range. Try classes instead."
+
+
+def _boundaries(estimate: Estimate) -> Iterator[str]:
+    likelihood, layout = estimate.likelihood, estimate.likelihood.layout
+    labels, values, lost = np.array(layout.labels), estimate.values, estimate.on_boundary
+    margins, vanished = layout.spec.margins, likelihood.vanished(estimate.theta)
+    for x in likelihood.inputs.regressed:
+        gone = labels[x.part][lost[x.part]].tolist()
+        is_own, is_rate = x.column < len(margins), x.column <= len(margins)
+        if is_rate and vanished[x.column] and lost[x.part].all():
+            about = (LAM, margins[x.column]) if is_own else (LAM_SHARED, None)
+            yield f"{x.name} is 0 in every row: {_reason(likelihood, *about)}"
+        elif gone:
+            yield (
+                f"{_listed(gone)} cannot be finite: the data send {x.name} "
+                f"to {'0' if is_rate else '0 or 1'} in some rows. Merge rare levels, or give it "
+                "fewer terms."
+            )
+    for variable in layout.variables.values():
+        if variable.is_coefficient or variable.parameter in (WEIGHTS, MULTIPLIERS, LOADINGS):
+            continue
+        for i, at in enumerate(variable.present):
+            if lost[at]:
+                reason = "that is the end of its range."
+                if values[at] == variable.parameter.off:
+                    margin = margins[i] if variable.dims else None
+                    reason = _reason(likelihood, variable.parameter, margin)
+                yield f"{labels[at]} is {values[at]:.4g}: {reason}"
+    yield from _mixing_boundaries(estimate)
+
+
+def problems(estimate: Estimate) -> Iterator[str]:
+    """Yield a warning for each thing that the user should know."""
+    if not estimate.optimum.converged:
+        yield "The fit did not converge, so its numbers are not reliable. Try a simpler model."
+    if error := estimate.solution.error:
+        yield (
+            f"A finer quadrature rule moves the log-likelihood by {error:.2g}, so it is uncertain "
+            "by about that much. Try fewer factors, or classes."
+        )
+    if estimate.on_boundary.any():
+        yield " ".join(
+            [
+                "The fit is on the boundary.",
+                *_boundaries(estimate),
+                "Such a parameter has no standard error; conf_int() gives a profile interval.",
+            ]
+        )
+    if (clusters := estimate.likelihood.sample.df + 1) < FEW_CLUSTERS:
+        yield (
+            f"There are only {clusters:.0f} clusters. Intervals and tests allow for that with "
+            f"{clusters - 1:.0f} degrees of freedom, but are too hopeful if the clusters differ "
+            "much in size or in their covariates."
+        )
+    if (lacking := is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())).any():
+        labels = np.array(estimate.likelihood.layout.labels)[lacking].tolist()
+        unit = "row" if estimate.likelihood.sample.clusters is None else "cluster"
+        yield (
+            f"One {unit} decides each of {_listed(labels)}, so robust standard errors cannot "
+            f"measure them, and are NaN. Merge levels until each has several {unit}s."
+        )
+    if estimate.optimum.converged and np.isnan(estimate.theta_cov).any():
+        yield "These data do not identify every parameter, so there are no standard errors."
+
+
+def _closer_means(spec: Specification) -> str:
+    """Return advice that this model has not taken already."""
+    if any(label.startswith(("beta", "lam")) for label in spec.fixed):
+        return "Some of its rates are fixed."
+    if spec.k > 1 and not spec.rho_margins and "rho" not in spec.fixed:
+        return "Try rho_margins=True."
+    if spec.factors:
+        return "A factor's long tail can do this. Try classes= in its place."
+    if spec.family == "nb_mpa":
+        return "A covariate or the exposure may not act as the formula says."
+    return "Try family='nb_mpa'."
+
+
+def imbalances(estimate: Estimate) -> Iterator[str]:
+    """Yield a note for each margin whose fitted mean is far from the observed one."""
+    likelihood, layout = estimate.likelihood, estimate.likelihood.layout
+    spec, sample = likelihood.spec, likelihood.sample
+    law = spec.as_recorded(spec.population_law(has_risk_flags(sample.covariates)))
+    values = layout.unpack(layout.from_working(estimate.working))
+    view = View.whole(law, spec.parameters(values, sample.covariates))
+    # A capped margin's mean would take a sum over its classes in every row.
+    exact = [i for i, limit in enumerate(view.upper) if limit is None]
+    counts, means = sample.counts[:, exact], view.select(exact).mean()
+    fitted = sample.row_weights @ np.where(counts == MISSING, 0, means)
+    observed = sample.row_weights @ np.maximum(counts, 0)
+    for i, gap in zip(exact, fitted / np.where(observed > 0, observed, np.nan) - 1, strict=True):
+        if abs(gap) > IMBALANCE:
+            share = f"{abs(gap):.0%} {'above' if gap > 0 else 'below'}"
+            advice = _closer_means(spec)
+            yield f"The fitted mean of {spec.margins[i]} is {share} the observed one. {advice}"

@@ -1,0 +1,222 @@
+"""An estimate and its covariance, in arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._maximum import Solution, find_maximum
+from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting._sandwich import decided_by_one
+from pymc_polyaeppli.fitting._settle import empty_factors, moot
+from pymc_polyaeppli.optimize._newton import Objective, Optimum
+
+METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
+
+SINGULAR = 1e-9
+"""The least eigenvalue of the information, as a correlation matrix, that differences resolve."""
+
+RUNAWAY = 1e-3
+"""Less information than this leaves log rates uncertain by a factor of e^30. Newton's method ends
+there only on its way to infinity."""
+
+
+def _inverse(information: Floats) -> Floats:
+    """Return the inverse, or NaN if the matrix is not clearly positive definite."""
+    scale = np.sqrt(np.abs(information.diagonal()) + 1e-300)
+    scaled = information / scale / scale[:, None]
+    if not np.isfinite(scaled).all() or lapack.dpotrf(scaled - SINGULAR * np.eye(len(scale)))[1]:
+        return np.full(scaled.shape, np.nan)
+    return np.linalg.inv(scaled) / scale / scale[:, None]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What one method makes of a likelihood. Each result is computed when it is first needed.
+
+    `search` holds further arguments of `find_maximum`.
+    """
+
+    likelihood: Likelihood
+    method: str = "mle"
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    robust: bool = False
+    search: dict[str, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("objective", "_prior")}
+
+    @cached_property
+    def _prior(self) -> Any:
+        from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
+
+        return Prior(self.likelihood.layout, self.priors)
+
+    def _objective_of(self, likelihood: Likelihood) -> Objective:
+        return self._prior.times(likelihood) if self.method == "map" else likelihood
+
+    @cached_property
+    def solution(self) -> Solution:
+        if self.method == "moments":
+            theta = moment_estimate(self.likelihood)
+            return Solution(self.likelihood, Optimum(theta, self.likelihood.value(theta), True))
+        return find_maximum(self.likelihood, self._objective_of, **self.search)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self._objective_of(self.solution.likelihood)
+
+    @property
+    def optimum(self) -> Optimum:
+        return self.solution.optimum
+
+    @property
+    def theta(self) -> Floats:
+        return self.optimum.theta
+
+    @cached_property
+    def working(self) -> Floats:
+        """The estimates on the layout's working scales. All are finite."""
+        return self.likelihood.inputs.transform @ self.theta
+
+    @cached_property
+    def _has_prior(self) -> Flags:
+        return getattr(self.objective, "has_prior", np.zeros(len(self.theta), dtype=bool))
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether the objective's shape describes the estimate's uncertainty."""
+        return self.method != "moments" and not self.robust
+
+    def refit(self, sample: Sample) -> Self:
+        """Return the same method's estimate from other rows. A mixture climbs from this one."""
+        mixed = self.likelihood.latent is not None
+        search = {"hints": [self.theta], "only_hints": True, "check": False, "like": self.theta}
+        search = search if mixed else {}
+        other = type(self)(
+            self.solution.likelihood.on(sample), self.method, self.priors, False, search
+        )
+        if self.method == "map":
+            vars(other)["_prior"] = self._prior
+        return other
+
+    @cached_property
+    def _information(self) -> Floats:
+        return self.objective.information(self.theta)
+
+    @cached_property
+    def _moot(self) -> Flags:
+        return moot(self.likelihood, self.theta) & ~self._has_prior
+
+    @cached_property
+    def _pinned(self) -> Flags:
+        at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
+        return at_bound | self._moot | empty_factors(self.likelihood, self.theta)
+
+    @cached_property
+    def _runaway(self) -> Floats:
+        """Orthonormal directions in which the coefficients are on their way to infinity."""
+        found = [np.empty((len(self.theta), 0))]
+        for x in self.likelihood.inputs.regressed:
+            at = np.arange(x.part.start, x.part.stop)[~self._pinned[x.part]]
+            block = self._information[np.ix_(at, at)]
+            if len(at) and lapack.dpotrf(block - RUNAWAY * np.eye(len(at)))[1]:
+                curvatures, axes = np.linalg.eigh(np.nan_to_num(block))
+                found.append(
+                    np.zeros((len(self.theta), (flat := np.abs(curvatures) < RUNAWAY).sum()))
+                )
+                found[-1][at] = axes[:, flat]
+        directions = np.hstack(found)
+        return directions[:, ~directions[self._has_prior].any(axis=0)]  # A prior holds them back.
+
+    @property
+    def runaway(self) -> Floats:
+        """The same directions, as columns of working values."""
+        return self.likelihood.inputs.transform @ self._runaway
+
+    @cached_property
+    def on_boundary(self) -> Flags:
+        result, transform = self._pinned, self.likelihood.inputs.transform
+        if self._runaway.size:
+            drift = np.linalg.norm(self.runaway, axis=1)
+            result = result | (drift > 1e-4 * np.linalg.norm(dense(transform), axis=1))
+        return result & ~self.likelihood.layout.held
+
+    @cached_property
+    def values(self) -> Floats:
+        """The estimates as users see them. One that runs away is infinite, or NaN if it is moot."""
+        likelihood, layout, working = self.likelihood, self.likelihood.layout, self.working
+        values = layout.report(working)
+        if likelihood.latent is not None:
+            at = likelihood.latent.positions
+            values[at[self._moot[at]]] = np.nan
+        for label, value in layout.spec.fixed.items():
+            values[layout.labels.index(label)] = value
+        if not likelihood.inputs.regressed:
+            return values
+        drift = self.runaway @ (self.theta @ self._runaway)
+        vanished = np.append(
+            likelihood.vanished(self.theta), np.zeros(likelihood.inputs.width, bool)
+        )
+        for x in likelihood.inputs.regressed:
+            lost, part = self.on_boundary[x.part], values[x.part]
+            part[lost] = np.copysign(np.inf, drift[x.part][lost])
+            if vanished[x.column] and lost.all() and x.intercept is not None:
+                part[:] = np.nan
+                part[x.intercept] = -np.inf
+        return values
+
+    @cached_property
+    def theta_cov(self) -> Floats:
+        """The covariance of theta, with what is on the boundary held there."""
+        likelihood = self.solution.likelihood
+        if self.method == "moments":
+            return moment_covariance(likelihood, self.theta)
+        free, cov = np.ix_(~self._pinned, ~self._pinned), np.zeros(self._information.shape)
+        information, flat = self._information[free], self._runaway[~self._pinned]
+        if flat.size:  # Give those directions unit information, and then no variance.
+            information = information - flat @ (flat.T @ information)
+            information = information - (information @ flat) @ flat.T + flat @ flat.T
+        cov[free] = _inverse(information) - flat @ flat.T
+        if np.isnan(cov).any():
+            return np.full(cov.shape, np.nan)
+        if self.robust:
+            clusters = likelihood.sample.unit_clusters
+            correction = 1.0 if clusters is None else (clusters.max() + 1) / clusters.max()
+            cov = correction * cov @ likelihood.score_products(self.theta) @ cov
+        if (latent := likelihood.latent) is not None:
+            jacobian = latent.standardising_jacobian(self.theta)
+            jacobian[self._pinned[latent.positions]] = 0.0
+            cov[latent.positions] = jacobian @ cov[latent.positions]
+            cov[:, latent.positions] = cov[:, latent.positions] @ jacobian.T
+        return cov
+
+    @cached_property
+    def unmeasured(self) -> Floats:
+        """Columns of working values that a sandwich sees no variance in, each as long as the
+        model's own standard deviation that way."""
+        if not self.robust:
+            return np.empty((len(self.theta), 0))
+        directions = decided_by_one(self.likelihood)
+        information = (directions * (self._information @ directions)).sum(axis=0)
+        directions /= np.sqrt(np.maximum(information, RUNAWAY))
+        return self.likelihood.inputs.transform @ directions
+
+    @cached_property
+    def working_cov(self) -> Floats:
+        transform = self.likelihood.inputs.transform
+        cov = transform @ (transform @ self.theta_cov).T
+        return (cov + cov.T) / 2
+
+    @cached_property
+    def loglik(self) -> float:
+        likelihood = self.solution.likelihood
+        value = likelihood.value(self.theta) if self.method == "map" else self.optimum.value
+        return value / likelihood.scale

@@ -1,0 +1,92 @@
+"""Wald, profile-likelihood and bootstrap intervals. Each is an array of lower and upper ends."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._moments import NoMomentEstimate
+from pymc_polyaeppli.fitting._profile import Profile
+from pymc_polyaeppli.fitting._replicate import replicate
+from pymc_polyaeppli.fitting._results import is_unmeasured, value_cov
+from pymc_polyaeppli.model._layout import Layout
+
+
+def normal_quantile(level: Any, name: str = "level") -> float:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def wald_quantile(level: Any, df: float) -> float:
+    """Return how many standard errors an interval reaches to each side."""
+    normal = normal_quantile(level)
+    return normal if df == np.inf else float(stdtrit(df, (1 + level) / 2))
+
+
+def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: float) -> Floats:
+    half = wald_quantile(level, df) * np.sqrt(np.abs(cov.diagonal()))
+    ends = values[:, None] + half[:, None] * [-1, 1]
+    for x in layout.variables.values():
+        ends[x.present] = np.clip(ends[x.present], x.values.lower, x.values.upper)
+    return ends
+
+
+def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = False) -> Floats:
+    """Return the values whose likelihood-ratio test passes; NaN outside `which`."""
+    likelihood, quantile = estimate.likelihood, normal_quantile(level)
+    ends = np.full((2, len(estimate.theta)), np.nan)
+    chosen = np.flatnonzero(which & (likelihood.lower < likelihood.upper)).tolist()
+    with progress("Profiles", len(chosen), progressbar) as advance:
+        for j in chosen:
+            ends[:, j] = [Profile(estimate, j, quantile).end(side) for side in (-1, 1)]
+            advance(1)
+    return np.sort(likelihood.layout.report(ends), axis=0).T
+
+
+def has_quick_profile(estimate: Estimate) -> bool:
+    likelihood = estimate.likelihood
+    return estimate.has_profile and likelihood.sample.is_table and likelihood.latent is None
+
+
+def wald_or_profile(estimate: Estimate, level: float) -> Floats:
+    """Return Wald intervals, and profile ones where those do not exist and these are quick."""
+    layout, values = estimate.likelihood.layout, estimate.values
+    cov = value_cov(layout, values, estimate.working_cov, estimate.on_boundary)
+    ends = wald(layout, values, cov, level, estimate.likelihood.sample.df)
+    ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
+    if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):
+        ends[lacking] = profile(estimate, level, lacking)[lacking]
+    return ends
+
+
+def _resampled_values(estimate: Estimate, rng: np.random.Generator) -> Floats | None:
+    refit = estimate.refit(estimate.likelihood.sample.resampled(rng))
+    try:
+        return refit.values if refit.optimum.converged else None
+    except NoMomentEstimate:
+        return None
+
+
+def bootstrap(estimate: Estimate, level: float, replications: int, **options: Any) -> Floats:
+    """Return percentile intervals from resampling the observations, or their clusters."""
+    normal_quantile(level)
+    results = replicate(
+        [partial(_resampled_values, estimate)], replications, "Bootstrap", **options
+    )[0]
+    values = np.array([x for x in results if x is not None]).reshape(-1, len(estimate.theta))
+    if len(values) < replications:
+        failed = replications - len(values)
+        warn(f"{failed} of {replications} bootstrap fits failed. The intervals leave them out.")
+    if not len(values):
+        return np.full((len(estimate.theta), 2), np.nan)
+    # Order statistics, since values may be infinite. A moot value could be anything.
+    moot, tail = np.isnan(values), (1 - level) / 2
+    lower = np.quantile(np.where(moot, -np.inf, values), tail, 0, method="lower")
+    upper = np.quantile(np.where(moot, np.inf, values), 1 - tail, 0, method="higher")
+    return np.column_stack([lower, upper])

@@ -1,0 +1,109 @@
+"""The log posterior density: the likelihood, plus the user's priors from PyMC."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli.bayes._priors import check_priors, resized, support
+from pymc_polyaeppli.distributions._fused import INTERPRETED
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.model._layout import ABSENT, Layout
+from pymc_polyaeppli.optimize._newton import Objective, natural_steps
+
+LARGEST_SHAPE = 1e10  # A prior takes alpha itself, which must stay finite.
+
+
+class Prior:
+    """A density in the parameters as users see them, with no Jacobian: flat priors give the MLE.
+
+    `lower` and `upper` are its support, on the working scales.
+    """
+
+    def __init__(self, layout: Layout, priors: Mapping[str, Any]) -> None:
+        self.layout, n = layout, len(layout.labels)
+        # Weights and multipliers are tied by constraints, which a prior on each would not know of.
+        open_to_priors = {
+            name: x.values for name, x in layout.variables.items() if x.link is not LOG
+        }
+        values = pt.vector(dtype="float64", shape=(n,))
+        density = 0 * values[:0].sum()
+        self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
+        self.has_prior = np.zeros(n, dtype=bool)
+        for name, prior in check_priors(priors, open_to_priors).items():
+            variable, at = layout.variables[name], layout.variables[name].positions
+            if prior.owner.op.name in ("flat", "half_flat"):
+                continue
+            free = (at != ABSENT) & ~layout.held[at]
+            logp = pm.logp(resized(name, prior, at.shape), pt.where(at == ABSENT, 0.0, values[at]))
+            density += (pt.where(free, logp, 0.0) if logp.ndim == at.ndim else logp).sum()
+            self.has_prior[at[free]] = True
+            least, most = (np.broadcast_to(end, at.shape) for end in support(prior))
+            if variable.is_coefficient and (np.isfinite(least).any() or np.isfinite(most).any()):
+                raise ValueError(
+                    f"With method='map' the prior of {name} must allow every real number. For a "
+                    "bounded one, use pa.build_model."
+                )
+            most = np.minimum(most, LARGEST_SHAPE) if variable.values.off == np.inf else most
+            ends = np.sort([variable.link.apply(least), variable.link.apply(most)], axis=0)
+            self.lower[at[free]], self.upper[at[free]] = ends[0][free], ends[1][free]
+        gradient = pt.grad(density, values, disconnected_inputs="ignore")
+        self._evaluate = pytensor.function([values], [density, gradient], INTERPRETED)
+
+    def __call__(self, working: Floats) -> tuple[float, Floats]:
+        """Return the log density, and its gradient in the working values."""
+        values = self.layout.from_working(working)
+        try:
+            with np.errstate(all="ignore"):
+                density, gradient = self._evaluate(values)
+                gradient = np.where(self.has_prior, gradient * self.layout.slopes(values), 0.0)
+        except ParameterValueError:
+            return -np.inf, np.full(len(values), np.nan)
+        return -np.inf if np.isnan(density) else float(density), gradient
+
+    def times(self, likelihood: Likelihood) -> "Posterior":
+        return Posterior(likelihood, self)
+
+
+class Posterior(Objective):
+    def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
+        self.likelihood, self.prior, self.has_prior = likelihood, prior, prior.has_prior
+        self.upper = np.maximum(np.minimum(likelihood.upper, prior.upper), likelihood.lower)
+        self.lower = np.minimum(np.maximum(likelihood.lower, prior.lower), self.upper)
+        self.noise = likelihood.noise
+
+    def step_length(self, step: Floats) -> float:
+        return self.likelihood.step_length(step)
+
+    def within(self, lower: Floats, upper: Floats) -> Self:
+        return type(self)(self.likelihood.within(lower, upper), self.prior)
+
+    def _prior(self, theta: Floats) -> tuple[float, Floats]:
+        transform, scale = self.likelihood.inputs.transform, self.likelihood.scale
+        density, gradient = self.prior(transform @ theta)
+        with np.errstate(invalid="ignore"):  # The gradient is infinite where the density is zero.
+            return scale * density, scale * (gradient @ transform)
+
+    def value(self, theta: Floats) -> float:
+        density = self._prior(theta)[0]
+        return density + self.likelihood.value(theta) if density > -np.inf else density
+
+    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+        gradient, hessian = self.likelihood.derivatives(theta, spread)
+        slope, steps = self._prior(theta)[1], spread * natural_steps(theta, hessian.diagonal())
+        bend = self.difference(lambda x: self._prior(x)[1], theta, slope, steps)
+        return gradient + slope, hessian + bend
+
+    def moved_inside(self, starts: Iterable[Floats]) -> Iterator[Floats]:
+        """Return the likelihood's starts, moved inside the priors' supports."""
+        margin = 0.01 * np.minimum(self.upper - self.lower, 1.0) * self.has_prior
+        inside = [np.clip(x, self.lower + margin, self.upper - margin) for x in starts]
+        if not any(np.isfinite(self.value(start)) for start in inside):
+            raise ValueError("The priors rule out every starting point. Give them wider support.")
+        return iter(inside)

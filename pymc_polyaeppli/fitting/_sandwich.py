@@ -1,0 +1,52 @@
+"""Combinations of coefficients that one cluster, or one row, decides.
+
+A sandwich estimate measures how clusters disagree. Where only one has a say, as with a level of a
+term that lies in one cluster, its residuals add up to zero, and the estimate sees no variance.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import eig, pinvh
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+
+WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
+CHUNK = 2**12  # Rows whose leverages are computed at one time.
+
+
+def _within_one_cluster(x: Matrix, clusters: Ints) -> Iterator[Floats]:
+    """Yield coefficients v for which x @ v is zero outside one cluster."""
+    inverse = pinvh(dense(x.T @ x))
+    parts = (x[start : start + CHUNK] for start in range(0, len(clusters), CHUNK))
+    leverages = np.hstack([(part * (part @ inverse)).sum(axis=1) for part in parts])
+    for cluster in np.flatnonzero(np.bincount(clusters, leverages) > WHOLE):
+        rows = x[np.flatnonzero(clusters == cluster)]
+        used = np.flatnonzero(np.ones(rows.shape[0]) @ abs(rows))
+        products = dense(rows[:, used].T @ rows[:, used])
+        shares, axes = eig(products @ inverse[np.ix_(used, used)])
+        whole = axes[:, shares.real > WHOLE]
+        yield from (inverse[:, used] @ (whole.real + whole.imag)).T
+
+
+def decided_by_one(likelihood: Likelihood) -> Floats:
+    """Return such directions of theta, as columns."""
+    sample, n = likelihood.sample, len(likelihood.lower)
+    clusters = (
+        np.arange(len(sample.units)) if sample.unit_clusters is None else sample.unit_clusters
+    )
+    clusters, found = np.repeat(clusters, sample.units.sizes), []
+    for x in likelihood.inputs.regressed:
+        at = np.arange(x.part.start, x.part.stop)
+        free, matrix = ~likelihood.layout.held[at], likelihood.matrices[x.source]
+        is_own = x.column < likelihood.spec.k
+        rows = np.flatnonzero(sample.counts[:, x.column] != MISSING) if is_own else slice(None)
+        for direction in (
+            _within_one_cluster(matrix[rows][:, free], clusters[rows]) if free.any() else ()
+        ):
+            found.append(np.zeros(n))
+            found[-1][at[free]] = direction / np.linalg.norm(direction)
+    return np.reshape(found, (-1, n)).T

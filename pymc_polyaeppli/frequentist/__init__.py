@@ -1,1 +1,0 @@
-"""Point estimates and what follows from them. Only MAP imports PyMC."""

@@ -1,0 +1,60 @@
+"""A specification with the rows that it describes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli.data._counts import (
+    with_nan,
+)
+from pymc_polyaeppli.data._rows import Rows
+from pymc_polyaeppli.model._covariates import (
+    Covariates,
+)
+from pymc_polyaeppli.model._specification import Specification
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows are in the user's order. A margin that is not at risk is MISSING in them."""
+
+    spec: Specification
+    rows: Rows
+    index: pd.Index
+    covariates: Covariates | None = None
+    frame: pd.DataFrame | None = None
+    """The columns that the covariates came from."""
+    weights: Floats | None = None
+    units: pd.Categorical | None = None
+    unit_ids: Any = None
+    """The id of each unit, as the data have it."""
+    group_matrices: tuple[Matrix, ...] = ()
+    """The terms of each group, for the own predictors and then the shared one."""
+    is_table: bool = False
+    """Whether the rows are the cells of a FrequencyTable."""
+    counted_by: dict[str, str] = field(default_factory=dict)
+    """The names of the columns that gave the "frequencies" and the "weights", if any did."""
+
+    @property
+    def informative(self) -> Flags:
+        return self.rows.informative & (True if self.weights is None else self.weights > 0)
+
+    @property
+    def labels(self) -> pd.Index:
+        """What results call the rows: their index, or a table's cells."""
+        if not self.is_table:
+            return self.index
+        return pd.MultiIndex.from_arrays(with_nan(self.rows.counts).T, names=self.spec.margins)
+
+    def average(self, x: Floats) -> Floats:
+        """Return the mean of a matrix's rows, over the observations."""
+        return np.average(x, axis=0, weights=self.rows.frequencies)
+
+    def least_squares(self, x: Floats) -> Floats:
+        """Return the matrix that maps a value in each row to its coefficients on the terms x."""
+        root = np.sqrt(self.rows.frequencies)
+        return np.linalg.pinv(x * root[:, None]) * root

@@ -1,0 +1,90 @@
+"""The check that every coefficient of a design is identified."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_polyaeppli._core.arrays import Flags
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli.model._design import Design
+
+COLLINEAR = 1e-10
+"""A term is collinear if the ones before it leave less than this share of its length."""
+
+SPARSE_COLLINEAR = 1e-6  # The same for a sparse design, whose cross products lose half the digits.
+CHUNK = 2**16  # Rows of a dense design that are factorised at one time.
+
+
+MAX_COLUMNS = 20_000  # The cross products of so many terms take 3 GB.
+MANY_COLUMNS, FEW_ROWS = 2000, 3  # More columns than this need so many rows for each.
+
+
+def _require_few_enough(labels: Sequence[str], n_rows: int, where: str) -> None:
+    """Refuse an id that is written as a term, before any work that is cubic in its levels."""
+    if len(labels) > MAX_COLUMNS or (
+        len(labels) > MANY_COLUMNS and n_rows < FEW_ROWS * len(labels)
+    ):
+        term = Counter(label.partition("[")[0] for label in labels).most_common(1)[0][0]
+        name = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
+        raise ValueError(
+            f"The terms in {where} make {len(labels):,} columns for {n_rows:,} rows, most of them "
+            f"from {term!r}. The limit is {MAX_COLUMNS:,}, and past {MANY_COLUMNS:,} each needs "
+            f"{FEW_ROWS} rows. For an id with many levels, write the group term (1 | {name})."
+        )
+
+
+def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where: str) -> None:
+    _require_few_enough(labels, int(rows.sum()), where)
+    if is_sparse(matrix):
+        products = dense(matrix[rows].T @ matrix[rows])
+        root, failed = lapack.dpotrf(products)
+        lengths, tolerance = np.sqrt(products.diagonal()), SPARSE_COLLINEAR
+        if failed:
+            root[failed - 1, failed - 1] = 0.0
+    else:
+        root = np.empty((0, len(labels)))
+        for part in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
+            root = np.linalg.qr(np.vstack([root, matrix[part][rows[part]]]), mode="r")
+        lengths, tolerance = np.linalg.norm(root, axis=0), COLLINEAR
+        products = root.T @ root
+    for j, label in enumerate(labels):
+        if j >= len(root) or abs(root[j, j]) <= tolerance * lengths[j]:
+            scaled = products[:j, : j + 1] / lengths[:j, None]
+            weights = np.linalg.lstsq(scaled[:, :j] / lengths[:j], scaled[:, j])[0]
+            others = np.array(labels[:j])[np.abs(weights) > 1e-6 * lengths[j]].tolist()
+            reason = f"collinear with {others}" if others else "zero throughout"
+            raise ValueError(
+                f"The term {label!r} is {reason} in {where}, so its coefficient is not "
+                "identified. Leave a term out, or merge levels."
+            )
+
+
+def require_identified(design: Design) -> None:
+    """Refuse a design whose rows cannot determine its coefficients."""
+    spec, x = design.spec, design.covariates
+    recorded = (design.rows.counts != MISSING) & design.informative[:, None]
+    if not (ever := recorded.any(axis=0)).all():
+        name = spec.margins[ever.argmin()]
+        raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
+    if spec.factors > spec.k:
+        raise ValueError(f"{spec.k} margins cannot carry factors={spec.factors}. Use fewer.")
+    if x is None:
+        return
+    for own in spec.own_predictors:
+        columns = [spec.term_labels.index(label) for label in own.terms.labels]
+        matrix = x.own if len(spec.own_predictors) == 1 else x.own[:, columns]
+        theirs = recorded[:, [spec.margins.index(name) for name in own.margins]]
+        require_full_rank(matrix, own.terms.labels, some := theirs.any(axis=1), "the formula")
+        for name, rows in zip(own.margins, theirs.T, strict=True):
+            if (rows != some).any():
+                require_full_rank(matrix, own.terms.labels, rows, f"the rows that record {name!r}")
+    others = (
+        (spec.shared_predictor, x.shared, "shared"),
+        (spec.psi_predictor, x.psi, "zero_inflated"),
+    )
+    for predictor, matrix, where in others:
+        if predictor is not None and matrix is not x.own:
+            require_full_rank(matrix, predictor.terms.labels, recorded.any(axis=1), where)

@@ -1,0 +1,262 @@
+"""A user's data and arguments, read into a design and checked."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.laws.top_coding import capped
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli.data._counts import read_frequencies, read_recorded_counts, reject, show
+from pymc_polyaeppli.data._frames import as_frame, to_pandas
+from pymc_polyaeppli.data._rows import Rows, require_same_order
+from pymc_polyaeppli.data._table import FrequencyTable, rows_to_fit
+from pymc_polyaeppli.data.formula._columns import get_column
+from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
+from pymc_polyaeppli.data.formula._syntax import read_terms, split_formula
+from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli.model._covariates import Covariates, read_amounts, read_exposure
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._rank import require_identified
+from pymc_polyaeppli.model._specification import Predictor, Specification
+
+
+class _Learner:
+    """Learns each right side from a frame, once."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame, self.known = frame, dict[str, Any]()
+
+    def __call__(self, text: str) -> tuple[Predictor | None, Matrix, list[Matrix]]:
+        """Return the predictor, or None if it has no term; its matrix; and those of its groups."""
+        if (text := text.strip()) not in self.known:
+            terms, group_terms = read_terms(text)
+            if not terms and group_terms:
+                raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
+            groups, matrices = [], []
+            for group in group_terms:
+                theirs, matrix = Terms.learn(group.terms, self.frame)
+                levels = tuple(level_labels(self.frame, group.factor).categories)
+                groups.append(Grouping(group.factor, theirs, levels))
+                matrices.append(matrix)
+            fixed, matrix = Terms.learn(terms, self.frame) if terms else (None, None)
+            self.known[text] = fixed and Predictor(fixed, tuple(groups)), matrix, matrices
+        return self.known[text]
+
+
+def _split_formulas(formula: Any) -> list[tuple[list[str], str]]:
+    listed = formula if isinstance(formula, list | tuple) and formula else [formula]
+    parts = [split_formula(text) for text in listed]
+    names = pd.Index([name for responses, _ in parts for name in responses])
+    if names.has_duplicates:
+        raise ValueError(
+            f"The margin {names[names.duplicated()][0]!r} is named twice on the left of a formula. "
+            "Each margin needs a name of its own, and one set of terms."
+        )
+    return parts
+
+
+def counts_of(frame: pd.DataFrame, margins: Sequence[str], role: str) -> Rows:
+    """Return the margins' columns, with each row seen once."""
+    columns = pd.concat([get_column(frame, name, role) for name in margins], axis=1)
+    counts, _, upper = read_recorded_counts(columns)
+    return Rows(counts, np.ones(len(counts), dtype=np.int64), tuple(margins), upper)
+
+
+def as_recorded(spec: Specification, rows: Rows, x: Covariates | None, index: pd.Index) -> Rows:
+    """Return rows as the likelihood takes them: capped, and MISSING where not at risk."""
+    for name, theirs, ours in zip(spec.margins, rows.upper, spec.top_coded, strict=True):
+        if theirs is not None and (ours is None or theirs < ours):
+            raise ValueError(f"{name!r} has the open class {theirs}+ here, which the fit has not.")
+    counts = capped(rows.counts, spec.top_coded) if any(spec.top_coded) else rows.counts
+    at_risk = np.ones(spec.k, dtype=bool)
+    if x is not None and x.at_risk is not None:
+        at_risk = x.at_risk
+        for i, name in enumerate(spec.margins):
+            column, rule = pd.Series(counts[:, i], index), "A count needs exposure"
+            advice = "Its exposure is 0, so it must be 0 or missing."
+            reject((counts[:, i] > 0) & ~at_risk[:, i], column, rule, f"column {name!r}", advice)
+        counts = np.where(at_risk, counts, MISSING)
+    if spec.zero_truncated:
+        empty = ((counts == 0) | ~at_risk).all(axis=1) & (counts == 0).any(axis=1)
+        if (empty := empty & (rows.frequencies > 0)).any():
+            raise ValueError(
+                f"Row {show(index[empty.argmax()])} has no event, which zero_truncated=True rules "
+                "out. Drop such rows, or leave zero_truncated= out."
+            )
+    spec.base.check_size(counts if rows.frequencies.all() else counts[rows.frequencies > 0])
+    return replace(rows, counts=counts, upper=spec.top_coded)
+
+
+def _read_regression(frame: pd.DataFrame, options: Options, law: dict[str, Any]) -> Design:
+    parts = _split_formulas(options.formula)
+    margins = tuple(name for responses, _ in parts for name in responses)
+    rows, name = counts_of(frame, margins, "The formula"), options.frequencies
+    column = None if name is None else get_column(frame, name, "frequencies")
+    rows = replace(rows, frequencies=read_frequencies(column, len(frame), f"column {name!r}"))
+    rows.require_recorded()
+    exposure = options.exposures(margins)
+    exposures = read_exposure(frame, exposure, margins)
+
+    learn, own = _Learner(frame), []
+    for responses, text in parts:
+        if (predictor := learn(text)[0]) is None:
+            raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
+        own.append(replace(predictor, margins=tuple(responses)))
+    nothing: tuple[Any, Any, Any] = None, None, []
+    shared = nothing if options.shared_terms is None else learn(options.shared_terms)
+    psi = nothing
+    if isinstance(options.zero_inflated, str):
+        psi = learn(options.zero_inflated.strip().removeprefix("~"))
+        if psi[0] is None or psi[0].groups:
+            raise ValueError("zero_inflated takes fixed terms only, such as '~ x', or True.")
+    spec = Specification(
+        margins,
+        shared=shared[0] is not None,
+        exposure=exposure,
+        own_predictors=tuple(own),
+        shared_predictor=shared[0],
+        psi_predictor=psi[0],
+        **law,
+    )
+    used: set[Any] = {name for x in spec.predictors for name in x.terms.columns}
+    if clash := set(margins) & used:
+        raise ValueError(f"{sorted(clash)} cannot be both a count to explain and a covariate.")
+    for group in (group for x in spec.predictors for group in x.groups):
+        used |= {*group.factor, *group.terms.columns}
+    used |= set(exposure.values()) if isinstance(exposure, dict) else {exposure}
+    matrix = spec.join_own([learn(text)[1] for _, text in parts])
+    return Design(
+        spec,
+        rows,
+        frame.index,
+        Covariates(matrix, shared[1], psi[1], *exposures),
+        frame.loc[:, frame.columns.isin(used)],
+        group_matrices=(*(x for _, text in parts for x in learn(text)[2]), *shared[2]),
+    )
+
+
+def _read_table(data: Any, options: Options, law: dict[str, Any]) -> Design:
+    text = options.shared_terms
+    terms, groups = ([], []) if text is None else read_terms(text)
+    constant = not any(terms) and not groups
+    if options.exposure is not None or not constant or isinstance(options.zero_inflated, str):
+        raise ValueError(
+            "Terms in shared= or zero_inflated=, and exposure=, need a formula, as in 'a + b ~ 1'."
+        )
+    counts = data
+    if extra := [x for x in (options.weights, options.panel) if isinstance(x, str)]:
+        frame = as_frame(data, "A column's name")
+        counts = frame.drop(columns=[x for x in extra if x in frame.columns])
+    rows = rows_to_fit(counts, options.frequencies)
+    index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+    spec = Specification(rows.names, shared=bool(terms), **law)
+    index = pd.RangeIndex(len(rows.counts)) if index is None else index
+    return Design(spec, rows, index, is_table=isinstance(data, FrequencyTable))
+
+
+def _read_weights(data: Any, weights: Any, n_rows: int) -> Floats:
+    if isinstance(data, FrequencyTable):
+        raise ValueError("A FrequencyTable has merged its rows, so give weights= with the rows.")
+    if not isinstance(weights, str):
+        require_same_order(data, weights)
+        if np.shape(weights) != (n_rows,):
+            raise ValueError(f"weights must name a column, or give each of {n_rows} rows a number.")
+        data, weights = pd.DataFrame({"weights": weights}), "weights"
+    return read_amounts(as_frame(data), weights, "weights")
+
+
+def read_units(frame: pd.DataFrame, name: Any) -> pd.Categorical:
+    """Return each row's unit, as text."""
+    column = get_column(frame, name, "panel")
+    rule, advice = "Each row needs its unit", "Give such a row an id of its own, or drop it."
+    reject(column.isna().to_numpy(), column, rule, f"column {name!r}", advice)
+    return level_labels(frame, (name,))
+
+
+def with_units(design: Design, data: Any) -> Design:
+    """Add the units of a panel, from the data that the design was read from."""
+    if (name := design.spec.panel) is None:
+        return design
+    frame = as_frame(data, "panel=")
+    units = read_units(frame, name)
+    ids = pd.Index(frame[name].iloc[np.unique(units.codes, return_index=True)[1]], name=name)
+    return replace(design, units=units, unit_ids=ids)
+
+
+def _require_same_within_units(design: Design, values: np.ndarray, what: str) -> None:
+    assert design.units is not None
+    codes = design.units.codes
+    first = values[np.unique(codes, return_index=True)[1]]
+    if (differs := values != first[codes]).any():
+        at = differs.argmax()
+        raise ValueError(
+            f"In a panel, {what} count whole units, so they must be the same in all of a unit's "
+            f"rows. Unit {design.units[at]!r} has {first[codes[at]]:g} and {values[at]:g}."
+        )
+
+
+def read_design(data: Any, options: Options) -> Design:
+    """Check the arguments that `fit`, `select` and `build_model` share."""
+    law, data = options.law_fields(), to_pandas(data)
+    if isinstance(options.formula, str) and options.formula.isidentifier():
+        raise ValueError(
+            f"The second argument is a formula. Did you mean family={options.formula!r}?"
+        )
+    if options.formula is None:
+        design = _read_table(data, options, law)
+    else:
+        design = _read_regression(data := as_frame(data), options, law)
+    upper = design.rows.top_coded(options.limits(design.spec.margins)).upper
+    spec = replace(design.spec, top_coded=upper)
+    if options.fixed is not None:
+        spec = replace(spec, fixed=Layout(spec).read_fixed(options.fixed))
+    rows = as_recorded(spec, design.rows, design.covariates, design.index)
+    weights = (
+        None if options.weights is None else _read_weights(data, options.weights, len(rows.counts))
+    )
+    given = {"frequencies": options.frequencies, "weights": options.weights}
+    columns = {role: name for role, name in given.items() if isinstance(name, str)}
+    design = replace(design, spec=spec, rows=rows, weights=weights, counted_by=columns)
+    design = with_units(design, data)
+    if design.units is not None:
+        _require_same_within_units(design, rows.frequencies, "frequencies")
+        if weights is not None:
+            _require_same_within_units(design, weights, "weights")
+    if options.formula is not None or weights is not None or spec.factors:
+        require_identified(design)
+    return design
+
+
+def read_rows_like(spec: Specification, data: Any, role: str) -> Design:
+    """Read further rows, with their counts, for a model that has been fitted."""
+    if isinstance(data, FrequencyTable):
+        raise ValueError(f"{role} takes rows. Use the table's to_rows().")
+    frame = to_pandas(data)
+    if not isinstance(frame, pd.DataFrame) and not spec.has_formula and spec.panel is None:
+        counts = read_recorded_counts(frame)[0]
+        if counts.shape[1] != spec.k:
+            raise ValueError(f"{role} must have a column for each of {list(spec.margins)}.")
+        frame = pd.DataFrame(np.where(counts == MISSING, np.nan, counts), columns=spec.margins)
+    frame = as_frame(frame, role)
+    x = spec.covariates(frame)
+    rows = as_recorded(spec, counts_of(frame, spec.margins, role), x, frame.index)
+    return Design(spec, rows, frame.index, x, frame)
+
+
+def with_counted_rows(design: Design, counted_by: dict[str, str]) -> Design:
+    """Give further rows the frequencies and weights in the columns that a fit used, if present."""
+    assert design.frame is not None
+    frame, rows, weights = design.frame, design.rows, None
+    if (name := counted_by.get("frequencies")) is not None and name in frame.columns:
+        column = get_column(frame, name, "frequencies")
+        rows = replace(rows, frequencies=read_frequencies(column, len(frame), f"column {name!r}"))
+    if (name := counted_by.get("weights")) is not None and name in frame.columns:
+        weights = read_amounts(frame, name, "weights")
+    return replace(design, rows=rows, weights=weights)

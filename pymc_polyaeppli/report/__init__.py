@@ -1,0 +1,1 @@
+"""What a fit or a posterior says: predictions, ratios, residuals, checks and plots."""

@@ -1,0 +1,99 @@
+"""Average effects of the covariates on each margin's mean."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data._counts import to_numbers
+from pymc_polyaeppli.fitting._results import Results
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._means import STEP, Means, delta_errors
+
+
+def observation_shares(design: Design) -> Floats:
+    """Return each row's share of the observations."""
+    shares = design.rows.frequencies * (1 if design.weights is None else design.weights)
+    if design.informative.any():  # New rows may come with no counts at all.
+        shares = np.where(design.informative, shares, 0)
+    return shares / shares.sum()
+
+
+def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
+    assert design.frame is not None
+    frame = design.frame.copy(deep=False)
+    frame[name] = values
+    return frame
+
+
+def _terms(design: Design, name: str, values: Floats) -> Floats:
+    """Return the terms that a column enters, when it has these values."""
+    frame = _with_column(design, name, values)
+    using = (x.terms for x in design.spec.predictors if name in x.terms.columns)
+    return np.hstack([dense(terms.evaluate(frame, quiet=True)) for terms in using])
+
+
+def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
+    """Whether the terms move with a column, and half as far over half the step."""
+    wide, narrow = (
+        _terms(design, name, x + distance) - _terms(design, name, x - distance)
+        for distance in (step, step / 2)
+    )
+    slack = 1e-3 * np.abs(wide).max(axis=0) + 1e-10 * np.abs(_terms(design, name, x)).max(axis=0)
+    return bool(wide.any() and (np.abs(wide - 2 * narrow) <= slack).all())
+
+
+def column_levels(design: Design) -> dict[str, list[Any] | None]:
+    """Return the levels of each covariate, in the frame's order; None for a plain number."""
+    assert design.frame is not None
+    terms = [x.terms for x in design.spec.predictors]
+    levels = {name: x for each in terms for name, x in each.levels.items()}
+    return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
+
+
+def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
+    """Yield a label, a column, the two values to give it, and the distance between them."""
+    assert design.frame is not None
+    for name, levels in column_levels(design).items():
+        if levels is not None:
+            for level in levels[1:]:
+                yield f"{name}: {level} vs {levels[0]}", name, levels[0], level, 1.0
+            continue
+        x = to_numbers(design.frame[name], "Covariates", name)
+        if set(np.unique(x)) == {0, 1}:
+            yield f"{name}: 1 vs 0", name, 0.0, 1.0, 1.0
+        else:
+            # Small beside the value too, since a log or a root may end at zero.
+            step = STEP * np.where(x == 0, x.std(), np.minimum(np.abs(x), x.std()))
+            step = np.maximum(step, STEP * x.std()) if x.min() < 0 else step
+            if not (smooth := _is_smooth(design, name, x, step)):
+                warn(
+                    f"A term is a step function of {name!r}, so the mean has no slope in it. For "
+                    "the effect of the step, make that term a column."
+                )
+            yield name, name, x - step, x + step, 2 * step if smooth else np.nan
+
+
+def average_mean(
+    results: Results, design: Design, name: str, values: Any, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Return the rows' weighted means with one column set to `values`, and their Jacobian."""
+    x = results.spec.covariates(_with_column(design, name, values), quiet=True)
+    assert x is not None
+    return Means(results, x).total(weights)
+
+
+def marginal_effects(results: Results, design: Design) -> pd.DataFrame:
+    shares, rows, margins = observation_shares(design), {}, results.spec.margins
+    for label, name, before, after, distance in _contrasts(design):
+        (low, d_low), (high, d_high) = (
+            average_mean(results, design, name, x, shares / distance) for x in (before, after)
+        )
+        rows[label] = np.column_stack([high - low, delta_errors(d_high - d_low, results)])
+    index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
+    values = [rows[label][i] for i in range(len(margins)) for label in rows]
+    return pd.DataFrame(np.reshape(values, (-1, 2)), index=index, columns=["effect", "std_error"])

@@ -1,0 +1,515 @@
+"""The result of `fit`, and its file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data._frames import as_frame
+from pymc_polyaeppli.fitting import _intervals
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._results import Results, is_unmeasured
+from pymc_polyaeppli.model._covariates import has_risk_flags
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
+from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
+from pymc_polyaeppli.report import _display, _ratios
+from pymc_polyaeppli.report._effects import marginal_effects
+from pymc_polyaeppli.report._expected import expected_frequencies
+from pymc_polyaeppli.report._prediction import (
+    Prediction,
+    latent_table,
+)
+from pymc_polyaeppli.report._residuals import quantile_residuals
+from pymc_polyaeppli.report._stored import read_results, write_results
+from pymc_polyaeppli.stats._multivariate import Multivariate
+from pymc_polyaeppli.stats._view import View
+
+SAVED_LEVEL = 0.95  # The level of the profile intervals that a saved summary keeps.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model, as `fit`, `select` and `load` return it. Do not call this class yourself.
+
+    A loaded fit has no training rows. Methods that need them say so, or take rows as an argument.
+
+    Examples
+    --------
+    >>> fit = pa.fit(pa.datasets.australian_health())
+    >>> fit.n_params, round(fit.aic, 2)
+    (4, 19890.19)
+    """
+
+    _results: Results
+    _design: Design | None = None
+    _estimate: Estimate | None = None
+    _search: pd.DataFrame | None = None
+    _saved_ends: Floats | None = None
+
+    def _training(self, what: str, advice: str = "") -> tuple[Design, Estimate]:
+        if self._design is None or self._estimate is None:
+            raise ValueError(
+                f"{what} needs the training rows, which a saved fit does not hold. "
+                f"{advice or 'Fit the model again.'}"
+            )
+        return self._design, self._estimate
+
+    def _rows(self, what: str, new: Any, counted: bool = True) -> Design:
+        if new is None:
+            return self._training(what, "Give it some rows, as new=.")[0]
+        rows = read_rows_like(self._results.spec, new, what)
+        return with_counted_rows(rows, self._results.counted_by) if counted else rows
+
+    def _rows_to_average(self, what: str, new: Any) -> Design:
+        """Return rows in which the counts play no part."""
+        blank = dict.fromkeys(self._results.spec.margins, np.nan)
+        return self._rows(what, None if new is None else as_frame(new).assign(**blank))
+
+    def _distribution(self, view: View, ids: Any) -> Multivariate:
+        """Return a batch of rows, whose units in a panel are `ids`."""
+        dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
+        return Multivariate(view, self._results.spec.margins, dependent)
+
+    def _require_formula(self, what: str) -> None:
+        if not self._results.spec.has_formula:
+            raise ValueError(
+                f"{what} needs a fit with a formula. This fit's distribution is .dist."
+            )
+
+    def _warn_of_unused_history(self, frame: Any, history: Any) -> None:
+        panel = self._results.spec.panel
+        if history is not None or panel is None or panel not in frame.columns:
+            return
+        ids = frame[panel].dropna()
+        if self._design is None or ids.isin(self._design.unit_ids).any():
+            known = "may have" if self._design is None else "have"
+            warn(
+                f"Units of {panel!r} in these rows {known} earlier rows, but all are predicted for "
+                "the population. To rate each by its past, pass those rows as history=. If the "
+                "population is meant, write history=False."
+            )
+
+    def _scored(self, what: str, new: Any, history: Any) -> tuple[Design, Prediction]:
+        """Return rows that come with their counts, and their prediction."""
+        rows = self._rows(what, new, counted=what != "score")
+        if new is not None:
+            self._warn_of_unused_history(rows.frame, history)
+        elif history is not None and history is not False:
+            raise ValueError(f"{what} with history= needs the new rows that follow it.")
+        return rows, Prediction.of_scored(self._results, rows, history)
+
+    def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.DataFrame]:
+        if self._results.spec.panel is None:
+            self._require_formula(what)
+        frame = as_frame(new, what)
+        self._warn_of_unused_history(frame, history)
+        x = self._results.spec.covariates(frame)
+        return Prediction.read(self._results, frame, x, history), frame
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self._results.layout.labels, name="parameter")
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. A coefficient that runs away is infinite; one with no effect is NaN."""
+        return pd.Series(self._results.values, self._labels, name="estimate", copy=True)
+
+    @property
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance. Those that are fixed, or on the boundary, have NaN."""
+        return pd.DataFrame(self._results.cov, self._labels, self._labels, copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The square roots of the diagonal of `cov_params`."""
+        errors = np.sqrt(np.abs(self._results.cov.diagonal()))
+        return pd.Series(errors, self._labels, name="std_error")
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates, with any weights and with no prior."""
+        return self._results.loglik
+
+    @property
+    def n(self) -> int:
+        """The number of observations, or rows, with a recorded count."""
+        return self._results.n
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters. One on the boundary counts; a fixed one does not."""
+        return self._results.n_params
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; NaN for a fit with weights."""
+        return self._results.criteria[0]
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Its sample size is `n`, or a panel's units."""
+        return self._results.criteria[1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates solve their equations."""
+        return self._results.converged
+
+    @property
+    def on_boundary(self) -> tuple[str, ...]:
+        """The labels of the estimates that are at an end of their range."""
+        return tuple(self._labels[self._results.on_boundary])
+
+    @property
+    def search(self) -> pd.DataFrame | None:
+        """For a result of `select`, all the models that it tried, best first; otherwise None."""
+        return None if self._search is None else self._search.copy()
+
+    @property
+    def dist(self) -> Multivariate:
+        """The distribution of the true counts; for a regression, a batch with one for each row."""
+        spec = self._results.spec
+        rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
+        x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
+        law = spec.population_law(has_risk_flags(x))
+        return self._distribution(View.whole(law, self._results.parameters(x)), ids)
+
+    def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
+        """Return the distribution of the true counts of new rows, at the estimates.
+
+        Parameters
+        ----------
+        new_frame : DataFrame
+            The covariates and exposure of any number of rows.
+        history : DataFrame, optional
+            For a panel: earlier rows, with their counts. Each new row is predicted given its own
+            unit's history, or for the population if the unit has none. False asks for the
+            population, which otherwise comes with a warning for units that the fit saw.
+
+        Returns
+        -------
+        Multivariate
+            A batch of distributions, one for each row.
+        """
+        prediction, frame = self._prediction("predict", new_frame, history)
+        panel = self._results.spec.panel
+        return self._distribution(prediction.view(), None if panel is None else frame.get(panel))
+
+    def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
+        """Return the expected true counts of new rows, with confidence intervals.
+
+        The intervals come from the delta method on the log of the mean. They are NaN for a mean
+        that depends on a coefficient that runs away, as in a level with no events. With a
+        `history` they are for the unit's own mean, and also hold what its history leaves unknown.
+
+        Parameters
+        ----------
+        new : DataFrame
+            The covariates and exposure of any number of rows.
+        level : float
+            The confidence level.
+        history : DataFrame, optional
+            For a panel: earlier rows, as in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper``, by row and margin.
+        """
+        quantile = _intervals.wald_quantile(level, self._results.df)
+        prediction, frame = self._prediction("predict_mean", new, history)
+        mean = prediction.mean().ravel()
+        lower, upper = map(np.ravel, prediction.interval(quantile))
+        levels = [frame.index.to_flat_index(), self._results.spec.margins]
+        index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
+        return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
+
+    def score(self, new: Any = None, *, history: Any = None) -> pd.Series:
+        """Return each row's log-probability, for its counts as they would be recorded.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with counts, covariates and exposure. The default is the training rows. Each row
+            is scored once, whatever its frequency or weight.
+        history : DataFrame, optional
+            For a panel: earlier rows, as in `predict`.
+
+        Returns
+        -------
+        Series
+            The log score, by row. Its sum over held-out rows measures how well a model predicts.
+        """
+        rows, prediction = self._scored("score", new, history)
+        view = prediction.view(recorded=True)
+        return pd.Series(view.logpmf(rows.rows.counts), rows.labels, name="score")
+
+    def residuals(self, new: Any = None, *, random_seed: Any = None) -> pd.DataFrame:
+        """Return randomised quantile residuals, which are standard normal if the model is right.
+
+        Each is the normal quantile of a random point between P(N < count) and P(N <= count), for
+        the margin as it is recorded. They are correlated within a row, and within a panel's unit.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with counts, covariates and exposure. The default is the training rows.
+        random_seed : int or Generator, optional
+            The seed of the random points.
+
+        Returns
+        -------
+        DataFrame
+            A column for each margin, and a row for each observation. A missing count gives NaN.
+        """
+        rng = np.random.default_rng(random_seed)
+        return quantile_residuals(self._results, self._rows("residuals", new), rng)
+
+    def latent(self, new: Any = None) -> pd.DataFrame:
+        """Return what the counts say about each row's, or each unit's, unseen state.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with counts, covariates and exposure. The default is the training rows.
+
+        Returns
+        -------
+        DataFrame
+            Each class's probability ``class[1]``, ..., or each factor's expected value
+            ``factor[1]``, ...; then each rate's expected multiplier ``multiplier[a]``, ..., which
+            in a panel is the unit's bonus-malus factor.
+        """
+        rows = self._rows("latent", new, counted=False)
+        return latent_table(self._results, rows if new is None else with_units(rows, rows.frame))
+
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each covariate's effect on each margin's mean, averaged over the data.
+
+        The effect of a number is a slope. That of a category, or of a column of 0 and 1, is a
+        change from the first level. Standard errors and intervals come from the delta method.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``effect``, ``std_error``, ``lower`` and ``upper``, by margin and covariate.
+        """
+        quantile = _intervals.wald_quantile(level, self._results.df)
+        self._require_formula("marginal_effects")
+        effects = marginal_effects(self._results, self._training("marginal_effects")[0])
+        half = quantile * effects["std_error"]
+        return effects.assign(lower=effects["effect"] - half, upper=effects["effect"] + half)
+
+    def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
+        """Return the factor by which one unit of each term multiplies each margin's mean.
+
+        With ``shared=False`` that is ``exp(beta)`` in every row. With shared clusters, under WMPA,
+        or with terms in `zero_inflated`, it differs between rows. The result is then the ratio of
+        the means averaged over the training rows, and its heading says so.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of the Wald intervals.
+        new : DataFrame, optional
+            Other rows to average over, with covariates and exposure. A loaded fit has none.
+
+        Returns
+        -------
+        DataFrame
+            ``ratio``, ``lower``, ``upper`` and ``p_value``, by margin and term. A level is compared
+            with the reference level. ``attrs["method"]`` names the kind of ratio.
+        """
+        quantile = _intervals.wald_quantile(level, self._results.df)
+        self._require_formula("rate_ratios")
+        exact = _ratios.is_multiplicative(self._results)
+        design = None if exact else self._rows_to_average("A ratio of averaged means", new)
+        return _ratios.rate_ratios(self._results, design, quantile)
+
+    def anova(self) -> pd.DataFrame:
+        """Test whether each term has any effect, on any margin, with the other terms kept.
+
+        These are Wald tests, so they use robust standard errors if the fit has them. A term with a
+        coefficient that runs away has NaN; `likelihood_ratio` can test it. With G clusters, the
+        p-value is that of Hotelling's F test, for a covariance with G - 1 degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            The chi-square ``statistic``, its ``df`` and the ``p_value``, by term.
+        """
+        self._require_formula("anova")
+        return _ratios.anova(self._results)
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        params: Any = None,
+        replications: int = 1000,
+        random_seed: Any = None,
+        n_jobs: int | None = None,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        method : {"profile", "wald", "bootstrap"}, optional
+            A profile interval inverts the likelihood-ratio test, and holds on the boundary, where
+            Wald's is NaN. The bootstrap resamples observations, a panel's units or clusters, and
+            gives percentiles. The default is "profile"; for moment estimates, robust standard
+            errors and loaded fits it is "wald".
+        params : str or list of str, optional
+            Labels such as ``"beta[a, x]"``, or names such as ``"rho"``. The default is all.
+        replications : int
+            The size of the bootstrap.
+        random_seed : int or Generator, optional
+            The bootstrap's seed.
+        n_jobs : int, optional
+            The bootstrap's joblib workers, -1 for all cores. The result does not depend on it.
+        progressbar : bool
+            Whether long work shows its progress.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, by parameter. A fixed parameter has NaN.
+        """
+        results, layout = self._results, self._results.layout
+        chosen = np.arange(len(layout.labels))
+        if params is not None:
+            found = (
+                layout.find(key, "params")[1].ravel() for key in np.atleast_1d(params).tolist()
+            )
+            chosen = pd.unique(np.concatenate([chosen[:0], *found]))
+            chosen = chosen[chosen >= 0]
+        method = method or ("profile" if self._estimate and self._estimate.has_profile else "wald")
+        if method not in ("wald", "profile", "bootstrap"):
+            raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")
+        estimate = None
+        if method != "wald":
+            estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
+        if estimate is None:
+            ends = _intervals.wald(layout, results.values, results.cov, level, results.df)
+        elif method == "bootstrap":
+            options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
+            ends = _intervals.bootstrap(estimate, level, replications, **options)
+            # Each resample has the one cluster that decides a coefficient, or lacks its level.
+            lacking = is_unmeasured(results.unmeasured, results.working_cov.diagonal())
+            ends[layout.held | lacking] = np.nan
+        elif estimate.has_profile:
+            which = np.isin(np.arange(len(layout.labels)), chosen)
+            ends = _intervals.profile(estimate, level, which, progressbar)
+        else:
+            raise ValueError(
+                "A profile interval trusts the likelihood, which moment estimates and robust "
+                "standard errors do not. Use method='wald' or 'bootstrap'."
+            )
+        return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
+
+    def _summary_ends(self, level: float) -> Floats:
+        if self._estimate is not None:
+            return _intervals.wald_or_profile(self._estimate, level)
+        results = self._results
+        ends = _intervals.wald(results.layout, results.values, results.cov, level, results.df)
+        if self._saved_ends is not None and level != SAVED_LEVEL:
+            warn(
+                "A profile interval needs the training rows, so a saved fit has those on the "
+                f"boundary for level={SAVED_LEVEL} only."
+            )
+        return ends if self._saved_ends is None or level != SAVED_LEVEL else self._saved_ends
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return estimates, standard errors and Wald intervals.
+
+        On the boundary the interval is a profile one. A regression or a mixture, for which that
+        takes longer, leaves it to `conf_int`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``on_boundary``, by parameter.
+        """
+        lower, upper = self._summary_ends(level).T
+        table = pd.concat([self.params, self.std_errors], axis=1)
+        return table.assign(lower=lower, upper=upper, on_boundary=self._results.on_boundary)
+
+    def expected(self) -> pd.DataFrame:
+        """Return ``observed`` and ``expected`` frequencies, indexed by the recorded counts.
+
+        The cells are all those up to the largest counts or, if that is over 10,000, those seen. In
+        a top-coded margin, the limit stands for that many or more.
+        """
+        sample = self._training("expected")[1].likelihood.sample
+        return expected_frequencies(self._results, sample)
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit to one JSON file, which `load` reads. It holds no training row.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. If it exists, it is replaced in one step.
+        """
+        results = self._results
+        for predictor in results.spec.predictors:
+            predictor.terms.require_rowwise()
+        ends = self._summary_ends(SAVED_LEVEL)
+        has_profiles = np.isfinite(ends[np.isnan(results.cov.diagonal())]).any()
+        content = {"results": write_results(results), "intervals": ends if has_profiles else None}
+        write_atomically(path, write_document("fit", content))
+
+    def __repr__(self) -> str:
+        return _display.as_text(self._results)
+
+    def _repr_html_(self) -> str:
+        return _display.as_html(self._results)
+
+
+def load(path: str | Path) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. One that is damaged, not a saved fit, or of a later format is a ValueError.
+
+    Returns
+    -------
+    Fit
+        It predicts, scores and summarises as the original did, but has no training rows.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pa.fit(pa.datasets.australian_health()).save(f"{folder}/health.json")
+    ...     round(pa.load(f"{folder}/health.json").aic, 2)
+    19890.19
+    """
+
+    def build(content: dict[str, Any]) -> Fit:
+        ends = content["intervals"] and np.array(content["intervals"], dtype=float)
+        return Fit(read_results(content["results"]), _saved_ends=ends)
+
+    return read_document("fit", Path(path).expanduser().read_bytes(), repr(str(path)), build)

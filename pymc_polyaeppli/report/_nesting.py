@@ -1,0 +1,229 @@
+"""The likelihood-ratio test of one fit within another."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.fitting._results import Results
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._layout import Variable
+from pymc_polyaeppli.report._fit import Fit
+
+ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """The result of `likelihood_ratio`."""
+
+    statistic: float
+    """Twice the gain in log-likelihood."""
+    df: int
+    """The number of further parameters."""
+    p_value: float
+
+
+def require_same_data(fits: dict[Any, Any]) -> None:
+    """Refuse fits whose log-likelihoods cannot be compared."""
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise ValueError(f"{name!r} must be a result of pa.fit; got {type(fit).__name__}.")
+    (first, ours), *others = ((name, fit._results) for name, fit in fits.items())
+    for name, theirs in others:
+        if ours.digest != theirs.digest:
+            raise ValueError(
+                f"{first!r} and {name!r} are fits of different data: their counts, weights or "
+                f"top-coding differ (n = {ours.n:,} and {theirs.n:,})."
+            )
+
+
+def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
+    """Return each linear predictor's terms, and its matrix if the fit has its rows."""
+    spec, x = fit._results.spec, fit._design and fit._design.covariates
+    found: dict[str, tuple[Any, Any]] = {}
+    for margin in spec.margins if spec.has_formula else ():
+        columns = [spec.term_labels.index(label) for label in spec.terms_of(margin).labels]
+        found[repr(margin)] = spec.terms_of(margin), x.own[:, columns] if x else None
+    for name, predictor in (("shared", spec.shared_predictor), ("psi", spec.psi_predictor)):
+        if predictor is not None:
+            found[name] = predictor.terms, getattr(x, name) if x else None
+    return found
+
+
+def _differs(small: Results, large: Results, key: str, by_name: bool = False) -> bool:
+    """Whether two fits' values of something differ. A file of format 1 has only its name."""
+    if key not in small.fingerprint or key not in large.fingerprint:
+        return by_name
+    return not np.allclose(small.fingerprint[key], large.fingerprint[key], 1e-9, 1e-12)
+
+
+def _paired_rows(small: Design | None, large: Design | None) -> list[Ints] | None:
+    """Return an order for each fit's rows in which they pair up, if there is one."""
+    if small is None or large is None or small.frame is None or large.frame is None:
+        return None
+    common, counts, orders = small.frame.columns.intersection(large.frame.columns), [], []
+    for design, frame in ((small, small.frame), (large, large.frame)):
+        theirs = design.rows.counts[:, np.argsort(design.spec.margins)]
+        ranks = [pd.factorize(np.asarray(frame[name]), sort=True)[0] for name in common]
+        orders.append(np.lexsort([*ranks, *theirs.T]))
+        counts.append(theirs[orders[-1]])
+    return orders if np.array_equal(counts[0], counts[1]) else None
+
+
+def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
+    theirs, orders = _designs(large), _paired_rows(small._design, large._design)
+    for name, (terms, matrix) in _designs(small).items():
+        other, other_matrix = theirs.get(name, (None, None))
+        if orders and other is not None:
+            inner, outer = dense(matrix)[orders[0]], dense(other_matrix)[orders[1]]
+            outer = outer / np.linalg.norm(outer, axis=0)
+            left = np.linalg.norm(inner - outer @ np.linalg.lstsq(outer, inner)[0], axis=0)
+            extra = np.array(terms.labels)[left > 1e-6 * np.linalg.norm(inner, axis=0)].tolist()
+        else:
+            extra = [x for x in terms.columns if other is None or x not in other.columns]
+            unmatched = [
+                label
+                for label in (terms.labels if other is not None and not extra else ())
+                if label not in other.labels
+                or _differs(small._results, large._results, f"term {label}")
+            ]
+            if unmatched:
+                warn(
+                    f"The second fit lacks {unmatched} in the terms of {name}, or has other values "
+                    "of them. Without the same rows in both, the test cannot check that the "
+                    "second's terms span those. If they do not, it is not valid."
+                )
+        if extra:
+            yield f"only the first has {extra} in the terms of {name}"
+
+
+def _value_in(results: Results, label: str, variable: Variable) -> float | None:
+    """Return the value at which a fit holds another model's parameter, or None if it is free."""
+    layout = results.layout
+    if label in layout.labels:
+        at = np.array([layout.labels.index(label)])
+    elif alike := [x for x in layout.variables.values() if x.parameter == variable.parameter]:
+        if variable.is_coefficient:
+            return 0.0 if alike[0].is_coefficient else None
+        at = alike[0].present
+    else:
+        return None if variable.is_coefficient else variable.parameter.off
+    values = results.values[at]
+    return float(values[0]) if layout.held[at].all() and (values == values[0]).all() else None
+
+
+def _unnested(small: Fit, large: Fit) -> Iterator[str]:
+    """Yield each plain reason why the first model is no special case of the second."""
+    ours, theirs = small._results.spec, large._results.spec
+    if ours.family != theirs.family and not (ours.family == "mpa" and theirs.base.shape):
+        yield f"{theirs.base.label} does not contain {ours.base.label}"
+    if ours.zero_truncated != theirs.zero_truncated:
+        yield "they differ in zero_truncated"
+    if _differs(small._results, large._results, "exposure", ours.exposure != theirs.exposure):
+        yield "they differ in exposure"
+    if (ours.mixing_law() is not None or ours.base.ties_margins) and _differs(
+        small._results, large._results, "panel", ours.panel != theirs.panel
+    ):
+        yield "they differ in panel"
+    for name in ("shared", "zero_inflated", "classes", "factors"):
+        if getattr(ours, name) > getattr(theirs, name):
+            yield f"the first has more of {name}="
+    layout = large._results.layout
+    if (
+        ours.rho_margins > theirs.rho_margins
+        and _value_in(small._results, "rho", layout.variables["rho"]) is None
+    ):
+        yield "only the first has a rho for each margin"
+    for label, value in theirs.fixed.items():
+        if _value_in(small._results, label, layout.find(label, "fixed")[0]) != value:
+            yield f"only the second holds {label} at {value:g}"
+    yield from _unnested_terms(small, large)
+
+
+def _tests_a_boundary(small: Results, large: Results) -> bool:
+    """Whether the smaller model holds a parameter that the larger frees at an end of its range."""
+    if small.spec.shared < large.spec.shared or small.spec.zero_inflated < large.spec.zero_inflated:
+        return True
+    layout = large.layout
+    return any(
+        _value_in(small, layout.labels[at], x) in (x.values.lower, x.values.upper)
+        for x in layout.variables.values()
+        for at in x.present[~layout.held[x.present]]
+    )
+
+
+def _adds_unidentified(small: Results, large: Results) -> bool:
+    """Whether the larger model has parameters that mean nothing where it equals the smaller."""
+    ours, theirs = small.spec, large.spec
+    if (ours.classes, ours.factors) != (theirs.classes, theirs.factors):
+        return True
+    shared, psi = (
+        x is not None and len(x.terms.labels) > 1
+        for x in (theirs.shared_predictor, theirs.psi_predictor)
+    )
+    if theirs.shared and not ours.shared and (shared or theirs.classes or theirs.factors):
+        return True
+    return theirs.zero_inflated and not ours.zero_inflated and psi
+
+
+def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it.
+
+    If the smaller model lies on the boundary of the larger, as with ``rho = 0`` or no shared
+    clusters, the reference is an equal mixture of chi-square laws with df and df - 1 degrees of
+    freedom. That is exact in large samples for one such parameter, and conservative for several.
+    No chi-square law holds for the number of classes or factors, nor for a shared rate or zero
+    inflation that is added together with its covariates or multipliers. There the p-value is NaN.
+
+    Parameters
+    ----------
+    small, large : Fit
+        Maximum-likelihood fits of the same counts, without weights. Fits that are plainly not
+        nested are refused.
+
+    Returns
+    -------
+    LikelihoodRatio
+        It has the attributes ``statistic``, ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> table = pa.datasets.australian_health()
+    >>> test = pa.likelihood_ratio(pa.fit(table), pa.fit(table, rho_margins=True))
+    >>> round(test.statistic, 1), test.df
+    (69.9, 1)
+    """
+    require_same_data({"small": small, "large": large})
+    ours, theirs = small._results, large._results
+    if ours.weighted or {ours.method, theirs.method} != {"mle"}:
+        raise ValueError(
+            "A likelihood-ratio test needs maximum-likelihood fits with no weights. Use anova()."
+        )
+    df, statistic = theirs.n_params - ours.n_params, 2 * (theirs.loglik - ours.loglik)
+    reasons = [] if df > 0 else ["the second must have more parameters than the first"]
+    reasons += _unnested(small, large)
+    reasons += ["the second fits worse"] if statistic < -2 * ROUNDING else []
+    if reasons:
+        raise ValueError(f"The models are not nested: {reasons[0]}. pa.compare ranks any fits.")
+    statistic = max(statistic, 0.0)
+    if {ours.errors, theirs.errors} != {"model"}:
+        warn("This test trusts the likelihood, and ignores the robust errors. anova() uses them.")
+    if _adds_unidentified(ours, theirs):
+        warn(
+            "The statistic has no chi-square law for the number of classes or factors, nor for a "
+            "shared rate or zero inflation that is added together with its effects. So there is "
+            "no p-value. Compare their BIC, or their scores on held-out rows."
+        )
+        return LikelihoodRatio(statistic, df, np.nan)
+    p_value = chdtrc(df, statistic)
+    if _tests_a_boundary(ours, theirs):
+        fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-8)
+        p_value = (p_value + fewer) / 2
+    return LikelihoodRatio(statistic, df, float(p_value))

@@ -1,0 +1,211 @@
+"""A fit's distributions for rows: for the population, or given each unit's history."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.laws.at_risk import AT_RISK
+from pymc_polyaeppli._core.laws.law import Law, take_rows
+from pymc_polyaeppli._core.laws.top_coding import open_at
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.mixing.history import UNIT, AfterHistory, History
+from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
+from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli.data._frames import as_frame, to_pandas
+from pymc_polyaeppli.data.formula._grouping import match_levels
+from pymc_polyaeppli.fitting._results import Results
+from pymc_polyaeppli.model._covariates import Covariates, has_risk_flags
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._reading import read_rows_like, read_units
+from pymc_polyaeppli.report._means import Means, log_interval, relative
+from pymc_polyaeppli.stats._view import View
+
+STEP = 1e-4  # Of differences in a prediction from history, in standard errors.
+BLUR = 0.2  # Enough to fill the gaps between the nodes of a lattice.
+
+
+def _history(
+    results: Results,
+    law: Mixture,
+    rows: Design,
+    unit: Ints,
+    n_units: int,
+    working: Floats | None = None,
+) -> History:
+    """Sort rows by their unit's number, leaving out those whose number is negative."""
+    order = np.flatnonzero(unit >= 0)[np.argsort(unit[unit >= 0], kind="stable")]
+    parameters = results.parameters(rows.covariates, working)
+    inputs = take_rows(parameters.inputs(unit.shape), order)
+    inputs[AT_RISK.name] = np.ones((1, results.spec.k))  # The counts are MISSING where not at risk.
+    counts = open_at(rows.rows.counts[order], results.spec.top_coded)
+    return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
+
+
+def _quantiles(
+    weights: Floats, logs: Floats, errors: Floats, blur: float, quantile: float
+) -> Floats:
+    """Return both tails' quantiles of a value at a random node plus a normal error.
+
+    `logs` is by row, node and margin. The share `blur` of its variance is spread out as normal.
+    """
+    weights, errors = weights[..., None], errors[:, None]
+    mean = (weights * logs).sum(axis=1, keepdims=True)
+    variance = (weights * (logs - mean) ** 2).sum(axis=1, keepdims=True)
+    centres = mean + np.sqrt(1 - blur) * (logs - mean)
+    width = np.sqrt(blur * variance + errors**2 + 1e-20)
+    targets = ndtr([-quantile, quantile]).reshape(2, 1, 1, 1)
+    below = centres.min(axis=1, keepdims=True) - quantile * width
+    above = centres.max(axis=1, keepdims=True) + quantile * width
+    for _ in range(40):
+        middle = (below + above) / 2
+        is_low = (weights * ndtr((middle - centres) / width)).sum(axis=-2, keepdims=True) < targets
+        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
+    return above[:, :, 0]
+
+
+def _includes(history: Any, frame: pd.DataFrame) -> bool:
+    """Whether a history has all of a frame's rows, with the same index and values."""
+    if not history.index.is_unique or not frame.index.isin(history.index).all():
+        return False
+    columns = frame.columns.intersection(history.columns)
+    return history.loc[frame.index, columns].equals(frame[columns])
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """New rows and, for a panel, each one's unit and the earlier rows of those units."""
+
+    results: Results
+    x: Covariates | None
+    n_rows: int
+    past: Design | None = None
+    unit: Any = None
+    past_unit: Any = None
+
+    @classmethod
+    def read(
+        cls, results: Results, frame: pd.DataFrame, x: Covariates | None, history: Any
+    ) -> "Prediction":
+        spec = results.spec
+        if history is None or history is False:
+            return cls(results, x, len(frame))
+        if spec.panel is None:
+            raise ValueError(
+                "history= needs a fit with panel=, in which a unit's rows share something."
+            )
+        units = read_units(frame, spec.panel)
+        earlier = to_pandas(history)
+        if isinstance(earlier, pd.DataFrame) and earlier.empty:
+            return cls(results, x, len(frame))
+        earlier = as_frame(earlier, "history=")
+        known = read_units(earlier, spec.panel)
+        found = match_levels(spec.panel, units.categories, known.categories)
+        numbers = np.full(len(known.categories), -1)
+        numbers[found[found >= 0]] = np.flatnonzero(found >= 0)
+        past = read_rows_like(spec, earlier, "history")
+        return cls(results, x, len(frame), past, units.codes.astype(np.int64), numbers[known.codes])
+
+    @classmethod
+    def of_scored(cls, results: Results, rows: Design, history: Any) -> "Prediction":
+        """Return the prediction of rows that come with their counts."""
+        frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
+        prediction = cls.read(results, frame, rows.covariates, history)
+        if prediction.past is not None and _includes(prediction.past.frame, frame):
+            warn(
+                "history= includes the very rows that are scored, so each is predicted from its "
+                "own counts, and the result is too good. Give only the earlier rows."
+            )
+        return prediction
+
+    def _unit_histories(self, mixing: Mixture, working: Floats | None = None) -> History:
+        assert self.past is not None
+        n_units = self.unit.max() + 1
+        return _history(self.results, mixing, self.past, self.past_unit, n_units, working)
+
+    def law(self, working: Floats | None = None) -> tuple[Law, Parameters]:
+        """Return the law of the true counts, and its parameters for each row."""
+        spec, at_risk = self.results.spec, has_risk_flags(self.x)
+        parameters = self.results.parameters(self.x, working).broadcast_to((self.n_rows,))
+        mixing = spec.mixing_law(at_risk)
+        if self.past is None or mixing is None:
+            return spec.population_law(at_risk), parameters
+        history = self._unit_histories(mixing, working)
+        if spec.classes:
+            return mixing, parameters.replace(weights=history.posterior[0][self.unit])
+        by_unit = parameters.only(mixing.base.parameters).extend({UNIT: 1.0 * self.unit})
+        return AfterHistory(mixing.base, history), by_unit
+
+    def view(self, recorded: bool = False) -> View:
+        law, parameters = self.law()
+        return View.whole(self.results.spec.as_recorded(law) if recorded else law, parameters)
+
+    def mean(self, working: Floats | None = None) -> Floats:
+        law, parameters = self.law(working)
+        return law.mean(parameters)
+
+    def interval(self, quantile: float) -> tuple[Floats, Floats]:
+        """Return an interval for each mean. With a history, that is the mean of the unit itself."""
+        means, errors = self.mean(), self.log_errors()
+        mixing = self.results.spec.mixing_law(has_risk_flags(self.x))
+        if self.past is None or mixing is None:
+            return log_interval(means, errors, quantile)
+        history, ends = self._unit_histories(mixing), np.empty((2, *means.shape))
+        parameters = self.results.parameters(self.x).broadcast_to((self.n_rows,))
+        for rows in history.batches(self.unit, 1):
+            weights, multipliers = history.nodes(self.unit[rows]).padded()
+            each = parameters.only(mixing.base.parameters).take(rows).with_new_axis()
+            by_node = mixing.base.mean(each.replace(**scale_rates(each.arrays, multipliers)))
+            logs, blur = (
+                np.log(np.maximum(by_node, 1e-300)),
+                BLUR * isinstance(mixing, LatticeMixture),
+            )
+            ends[:, rows] = _quantiles(weights, logs, errors[rows], blur, quantile)
+        lower, upper = np.exp(ends) * (means > 0)
+        return lower, upper
+
+    def log_errors(self) -> Floats:
+        """Return the standard errors of the means' logs; NaN where a coefficient runs away."""
+        population = None if self.x is None else Means(self.results, self.x).log_errors()
+        if population is not None and self.past is None:
+            return population
+        errors = relative(self._differenced_errors(), self.mean())
+        return errors if population is None else np.where(np.isnan(population), np.nan, errors)
+
+    def _differenced_errors(self) -> Floats:
+        """Difference the means along each principal axis of the estimates' covariance."""
+        results, mean = self.results, self.mean()
+        if np.isnan(results.working_cov).any():
+            return np.full(mean.shape, np.nan)
+        sd = np.sqrt(np.abs(results.working_cov.diagonal()))
+        unit = np.where(sd > 0, sd, 1)
+        variances, axes = np.linalg.eigh(results.working_cov / unit / unit[:, None])
+        total, layout = np.zeros(mean.shape), results.layout
+        for step in STEP * (axes * np.sqrt(np.abs(variances)) * sd[:, None]).T[variances > 1e-12]:
+            moved = np.clip(results.working + step, layout.lower, layout.upper)
+            total += ((self.mean(moved) - mean) / STEP) ** 2
+        return np.sqrt(total)
+
+
+def latent_table(results: Results, rows: Design) -> pd.DataFrame:
+    """Return each row's or unit's posterior mean of its latent state and of its multipliers."""
+    spec = results.spec
+    # Only a panel treats GammaMPA as a mixture. Other data are a panel with a row for each unit.
+    law = replace(spec, panel=spec.panel or "row").mixing_law()
+    if law is None:
+        raise ValueError("latent needs a fit with classes=, factors= or family='gamma_mpa'.")
+    unit, index = np.arange(len(rows.index)), rows.labels
+    if rows.units is not None:
+        unit, index = rows.units.codes.astype(np.int64), rows.unit_ids
+    state, multipliers, _ = _history(results, law, rows, unit, len(index)).posterior
+    columns = [f"class[{i + 1}]" for i in range(spec.classes)]
+    columns += [f"factor[{i + 1}]" for i in range(spec.factors)]
+    values = np.hstack(
+        [state[:, : len(columns)], multipliers if spec.shared else multipliers[:, :-1]]
+    )
+    columns += [f"multiplier[{name}]" for name in spec.margins]
+    return pd.DataFrame(values, index, columns + (["multiplier_shared"] if spec.shared else []))

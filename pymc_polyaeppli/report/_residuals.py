@@ -1,0 +1,52 @@
+"""Residuals that are standard normal under the fitted model."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, ndtri_exp
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
+from pymc_polyaeppli.fitting._results import Results
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._prediction import Prediction
+from pymc_polyaeppli.stats._view import View
+
+FAINT = 1e-6  # One minus a sum keeps too few digits of a smaller lower tail.
+
+
+def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return the logs of P(N < count), P(N = count) and P(N > count), for one margin."""
+    log_at = margin.logpmf(counts[:, None])
+    log_reached = margin.logpmf(np.where(counts > 0, AT_LEAST + counts, MISSING)[:, None])
+    with np.errstate(all="ignore"):
+        log_below = np.log(np.maximum(-np.expm1(log_reached), 0))
+        log_above = log_reached + np.log(np.maximum(-np.expm1(log_at - log_reached), 0))
+    for row in np.flatnonzero((counts > 0) & (log_below < np.log(FAINT))):
+        log_below[row] = logsumexp(margin.take(row).logpmf(np.arange(counts[row])[:, None]))
+    # Where the upper tail underflows, its terms fall off like those of a geometric series.
+    if len(far := np.flatnonzero((log_reached == -np.inf) & (log_at > -np.inf))):
+        log_next = margin.take(far).logpmf(counts[far, None] + 1)
+        log_above[far] = log_next - np.log(-np.expm1(log_next - log_at[far]))
+    return log_below, log_at, np.nan_to_num(log_above, nan=-np.inf, neginf=-np.inf)
+
+
+def quantile_residuals(results: Results, rows: Design, rng: np.random.Generator) -> pd.DataFrame:
+    """Return the randomised quantile residuals of Dunn and Smyth (1996), for each observation."""
+    spec, counts = results.spec, rows.rows.counts
+    check_grid(
+        float(rows.rows.frequencies.sum()) * spec.k, "These residuals", "Use a sample of the rows."
+    )
+    each = np.repeat(np.arange(len(counts)), rows.rows.frequencies)
+    view = Prediction(results, rows.covariates, len(counts)).view(recorded=True)
+    residuals = np.empty((len(each), spec.k))
+    for i, column in enumerate(counts.T):
+        below, at, above = (x[each] for x in _log_tails(view.select([i]), np.maximum(column, 0)))
+        share = rng.random(len(each))
+        below = np.logaddexp(below, at + np.log(share))
+        above = np.logaddexp(above, at + np.log1p(-share))
+        smaller = np.minimum(below, above)
+        found = np.where(below < above, 1, -1) * ndtri_exp(
+            np.where(smaller > -np.inf, smaller, -690)
+        )
+        residuals[:, i] = np.where(column[each] == MISSING, np.nan, found)
+    return pd.DataFrame(residuals, rows.labels[each], list(spec.margins))

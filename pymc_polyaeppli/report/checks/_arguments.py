@@ -1,0 +1,38 @@
+"""Reading the arguments that the checks share."""
+
+from typing import Any
+
+from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report.checks._source import FitSource, Source
+
+
+def read_source(
+    result: Any, model: Any, var_name: str | None, replications: int | None, default: int
+) -> Source:
+    if isinstance(result, Fit):
+        if model is not None or var_name is not None:
+            raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")
+        count = check_count("replications", default if replications is None else replications, 2)
+        return FitSource(result._training("A check")[1], count)
+    if not hasattr(result, "children"):
+        raise ValueError(
+            f"Expected the result of pa.fit or of pm.sample; got {type(result).__name__}."
+        )
+    if replications is not None:
+        raise ValueError(
+            "A posterior gives one replicate for each draw. For fewer, thin it: "
+            "idata.sel(draw=slice(None, None, 10))."
+        )
+    from pymc_polyaeppli.report.checks._posterior_source import (
+        PosteriorSource,
+    )  # This imports PyMC.
+
+    source = PosteriorSource(result, model, var_name)
+    if source.changed:
+        warn(
+            f"The model's data {source.changed} are not those that the posterior saw. This checks "
+            "the present ones; if they are placeholders, restore the data with pm.set_data."
+        )
+    return source

@@ -1,0 +1,70 @@
+"""Replicated frequency tables beside the observed one."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli.report.checks._arguments import read_source
+from pymc_polyaeppli.report.checks._classes import PairTables
+
+
+def predictive_frequencies(
+    result: Any,
+    *,
+    model: Any = None,
+    var_name: str | None = None,
+    replications: int | None = None,
+    random_seed: Any = None,
+) -> xr.DataTree:
+    """Draw data sets like the observed one, and tabulate each pair of margins.
+
+    A margin's classes are its counts up to the largest seen, or 16 ranges of them; then a
+    remainder such as ``10+``; then ``missing``, if it ever is. So each pair's table sums to n.
+
+    Parameters
+    ----------
+    result : Fit or DataTree
+        The result of `fit`, or of `pm.sample`.
+    model : Model, optional
+        For a posterior: any model that observes one of this library's distributions. The default
+        is the model in context.
+    var_name : str, optional
+        Which variable, if the model observes several.
+    replications : int, optional
+        For a fit: how many tables to draw at its estimates, 1,000 by default. A posterior gives
+        one for each draw.
+    random_seed : int or Generator, optional
+        The seed of the replicates.
+
+    Returns
+    -------
+    DataTree
+        ``frequency`` by chain, draw and cell in ``posterior_predictive``, and by cell in
+        ``observed_data``. The coordinates ``margin_a``, ``class_a``, ``margin_b`` and ``class_b``
+        say what each cell counts.
+
+    Examples
+    --------
+    >>> tables = pa.predictive_frequencies(pa.fit(pa.datasets.australian_health()), random_seed=1)
+    >>> int(tables.observed_data["frequency"].sel(cell="visits=1, medications=0"))
+    224
+    """
+    source = read_source(result, model, var_name, replications, 1000)
+    tables = PairTables(source.counts, source.names, source.upper)
+    n_samples = int(np.prod(source.samples))
+    check_grid(float(n_samples) * tables.size, "These tables", "Use fewer draws or replications.")
+    replicated = np.empty((n_samples, tables.size), dtype=np.int64)
+    for row, replicate in zip(replicated, source.replicates(random_seed), strict=True):
+        row[:] = tables.count(*replicate)
+    observed = tables.count(source.counts, source.frequencies).astype(np.int64)
+    coords = {name: ("cell", values) for name, values in tables.coords().items()}
+    samples = {"chain": np.arange(source.samples[0]), "draw": np.arange(source.samples[1])}
+    predictive = (("chain", "draw", "cell"), replicated.reshape(*source.samples, -1))
+    return xr.DataTree.from_dict(
+        {
+            "posterior_predictive": xr.Dataset({"frequency": predictive}, {**coords, **samples}),
+            "observed_data": xr.Dataset({"frequency": ("cell", observed)}, coords),
+        }
+    )

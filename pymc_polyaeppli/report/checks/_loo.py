@@ -1,0 +1,131 @@
+"""Leave-one-out cross-validation that respects frequencies."""
+
+import dataclasses
+import hashlib
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.bayes._posterior import get_model
+from pymc_polyaeppli.distributions._observed import frequencies_name
+from pymc_polyaeppli.report.checks._consistency import PosteriorMismatch
+from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
+
+CHUNK = 2**21  # Log-likelihoods held at one time: 16 MB, of which ArviZ makes a few copies.
+
+
+def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
+    """Return the effective share of the draws, as `az.loo` measures it.
+
+    A constant, such as the diagonal of a correlation matrix, has no effective sample size.
+    """
+    if samples[0] == 1:
+        return 1.0
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sizes = az.ess(idata["posterior"].to_dataset(), method="mean")
+    each = np.hstack([x.to_numpy().ravel() for x in sizes.values()])
+    return float(np.nanmean(each) / np.prod(samples))
+
+
+_orders: dict[bytes, bytes] = {}
+"""For each set of observations scored so far, a digest of the order in which they last came."""
+
+
+def _warn_of_another_order(counts: Ints, origins: Ints) -> None:
+    """`az.compare` pairs observations by position, and cannot tell if their orders differ."""
+    rows = counts[origins]
+    observations, order = (hashlib.sha256(x).digest() for x in (rows[np.lexsort(rows.T)], rows))
+    if _orders.get(observations, order) != order:
+        warn(
+            "An earlier pa.loo scored these observations in another order, as a table sorts its "
+            "frame's rows. Between the two, az.compare would give a wrong dse and wrong weights. "
+            "Build both models on the same table, or on the same frame."
+        )
+    _orders[observations] = order
+
+
+def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
+    """Estimate predictive accuracy by PSIS-LOO, leaving out one observation at a time.
+
+    `arviz.compare` pairs observations by position, so build its models on the same table, or on the
+    same frame. Within one process, a change of order gets a warning.
+
+    On a frequency table `az.loo` counts each cell once, which is wrong. This gives what `az.loo`
+    gives on the table's rows, and it needs no log-likelihood group.
+
+    Parameters
+    ----------
+    idata : DataTree
+        The result of `pm.sample`.
+    model : Model, optional
+        Any model that observes one of this library's distributions; by default the one in context.
+    var_name : str, optional
+        Which variable, if it observes several.
+
+    Returns
+    -------
+    ELPDData
+        Pointwise, for `az.compare`. Observations come in the order of the model's rows. A table
+        sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
+    """
+    try:
+        source = PosteriorSource(idata, model, var_name)
+    except PosteriorMismatch as mismatch:
+        stored, repeats = idata.children.get("log_likelihood"), frequencies_name(mismatch.name)
+        if stored is None or mismatch.name not in stored or repeats in get_model(idata, model):
+            raise
+        return az.loo(idata, var_name=mismatch.name, pointwise=True)
+    if source.changed:
+        raise ValueError(
+            f"The model's data {source.changed} are not those that the posterior saw, so none can "
+            "be left out. Restore them with pm.set_data, or pass the model that was sampled."
+        )
+    check_grid(float(source.frequencies.sum()), "The pointwise results", "Compare by AIC instead.")
+    efficiency = _relative_efficiency(idata, source.samples)
+    n_samples = int(np.prod(source.samples))
+    parts, fitted = [], []
+    step = max(1, CHUNK // n_samples)
+    with progress("LOO", len(source.counts)) as advance:
+        for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
+            counts = source.counts[rows]
+            logp = np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
+            tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # One warning covers all chunks.
+                part = az.loo(tree, pointwise=True, reff=efficiency)
+            parts.append(dataclasses.replace(part, log_weights=None))
+            fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
+            advance(len(counts))
+    origins = source.origins
+    _warn_of_another_order(source.counts, origins)
+    elpd, pareto_k = (
+        xr.DataArray(
+            np.hstack([getattr(part, name) for part in parts])[origins],
+            {"observation": np.arange(len(origins))},
+            name=name,
+        )
+        for name in ("elpd_i", "pareto_k")
+    )
+    if unreliable := int((pareto_k > parts[0].good_k).sum()):
+        warn(
+            f"Pareto k is above {parts[0].good_k:.2f} for {unreliable} observations, so LOO may "
+            "be too hopeful about them. The result's pareto_k shows which they are."
+        )
+    return dataclasses.replace(
+        parts[0],
+        elpd=float(elpd.sum()),
+        se=float(elpd.std(ddof=1) * np.sqrt(elpd.size)),
+        p=float(source.frequencies @ np.hstack(fitted) - elpd.sum()),
+        n_data_points=elpd.size,
+        warning=bool(unreliable),
+        elpd_i=elpd,
+        pareto_k=pareto_k,
+    )

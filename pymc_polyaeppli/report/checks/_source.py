@@ -1,0 +1,84 @@
+"""The observed counts behind a fit or a posterior, and the parameters that it gives them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.laws.top_coding import Limits, TopCoded
+from pymc_polyaeppli._core.mixing.mixture import Units
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli._core.simulate import Replicate, Replicator
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.model._covariates import has_risk_flags
+
+
+@dataclass
+class Source(ABC):
+    """Each row of `counts` was seen at least once, with at least one margin recorded."""
+
+    law: Law
+    """The law of what is recorded."""
+    counts: Ints
+    frequencies: Ints
+    names: tuple[str, ...]
+    samples: tuple[int, int]
+    """The numbers of chains and of draws."""
+    units: Units | None = None
+
+    @abstractmethod
+    def parameters(self) -> Iterator[Parameters]:
+        """Yield the parameters of each draw: one set for all rows, or a batch with one for each."""
+
+    @property
+    def upper(self) -> Limits:
+        return self.law.upper if isinstance(self.law, TopCoded) else (None,) * len(self.names)
+
+    @cached_property
+    def replicator(self) -> Replicator:
+        return Replicator(self.law, self.counts, self.frequencies, self.units)
+
+    def replicates(self, random_seed: Any, progressbar: bool = True) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the counts and frequencies of one replicated data set for each draw."""
+        rng = np.random.default_rng(random_seed)
+        with progress("Replicates", self.samples[0] * self.samples[1], progressbar) as advance:
+            for parameters in self.parameters():
+                yield self.replicator.draw(parameters, rng)[:2]
+                advance(1)
+
+
+class FitSource(Source):
+    """Every draw has the estimates as its parameters. Weights play no part in the counting."""
+
+    def __init__(self, estimate: Estimate, replications: int) -> None:
+        spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
+        at_risk, is_panel = has_risk_flags(sample.covariates), spec.panel is not None
+        law = (is_panel and spec.mixing_law(at_risk)) or spec.population_law(at_risk)
+        super().__init__(
+            spec.as_recorded(law),
+            sample.counts,
+            sample.frequencies,
+            spec.margins,
+            (1, replications),
+            sample.units if is_panel else None,
+        )
+        self.estimate = estimate
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        likelihood = self.estimate.likelihood
+        values = likelihood.layout.unpack(likelihood.layout.from_working(self.estimate.working))
+        found = likelihood.spec.parameters(values, likelihood.sample.covariates)
+        return found if likelihood.sample.is_table else found.broadcast_to(self.frequencies.shape)
+
+    def parameters(self) -> Iterator[Parameters]:
+        return iter([self._parameters] * self.samples[1])
+
+    def draw(self, rng: np.random.Generator) -> Replicate:
+        return self.replicator.draw(self._parameters, rng)

@@ -1,0 +1,1 @@
+"""The plots, each of which is an ArviZ PlotCollection."""

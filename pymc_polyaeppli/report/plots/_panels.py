@@ -1,0 +1,124 @@
+"""What the plots share: predictive tables as arrays, and a panel for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report.checks._classes import NOT_RECORDED
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of one or two margins. `replicated` has the draws on an extra first axis."""
+
+    names: list[str]
+    classes: list[list[str]]
+    observed: Floats
+    replicated: Floats
+
+    def margin(self, i: int) -> "Table":
+        """Sum over the other margin, and leave out the rows that did not record this one."""
+        other = tuple(j - len(self.names) for j in range(len(self.names)) if j != i)
+        n = len([label for label in self.classes[i] if label != NOT_RECORDED])
+        sums = (x.sum(axis=other)[..., :n] for x in (self.observed, self.replicated))
+        return Table([self.names[i]], [self.classes[i][:n]], *sums)
+
+    def outside(self, ci_prob: float) -> tuple[Floats, Floats, np.ndarray]:
+        """Return the ends of each cell's predictive interval, and where the data fall outside."""
+        lower = np.quantile(self.replicated, (1 - ci_prob) / 2, axis=0, method="lower")
+        upper = np.quantile(self.replicated, (1 + ci_prob) / 2, axis=0, method="higher")
+        return lower, upper, (self.observed < lower) | (self.observed > upper)
+
+
+def read_tables(tables: Any) -> list[Table]:
+    try:
+        observed = tables["observed_data"]["frequency"]
+        replicated = tables["posterior_predictive"]["frequency"].transpose(..., "cell").to_numpy()
+        cells = pd.DataFrame(
+            {x: observed[x] for x in ("margin_a", "margin_b", "class_a", "class_b")}
+        )
+    except (KeyError, TypeError, IndexError):
+        raise ValueError(
+            f"Expected the result of pa.predictive_frequencies; got {type(tables).__name__}."
+        ) from None
+    found = []
+    for (a, b), part in cells.groupby(["margin_a", "margin_b"], sort=False):
+        names = [str(a), str(b)][: 1 + bool(b)]
+        classes = [part[x].unique().tolist() for x in ("class_a", "class_b")[: len(names)]]
+        shape, at = [len(labels) for labels in classes], part.index.to_numpy()
+        found.append(
+            Table(
+                names,
+                classes,
+                observed.to_numpy()[at].reshape(shape),
+                replicated[..., at].reshape(-1, *shape),
+            )
+        )
+    return found
+
+
+def panels[T](
+    items: dict[str, T],
+    dim: str,
+    size: tuple[float, float],
+    draw: Callable[[Axes, T], Any],
+    /,
+    variable: str = "frequency",
+    **kwargs: Any,
+) -> Any:
+    """Return a PlotCollection with one panel for each item, labelled by its key."""
+    tables = list(items.values())
+    data = xr.Dataset({variable: (dim, np.arange(len(tables)))}, {dim: list(items)})
+    wrap = kwargs.setdefault("col_wrap", 2 if len(tables) == 4 else min(len(tables), 3))
+    inches = (size[0] * min(wrap, len(tables)) + 1, size[1] * -(-len(tables) // wrap) + 0.5)
+    options = {"figsize": inches, "layout": "constrained"} | kwargs.pop("figure_kwargs", {})
+    collection = az.PlotCollection.wrap(
+        data, cols=[dim], backend="matplotlib", figure_kwargs=options, **kwargs
+    )
+    artist = "frequencies" if variable == "frequency" else variable
+    collection.map(lambda index, target, **_: draw(target, tables[int(index)]), artist)
+    return collection
+
+
+def add_legend(collection: Any, columns: int) -> Any:
+    """Put the first panels' legend above all of them, and return the collection."""
+    figure = collection.viz["figure"].item()
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for each in pairs for handle, label in each}
+    options = {"loc": "outside upper center", "ncols": columns, "frameon": False, "fontsize": 9}
+    figure.legend(handles.values(), handles.keys(), **options)
+    return collection
+
+
+def set_text(axes: Axes, title: str, x: str, y: str) -> None:
+    """Label a panel with text that may hold a user's names, in which $ is no formula."""
+    plain: dict[str, Any] = {"parse_math": False, "usetex": False}
+    axes.set_title(title, fontsize=11, **plain)
+    axes.set_xlabel(x, fontsize=10, **plain)
+    axes.set_ylabel(y, fontsize=10, **plain)
+    axes.tick_params(labelsize=9)
+
+
+def require_fit(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise ValueError(f"Expected the result of pa.fit; got {type(fit).__name__}.")
+    return fit
+
+
+def label_classes(axis: Any, name: str, classes: list[str]) -> None:
+    ranges = any("-" in label for label in classes)
+    slant = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        if axis.axis_name == "x" and (ranges or NOT_RECORDED in classes)
+        else {}
+    )
+    axis.set_ticks(range(len(classes)), classes, fontsize=9, **slant)
+    axis.set_label_text(name, parse_math=False, usetex=False)
