@@ -61,3 +61,10 @@ def test_an_error_names_every_unseen_level_and_counts_the_rows():
         fitted("plain").predict(new)
     with pytest.raises(ValueError, match=r"'x' has nan in row 1\. There are 2 such rows"):
         fitted("plain").predict(new.assign(g="u", x=[0, np.nan, 1, np.nan]))
+
+
+@pytest.mark.parametrize("twin", ["Ce\u0301bu", "C\u00e9bu.", "\uff23\u00e9bu", "C\u00e9bu\x01"])
+def test_levels_that_differ_in_their_encoding_or_a_full_stop_are_named(twin):
+    data = people().assign(g=np.resize(["C\u00e9bu", twin, "A+", "A-"], 400))
+    with pytest.warns(UserWarning, match=r"has the levels \['[^']*', '[^']*'\]\. They differ"):
+        pa.fit(data, "a ~ g", shared=False)

@@ -1,6 +1,7 @@
 """Warnings about text columns that were probably meant otherwise. C() takes a column as it is."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
@@ -32,15 +33,22 @@ def warn_of_numbers_as_text(column: pd.Series) -> None:
     )
 
 
+def _as_read(level: str) -> str:
+    """Return a level without what a reader overlooks: case, spacing, encoding and a full stop."""
+    text = unicodedata.normalize("NFKC", level).casefold()
+    return "".join(x for x in text if x.isprintable() and x != " ").removesuffix(".")
+
+
 def warn_of_lookalikes(name: str, levels: Iterable[object]) -> None:
-    """Name the levels that differ only in their case or spacing."""
+    """Name the levels that read the same."""
     spellings: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            spellings.setdefault(" ".join(level.split()).casefold(), []).append(level)
+            spellings.setdefault(_as_read(level), []).append(level)
     if alike := [found for found in spellings.values() if len(found) > 1]:
         more = f", and {len(alike) - 1:,} more such sets" if len(alike) > 1 else ""
         warn(
-            f"{name!r} has the levels {alike[0]}{more}. They differ only in case or spacing, and "
-            "are kept apart. If they are one level, tidy the column, as with .str.strip()."
+            f"{name!r} has the levels {alike[0]}{more}. They differ only in case or spacing, or "
+            "in a mark that is easy to miss, and are kept apart. If they are one level, tidy the "
+            "column, as with .str.strip()."
         )
