@@ -25,7 +25,8 @@ from pymc_polyaeppli.fitting._maximum import Solution, quick_maximum
 from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
-from pymc_polyaeppli.model._options import MAX_CLASSES, Options
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
 from pymc_polyaeppli.optimize._newton import Optimum
 from pymc_polyaeppli.report._fit import Fit
 

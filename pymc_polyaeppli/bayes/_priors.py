@@ -12,7 +12,8 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.parameters import Parameter
-from pymc_polyaeppli.model._layout import ABSENT, Layout
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._variable import ABSENT
 
 _EXAMPLE = "such as pm.Gamma.dist(2, 1)"
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.laws.zeros import PSI
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, WEIGHTS
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, LOADINGS
+from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
@@ -82,27 +81,6 @@ def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) ->
     return "the data need no alpha, so the fit is that of family='mpa'."
 
 
-def _mixing_boundaries(estimate: Estimate) -> Iterator[str]:
-    layout, values, lost = estimate.likelihood.layout, estimate.values, estimate.on_boundary
-    if layout.spec.classes:
-        for number in (np.flatnonzero(values[layout.positions_of(WEIGHTS)] == 0) + 1).tolist():
-            yield (
-                f"Class {number} is empty: a further class gains nothing, or would coincide with "
-                "another. Use fewer classes."
-            )
-        for at in np.unique(layout.positions_of(MULTIPLIERS)):
-            if at >= 0 and lost[at] and values[at] == 0:
-                yield f"{layout.labels[at]} is 0: that class has no clusters of that kind."
-    for number, places in enumerate(
-        layout.positions_of(LOADINGS) if layout.spec.factors else (), 1
-    ):
-        theirs = np.nan_to_num(values[(at := places[places >= 0])[lost[at]]])
-        if len(theirs) and not np.nan_to_num(values[at]).any():
-            yield f"Factor {number} has no loadings: it gains nothing. Use fewer factors."
-        elif theirs.any():
-            yield f"A loading of factor {number} is at the end of its range. Try classes instead."
-
-
 def _boundaries(estimate: Estimate) -> Iterator[str]:
     likelihood, layout = estimate.likelihood, estimate.likelihood.layout
     labels, values, lost = np.array(layout.labels), estimate.values, estimate.on_boundary
@@ -120,7 +98,7 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 "fewer terms."
             )
     for variable in layout.variables.values():
-        if variable.is_coefficient or variable.parameter in (WEIGHTS, MULTIPLIERS, LOADINGS):
+        if variable.is_coefficient or variable.parameter in layout.spec.mixing.adds:
             continue
         for i, at in enumerate(variable.present):
             if lost[at]:
@@ -129,7 +107,9 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                     margin = margins[i] if variable.dims else None
                     reason = _reason(likelihood, variable.parameter, margin)
                 yield f"{labels[at]} is {values[at]:.4g}: {reason}"
-    yield from _mixing_boundaries(estimate)
+    yield from layout.spec.mixing.boundary_notes(
+        layout.mixing_part(values), layout.mixing_part(lost, False), layout.mixing_part(labels, "")
+    )
 
 
 def problems(estimate: Estimate) -> Iterator[str]:

@@ -15,7 +15,7 @@ from pymc_polyaeppli.fitting._maximum import Solution, find_maximum
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._sandwich import decided_by_one
-from pymc_polyaeppli.fitting._settle import empty_factors, moot
+from pymc_polyaeppli.fitting._settle import moot, switched_off
 from pymc_polyaeppli.optimize._newton import Objective, Optimum
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
@@ -97,7 +97,7 @@ class Estimate:
 
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
-        mixed = self.likelihood.latent is not None
+        mixed = self.likelihood.mixing is not None
         search = {"hints": [self.theta], "only_hints": True, "check": False, "like": self.theta}
         search = search if mixed else {}
         other = type(self)(
@@ -118,7 +118,7 @@ class Estimate:
     @cached_property
     def _pinned(self) -> Flags:
         at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
-        return at_bound | self._moot | empty_factors(self.likelihood, self.theta)
+        return at_bound | self._moot | switched_off(self.likelihood.layout, self.theta)
 
     @cached_property
     def _runaway(self) -> Floats:
@@ -154,9 +154,8 @@ class Estimate:
         """The estimates as users see them. One that runs away is infinite, or NaN if it is moot."""
         likelihood, layout, working = self.likelihood, self.likelihood.layout, self.working
         values = layout.report(working)
-        if likelihood.latent is not None:
-            at = likelihood.latent.positions
-            values[at[self._moot[at]]] = np.nan
+        at = likelihood.latent.positions
+        values[at[self._moot[at]]] = np.nan
         for label, value in layout.spec.fixed.items():
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:
@@ -191,11 +190,13 @@ class Estimate:
             clusters = likelihood.sample.unit_clusters
             correction = 1.0 if clusters is None else (clusters.max() + 1) / clusters.max()
             cov = correction * cov @ likelihood.score_products(self.theta) @ cov
-        if (latent := likelihood.latent) is not None:
-            jacobian = latent.standardising_jacobian(self.theta)
-            jacobian[self._pinned[latent.positions]] = 0.0
-            cov[latent.positions] = jacobian @ cov[latent.positions]
-            cov[:, latent.positions] = cov[:, latent.positions] @ jacobian.T
+        at, jacobian = (
+            likelihood.latent.positions,
+            likelihood.latent.standardising_jacobian(self.theta),
+        )
+        jacobian[self._pinned[at]] = 0.0
+        cov[at] = jacobian @ cov[at]
+        cov[:, at] = cov[:, at] @ jacobian.T
         return cov
 
     @cached_property

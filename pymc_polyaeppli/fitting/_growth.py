@@ -7,25 +7,21 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._starts import carried_over
 from pymc_polyaeppli.model._covariates import has_risk_flags
 from pymc_polyaeppli.model._layout import Layout
-
-RANDOM_STARTS = 6  # For classes. Their seed is fixed, so a fit gives the same answer each time.
-MOST_PARENTS = 4  # A new class splits off one of so many of the largest.
-LEAST_LOG = -3.0  # A start's log weights and multipliers stay above this, so that they can move.
+from pymc_polyaeppli.model.mixing._mixing import Start
 
 
 def smaller_model(likelihood: Likelihood) -> Likelihood:
-    spec = likelihood.spec
-    classes, factors = spec.classes - 1 if spec.classes > 2 else 0, max(spec.factors - 1, 0)
-    panel = spec.panel if classes or factors else None
+    spec, mixing = likelihood.spec, likelihood.spec.mixing.smaller()
+    panel = spec.panel if mixing.adds else None
+    classes, factors = (mixing.size * (mixing.option == x) for x in ("classes", "factors"))
     smaller = replace(spec, classes=classes, factors=factors, panel=panel, fixed={})
-    own = set() if likelihood.latent is None else set(likelihood.latent.positions.tolist())
-    labels = set(Layout(smaller).labels) - {likelihood.layout.labels[at] for at in own}
+    own = {likelihood.layout.labels[at] for at in likelihood.latent.positions}
+    labels = set(Layout(smaller).labels) - own
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}
     sample = likelihood.sample
     sample = sample if panel or not spec.panel else replace(sample, unit_labels=None)
@@ -48,100 +44,25 @@ def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> F
     return np.log1p(np.clip(excess / np.maximum(means.T * weights @ means, 1e-300), -0.8, 50))
 
 
-def _directions(cov: Floats) -> list[Floats]:
-    """Return loadings along the principal axes, the strongest first."""
-    variances, axes = np.linalg.eigh(cov)
-    return list((axes * np.sqrt(np.maximum(variances, 0.01))).T[::-1])
-
-
 class Growth:
     def __init__(self, likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> None:
-        assert likelihood.latent is not None
-        self.likelihood, self.latent = likelihood, likelihood.latent
+        self.likelihood, self.mixing = likelihood, likelihood.spec.mixing
         self.base = carried_over(smaller, theta, likelihood, np.zeros(len(likelihood.lower)))
-        self.theirs = {} if smaller.latent is None else smaller.latent.working(theta[None])
+        self.previous = smaller.layout.mixing_part(theta)
         self.cov = _dependence(likelihood, smaller, theta)
 
-    def _point(self, rho: float, spread: float, **working: Floats) -> Floats:
-        """Return the smaller model's point, with its rho and 1 / alpha scaled by these."""
+    def _point(self, start: Start) -> Floats:
         likelihood, theta = self.likelihood, self.base.copy()
+        shares = {"rho": start.rho_share, "alpha": start.variance_share}
         for x in likelihood.layout.variables.values():
-            if x.stem in ("rho", "alpha"):
-                theta[x.present] *= rho if x.stem == "rho" else spread
-        theta = self.latent.put(theta, {name: value[None] for name, value in working.items()})
-        clipped = np.clip(theta, likelihood.lower, likelihood.upper)
-        standard = self.latent.standard(clipped)
-        return np.clip(
-            standard if np.isfinite(standard).all() else clipped, likelihood.lower, likelihood.upper
-        )
-
-    def _classes(self) -> tuple[Floats, Floats]:
-        if not self.theirs:
-            return np.zeros(1), np.zeros((1, len(self.cov) + 1))
-        return self.theirs["weights"][0], self.theirs["multipliers"][0]
-
-    def _loadings(self) -> Floats:
-        return self.theirs["loadings"][0] if self.theirs else np.empty((0, len(self.cov) + 1))
+            theta[x.present] *= shares.get(x.stem, 1.0)
+        theta = likelihood.clip(likelihood.layout.with_mixing_part(theta, start.working))
+        standard = likelihood.latent.standard(theta)
+        return likelihood.clip(standard) if np.isfinite(standard).all() else theta
 
     def nested(self) -> Floats:
         """Return the smaller model itself, as a point of this one."""
-        if self.likelihood.spec.classes:
-            weights, logs = self._classes()
-            return self._point(
-                1, 1, weights=np.append(weights, -1e3), multipliers=np.vstack([logs, 0 * logs[0]])
-            )
-        if self.likelihood.spec.factors:
-            return self._point(1, 1, loadings=np.pad(self._loadings(), [(0, 1), (0, 0)]))
-        return self._point(1, 1, alpha=np.zeros(()))
+        return self._point(Start(self.mixing.nested(self.previous, len(self.cov))))
 
     def starts(self) -> Iterator[Floats]:
-        spec = self.likelihood.spec
-        if spec.classes:
-            return self._class_starts()
-        if spec.factors:
-            return self._factor_starts()
-        sd = np.sqrt(max(np.expm1(self.cov.mean()), 0.01))
-        return (
-            self._point(rho, 1, alpha=np.array(size * sd)) for rho, size in ((0.5, 1), (1, 0.3))
-        )
-
-    def _class_starts(self) -> Iterator[Floats]:
-        weights, logs = (np.maximum(x, LEAST_LOG) for x in self._classes())
-        k = len(self.cov)
-        contrasts = [x / np.abs(x).max() for x in _directions(self.cov)[1:3]]
-        directions = [np.ones(k + 1), *(np.append(x, 0.0) for x in contrasts)]
-        for parent in sorted(np.argsort(-weights, kind="stable")[:MOST_PARENTS]):
-            for number, direction in enumerate(directions):
-                # The new class takes a small part of the parent's, on either side, or half of it.
-                splits = [(0.15, 1.3), (0.3, -2.0)] if number == 0 else [(0.5, 1.5), (0.1, -2.0)]
-                for share, distance in splits:
-                    shares = np.append(weights, weights[parent] + np.log(share))
-                    shares[parent] += np.log1p(-share)
-                    moved = np.vstack([logs, logs[parent] + (1 - share) * distance * direction])
-                    moved[parent] -= share * distance * direction
-                    yield self._point(0.8, 0.5, weights=shares, multipliers=moved)
-        rng, size = np.random.default_rng(0), len(weights) + 1
-        for number in range(RANDOM_STARTS):
-            moved = rng.normal(0, 0.8, (size, 1)) + rng.normal(
-                0, 0.3 + 0.15 * number, (size, k + 1)
-            )
-            shares = LOG.apply(rng.dirichlet(np.full(size, 2.0)))
-            yield self._point(*rng.permutation([0.2, 1.0]), weights=shares, multipliers=moved)
-
-    def _factor_starts(self) -> Iterator[Floats]:
-        before, k = self._loadings(), len(self.cov)
-        left = self.cov - before[:, :k].T @ before[:, :k]
-        between = left - np.diag(left.diagonal())
-        largest = np.abs(between).max(axis=1)
-        # A factor may explain the covariances, or take over the largest variances as well.
-        common = _directions(between + np.diag(np.minimum(largest, np.abs(left.diagonal()))))
-        strong = _directions(left)
-        plans = [
-            (common[0], 0.9, 0.5),
-            (strong[0], 0.5, 0.1),
-            *((x, 0.9, 0.5) for x in strong[1:2]),
-        ]
-        for new, rho, spread in plans:
-            loadings = np.vstack([before, np.append(np.clip(new, -1.5, 1.5), new.mean())])
-            rotation = np.linalg.qr(loadings[:, : len(loadings)])[0]
-            yield self._point(rho, spread, loadings=rotation.T @ loadings)
+        return map(self._point, self.mixing.starts(self.previous, self.cov))

@@ -9,54 +9,47 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
-from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli.model._layout import ABSENT, Layout
+from pymc_polyaeppli.model._layout import Layout
 
 COMPLEX_STEP = 1e-30
 STEP = 1e-5
 
 
 class Latent:
-    """The natural parameters are the law's A, with a column for each rate, and then its B."""
+    """The natural parameters are those of `Mixture`: its coefficients, and then its weighting."""
 
-    def __init__(self, layout: Layout, law: Mixture, held: Flags) -> None:
-        self.layout, self.law = layout, law
-        self.places = {x.name: layout.positions_of(x) for x in law.adds}
-        self.held = {name: np.append(held, True)[at] for name, at in self.places.items()}
-        everywhere = np.concatenate([at.ravel() for at in self.places.values()])
-        self.positions = np.sort(everywhere[everywhere != ABSENT])
-        self.links = {x.parameter.name: x.link for x in layout.variables.values()}
+    def __init__(self, layout: Layout, held: Flags) -> None:
+        self.layout, self.mixing = layout, layout.spec.mixing
+        self.held = layout.mixing_part(held, True)
+        own = [x for x in layout.variables.values() if x.parameter in self.mixing.adds]
+        self.positions = np.array([at for x in own for at in x.present], dtype=int)
+        self.links = {x.parameter.name: x.link for x in own}
 
-    def working(self, thetas: Any) -> dict[str, Any]:
-        """Return the working values by name, for rows of theta. What is absent is zero."""
-        padded = np.concatenate([thetas, np.zeros((len(thetas), 1))], axis=1)
-        return {name: padded[:, at] for name, at in self.places.items()}
+    def standard(self, theta: Any) -> Any:
+        working = self.mixing.standard_form(self.layout.mixing_part(theta), self.held)
+        return self.layout.with_mixing_part(theta, working)
 
-    def put(self, theta: Floats, working: Arrays) -> Floats:
-        padded = np.append(theta, 0.0)
-        for name, at in self.places.items():
-            padded[at] = working[name][0]
-        return padded[:-1]
-
-    def standard(self, theta: Floats) -> Floats:
-        return self.put(theta, self.law.standard_form(self.working(theta[None]), self.held))
+    def _gaps(self, theta: Floats) -> Floats:
+        return self.mixing.natural(self.layout.mixing_part(theta[None]), self.held)[2]
 
     def inputs(self, theta: Floats) -> tuple[Arrays, float]:
         """Return the law's own inputs, and the penalty."""
-        working = self.working(theta[None])
-        gaps = self.law.coefficients(working, self.held)[2]
-        if gaps.size:
-            working = self.law.standard_form(working, self.held)
+        gaps = self._gaps(theta)
+        working = self.layout.mixing_part((self.standard(theta) if gaps.size else theta)[None])
         values = {
-            x.name: x.link.apply(self.links[x.name].invert(working[x.name])) for x in self.law.adds
+            x.name: x.link.apply(self.links[x.name].invert(working[x.name]))
+            for x in self.mixing.adds
         }
         return values, 0.5 * float((gaps**2).sum())
 
     def _natural(self, thetas: Any) -> Any:
         """Return the natural parameters, and minus the penalty after them."""
-        a, b, gaps = self.law.coefficients(self.working(thetas), self.held)
-        a = np.broadcast_to(a, (*a.shape[:2], self.layout.spec.k + 1)).reshape(len(a), -1)
-        return np.concatenate([a, b, -0.5 * (gaps**2).sum(axis=1, keepdims=True)], axis=1)
+        coefficients, weighting, gaps = self.mixing.natural(
+            self.layout.mixing_part(thetas), self.held
+        )
+        by_rate = np.broadcast_to(coefficients, (*coefficients.shape[:2], self.layout.spec.k + 1))
+        penalty = 0.5 * (gaps**2).sum(axis=1, keepdims=True)
+        return np.concatenate([by_rate.reshape(len(thetas), -1), weighting, -penalty], axis=1)
 
     def derivatives(self, theta: Floats, gradient: Floats) -> tuple[Floats, Floats, Floats]:
         """Take a gradient in the natural parameters to the law's part of theta.
@@ -77,15 +70,10 @@ class Latent:
         if not self.n_constraints:
             return np.eye(len(self.positions))
         points = theta + 1j * COMPLEX_STEP * np.eye(len(theta))[self.positions]
-        moved = self.law.standard_form(self.working(points), self.held)
-        result = np.zeros((len(points), len(theta) + 1))
-        for name, at in self.places.items():
-            result[:, at] = moved[name].imag / COMPLEX_STEP
-        return result[:, self.positions].T
+        return self.standard(points).imag[:, self.positions].T / COMPLEX_STEP
 
     @property
     def n_constraints(self) -> int:
         """How many fewer free parameters there are than free entries of theta."""
-        theta = np.full((1, len(self.layout.labels)), -0.3)
-        theta[:, self.layout.held] = self.layout.lower[self.layout.held]
-        return int((self.law.coefficients(self.working(theta), self.held)[2] != 0).sum())
+        anywhere = np.where(self.layout.held, self.layout.lower, -0.3)
+        return int(np.count_nonzero(self._gaps(anywhere)))

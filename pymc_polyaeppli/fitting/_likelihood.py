@@ -77,9 +77,7 @@ class Likelihood(Objective):
 
     def _hold(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper, spec = lower, upper, self.spec
-        self.latent = (
-            None if self.mixing is None else Latent(self.layout, self.mixing, lower == upper)
-        )
+        self.latent = Latent(self.layout, lower == upper)
         tied = spec.shared or self.row_law.family.ties_margins
         independent = not (tied or spec.zero_inflated or spec.zero_truncated)
         self.passes = Passes(self.inputs, self.inputs.free_columns(lower, upper), independent)
@@ -136,22 +134,13 @@ class Likelihood(Objective):
 
     def step_length(self, step: Floats) -> float:
         """Only logs and loadings are limited; the model is nearly quadratic in the rest."""
-        if self.inputs.regressed:
-            step = step * self.inputs.step_weights
-        elif self.latent is None:
-            return 0.0
-        if self.latent is None:
-            return float(np.linalg.norm(step)) / LONGEST_STEP
-        own = np.abs(step[self.latent.positions]).max() * (2 if self.uses_quadrature else 1)
-        rest = (
-            np.linalg.norm(np.delete(step, self.latent.positions)) if self.inputs.regressed else 0
-        )
-        return float(max(own, rest)) / LONGEST_STEP
+        own = np.abs(step[self.latent.positions]).max(initial=0) / self.spec.mixing.longest_step
+        rest = np.delete(step * self.inputs.step_weights, self.latent.positions)
+        return max(own, np.linalg.norm(rest) / LONGEST_STEP if self.inputs.regressed else 0.0)
 
     @cached_property
     def n_params(self) -> int:
-        constraints = 0 if self.latent is None else self.latent.n_constraints
-        return int((self.lower < self.upper).sum()) - constraints
+        return int((self.lower < self.upper).sum() - self.latent.n_constraints)
 
     def _split(self, n_rows: int) -> Iterator[Chunk]:
         sample, spec, x = self.sample, self.spec, self.sample.covariates
@@ -176,7 +165,7 @@ class Likelihood(Objective):
         n_rows = min(ROWS * (1 + len(theta) // WIDE), self._rows_for_a_thread)
         most = MOVED / (1 + len(self.passes) * self.inputs.width)
         n_rows = min(n_rows, int(most) + 1)
-        if self.latent is not None and self.mixing is not None:
+        if self.mixing is not None:
             own, penalty = self.latent.inputs(theta)
             nodes = self.mixing.typical_nodes(
                 own | {"lam": np.empty((1, self.spec.k))}, self.accuracy
@@ -220,7 +209,6 @@ class Likelihood(Objective):
 
     def _contraction(self, theta: Floats, jacobian: Floats) -> Floats:
         """Return the Jacobian of the extended vector in theta."""
-        assert self.latent is not None
         natural = np.zeros((len(jacobian), len(theta)))
         natural[:, self.latent.positions] = jacobian
         return np.vstack([np.eye(len(theta)), natural])
@@ -231,7 +219,7 @@ class Likelihood(Objective):
         for more_gradient, more_hessian in parts:
             gradient += more_gradient
             hessian += more_hessian
-        if self.latent is None:
+        if self.mixing is None:
             return gradient, hessian
         at, n = self.latent.positions, len(theta)
         jacobian, slope, bend = self.latent.derivatives(theta, gradient[n:])
@@ -261,14 +249,14 @@ class Likelihood(Objective):
                 total = sums @ scores + total if np.ndim(total) else sums @ scores
         products = np.zeros((size, size))
         products[np.ix_(places, places)] = total if clusters is None else dense(total.T @ total)
-        if self.latent is None:
+        if self.mixing is None:
             return products
         jacobian = self.latent.derivatives(theta, np.zeros(size - len(theta)))[0]
         contraction = self._contraction(theta, jacobian)
         return contraction.T @ products @ contraction
 
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
-        if self.latent is not None or not (free := self.lower < self.upper).any():
+        if self.mixing is not None or not (free := self.lower < self.upper).any():
             return False
         # Scaling all frequencies moves no maximum, so it must not change the answer.
         information = -hessian[np.ix_(free, free)] / self.sample.frequencies.min()

@@ -14,7 +14,8 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.bayes._priors import check_priors, resized, support
 from pymc_polyaeppli.distributions._fused import INTERPRETED
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.model._layout import ABSENT, Layout
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.optimize._newton import Objective, natural_steps
 
 LARGEST_SHAPE = 1e10  # A prior takes alpha itself, which must stay finite.

@@ -76,7 +76,7 @@ def _polish(objective: Objective, likelihood: Likelihood, theta: Floats) -> Opti
 
 def rough_maximum(likelihood: Likelihood) -> Floats:
     """Return a point near the highest maximum, for a larger model to grow from."""
-    if likelihood.latent is None:
+    if likelihood.mixing is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4).theta
     return _race(
         likelihood.with_accuracy(ROUGH), _grown(likelihood).starts(), likelihood.spec.factors
@@ -126,7 +126,7 @@ def quick_maximum(
     Unless it is to `grow` from a smaller model, it starts from the `hints` alone.
     """
     likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the caller's keeps no nodes.
-    if likelihood.latent is None:
+    if likelihood.mixing is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4)
     some = _subsample(likelihood)
     points = _grown(some, smaller).starts() if grow else hints
@@ -150,7 +150,7 @@ def find_maximum(
     factors are labelled as in the point `like`, if there is one.
     """
     objective = make(likelihood)
-    if likelihood.latent is None:
+    if likelihood.mixing is None:
         inside = getattr(objective, "moved_inside", iter)
         optimum = maximize_from_each(objective, inside(starts(likelihood)))
         more = chain(hints, revived(likelihood, optimum.theta))
@@ -165,8 +165,8 @@ def find_maximum(
     theta = solution.optimum.theta
     has_prior = getattr(objective, "has_prior", False)
     settled = standard_form(likelihood, theta)
-    settled = settled if like is None else matched(likelihood, settled, like)
+    settled = settled if like is None else matched(likelihood.layout, settled, like)
     settled = np.where(has_prior, theta, settled)
-    if likelihood.latent is not None and np.any(has_prior):
+    if likelihood.mixing is not None and np.any(has_prior):
         settled = settled if objective.value(settled) >= optimum.value - 1e-3 else theta
     return replace(solution, optimum=replace(solution.optimum, theta=settled))

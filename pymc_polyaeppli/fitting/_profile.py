@@ -71,7 +71,7 @@ class Profile:
             start = self.solved[nearest] + self.follow * (position - nearest)
             found = maximize(held, start, tolerance=1e-5, iterations=MOST_STEPS)
             from_bound = self.sd is None and not self.variable.is_coefficient
-            if (from_bound or not found.converged) and likelihood.latent is None:
+            if (from_bound or not found.converged) and likelihood.mixing is None:
                 # From the boundary the nearest solution may be impossible, or a lesser maximum.
                 fresh = maximize(held, self.mirrored.reflect(next(starts(likelihood))), [found])
                 found = max(found, fresh, key=lambda optimum: optimum.value)

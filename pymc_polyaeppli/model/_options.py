@@ -11,8 +11,7 @@ from pymc_polyaeppli._core.laws.registry import get_family
 from pymc_polyaeppli._core.laws.top_coding import Limits, check_upper
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
 from pymc_polyaeppli.model._covariates import Exposure
-
-MAX_CLASSES = 20
+from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
 
 
 @dataclass(frozen=True)

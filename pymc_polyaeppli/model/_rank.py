@@ -69,8 +69,6 @@ def require_identified(design: Design) -> None:
     if not (ever := recorded.any(axis=0)).all():
         name = spec.margins[ever.argmin()]
         raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
-    if spec.factors > spec.k:
-        raise ValueError(f"{spec.k} margins cannot carry factors={spec.factors}. Use fewer.")
     if x is None:
         return
     for own in spec.own_predictors:

@@ -229,7 +229,7 @@ def read_design(data: Any, options: Options) -> Design:
         _require_same_within_units(design, rows.frequencies, "frequencies")
         if weights is not None:
             _require_same_within_units(design, weights, "weights")
-    if options.formula is not None or weights is not None or spec.factors:
+    if options.formula is not None or weights is not None:
         require_identified(design)
     return design
 

@@ -10,20 +10,21 @@ import pandas as pd
 
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
 from pymc_polyaeppli._core.laws.family import Family
-from pymc_polyaeppli._core.laws.gamma import GammaFamily
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import get_family
 from pymc_polyaeppli._core.laws.top_coding import Limits, TopCoded
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.links import LOG, LOGIT
 from pymc_polyaeppli._core.matrices import Matrix, side_by_side
-from pymc_polyaeppli._core.mixing.classes import Classes
-from pymc_polyaeppli._core.mixing.factors import Factors
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.data.formula._grouping import Grouping
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposure
+from pymc_polyaeppli.model.mixing._classes import LatentClasses
+from pymc_polyaeppli.model.mixing._factors import LatentFactors
+from pymc_polyaeppli.model.mixing._gamma import SharedGamma
+from pymc_polyaeppli.model.mixing._mixing import Mixing
 
 
 @dataclass(frozen=True)
@@ -89,19 +90,19 @@ class Specification:
         law = AtRisk(family) if at_risk else family
         return ZeroInflated(law) if self.zero_inflated else law
 
+    @cached_property
+    def mixing(self) -> Mixing:
+        if self.classes or self.factors:
+            return LatentClasses(self.classes) if self.classes else LatentFactors(self.factors)
+        return SharedGamma() if self.panel is not None and self.base.ties_margins else Mixing()
+
     def mixing_law(self, at_risk: bool = False) -> Mixture | None:
         """Return the law of a unit's rows, if it sums over nodes."""
-        if self.classes or self.factors:
-            return (Classes if self.classes else Factors)(self._row_law(self.base, at_risk))
-        if self.panel is not None and isinstance(self.base, GammaFamily):
-            mixture = self.base.as_mixture
-            return type(mixture)(self._row_law(mixture.base, at_risk))
-        return None
+        return self.mixing.mixture(self._row_law(self.base, at_risk))
 
     def population_law(self, at_risk: bool = False) -> Law:
         """Return the law of one row's true counts."""
-        mixing = self.mixing_law(at_risk) if self.classes or self.factors else None
-        return mixing or self._row_law(self.base, at_risk)
+        return self.mixing.population(self._row_law(self.base, at_risk))
 
     def as_recorded(self, law: Law) -> Law:
         """Return the law of what is recorded of some true counts."""
@@ -145,12 +146,7 @@ class Specification:
         declared = self.population_law().parameters
         arrays = {"lam_shared": np.zeros(())} | values
         arrays["rho"] = values["rho_margins"] if self.rho_margins else values["rho"][..., None]
-        if self.classes:
-            arrays["weights"] = values["weight"]
-        for name, nothing in (("multiplier", 1.0), ("loading", 0.0)):
-            if name in values:
-                shared = values.get(f"{name}_shared", np.full(values[name].shape[:-1], nothing))
-                arrays[f"{name}s"] = np.concatenate([values[name], shared[..., None]], axis=-1)
+        arrays |= self.mixing.parameters(values)
         if x is None:
             return Parameters(declared, {p.name: arrays[p.name] for p in declared})
         arrays = {

@@ -41,6 +41,9 @@ class Objective(ABC):
         """Return the tolerance, raised to what the noise allows."""
         return max(tolerance, 1e-3 * self.noise)
 
+    def clip(self, theta: Floats) -> Floats:
+        return np.clip(theta, self.lower, self.upper)
+
     def step_length(self, step: Floats) -> float:
         """Return a step's length, in units of the longest one that is safe to try."""
         return 0.0

@@ -13,8 +13,7 @@ from pymc_polyaeppli.report._ratios import two_sided
 
 def model_name(spec: Specification) -> str:
     parts = {
-        f"{spec.classes} classes": spec.classes,
-        f"{spec.factors} factor{'s' if spec.factors > 1 else ''}": spec.factors,
+        spec.mixing.label: spec.mixing.label,
         "no shared clusters": not spec.shared,
         "zero-inflated": spec.zero_inflated,
         "zero-truncated": spec.zero_truncated,

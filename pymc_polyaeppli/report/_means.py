@@ -10,7 +10,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense, scale_rows
 from pymc_polyaeppli.fitting._results import Results, is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._layout import ABSENT
+from pymc_polyaeppli.model._variable import ABSENT
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.

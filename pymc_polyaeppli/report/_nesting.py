@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._layout import Variable
+from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.report._fit import Fit
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.

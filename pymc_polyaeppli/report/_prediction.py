@@ -12,6 +12,7 @@ from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.mixing.classes import Classes
 from pymc_polyaeppli._core.mixing.history import UNIT, AfterHistory, History
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
@@ -135,7 +136,7 @@ class Prediction:
         if self.past is None or mixing is None:
             return spec.population_law(at_risk), parameters
         history = self._unit_histories(mixing, working)
-        if spec.classes:
+        if isinstance(mixing, Classes):  # A history only changes their weights.
             return mixing, parameters.replace(weights=history.posterior[0][self.unit])
         by_unit = parameters.only(mixing.base.parameters).extend({UNIT: 1.0 * self.unit})
         return AfterHistory(mixing.base, history), by_unit
@@ -202,8 +203,7 @@ def latent_table(results: Results, rows: Design) -> pd.DataFrame:
     if rows.units is not None:
         unit, index = rows.units.codes.astype(np.int64), rows.unit_ids
     state, multipliers, _ = _history(results, law, rows, unit, len(index)).posterior
-    columns = [f"class[{i + 1}]" for i in range(spec.classes)]
-    columns += [f"factor[{i + 1}]" for i in range(spec.factors)]
+    columns = [f"{dim}[{i}]" for dim, labels in spec.mixing.coords.items() for i in labels]
     values = np.hstack(
         [state[:, : len(columns)], multipliers if spec.shared else multipliers[:, :-1]]
     )

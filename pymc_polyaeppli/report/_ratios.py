@@ -16,7 +16,7 @@ from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._layout import ABSENT
+from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.report._effects import observation_shares
 from pymc_polyaeppli.report._means import Means, log_errors
 

@@ -1,7 +1,7 @@
 """What every law offers. A law holds no data: its methods take the parameters."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,6 +69,10 @@ class Law(ABC):
         """This law, then each one inside it."""
         return (self,)
 
+    def around(self, inner: "Law") -> "Law":
+        """Return the same wrappers, with another law in place of the family."""
+        return inner
+
     def logpmf(self, counts: Ints, parameters: Parameters) -> Floats:
         """Return log P(counts), broadcasting the leading axes."""
         shape = np.broadcast_shapes(counts.shape[:-1], parameters.batch_shape)
@@ -105,6 +109,9 @@ class Wrapper(Law):
     @property
     def layers(self) -> tuple[Law, ...]:
         return (self, *self.base.layers)
+
+    def around(self, inner: Law) -> Law:
+        return replace(self, base=self.base.around(inner))
 
     def inner(self, parameters: Parameters) -> Parameters:
         """Return the parameters of `base`, in a batch of the same shape."""

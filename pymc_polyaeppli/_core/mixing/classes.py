@@ -1,10 +1,8 @@
 """Latent classes: each has a weight, and a multiplier for each rate."""
 
-from typing import Any
-
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.mixture import Mixture, Nodes, Units, mix_components
@@ -15,20 +13,6 @@ WEIGHTS = probability("weights", ("class",))
 MULTIPLIERS = Parameter("multipliers", ("class", "rate"), off=1.0)
 
 WEIGHTS_SLACK = 1e-6  # How far the weights' sum may be from 1. They are then scaled to it.
-
-
-def _rescaled(shares: Any, held: Flags, axis: int) -> tuple[Any, Any]:
-    """Return the log of the factor on the free shares that brings the sum of all to 1.
-
-    It comes twice: for each sum, and for each share, with 0 for one that is held.
-    """
-    any_free = ~held.all(axis=axis, keepdims=True)
-    fixed, free = (
-        np.where(part, shares, 0).sum(axis=axis, keepdims=True) for part in (held, ~held)
-    )
-    room = np.where((1 - fixed).real > 0, 1 - fixed, np.nan)
-    gap = np.log(np.where(any_free, room, 1) / np.where(any_free, free, 1))
-    return gap, np.where(held, 0, gap)
 
 
 class Classes(Mixture):
@@ -54,20 +38,6 @@ class Classes(Mixture):
     def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, None]:
         indicators = np.eye(inputs["weights"].shape[1])[nodes.points]
         return indicators, indicators, None
-
-    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
-        """The weights add up to 1, and each rate's multipliers have mean 1."""
-        with np.errstate(all="ignore"):
-            weight_gap, shift = _rescaled(np.exp(working["weights"]), held["weights"], -1)
-            log_weights = working["weights"] + shift
-            shares = np.exp(log_weights[..., None] + working["multipliers"])
-            gaps, shift = _rescaled(shares, held["multipliers"], -2)
-        all_gaps = np.concatenate([weight_gap, gaps[..., 0, :]], axis=-1)
-        return working["multipliers"] + shift, log_weights, all_gaps
-
-    def standard_form(self, working: Arrays, held: dict[str, Flags]) -> Arrays:
-        multipliers, weights, _ = self.coefficients(working, held)
-        return {"weights": weights, "multipliers": multipliers}
 
     def _by_class(self, parameters: Parameters) -> tuple[Floats, Parameters]:
         inner = self.inner(parameters).with_new_axis()

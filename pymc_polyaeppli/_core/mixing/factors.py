@@ -1,10 +1,8 @@
 """Latent factors: lognormal multipliers exp(u @ L - |L|² / 2), for standard normal u."""
 
-from typing import Any
-
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import Nodes
 from pymc_polyaeppli._core.parameters import Parameter, Parameters
@@ -26,7 +24,8 @@ LOADINGS = Parameter(
 class Factors(LatticeMixture):
     name, adds = "latent_factors", (LOADINGS,)
 
-    def loadings(self, inputs: Arrays) -> tuple[Floats, Floats]:
+    @staticmethod
+    def loadings(inputs: Arrays) -> tuple[Floats, Floats]:
         return inputs["loadings"], -0.5 * (inputs["loadings"] ** 2).sum(axis=1)
 
     def log_density(self, points: Floats, loadings: Floats) -> tuple[Floats, Floats]:
@@ -41,19 +40,6 @@ class Factors(LatticeMixture):
     def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, None]:
         n = len(nodes.points)
         return np.column_stack([nodes.points, np.ones(n)]), np.empty((n, 0)), None
-
-    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
-        loadings, offsets = self.loadings(working)
-        nothing = offsets[:, :0]
-        return np.concatenate([loadings, offsets[:, None]], axis=1), nothing, nothing
-
-    def standard_form(self, working: Arrays, held: dict[str, Flags]) -> Arrays:
-        """Each factor's first loading that is free and not zero is positive."""
-        loadings = working["loadings"]
-        first = ((loadings != 0) & ~held["loadings"]).argmax(axis=-1)[..., None]
-        pinned = ((loadings != 0) & held["loadings"]).any(axis=-1, keepdims=True)
-        flip = (np.take_along_axis(loadings, first, axis=-1) < 0) & ~pinned
-        return {"loadings": np.where(flip, -loadings, loadings) + 0.0}
 
     def spread(self, parameters: Parameters) -> Floats:
         return np.expm1(parameters["loadings"].swapaxes(-1, -2) @ parameters["loadings"])

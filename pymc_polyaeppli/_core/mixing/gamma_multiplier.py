@@ -5,12 +5,10 @@ With σ² = 1 / α its variance, the multiplier is exp(σu). Then u has the log 
 formula. That is smooth in σ, and standard normal at σ = 0.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.laws.clusters import draw_multiplier
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import Nodes
@@ -80,10 +78,6 @@ class GammaMultiplier(LatticeMixture):
     def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats]:
         u, sd = nodes.points[:, 0], self.loadings(inputs)[0][:, 0, 0]
         return nodes.points, _log_density(u, sd, 1)[:, None], _log_density(u, sd, 2)
-
-    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
-        sd = working["alpha"][:, None]
-        return sd[:, None], sd, sd[:, :0]
 
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         multiplier = draw_multiplier(np, rng, parameters["alpha"])

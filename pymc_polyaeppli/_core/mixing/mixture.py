@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import Law, Wrapper, take_rows
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
@@ -177,12 +177,9 @@ def mix_components(
 class Mixture(Wrapper):
     """A law that averages its base over nodes, each with a weight and multipliers on the rates.
 
-    For a fit, the nodes' log multipliers must be D @ A, and their log weights a function of B.
-    The design D has a row for each node: a class's indicators, or the factors' values. A and B
-    follow from the law's parameters.
-
-    A fit holds each of the law's own parameters on a `working` scale: the logs of weights and of
-    multipliers, and loadings as they are.
+    For a fit, the law has two natural parameters. The nodes' log multipliers are a design matrix
+    times the `coefficients`, and their log weights a function of the `weighting`. The design has
+    a row for each node: a class's indicators, or the factors' values.
     """
 
     @abstractmethod
@@ -199,21 +196,10 @@ class Mixture(Wrapper):
 
     @abstractmethod
     def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats | None]:
-        """Return D, and the first and second derivatives of the nodes' log weights in B.
+        """Return the design, and two derivatives of the nodes' log weights in the weighting.
 
-        The second is None if they are linear in B. Otherwise B has one entry.
+        The second is None if they are linear in it. Otherwise it has one entry.
         """
-
-    @abstractmethod
-    def coefficients(self, working: Arrays, held: dict[str, Flags]) -> tuple[Any, Any, Any]:
-        """Return A, B, and the gaps by which the working values miss the law's constraints.
-
-        The values have one batch axis, and may be complex. Those that are `held` are not rescaled.
-        """
-
-    def standard_form(self, working: Arrays, held: dict[str, Flags]) -> Arrays:
-        """Return the one set of working values that stands for all that give the same law."""
-        return working
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         parts = []
