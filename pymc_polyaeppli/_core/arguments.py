@@ -82,3 +82,12 @@ def check_count(name: str, value: Any, least: int = 1, most: int | None = None) 
         limits = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be a whole number, {limits}; got {value!r}.")
     return int(value)
+
+
+def by_margin(role: str, given: Mapping[Any, Any], margins: tuple[str, ...]) -> dict[str, Any]:
+    """Return an argument that names margins, in their order."""
+    for name in given:
+        if str(name) not in margins:
+            raise ValueError(f"{role} names {name!r}, but the margins are {list(margins)}.")
+    by_name = {str(name): value for name, value in given.items()}
+    return {name: by_name[name] for name in margins if name in by_name}

@@ -9,9 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.laws.top_coding import open_at
-from pymc_polyaeppli._core.laws.zeros import with_some_event
-from pymc_polyaeppli._core.limits import MISSING, SOME
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import WIDE, cross, dense
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
@@ -144,13 +142,14 @@ class Likelihood(Objective):
 
     def _split(self, n_rows: int) -> Iterator[Chunk]:
         sample, spec, x = self.sample, self.spec, self.sample.covariates
-        counts = open_at(sample.counts, spec.top_coded) if any(spec.top_coded) else sample.counts
-        parts = [(counts, sample.by_unit(self.row_weights))]
-        if spec.zero_truncated:  # Each row is divided by its chance of an event.
-            at_risk = True if x is None or x.at_risk is None else x.at_risk
-            some = np.broadcast_to(np.where(at_risk, SOME, MISSING), counts.shape)
-            seen = np.where(at_risk, with_some_event(counts)[0], MISSING)
-            parts = [(seen, parts[0][1]), (some, -parts[0][1])]
+        counts, weights, conditions = sample.counts, sample.by_unit(self.row_weights), []
+        for layer in spec.as_recorded(spec.base).layers[:-1]:
+            counts, condition = layer.events(counts)  # type: ignore[attr-defined]
+            if condition is not None:
+                conditions.append((np.broadcast_to(condition, counts.shape), -weights))
+        parts = [(counts, weights), *conditions]
+        if x is not None and x.at_risk is not None:
+            parts = [(np.where(x.at_risk, codes, MISSING), signed) for codes, signed in parts]
         whole = [(slice(None), slice(None), sample.units)]
         for numbers, rows, units in whole if len(counts) <= n_rows else sample.units.chunks(n_rows):
             matrices = [matrix[rows] for matrix in self.matrices]

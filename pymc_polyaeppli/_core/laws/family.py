@@ -42,7 +42,6 @@ class Family(Law):
     cost: ClassVar[float] = 1.0
     """Roughly the kernel's time at large counts, over MPA's."""
     ties_margins: ClassVar[bool] = False
-    """Whether the margins are dependent even with no shared clusters."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arguments import check_flag
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.parameters import Parameter, Parameters
 
@@ -27,6 +28,8 @@ class Law(ABC):
     """The law of a row of counts. All have the parameters lam, lam_shared and rho."""
 
     name: str
+    ties_margins: ClassVar[bool] = True
+    """Whether this layer makes the margins dependent, even with no shared clusters."""
     keeps_margins: ClassVar[bool] = True
     """Whether some margins alone follow this law, with those margins' parameters."""
 
@@ -96,11 +99,39 @@ class Law(ABC):
 
 @dataclass(frozen=True)
 class Wrapper(Law):
-    """A law made from another, `base`, and the parameters that it `adds`."""
+    """A law made from another, `base`, and the parameters that it `adds`.
+
+    One that the registry lists is an option of `fit`, under its `name`.
+    """
 
     base: Law
 
     adds: ClassVar[tuple[Parameter, ...]] = ()
+    label: ClassVar[str] = ""
+    """What a printed fit calls it."""
+
+    @classmethod
+    def from_option(cls, base: Law, value: Any, margins: tuple[str, ...]) -> Law:
+        """Return the law that a user's option asks for. Text is the terms of what it adds."""
+        has_terms = bool(cls.adds) and isinstance(value, str)
+        return cls(base) if has_terms or check_flag(cls.name, value) else base
+
+    @classmethod
+    def option_off(cls, k: int) -> Any:
+        """Return the option that leaves it out."""
+        return False
+
+    @property
+    def option(self) -> Any:
+        """The option that gives this law, as plain data."""
+        return True
+
+    def check_model(self, is_panel: bool) -> None:
+        """Refuse a model in which it has no meaning."""
+
+    def starts(self, counts: Ints, weights: Floats) -> list[tuple[dict[str, float], float]]:
+        """Return guesses at what it adds, best first, each with its factor on the base's mean."""
+        return [({}, 1.0)]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -116,3 +147,36 @@ class Wrapper(Law):
     def inner(self, parameters: Parameters) -> Parameters:
         """Return the parameters of `base`, in a batch of the same shape."""
         return parameters.broadcast_to(parameters.batch_shape).only(self.base.parameters)
+
+
+class Recording(Wrapper):
+    """How true counts come to be recorded. It lies outside any mixing, and adds no parameter.
+
+    A row's probability is that of an event under the base law, over that of a condition.
+    """
+
+    keeps_margins = False
+    refusal: ClassVar[str] = ""
+    """What is wrong with a row that it `rules_out`."""
+
+    @abstractmethod
+    def events(self, counts: Ints) -> tuple[Ints, Ints | None]:
+        """Return each row's event, and one row for any condition, in the codes of `limits`."""
+
+    def rules_out(self, counts: Ints, at_risk: Flags) -> Flags:
+        """Return the rows that cannot have been recorded."""
+        return np.zeros(len(counts), dtype=bool)
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        event, condition = self.events(counts)
+        logp, scores = self.base.scores(event, inputs)
+        if condition is None:
+            return logp, scores
+        n_rows = max(map(len, inputs.values()))
+        log_given, given_scores = self.base.scores(np.repeat(condition, n_rows, axis=0), inputs)
+        possible = (logp > -np.inf) & (log_given > -np.inf)
+        logp = np.where(possible, logp - np.where(possible, log_given, 0), -np.inf)
+        return logp, {
+            name: np.where(by_row(possible, score), score - given_scores[name], 0.0)
+            for name, score in scores.items()
+        }

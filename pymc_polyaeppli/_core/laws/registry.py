@@ -1,4 +1,4 @@
-"""The families, by name."""
+"""The families, and the wrappers that are options of `fit`."""
 
 import re
 
@@ -6,6 +6,8 @@ from pymc_polyaeppli._core.laws.clusters import Poisson, WeightedPoisson
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.gamma import GammaFamily
 from pymc_polyaeppli._core.laws.negbin import NegBinFamily
+from pymc_polyaeppli._core.laws.top_coding import TopCoded
+from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 
 FAMILIES = {
     family.name: family
@@ -17,6 +19,8 @@ FAMILIES = {
     )
 }
 
+WRAPPERS = (ZeroInflated, ZeroTruncated, TopCoded)
+"""From the inside out."""
 
 _SPECIAL_CASES = {
     "poisson": "mpa",

@@ -1,14 +1,15 @@
 """Counts that are recorded only up to a limit, which then stands for "that many or more"."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_polyaeppli._core.arguments import check_count
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arguments import by_margin, check_count
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Wrapper
+from pymc_polyaeppli._core.laws.law import Law, Recording
 from pymc_polyaeppli._core.limits import AT_LEAST, LAST_CODE
 from pymc_polyaeppli._core.parameters import Parameters
 
@@ -42,7 +43,7 @@ def open_at(counts: Ints, upper: Limits) -> Ints:
 
 
 @dataclass(frozen=True)
-class TopCoded(Wrapper):
+class TopCoded(Recording):
     """Capping comes last, so this is always the outermost law.
 
     Its moments and components are those before capping; `stats` sums the capped ones.
@@ -50,10 +51,31 @@ class TopCoded(Wrapper):
 
     upper: Limits
 
-    name, keeps_margins = "top_coded", False
+    name, label, ties_margins = "top_coded", "top-coded", False
 
-    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        return self.base.scores(open_at(counts, self.upper), inputs)
+    @classmethod
+    def from_option(cls, base: Law, value: Any, margins: tuple[str, ...]) -> Law:
+        if isinstance(value, Mapping):
+            value = [*map(by_margin(cls.name, value, margins).get, margins)]
+        elif np.ndim(value) == 0:
+            value = [value] * len(margins)
+        if len(value) != len(margins):
+            raise ValueError(
+                f"top_coded must give limits by margin, such as {{{margins[0]!r}: 8}}."
+            )
+        upper = tuple(check_upper("A limit in top_coded", limit) for limit in value)
+        return cls(base, upper) if any(upper) else base
+
+    @classmethod
+    def option_off(cls, k: int) -> Any:
+        return [None] * k
+
+    @property
+    def option(self) -> Any:
+        return list(self.upper)
+
+    def events(self, counts: Ints) -> tuple[Ints, None]:
+        return open_at(counts, self.upper), None
 
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(parameters)
@@ -66,3 +88,7 @@ class TopCoded(Wrapper):
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         return self.base.components(parameters, sizes)
+
+
+def limits_of(law: Law, k: int) -> Limits:
+    return law.upper if isinstance(law, TopCoded) else (None,) * k

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Wrapper, by_row
+from pymc_polyaeppli._core.laws.law import Recording, Wrapper, by_row
 from pymc_polyaeppli._core.limits import MISSING, SOME
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.moments import outer
@@ -21,17 +21,15 @@ def shows_no_event(counts: Ints) -> Flags:
     return ((counts == 0) | (counts == MISSING)).all(axis=-1)
 
 
-def with_some_event(counts: Ints) -> tuple[Ints, Flags]:
-    """Add to each row that it has an event. Also return the rows in which there can be none."""
-    empty = shows_no_event(counts)
-    missing = counts == MISSING
-    return np.where(empty[:, None] & missing, SOME, counts), empty & ~missing.any(axis=1)
-
-
 class ZeroInflated(Wrapper):
     """With chance psi a row comes from the base law, and otherwise it has no event."""
 
-    name, adds = "zero_inflated", (PSI,)
+    name, label, adds = "zero_inflated", "zero-inflated", (PSI,)
+
+    def starts(self, counts: Ints, weights: Floats) -> list[tuple[dict[str, float], float]]:
+        """About half of the empty rows are extra, or most, or none."""
+        empty = float(weights @ shows_no_event(counts) / weights.sum())
+        return [({"psi": psi}, psi) for psi in (1 - 0.5 * empty, 1 - 0.9 * empty, 1.0)]
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         inner, scores = self.base.scores(counts, inputs)
@@ -68,23 +66,34 @@ class ZeroInflated(Wrapper):
         return parts.with_zeros(parameters["psi"][..., None])
 
 
-class ZeroTruncated(Wrapper):
+class ZeroTruncated(Recording):
     """The base law, given that the row has an event in some margin."""
 
-    name, keeps_margins = "zero_truncated", False
+    name, label = "zero_truncated", "zero-truncated"
+    refusal = (
+        "has no event, which zero_truncated=True rules out. Drop such rows, or leave "
+        "zero_truncated= out."
+    )
 
-    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        counts, impossible = with_some_event(counts)
-        logp, scores = self.base.scores(counts, inputs)
-        n_rows = max(map(len, inputs.values()))
-        log_some, d_some = self.base.scores(np.full((n_rows, counts.shape[1]), SOME), inputs)
-        impossible |= (logp == -np.inf) | (log_some == -np.inf)
-        logp = np.where(impossible, -np.inf, logp - np.where(impossible, 0, log_some))
-        kept = {
-            name: np.where(by_row(impossible, d), 0.0, d - d_some[name])
-            for name, d in scores.items()
-        }
-        return logp, kept
+    def check_model(self, is_panel: bool) -> None:
+        if any(isinstance(layer, ZeroInflated) for layer in self.layers):
+            raise ValueError(
+                "Zero-truncated data cannot show extra zeros. Leave zero_inflated= out."
+            )
+        if is_panel:
+            raise ValueError(
+                "panel= needs each unit's rows with no event too. Add those rows, or write "
+                "cluster= in place of panel=."
+            )
+
+    def rules_out(self, counts: Ints, at_risk: Flags) -> Flags:
+        return ((counts == 0) | ~at_risk).all(axis=1) & (counts == 0).any(axis=1)
+
+    def events(self, counts: Ints) -> tuple[Ints, Ints]:
+        """A row that shows no event must have one in a margin that is missing."""
+        event = np.where(shows_no_event(counts)[:, None] & (counts == MISSING), SOME, counts)
+        event[~counts.any(axis=1)] = -1
+        return event, np.full((1, counts.shape[1]), SOME)
 
     def chance_of_event(self, parameters: Parameters) -> Floats:
         chance = np.exp(self.base.logpmf(np.full(parameters.k, SOME), parameters))
