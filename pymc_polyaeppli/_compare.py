@@ -17,7 +17,8 @@ from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._options import Options, respecify
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._nesting import require_same_data
@@ -40,10 +41,10 @@ def _fit(name: str, design: Design, sample: Sample) -> _Row:
         optimum, n_params = rival.fit(), len(rival.lower)
         at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
     else:
-        likelihood = Likelihood(replace(design.spec, **_MODELS[name]), sample)
+        likelihood = Likelihood(respecify(design.spec, **_MODELS[name]), sample)
         n_params, estimate = likelihood.n_params, Estimate(likelihood)
         try:
-            likelihood.spec.base.check_size(sample.counts)
+            likelihood.spec.family.check_size(sample.counts)
         except ValueError as error:
             warn(f"{name} was not fitted. {error}")
             return n_params, np.nan, np.nan, np.nan, False, False
@@ -53,13 +54,22 @@ def _fit(name: str, design: Design, sample: Sample) -> _Row:
     return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
 
 
+def _goes_with(spec: Specification, name: str) -> bool:
+    """Whether a model has a meaning for data that are recorded as the specification says."""
+    if name in RIVALS:
+        return not (spec.has_formula or spec.wrappers)
+    try:
+        respecify(spec, **_MODELS[name])
+    except ValueError:
+        return False
+    return True
+
+
 def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
     designs = {True: read_for_fit(data, options)}
     designs[False] = read_for_fit(data, replace(options, shared=False))
     spec = designs[True].spec
-    is_plain = not (spec.has_formula or spec.zero_truncated or any(spec.top_coded))
-    known = [name for name in (*_MODELS, *(RIVALS if is_plain else ())) if is_defined(name, spec.k)]
-    known = [x for x in known if not (spec.zero_truncated and "zero_inflated" in _MODELS[x])]
+    known = [x for x in (*_MODELS, *RIVALS) if is_defined(x, spec.k) and _goes_with(spec, x)]
     if not spec.shared:  # A common shock is a shared rate.
         known = [x for x in known if x not in COMPOSED or "shared" in COMPOSED[x]]
     names = (
@@ -148,16 +158,9 @@ def compare(
     >>> pa.compare(pa.datasets.spanish_motor(), ["mpa", "minb"])["aic"].round(2).to_dict()
     {'mpa': 96182.76, 'minb': 97907.34}
     """
+    options = Options.among(locals())
     if isinstance(families, str) and "~" in families:
         raise ValueError(f"The second argument lists models. Write formula={families!r}.")
-    options = Options(
-        formula=formula,
-        shared=shared,
-        exposure=exposure,
-        frequencies=frequencies,
-        zero_truncated=zero_truncated,
-        top_coded=top_coded,
-    )
     items = list(data.values()) if isinstance(data, Mapping) else data
     items = items if isinstance(items, list | tuple) else []
     if any(hasattr(item, "children") for item in items):
@@ -166,7 +169,7 @@ def compare(
         )
     if not any(isinstance(item, Fit) for item in items):
         rows = _fit_each(data, families, options)
-    elif families is not None or options != Options():
+    elif families is not None or options != Options.among(compare.__kwdefaults__ or {}):
         raise ValueError("With fits, compare takes no other argument.")
     else:
         rows = _of_fits(data)

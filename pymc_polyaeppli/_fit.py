@@ -21,6 +21,7 @@ from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
+from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._fit import Fit
 
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
@@ -33,8 +34,8 @@ def read_for_fit(data: Any, options: Options) -> Design:
             f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
             "Each row should be one observation, and each column one kind of count."
         )
-    if groups := [group for x in design.spec.predictors for group in x.groups]:
-        name = groups[0].factor[-1]
+    if groups := [term for term in design.spec.terms if isinstance(term, Group)]:
+        name = groups[0].grouping.factor[-1]
         raise ValueError(
             f"fit does not take group terms such as (1 | {name}). For an effect of each {name}, "
             f"leave the term out and write panel={name!r}, factors=1. For standard errors alone, "
@@ -160,22 +161,7 @@ def fit(
     >>> pa.fit(pa.datasets.australian_health()).params.round(3).to_dict()
     {'lam[visits]': 0.093, 'lam[medications]': 0.415, 'lam_shared': 0.126, 'rho': 0.348}
     """
-    options = Options(
-        formula=formula,
-        family=family,
-        rho_margins=rho_margins,
-        shared=shared,
-        exposure=exposure,
-        frequencies=frequencies,
-        weights=weights,
-        fixed=fixed,
-        classes=classes,
-        factors=factors,
-        panel=panel,
-        zero_inflated=zero_inflated,
-        zero_truncated=zero_truncated,
-        top_coded=top_coded,
-    )
+    options = Options.among(locals())
     check_flag("robust", robust)
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")

@@ -25,8 +25,9 @@ from pymc_polyaeppli.fitting._maximum import Solution, quick_maximum
 from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
-from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
+from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum
 from pymc_polyaeppli.report._fit import Fit
 
@@ -68,7 +69,7 @@ class _Search:
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         if ((counts != MISSING).sum(axis=1) > 1).any():
             self.designs["constant"] = read_for_fit(data, options)
-            if any(x.terms.columns for x in spec.own_predictors):
+            if any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
                 terms = " + ".join(f"({split_formula(text)[1]})" for text in listed)
                 with contextlib.suppress(ValueError):  # Together, the terms may be collinear.
@@ -79,11 +80,11 @@ class _Search:
         self.families = [name for name, family in FAMILIES.items() if total <= family.max_total]
 
     def likelihood(self, model: Model) -> Likelihood:
-        spec = replace(
+        spec = respecify(
             self.designs[model.shared].spec,
             family=model.family,
             rho_margins=model.rho == "by margin",
-            classes=model.classes,
+            classes=model.classes or None,
             factors=model.factors,
             fixed={"rho": 0.0} if model.rho == "none" else {},
         )
@@ -94,7 +95,7 @@ class _Search:
 
     def hint(self, source: Model, target: Likelihood) -> Floats:
         """Return a neighbour's maximum as a start. What it lacks comes from the usual start."""
-        trial, plain = self.trials[source], replace(target.spec, classes=0, factors=0, panel=None)
+        trial, plain = self.trials[source], replace(target.spec, mixing=Mixing(), panel=None)
         unmixed = Likelihood(plain, replace(target.sample, unit_labels=None))
         usual = carried_over(unmixed, next(starts(unmixed)), target, np.zeros(len(target.lower)))
         for x in target.layout.variables.values():
@@ -230,19 +231,11 @@ def select(
     >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
     ['nb_mpa', 'by margin', 'constant']
     """
+    options = Options.among(locals())
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
     check_count("max_classes", max_classes, 1, MAX_CLASSES)
     check_count("max_factors", max_factors, 0, MAX_FACTORS)
-    options = Options(
-        formula=formula,
-        exposure=exposure,
-        frequencies=frequencies,
-        panel=panel,
-        zero_inflated=zero_inflated,
-        zero_truncated=zero_truncated,
-        top_coded=top_coded,
-    )
     with progress("Models tried", shown=progressbar) as advance:
 
         def run(tasks: list[Any]) -> Iterator[Optimum]:

@@ -1,5 +1,6 @@
 """How well the estimators recover known parameters."""
 
+import contextlib
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.laws.top_coding import TopCoded
+from pymc_polyaeppli._core.laws.law import Recording, Wrapper
+from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.simulate import simulate_table
 from pymc_polyaeppli.data._counts import default_names
@@ -20,6 +22,7 @@ from pymc_polyaeppli.fitting._moments import NoMomentEstimate, why_no_moments
 from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._settle import standard_form
+from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
@@ -28,30 +31,27 @@ from pymc_polyaeppli.stats._wrappers import whole_view
 
 def _specification(view: View, names: tuple[str, ...]) -> Specification:
     """Return the model that `fit` would need for a distribution."""
-    arrays, layers = view.parameters.arrays, {layer.name for layer in view.law.layers}
-    is_mixed = "weights" in arrays or "loadings" in arrays
-    spec = Specification(
-        names,
-        view.law.family.name,
-        rho_margins=bool(np.ptp(arrays["rho"])),
-        shared=bool(arrays["lam_shared"] > 0) or not is_mixed,
-        classes=len(arrays.get("weights", ())),
-        factors=len(arrays.get("loadings", ())),
-        zero_inflated="zero_inflated" in layers,
-        zero_truncated="zero_truncated" in layers,
-        top_coded=view.law.upper if isinstance(view.law, TopCoded) else (None,) * view.k,
-    )
-    order = [layer.name for layer in view.law.layers]
-    if spec.zero_truncated and "latent_classes" in order[: order.index("zero_truncated")]:
-        raise ValueError(
-            "pa.fit truncates the mixture, not each class. Put zero_truncated outside the classes."
-        )
-    fitted = spec.as_recorded(spec.population_law())
-    if {x.name for x in fitted.layers} != layers or (spec.zero_inflated and spec.zero_truncated):
-        raise ValueError(
-            f"pa.fit has no model with all of {sorted(layers)}, so it cannot be studied."
-        )
-    return spec
+    arrays, layers = view.parameters.arrays, view.law.layers
+    is_mixed = [isinstance(layer, Mixture) for layer in layers]
+    for layer in layers[is_mixed.index(True) :] if any(is_mixed) else ():
+        if isinstance(layer, Recording):
+            raise ValueError(
+                f"pa.fit records the mixture, not each class. Put {layer.name} outside the classes."
+            )
+    arguments = {
+        "family": view.law.family.name,
+        "rho_margins": bool(np.ptp(arrays["rho"])),
+        "shared": bool(arrays["lam_shared"] > 0) or not any(is_mixed),
+        "classes": len(arrays.get("weights", ())) or None,
+        "factors": len(arrays.get("loadings", ())),
+        **{layer.name: layer.option for layer in layers if isinstance(layer, Wrapper)},
+    }
+    wanted = sorted(layer.name for layer in layers)
+    with contextlib.suppress(ValueError):
+        spec = Options.among(arguments).specify(names)
+        if sorted(x.name for x in spec.as_recorded(spec.population_law()).layers) == wanted:
+            return spec
+    raise ValueError(f"pa.fit has no model with all of {wanted}, so it cannot be studied.")
 
 
 def _truth(likelihood: Likelihood, parameters: Parameters) -> pd.Series:

@@ -1,7 +1,7 @@
 """What a parameter is, and batches of values for a law's parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,18 @@ class Parameter:
     """The scale on which kernels take it, and give its score."""
     off: float | None = 0.0
     """The value at which it has no effect, and leaves a smaller model."""
+    inset: tuple[float, float] = (0.0, 0.0)
+    """How far a fit keeps from the lower and the upper end."""
+    prior: tuple[Any, ...] = ()
+    """Its default prior as a constant: the name of a PyMC distribution, and its arguments."""
+    level: tuple[float, float] = (0.0, 1.5)
+    """With terms: the default prior's mean and sd for a typical row's linear predictor."""
+
+    @property
+    def suffix(self) -> str:
+        """What its variables' names end in, as in beta_shared and beta_alpha."""
+        stem = self.name.removesuffix("_margins")
+        return stem.removeprefix("lam") if stem.startswith("lam") else f"_{stem}"
 
     def allows(self, x: Any) -> Any:
         """Return where values are in range, for NumPy or PyTensor."""
@@ -48,7 +60,8 @@ class Parameter:
 
 def gamma_shape(name: str, axes: tuple[str, ...] = ()) -> Parameter:
     """The shape of a gamma multiplier. Kernels take its variance, for which 0 switches it off."""
-    return Parameter(name, axes, "above 0", closed=(False, True), link=RECIPROCAL, off=np.inf)
+    shape = Parameter(name, axes, "above 0", closed=(False, True), link=RECIPROCAL, off=np.inf)
+    return replace(shape, prior=("LogNormal", 1, 2), level=(1.0, 2.0))
 
 
 def probability(name: str, axes: tuple[str, ...] = (), off: float = 0.0) -> Parameter:
@@ -56,8 +69,17 @@ def probability(name: str, axes: tuple[str, ...] = (), off: float = 0.0) -> Para
 
 
 LAM = Parameter("lam", ("margin",))
-LAM_SHARED = Parameter("lam_shared")
-RHO = Parameter("rho", ("margin",), "at least 0 and less than 1", upper=1.0)
+LAM_SHARED = Parameter("lam_shared", level=(0.0, 2.0))
+RATES = LAM, LAM_SHARED
+RHO = Parameter(
+    "rho",
+    ("margin",),
+    "at least 0 and less than 1",
+    upper=1.0,
+    inset=(0.0, 1e-9),  # Clusters of a billion events are far past the largest count.
+    prior=("Beta", 1, 1.5),
+    level=(-0.5, 1.5),
+)
 
 
 def scale_rates(values: Mapping[str, Any], multipliers: Any) -> dict[str, Any]:

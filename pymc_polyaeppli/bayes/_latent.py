@@ -22,27 +22,35 @@ NARROWING = 0.2
 Their variables are therefore the loadings over this."""
 
 
-def add_classes(priors: Priors, sizes: Any) -> dict[str, TensorVariable]:
-    """Add `weight` and the multipliers. `sizes` is each rate's part in a row's expected total."""
-    spec = priors.layout.spec
+def _parts_of_total(typical: dict[str, Any], k: int) -> TensorVariable:
+    """Return each of the k + 1 rates' part in a row's expected total."""
+    cluster_size = pt.ones(k) / (1 - typical["rho"])
+    own = cluster_size * pt.atleast_2d(typical["lam"]).mean(axis=0)
+    shared = cluster_size.sum() * pt.mean(typical.get("lam_shared", 0.0))
+    return pt.concatenate([own, shared[None]])
+
+
+def _add_classes(priors: Priors, design: Design, typical: dict[str, Any]) -> dict[str, Any]:
+    """Add `weight` and the multipliers."""
+    spec, n_classes = design.spec, design.spec.mixing.size
     if any(priors.held(name)[0].any() for name in ("multiplier", "multiplier_shared")):
         raise ValueError("build_model cannot fix a multiplier. Use pa.fit, or pa.LatentClasses.")
     if (held := priors.held("weight")[0]).any() and not held.all():
         raise ValueError("build_model can fix all weights or none.")
-    shape = (spec.classes, spec.k + 1 if spec.shared else spec.k)
+    shape = (n_classes, spec.k + 1 if spec.shared else spec.k)
     is_own = "weight" in priors.given or held.any()
     if is_own:
         weights = priors.add("weight", pm.Flat.dist, ("class",))
     else:
-        weights = pm.Dirichlet("class_shares", np.full(spec.classes, CONCENTRATION))
-    gaps = pm.Gamma("class_gaps", GAP_SHAPE, GAP_SHAPE / 1.5, shape=spec.classes - 1)
-    logs = pt.broadcast_to((np.tri(spec.classes, spec.classes - 1, -1) @ gaps)[:, None], shape)
+        weights = pm.Dirichlet("class_shares", np.full(n_classes, CONCENTRATION))
+    gaps = pm.Gamma("class_gaps", GAP_SHAPE, GAP_SHAPE / 1.5, shape=n_classes - 1)
+    logs = pt.broadcast_to((np.tri(n_classes, n_classes - 1, -1) @ gaps)[:, None], shape)
     if shape[1] > 1:
         contrasts = pm.ZeroSumNormal("class_contrasts", CONTRAST_SD, n_zerosum_axes=2, shape=shape)
         logs = logs + contrasts
     multipliers = pt.exp(logs) / (weights @ pt.exp(logs))
     if not is_own:  # The levels are in order, and the means nearly always are too.
-        order = pt.argsort(multipliers @ sizes[: shape[1]])
+        order = pt.argsort(multipliers @ _parts_of_total(typical, spec.k)[: shape[1]])
         weights, multipliers = (
             priors.named("weight", weights[order], ("class",)),
             multipliers[order],
@@ -59,7 +67,7 @@ def _leading_signs(design: Design) -> Floats:
     What the covariates and the exposure explain is taken out, as it is in the model.
     """
     counts, x, root = design.rows.counts, design.covariates, np.sqrt(design.rows.frequencies)
-    columns = [] if x is None else [dense(x.own), x.log_exposure]
+    columns = [] if x is None else [dense(x.matrices["beta"]), x.log_exposure]
     terms = np.hstack([np.ones((len(counts), 1)), *columns]) * root[:, None]
     residuals = np.zeros(counts.shape)
     for i, kept in enumerate(counts.T != MISSING):
@@ -70,18 +78,18 @@ def _leading_signs(design: Design) -> Floats:
     return np.sign(component) * (-1 if component[0] < 0 else 1)
 
 
-def add_factors(priors: Priors, design: Design) -> dict[str, TensorVariable]:
+def _add_factors(priors: Priors, design: Design, typical: dict[str, Any]) -> dict[str, Any]:
     """Add the loadings. Factor f has a positive one on margin f, and none before it."""
-    spec, dims = design.spec, ("factor", "margin")
+    spec, n_factors, dims = design.spec, design.spec.mixing.size, ("factor", "margin")
     if "loading" in priors.given:
         own = priors.add("loading", pm.Flat.dist, dims)
     else:
         # The first factor's priors lean the way of the data's dependence, where chains then start.
-        start = np.zeros((spec.factors, spec.k))
+        start = np.zeros((n_factors, spec.k))
         start[0] = 0.6 * _leading_signs(design) / NARROWING
-        diagonal, above = np.diag_indices(spec.factors), np.triu_indices(spec.factors, 1, spec.k)
-        leading = pm.HalfNormal("loading_leading", 1.0, shape=spec.factors)
-        own = pt.zeros((spec.factors, spec.k))[diagonal].set(leading)
+        diagonal, above = np.diag_indices(n_factors), np.triu_indices(n_factors, 1, spec.k)
+        leading = pm.HalfNormal("loading_leading", 1.0, shape=n_factors)
+        own = pt.zeros((n_factors, spec.k))[diagonal].set(leading)
         if len(above[0]):
             others = pm.Normal("loading_scaled", start[above], 1 / NARROWING)
             own = own[above].set(NARROWING * others)
@@ -90,3 +98,7 @@ def add_factors(priors: Priors, design: Design) -> dict[str, TensorVariable]:
         return {"loadings": own}
     shared = priors.add("loading_shared", pm.Normal.dist, ("factor",))
     return {"loadings": pt.concatenate([own, shared[:, None]], axis=1)}
+
+
+MIXING_PRIORS = {"classes": _add_classes, "factors": _add_factors}
+"""Each adds a mixing law's variables, given typical rates and rho, and returns its parameters."""

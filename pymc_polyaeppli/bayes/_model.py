@@ -3,63 +3,97 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_polyaeppli._core.laws.law import Wrapper
-from pymc_polyaeppli.bayes._latent import add_classes, add_factors
+from pymc_polyaeppli._core.links import LOG, LOGIT
+from pymc_polyaeppli.bayes._coefficients import (
+    Values,
+    add_coefficients,
+    add_rate_terms,
+    rate_scales,
+    typical_linear,
+)
+from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
 from pymc_polyaeppli.bayes._priors import Priors
-from pymc_polyaeppli.bayes._rates import rate_scales, regression_values
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
+from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 from pymc_polyaeppli.distributions._wrappers import WRAPPERS
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._reading import read_design
 
+_INVERSE_LINKS = {LOG: pt.exp, LOGIT: pt.sigmoid}
 
-def _add_parameters(design: Design, recipe: Recipe, priors: Priors) -> dict[str, Any]:
-    """Add all variables to the model in context. Return the law's arguments, by name."""
-    spec, scales, variables = design.spec, rate_scales(design), recipe.layout.variables
-    rho = "rho_margins" if spec.rho_margins else "rho"
-    values: dict[str, Any] = {"lam_shared": 0.0}
-    if not spec.has_formula:
-        values["lam"] = priors.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
-        if spec.shared:
-            values["lam_shared"] = priors.add(
-                "lam_shared", lambda: pm.HalfNormal.dist(scales.min())
-            )
-    values[rho] = priors.add(rho, lambda: pm.Beta.dist(1, 1.5), variables[rho].dims)
-    typical = values
-    if spec.has_formula:
-        typical, kind = regression_values(design, recipe.groups, values[rho], priors)
-        values |= {name: x if kind is None else x[kind] for name, x in typical.items()}
-    if (shape := spec.base.shape) is not None:
-        values[shape.name] = priors.add(shape.name, lambda: pm.LogNormal.dist(1, 2), shape.axes)
-    if spec.classes:
-        size = pt.ones(spec.k) / (1 - values[rho])
-        own = size * pt.atleast_2d(typical["lam"]).mean(axis=0)
-        shared = size.sum() * pt.mean(typical.get("lam_shared", 0.0))
-        values |= add_classes(priors, pt.concatenate([own, shared[None]]))
-    if spec.factors:
-        values |= add_factors(priors, design)
-    if "psi" in variables:
-        values["psi"] = priors.add("psi", lambda: pm.Beta.dist(2, 1))
+
+def _add_predictor(predictor: Predictor, priors: Priors, design: Design) -> Values:
+    """Add a parameter other than a rate, with the default prior that it declares."""
+    parameter = predictor.parameter
+    if predictor.fixed is not None:
+        level = np.array(parameter.level[0])
+        return {predictor.fixed.name: add_coefficients(predictor, level, {}, priors, design)}
+    (kind, *arguments), dims = parameter.prior, priors.layout.variables[predictor.name].dims
+    constant = priors.add(predictor.name, lambda: getattr(pm, kind).dist(*arguments), dims)
+    return {predictor.name: constant}
+
+
+def _add_constant_rates(design: Design, priors: Priors) -> Values:
+    scales = rate_scales(design)
+    values = {"lam": priors.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))}
+    if design.spec.shared:
+        values["lam_shared"] = priors.add("lam_shared", lambda: pm.HalfNormal.dist(scales.min()))
     return values
 
 
-def _observe(design: Design, values: dict[str, Any], **options: Any) -> None:
+def _add_parameters(design: Design, priors: Priors) -> Values:
+    """Add all variables to the model in context. Return the distributions' arguments, by name."""
+    spec, x, rho = design.spec, design.covariates, design.spec.predictors["rho"]
+    values = _add_constant_rates(design, priors) if x is None else {}
+    values |= _add_predictor(rho, priors, design)
+    if rho.fixed is None:
+        typical_rho = values[rho.name]
+    else:
+        typical_rho = pt.sigmoid(typical_linear(rho.fixed, values, design))
+    if x is not None:
+        values |= add_rate_terms(design, typical_rho, priors)
+    for name, predictor in spec.predictors.items():
+        if name not in ("lam", "lam_shared", "rho"):
+            values |= _add_predictor(predictor, priors, design)
+
+    by_kind_of_row: Values = {}
+    if x is not None:
+        # Rows with equal covariates look their parameters up, which lets logp merge equal rows.
+        first, kind = number_rows(x.keys)
+        distinct = x.take(first).densified()
+        for predictor in (each for each in spec.predictors.values() if each.terms):
+            inverse_link = _INVERSE_LINKS[predictor.link]
+            by_kind_of_row[predictor.name] = predictor.value(values, distinct, inverse_link)
+        if distinct.at_risk is not None:
+            by_kind_of_row["at_risk"] = pt.constant(1.0 * distinct.at_risk)
+    if add_mixing := MIXING_PRIORS.get(spec.mixing.option):
+        values |= add_mixing(priors, design, values | by_kind_of_row | {"rho": typical_rho})
+    for name, value in by_kind_of_row.items():
+        values[name] = value if len(first) == len(kind) else value[kind]
+    return {"lam_shared": 0.0} | values
+
+
+def _observe(design: Design, values: Values, **options: Any) -> None:
     """Add the counts: the family, inside each of the specification's wrappers."""
     spec = design.spec
-    law = spec.as_recorded(spec.population_law("at_risk" in values))
-    values = values | {"upper": list(spec.top_coded)}
-    own = ("lam", "lam_shared", "rho", "rho_margins", *(x.name for x in law.family.parameters))
-    distribution, arguments = DISTRIBUTIONS[spec.family], {x: values[x] for x in own if x in values}
+    law = spec.as_recorded(spec.population_law(design.covariates))
+    names = [x.name for x in spec.predictors.values() if x.parameter in law.family.parameters]
+    arguments = {name: values[name] for name in ("lam_shared", *names)}
+    distribution = DISTRIBUTIONS[spec.family.name]
     for layer in reversed(law.layers):
         if isinstance(layer, Wrapper):
-            names = ["upper"] if layer.name == "top_coded" else [x.name for x in layer.adds]
-            arguments = {"dist": distribution.dist(**arguments)} | {x: values[x] for x in names}
+            settings = {name: x for name, x in vars(layer).items() if name != "base"}
+            added = {x.name: values[x.name] for x in layer.adds}
+            arguments = {"dist": distribution.dist(**arguments), **settings, **added}
             distribution = WRAPPERS[layer.name]
     distribution("y", **arguments, **options)
 
@@ -139,6 +173,7 @@ def build_model(
     >>> model.free_RVs, model.coords["margin"]
     ([lam, lam_shared, rho], ('visits', 'medications'))
     """
+    options = Options.among(locals())
     if (panel := refused.pop("panel", None)) is not None:
         raise ValueError(
             f"build_model does not take panel=. For an effect of each unit, add (1 | {panel}) to "
@@ -151,20 +186,6 @@ def build_model(
         )
     if refused:
         raise TypeError(f"build_model() got an unexpected keyword argument {next(iter(refused))!r}")
-    options = Options(
-        formula=formula,
-        family=family,
-        rho_margins=rho_margins,
-        shared=shared,
-        exposure=exposure,
-        frequencies=frequencies,
-        fixed=fixed,
-        classes=classes,
-        factors=factors,
-        zero_inflated=zero_inflated,
-        zero_truncated=zero_truncated,
-        top_coded=top_coded,
-    )
     design = read_design(data, options)
     recipe, rows = Recipe.of_design(design), "cell" if design.is_table else "row"
     chosen, counts = Priors(priors, recipe.open_to_priors, recipe.layout), design.rows.counts
@@ -172,7 +193,7 @@ def build_model(
         repeats = design.is_table or frequencies is not None
         _observe(
             design,
-            _add_parameters(design, recipe, chosen),
+            _add_parameters(design, chosen),
             observed=with_nan(counts),
             frequencies=design.rows.frequencies if repeats else None,
             dims=(rows, "margin"),

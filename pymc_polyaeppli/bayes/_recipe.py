@@ -17,12 +17,14 @@ import xarray as xr
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS
 from pymc_polyaeppli._core.parameters import Parameter
-from pymc_polyaeppli.bayes._groups import GroupEffects, group_effects
+from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_document
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model._stored import read_specification, write_specification
+from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
+from pymc_polyaeppli.model.terms._group import Group
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -52,10 +54,18 @@ def _fingerprint(design: Design) -> list[float]:
     """Return a few sums that change if any row's covariates do, from which no row can be told."""
     if (x := design.covariates) is None:
         return []
-    groups = (group for each in design.spec.predictors for group in each.groups)
-    codes = [group.level_codes(design.frame)[0][:, None] for group in groups]
+    groups = [
+        group.name
+        for predictor in design.spec.predictors.values()
+        for margins in (predictor.fixed.formulas if predictor.fixed else ())
+        for group in formula_groups(predictor, margins)
+    ]
+    # Stored posteriors have the sums in this order.
+    matrices = [x.matrices[term.name] for term in design.spec.fixed_terms]
+    matrices += [x.log_exposure, x.at_risk, *(x.matrices[name] for name in groups)]
+    matrices += [x.levels[name][:, None] for name in groups]
     weights, sums = np.sin(np.arange(1.0, len(x) + 1)), []
-    for matrix in (*vars(x).values(), *design.group_matrices, *codes):
+    for matrix in matrices:
         if matrix is not None:
             sizes = np.ones(len(x)) @ abs(1.0 * matrix)
             sums += [sizes, 2 + dense(weights @ matrix) / np.where(sizes > 0, sizes, 1)]
@@ -95,16 +105,16 @@ class Recipe:
     def layout(self) -> Layout:
         return Layout(self.spec)
 
-    @cached_property
-    def groups(self) -> list[GroupEffects]:
-        return group_effects(self.spec)
+    @property
+    def groups(self) -> list[Group]:
+        return [term for term in self.spec.terms if isinstance(term, Group)]
 
     @property
     def open_to_priors(self) -> dict[str, Parameter]:
         """The variables whose priors a user may replace, with their ranges."""
         variables = self.layout.variables.items()
         ranges = {name: x.values for name, x in variables if x.parameter != MULTIPLIERS}
-        return ranges | {group.name("sd"): Parameter("sd") for group in self.groups}
+        return ranges | {group.named("sd"): Parameter("sd") for group in self.groups}
 
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
@@ -123,17 +133,15 @@ class Recipe:
     def settings(self) -> list[str]:
         """What changes the meaning of the variables, but not their names or labels."""
         spec = self.spec
+        arguments = arguments_of(spec)
         options = {
-            "family": spec.family,
+            "family": spec.family.name,
             "exposure": spec.exposure,
             "shared": None if spec.shared else "False",
-            **{
-                x: getattr(spec, x)
-                for x in ("classes", "factors", "zero_inflated", "zero_truncated")
-            },
-            "top_coded": any(spec.top_coded) and list(spec.top_coded),
+            **{name: arguments[name] for name in MIXING_PRIORS},
+            **{layer.name: layer.option for layer in spec.wrappers},
         }
-        groups = sorted(group.name("effect") for group in self.groups)
+        groups = sorted(group.name for group in self.groups)
         return [*(f"{name}={value}" for name, value in options.items() if value), *groups]
 
     def attach(self, model: pm.Model) -> None:
@@ -162,7 +170,7 @@ class Recipe:
                 )
         if (theirs := self.of_posterior(idata)) is not None:
             ours, other = write_specification(self.spec), write_specification(theirs.spec)
-            for name in (x for x in ours if not _alike(ours[x], other[x], _LEARNT)):
+            for name in (x for x in ours | other if not _alike(ours.get(x), other.get(x), _LEARNT)):
                 what = "other terms" if "predictor" in name else f"{name}={other[name]}"
                 raise ValueError(f"The posterior is of a model with {what}. {advice}")
 

@@ -23,7 +23,7 @@ class Rows:
     upper: Limits
     """The count at which each margin is top-coded, or None."""
 
-    def top_coded(self, upper: Limits) -> "Rows":
+    def capped_at(self, upper: Limits) -> "Rows":
         """Return the rows as they would be recorded with these further limits."""
         limits = lower_limits(self.upper, upper)
         return (

@@ -170,7 +170,7 @@ class FrequencyTable:
         counts = np.concatenate([self._counts, other._counts[:, order]])
         frequencies = np.concatenate([self._frequencies, other._frequencies])
         upper = lower_limits(self._upper, tuple(other._upper[i] for i in order))
-        return self._merge(Rows(counts, frequencies, self.names, upper).top_coded(upper))
+        return self._merge(Rows(counts, frequencies, self.names, upper).capped_at(upper))
 
     def __radd__(self, other: object) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
+from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped, limits_of
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import warn
@@ -86,10 +86,9 @@ def _check_table(bare: Any, table: FrequencyTable) -> None:
             "A FrequencyTable sorts and merges its rows, so its parameters cannot vary by row. "
             "Observe the rows themselves, or table.cells with frequencies=table.frequencies."
         )
-    law = bare.owner.op.law
-    ours = dict(zip(table.names, law.upper if isinstance(law, TopCoded) else (), strict=False))
-    if any((ours.get(name) or np.inf) > limit for name, limit in table.top_coded.items()):
-        upper = [table.top_coded.get(name) for name in table.names]
+    upper = list(table_rows(table, None).upper)
+    pairs = zip(limits_of(bare.owner.op.law, len(upper)), upper, strict=False)
+    if any((ours or np.inf) > (theirs or np.inf) for ours, theirs in pairs):
         raise ValueError(
             f"This table has open classes. Observe it with pa.TopCoded(upper={upper})."
         )

@@ -113,7 +113,7 @@ class Evaluation:
     def _chain(self, array: Floats, columns: Floats) -> Floats:
         """Multiply, in place, by each input's derivative in its own linear predictor."""
         for x in self.inputs.regressed:
-            array[x.column] *= x.link.slope(columns[x.column])
+            array[x.column] *= x.slope(columns[x.column])
         if self.nodes is not None and not self.inputs.regressed:
             array[: self.inputs.n_rates].swapaxes(0, -2)[...] *= self._multipliers
         return array

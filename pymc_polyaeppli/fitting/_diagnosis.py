@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_polyaeppli._core.laws.zeros import PSI
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
@@ -12,7 +11,6 @@ from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._results import is_unmeasured
 from pymc_polyaeppli.fitting._starts import rough_moments
-from pymc_polyaeppli.model._covariates import has_risk_flags
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._view import View
 
@@ -27,7 +25,12 @@ def _listed(labels: list[str]) -> str:
 
 
 def _mixtures(spec: Specification) -> str:
-    return "factors=1 or classes=2" if spec.family in FACTOR_FAMILIES else "classes=2"
+    return "factors=1 or classes=2" if spec.family.name in FACTOR_FAMILIES else "classes=2"
+
+
+def _has_latent_part(spec: Specification) -> bool:
+    """Whether the mixing or a wrapper has parameters that add variance and dependence."""
+    return any(part.adds for part in (spec.mixing, *spec.wrappers))  # type: ignore[attr-defined]
 
 
 def _no_shared(likelihood: Likelihood) -> str:
@@ -35,18 +38,18 @@ def _no_shared(likelihood: Likelihood) -> str:
     if spec.shared_vanishes:
         return "no row records two margins, so shared clusters cannot be told from the others."
     enough = "the rest of the model carries all the dependence that it finds."
-    if likelihood.mixing is not None or spec.zero_inflated:
+    if _has_latent_part(spec):
         return f"{enough} shared=False leaves the shared rate out."
     if rough_moments(counts, likelihood.row_weights)[2] <= 0:
         return (
-            f"the margins are not positively correlated, and {spec.base.label} cannot express "
+            f"the margins are not positively correlated, and {spec.family.label} cannot express "
             f"negative dependence. Try shared=False, with {_mixtures(spec)}."
         )
-    if spec.base.ties_margins:
+    if spec.family.ties_margins:
         return enough
     never = not ((counts > 0) | (counts == MISSING)).all(axis=1).any()
     return (
-        f"the margins are positively correlated, but {spec.base.label} sees dependence only in "
+        f"the margins are positively correlated, but {spec.family.label} sees dependence only in "
         f"rows with every margin positive, and {'there is none' if never else 'those show none'}. "
         f"Try family='gamma_mpa', {_mixtures(spec)}, whose dependence acts in every row."
     )
@@ -64,16 +67,16 @@ def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) ->
         return _no_shared(likelihood)
     if parameter == LAM:
         return f"shared clusters account for all of {margin!r}, so it can be no more dependent."
-    if parameter == PSI:
-        return "the rest of the model gives zeros enough, so zero_inflated= adds nothing."
+    if parameter not in spec.family.parameters:
+        return f"the rest of the model is enough, so {spec.option_of(parameter)}= adds nothing."
     mean, variance, _ = rough_moments(likelihood.sample.counts, likelihood.row_weights)
-    has_other_variance = spec.base.shape or likelihood.mixing or spec.zero_inflated
+    has_other_variance = spec.family.shape or _has_latent_part(spec)
     if parameter == RHO and has_other_variance and (variance > mean).all():
         return "the rest of the model gives as much variance as the data show."
     if parameter == RHO:
         return (
             "clusters of one event already give as much variance as the data show, and "
-            f"{spec.base.label} cannot express underdispersion. Try a Poisson model; "
+            f"{spec.family.label} cannot express underdispersion. Try a Poisson model; "
             "pa.compare ranks those."
         )
     if margin is not None:
@@ -87,15 +90,14 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
     margins, vanished = layout.spec.margins, likelihood.vanished(estimate.theta)
     for x in likelihood.inputs.regressed:
         gone = labels[x.part][lost[x.part]].tolist()
-        is_own, is_rate = x.column < len(margins), x.column <= len(margins)
-        if is_rate and vanished[x.column] and lost[x.part].all():
-            about = (LAM, margins[x.column]) if is_own else (LAM_SHARED, None)
-            yield f"{x.name} is 0 in every row: {_reason(likelihood, *about)}"
+        parameter = x.predictor.parameter
+        if x.is_rate and vanished[x.column] and lost[x.part].all():
+            yield f"{x.name} is 0 in every row: {_reason(likelihood, parameter, x.margin)}"
         elif gone:
             yield (
                 f"{_listed(gone)} cannot be finite: the data send {x.name} "
-                f"to {'0' if is_rate else '0 or 1'} in some rows. Merge rare levels, or give it "
-                "fewer terms."
+                f"to {'0' if x.is_rate else f'0 or {parameter.upper:g}'} in some rows. Merge rare "
+                "levels, or give it fewer terms."
             )
     for variable in layout.variables.values():
         if variable.is_coefficient or variable.parameter in layout.spec.mixing.adds:
@@ -150,11 +152,11 @@ def _closer_means(spec: Specification) -> str:
     """Return advice that this model has not taken already."""
     if any(label.startswith(("beta", "lam")) for label in spec.fixed):
         return "Some of its rates are fixed."
-    if spec.k > 1 and not spec.rho_margins and "rho" not in spec.fixed:
+    if spec.k > 1 and not spec.predictors["rho"].margins and "rho" not in spec.fixed:
         return "Try rho_margins=True."
-    if spec.factors:
+    if spec.mixing.option == "factors":
         return "A factor's long tail can do this. Try classes= in its place."
-    if spec.family == "nb_mpa":
+    if spec.family.name == "nb_mpa":
         return "A covariate or the exposure may not act as the formula says."
     return "Try family='nb_mpa'."
 
@@ -163,7 +165,7 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     """Yield a note for each margin whose fitted mean is far from the observed one."""
     likelihood, layout = estimate.likelihood, estimate.likelihood.layout
     spec, sample = likelihood.spec, likelihood.sample
-    law = spec.as_recorded(spec.population_law(has_risk_flags(sample.covariates)))
+    law = spec.as_recorded(spec.population_law(sample.covariates))
     values = layout.unpack(layout.from_working(estimate.working))
     view = View.whole(law, spec.parameters(values, sample.covariates))
     # A capped margin's mean would take a sum over its classes in every row.

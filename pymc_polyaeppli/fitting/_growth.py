@@ -10,7 +10,6 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._starts import carried_over
-from pymc_polyaeppli.model._covariates import has_risk_flags
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.mixing._mixing import Start
 
@@ -18,8 +17,7 @@ from pymc_polyaeppli.model.mixing._mixing import Start
 def smaller_model(likelihood: Likelihood) -> Likelihood:
     spec, mixing = likelihood.spec, likelihood.spec.mixing.smaller()
     panel = spec.panel if mixing.adds else None
-    classes, factors = (mixing.size * (mixing.option == x) for x in ("classes", "factors"))
-    smaller = replace(spec, classes=classes, factors=factors, panel=panel, fixed={})
+    smaller = replace(spec, mixing=mixing, panel=panel, fixed={})
     own = {likelihood.layout.labels[at] for at in likelihood.latent.positions}
     labels = set(Layout(smaller).labels) - own
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}
@@ -32,8 +30,7 @@ def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> F
     """Return the covariance of the margins' log multipliers that the data's moments suggest."""
     sample, spec = likelihood.sample, smaller.spec
     values = smaller.layout.unpack(smaller.layout.from_working(smaller.inputs.transform @ theta))
-    at_risk = has_risk_flags(sample.covariates)
-    means = spec.population_law(at_risk).mean(spec.parameters(values, sample.covariates))
+    means = spec.population_law(sample.covariates).mean(spec.parameters(values, sample.covariates))
     recorded = sample.counts != MISSING
     means, counts = np.where(recorded, means, 0.0), np.where(recorded, sample.counts, 0.0)
     unit = sample.units.rows_of(np.arange(len(sample.units)))[1]

@@ -14,26 +14,54 @@ from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.links import LOG, LOGIT, Link
+from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.matrices import Matrix, dense, filled_share, is_sparse, whitening
-from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli._core.parameters import RATES
+from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model.terms._fixed import Fixed
 
 
 @dataclass(frozen=True)
 class Regressed:
-    """An input with terms: the inverse link of `whitened terms @ theta[part]` plus an offset."""
+    """An input with terms. Its linear predictor is `whitened terms @ theta[part]` and an offset."""
 
-    name: str
-    """How messages name it."""
+    predictor: Predictor
+    margin: str | None
     column: int
     part: slice
-    link: Link
     source: int
     """Which of the whitened matrices it takes."""
     intercept: int | None
     """The intercept's place in `part`."""
+
+    @property
+    def name(self) -> str:
+        """How messages name it."""
+        stem = self.predictor.name.removesuffix("_margins")
+        return stem if self.margin is None else f"{stem}[{self.margin}]"
+
+    @property
+    def is_rate(self) -> bool:
+        return self.predictor.parameter in RATES
+
+    def offset(self, log_exposure: Floats) -> Any:
+        if not self.is_rate:
+            return 0.0
+        return log_exposure[:, min(self.column, log_exposure.shape[1] - 1)]
+
+    def input_at(self, linear: Floats) -> Floats:
+        return self.predictor.parameter.link.apply(self.predictor.inverse_link(linear))
+
+    def linear_at(self, value: Any) -> Floats:
+        return self.predictor.link.apply(self.predictor.parameter.link.invert(value))
+
+    def slope(self, value: Floats) -> Floats:
+        """Return the input's derivative in its linear predictor."""
+        is_reciprocal = self.predictor.parameter.link is RECIPROCAL
+        return -value if is_reciprocal else self.predictor.link.slope(value)
 
 
 class Inputs:
@@ -46,7 +74,7 @@ class Inputs:
         self.layout, self.n_rates = layout, layout.spec.k + 1
         self.places: dict[str, Any] = {}
         self.regressed: list[Regressed] = []
-        self.sources: list[tuple[str, Any, Matrix]] = []
+        self.sources: list[tuple[Fixed, Terms, Matrix]] = []
         self.step_weights = np.ones(len(layout.labels))
         constants: list[tuple[int, int]] = []
         self.kinds: list[tuple[str, int | None]] = []  # Each column's parameter and margin.
@@ -68,33 +96,27 @@ class Inputs:
         self.transform: Matrix = np.eye(len(layout.labels)) if x is None else self._add_terms(x)
 
     def _add_terms(self, x: Covariates) -> Matrix:
-        layout, spec = self.layout, self.layout.spec
-        beta = layout.variables["beta"].positions
-        wanted: list[tuple[Any, ...]] = []
-        for i, margin in enumerate(spec.margins):
-            terms = spec.terms_of(margin).labels
-            columns = None if terms == spec.term_labels else [*map(spec.term_labels.index, terms)]
-            wanted.append((f"lam[{margin}]", i, beta[i][beta[i] >= 0], terms, "own", columns))
-        for field, column in (("shared", spec.k), ("psi", self.places.get("psi"))):
-            if variable := layout.variables.get(f"beta_{field}"):
-                terms = tuple(layout.coords[variable.dims[0]])
-                source = "own" if getattr(x, field) is x.own else field
-                name = variable.parameter.name
-                wanted.append((name, column, variable.positions, terms, source, None))
-        keys: list[Any] = []
-        blocks, end = [], 0
-        for name, column, positions, terms, field, columns in wanted:
-            part = slice(positions.min(), positions.max() + 1)
-            free, matrix = ~layout.held[part], _pick(x, field, columns)
-            if (key := (field, columns, free.tolist())) not in keys:
-                keys.append(key)
-                self.sources.append((field, columns, whitening(matrix, free)))
-            link = LOG if column < self.n_rates else LOGIT
-            intercept = terms.index(INTERCEPT) if INTERCEPT in terms else None
-            self.regressed.append(Regressed(name, column, part, link, keys.index(key), intercept))
-            self.step_weights[part] = np.sqrt(filled_share(matrix))
-            blocks += [np.eye(part.start - end), self.sources[keys.index(key)][2]]
-            end = part.stop
+        layout, blocks, end = self.layout, [], 0
+        sources: dict[Any, int] = {}
+        for term in layout.spec.fixed_terms:
+            predictor, whole = layout.spec.predictors[term.parameter.name], x.matrices[term.name]
+            first_column = self.kinds.index((term.parameter.name, 0 if term.margins else None))
+            start = int(layout.variables[term.name].present.min())
+            blocks.append(np.eye(start - end))
+            for column, (margin, terms) in enumerate(term.by_margin(), first_column):
+                part, matrix = (
+                    slice(start, start + len(terms.labels)),
+                    term.own_columns(whole, terms),
+                )
+                free = ~layout.held[part]
+                source = sources.setdefault((id(whole), terms.labels, free.tobytes()), len(sources))
+                if source == len(self.sources):
+                    self.sources.append((term, terms, whitening(matrix, free)))
+                intercept = terms.labels.index(INTERCEPT) if INTERCEPT in terms.labels else None
+                self.regressed.append(Regressed(predictor, margin, column, part, source, intercept))
+                self.step_weights[part] = np.sqrt(filled_share(matrix))
+                blocks.append(self.sources[source][2])
+                start = end = part.stop
         blocks.append(np.eye(len(layout.labels) - end))
         if any(map(is_sparse, blocks)):
             return sparse.csr_array(sparse.block_diag(blocks))
@@ -103,18 +125,16 @@ class Inputs:
     def whiten(self, x: Covariates | None) -> list[Matrix]:
         if x is None:
             return []
-        return [_pick(x, field, columns) @ basis for field, columns, basis in self.sources]
+        return [
+            term.own_columns(x.matrices[term.name], terms) @ basis
+            for term, terms, basis in self.sources
+        ]
 
     def to_theta(self, working: Floats) -> Floats:
         theta = working.copy()
         for x in self.regressed:
             theta[x.part] = np.linalg.solve(dense(self.sources[x.source][2]), working[x.part])
         return theta
-
-    def offset(self, x: Regressed, log_exposure: Floats) -> Any:
-        if x.link is not LOG:
-            return 0.0
-        return log_exposure[:, min(x.column, log_exposure.shape[1] - 1)]
 
     def constants(self, theta: Floats) -> Floats:
         """Return one row of all columns, with zero in those that have terms."""
@@ -130,14 +150,12 @@ class Inputs:
         inputs = self.named(self.constants(theta))
         if not self.regressed:
             return inputs
-        values = np.empty((len(self.regressed), len(log_exposure)))
-        for row, x in zip(values, self.regressed, strict=True):
-            row[:] = x.link.invert(
-                matrices[x.source] @ theta[x.part] + self.offset(x, log_exposure)
-            )
-            if x.column >= self.n_rates - 1:
-                inputs[x.name] = row
-        inputs["lam"] = values[: self.n_rates - 1].T
+        columns = np.empty((self.width, len(log_exposure)))
+        for x in self.regressed:
+            linear = matrices[x.source] @ theta[x.part] + x.offset(log_exposure)
+            columns[x.column] = x.input_at(linear)
+        for name in (term.parameter.name for term in self.layout.spec.fixed_terms):
+            inputs[name] = columns[self.places[name]].T
         if self.layout.spec.shared_vanishes:
             inputs["lam_shared"] = np.zeros(1)
         return inputs
@@ -159,7 +177,3 @@ class Inputs:
         return np.sort(
             np.append(self.constant_columns[free[self.constant_positions]], moving)
         ).astype(int)
-
-
-def _pick(x: Covariates, field: str, columns: Any) -> Matrix:
-    return getattr(x, field) if columns is None else getattr(x, field)[:, columns]

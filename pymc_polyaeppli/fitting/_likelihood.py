@@ -55,7 +55,7 @@ class Likelihood(Objective):
 
     def __init__(self, spec: Specification, sample: Sample) -> None:
         # Only a row with two margins tells shared clusters from a margin's own.
-        self.layout, self.mixing = Layout(spec), spec.mixing_law()
+        self.layout, self.mixing = Layout(spec), spec.mixture()
         if spec.shared and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
             spec = replace(
                 spec,
@@ -76,8 +76,8 @@ class Likelihood(Objective):
     def _hold(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper, spec = lower, upper, self.spec
         self.latent = Latent(self.layout, lower == upper)
-        tied = spec.shared or self.row_law.family.ties_margins
-        independent = not (tied or spec.zero_inflated or spec.zero_truncated)
+        layers = (*self.row_law.layers, *spec.recordings)
+        independent = not (spec.shared or any(layer.ties_margins for layer in layers))
         self.passes = Passes(self.inputs, self.inputs.free_columns(lower, upper), independent)
         self.release()
 
@@ -127,7 +127,7 @@ class Likelihood(Objective):
     def noise(self) -> float:  # type: ignore[override]
         if not isinstance(self.mixing, LatticeMixture):
             return 0.0
-        depth = self.mixing.depth(max(self.spec.factors, 1), self.accuracy)
+        depth = self.mixing.depth(max(self.spec.mixing.size, 1), self.accuracy)
         return float(np.exp(-depth) * np.linalg.norm(self.sample.by_unit(self.row_weights)))
 
     def step_length(self, step: Floats) -> float:
@@ -143,8 +143,8 @@ class Likelihood(Objective):
     def _split(self, n_rows: int) -> Iterator[Chunk]:
         sample, spec, x = self.sample, self.spec, self.sample.covariates
         counts, weights, conditions = sample.counts, sample.by_unit(self.row_weights), []
-        for layer in spec.as_recorded(spec.base).layers[:-1]:
-            counts, condition = layer.events(counts)  # type: ignore[attr-defined]
+        for layer in reversed(spec.recordings):
+            counts, condition = layer.events(counts)
             if condition is not None:
                 conditions.append((np.broadcast_to(condition, counts.shape), -weights))
         parts = [(counts, weights), *conditions]
@@ -236,7 +236,7 @@ class Likelihood(Objective):
         total: Any = 0
         while (part := next(found, None)) is not None:
             chunk, size, scores, places = part
-            if self.spec.zero_truncated:  # The next part is the same rows' chance of an event.
+            if any(x.events(chunk.counts)[1] is not None for x in self.spec.recordings):
                 scores = scores - next(found)[2]
             times = frequencies[chunk.numbers]
             if clusters is None:

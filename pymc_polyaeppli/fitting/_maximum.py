@@ -49,10 +49,10 @@ def _subsample(likelihood: Likelihood) -> Likelihood:
     return likelihood.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
 
 
-def _race(objective: Objective, points: Iterable[Floats], n_factors: int) -> list[Optimum]:
+def _race(objective: Objective, points: Iterable[Floats], is_costly: bool) -> list[Optimum]:
     """Climb a little from every start, then further from the best. Return those, best first."""
     runners = [Optimum(point, -np.inf, False) for point in points]
-    for steps, places in ROUNDS if n_factors < 2 else COSTLY_ROUNDS:
+    for steps, places in COSTLY_ROUNDS if is_costly else ROUNDS:
         finished: list[Optimum] = []
         for runner in runners:
             if not runner.converged:
@@ -79,7 +79,9 @@ def rough_maximum(likelihood: Likelihood) -> Floats:
     if likelihood.mixing is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4).theta
     return _race(
-        likelihood.with_accuracy(ROUGH), _grown(likelihood).starts(), likelihood.spec.factors
+        likelihood.with_accuracy(ROUGH),
+        _grown(likelihood).starts(),
+        likelihood.spec.mixing.is_costly,
     )[0].theta
 
 
@@ -109,7 +111,7 @@ def _mixture_maximum(make: Maker, likelihood: Likelihood, hints: Sequence[Floats
     objective, some = make(likelihood), _subsample(likelihood)
     growth = _grown(some)
     rough = make(some.with_accuracy(ROUGH))
-    runners = _race(rough, chain(hints, growth.starts()), likelihood.spec.factors)
+    runners = _race(rough, chain(hints, growth.starts()), likelihood.spec.mixing.is_costly)
     close = [x for x in runners if x.value >= runners[0].value - 0.5 - rough.noise]
     best = highest([_polish(objective, likelihood, x.theta) for x in close])
     for floor in (growth.nested(), *hints):  # No model may end below one that it contains.
@@ -130,7 +132,7 @@ def quick_maximum(
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4)
     some = _subsample(likelihood)
     points = _grown(some, smaller).starts() if grow else hints
-    best = _race(some.with_accuracy(ROUGH), points, likelihood.spec.factors)[0]
+    best = _race(some.with_accuracy(ROUGH), points, likelihood.spec.mixing.is_costly)[0]
     if some is not likelihood:
         best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=1e-3)
     return replace(best, value=likelihood.value(best.theta))

@@ -65,19 +65,20 @@ def why_no_moments(likelihood: Likelihood) -> str | None:
     spec = likelihood.spec
     if spec.has_formula:
         return "method='moments' takes no formula. Use method='mle' for a regression."
-    if any(spec.top_coded):
+    if any(spec.upper):
         return "Moment estimates need exact counts, but these are top-coded. Use method='mle'."
     others = {
-        "rho_margins": spec.rho_margins,
+        "rho_margins": spec.predictors["rho"].margins,
         "shared=False": not spec.shared,
         "fixed": spec.fixed,
         "weights": likelihood.sample.weights is not None,
-        **{x: getattr(spec, x) for x in ("classes", "factors", "zero_inflated", "zero_truncated")},
+        spec.mixing.option: spec.mixing.size,
+        **{layer.name: True for layer in spec.wrappers},
     }
-    if spec.family not in _ESTIMATORS:
-        model = spec.base.label
+    if spec.family.name not in _ESTIMATORS:
+        model = spec.family.label
     elif any(others.values()):
-        model = f"{spec.base.label} with {next(name for name, x in others.items() if x)}"
+        model = f"{spec.family.label} with {next(name for name, x in others.items() if x)}"
     else:
         return None
     return f"The paper gives no moment estimator for {model}. Use method='mle'."
@@ -98,7 +99,7 @@ def _statistics(likelihood: Likelihood) -> Floats:
 def moment_estimate(likelihood: Likelihood) -> Floats:
     if reason := why_no_moments(likelihood):
         raise ValueError(reason)
-    theta = _ESTIMATORS[likelihood.spec.family](*_statistics(likelihood))
+    theta = _ESTIMATORS[likelihood.spec.family.name](*_statistics(likelihood))
     for label, value in zip(likelihood.layout.labels, theta, strict=True):
         if not value >= 0:
             raise NoMomentEstimate(f"they give {label} = {value:.4g}")
@@ -117,7 +118,7 @@ def moment_covariance(likelihood: Likelihood, theta: Floats) -> Floats:
         influence.append(
             centred * (centred @ weights) - recorded * (recorded @ (weights * products))
         )
-    estimator, jacobian = _ESTIMATORS[likelihood.spec.family], []
+    estimator, jacobian = _ESTIMATORS[likelihood.spec.family.name], []
     for step in np.diag(1e-7 * np.tile(statistics[1] + 1e-3, 3)):
         try:
             jacobian.append((estimator(*statistics + step.reshape(3, -1)) - theta) / step.sum())

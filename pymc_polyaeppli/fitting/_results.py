@@ -80,7 +80,7 @@ class Results:
             estimate.method,
             robust if estimate.robust else "model",
             sample.weights is not None,
-            sample.digest(spec.margins, spec.top_coded),
+            sample.digest(spec.margins, spec.upper),
             counted_by,
             notes,
             sample.fingerprint(spec),

@@ -126,9 +126,9 @@ class Sample:
             weights = shares[:, None] * (counts != MISSING)
             logs = logs - np.average(logs, 0, weights)  # The intercept takes up a change of unit.
             found["exposure"] = np.hstack([marks @ (weights * logs**power) for power in (1, 2)])
-        for labels, matrix in () if x is None else spec.labelled_matrices(x):
-            sums = ((shares * marks) @ matrix)[:, None]
-            found |= {f"term {label}": sums[j] for j, label in enumerate(labels)}
+        for term in spec.fixed_terms:
+            sums = ((shares * marks) @ x.matrices[term.name])[:, None]  # type: ignore[union-attr]
+            found |= {f"term {label}": sums[j] for j, label in enumerate(term.labels)}
         return {name: sums.tolist() for name, sums in found.items()}
 
     def digest(self, margins: tuple[str, ...], upper: Any) -> str:

@@ -9,7 +9,6 @@ from scipy.linalg import lstsq
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
-from pymc_polyaeppli._core.laws.zeros import shows_no_event
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli.fitting._inputs import Regressed
@@ -19,6 +18,7 @@ from pymc_polyaeppli.optimize._newton import Objective, maximize
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
 FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
 MOST_TILTS = 8
+FARTHEST = 3.5  # From zero, of a start for the logit of a probability or the log of a shape.
 REVIVED_SLOPE = 8.0  # Of a log rate, for one standard deviation of a covariate.
 
 
@@ -80,7 +80,7 @@ def _poisson_means(likelihood: Likelihood, projections: list[Projection]) -> Flo
     assert sample.covariates is not None
     means = np.empty(sample.counts.shape, order="F")
     for i, (column, project) in enumerate(zip(sample.counts.T, projections, strict=False)):
-        offset = inputs.offset(inputs.regressed[i], sample.covariates.log_exposure)
+        offset = inputs.regressed[i].offset(sample.covariates.log_exposure)
         counts, weights = np.maximum(column, 0), likelihood.row_weights * (column != MISSING)
         level = np.log(max(weights @ counts, 1e-3) / max(weights @ np.exp(offset), 1e-300))
         poisson = _Poisson(project, offset, counts, weights, inputs.step_weights[project.part])
@@ -100,9 +100,10 @@ def _guesses(
     spec, seen = likelihood.spec, mean > 0
     excess, base = np.where(seen, np.maximum(variance - mean, 0), 0), np.where(seen, mean, 1)
     each = excess / (excess + 2 * base)
-    rho = each if spec.rho_margins else np.array([excess.sum() / (excess + 2 * base).sum()])
+    by_margin = bool(spec.predictors["rho"].margins)
+    rho = each if by_margin else np.array([excess.sum() / (excess + 2 * base).sum()])
     rho = np.minimum(rho, 0.999)
-    moderate = np.where(seen if spec.rho_margins else seen.any(), np.maximum(rho, 0.1), rho)
+    moderate = np.where(seen if by_margin else seen.any(), np.maximum(rho, 0.1), rho)
     share = min(max(covariance * (1 - rho.mean()) / base.min(), 0.1), 0.8)
     plans: list[tuple[float, Floats, Any]] = [
         (share, rho, 0.0),
@@ -110,7 +111,7 @@ def _guesses(
         (0.98, moderate, 0.0),
         (0.5, 0 * rho, 0.0),
     ]
-    if (shape := spec.base.shape) is not None:
+    if (shape := spec.family.shape) is not None:
         spread: Any = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max())
         spread = spread if seen.any() else 0.0
         if shape.axes:
@@ -152,11 +153,39 @@ def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
         return
     for i in np.flatnonzero(likelihood.vanished(theta)[: likelihood.spec.k]):
         project = Projection(likelihood, inputs.regressed[i])
-        offset = inputs.offset(inputs.regressed[i], x.log_exposure)
+        offset = inputs.regressed[i].offset(x.log_exposure)
         for z in _standard_scores(project):
             result = theta.copy()
             result[project.part] = project(REVIVED_SLOPE * (z - z.max()) - offset)
             yield result
+
+
+def _point(
+    likelihood: Likelihood, projections: list[Projection], means: Floats, share: float, others: Any
+) -> Floats:
+    """Return the point with these `others`, by name, and with rates that give these means.
+
+    `share` is the part of the smallest margin's clusters that is shared.
+    """
+    inputs, x = likelihood.inputs, likelihood.sample.covariates
+    columns, theta = np.zeros(inputs.width), np.zeros(len(likelihood.lower))
+    for name, value in others.items():
+        columns[inputs.places[name]] = value
+    theta[inputs.constant_positions] = columns[inputs.constant_columns]
+    columns[inputs.constant_columns] = likelihood.clip(theta)[inputs.constant_positions]
+    clusters = means * (1 - columns[inputs.places["rho"]])
+    shared = share * clusters.min(axis=-1, keepdims=True)
+    rates = likelihood.spec.family.clusters.rate_with_mean(np.hstack([clusters - shared, shared]))
+    columns[: inputs.n_rates] = rates[0]
+    theta[inputs.constant_positions] = columns[inputs.constant_columns]
+    for regressed, project in zip(inputs.regressed, projections, strict=True):
+        assert x is not None
+        if regressed.is_rate:
+            linear = regressed.linear_at(rates[:, regressed.column])
+        else:  # The end of a range is infinitely far away on the link's scale.
+            linear = np.clip(regressed.linear_at(columns[regressed.column]), -FARTHEST, FARTHEST)
+        theta[regressed.part] = project(linear - regressed.offset(x.log_exposure))
+    return likelihood.clip(theta)
 
 
 def starts(likelihood: Likelihood) -> Iterator[Floats]:
@@ -173,39 +202,17 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
         cov = cross(residuals, weights, residuals) / weights.sum()
         mean = np.where((counts > 0).any(axis=0), weights @ means / weights.sum(), 0.0)
         variance, covariance = cov.diagonal(), _mean_covariance(cov)
-    psis = [1.0]
-    if spec.zero_inflated:  # About half of the empty rows are extra, or most, or none.
-        empty = float(weights @ shows_no_event(counts) / weights.sum())
-        psis = [1 - 0.5 * empty, 1 - 0.9 * empty, 1.0]
     guesses, seen = list(_guesses(likelihood, mean, variance, covariance)), set()
-    plans = [(guess, psis[0]) for guess in guesses] + [(guesses[0], psi) for psi in psis[1:]]
+    best, *others = itertools.product(*(layer.starts(counts, weights) for layer in spec.wrappers))
     first = None
-    for (share, rho, spread), psi in plans:
-        columns = np.zeros(inputs.width)
-        values = {
-            "rho": rho,
-            "psi": psi,
-            **({spec.base.shape.name: spread} if spec.base.shape else {}),
-        }
-        for name in values.keys() & inputs.places.keys():
-            columns[inputs.places[name]] = values[name]
-        theta = np.zeros(len(likelihood.lower))
-        theta[inputs.constant_positions] = columns[inputs.constant_columns]
-        allowed = np.clip(theta, likelihood.lower, likelihood.upper)
-        clusters = means * (1 - inputs.constants(allowed)[:, inputs.places["rho"]]) / psi
+    plans = [*((guess, best) for guess in guesses), *((guesses[0], other) for other in others)]
+    for (share, rho, inverse_shape), of_wrappers in plans:
+        values: dict[str, Any] = {"rho": rho}
+        values |= {spec.family.shape.name: inverse_shape} if spec.family.shape else {}
+        values |= {name: value for added, _ in of_wrappers for name, value in added.items()}
         share = max(share, 0.02) if x is not None and spec.shared else share
-        shared = share * clusters.min(axis=-1, keepdims=True)
-        rates = spec.base.clusters.rate_with_mean(np.hstack([clusters - shared, shared]))
-        columns[: inputs.n_rates] = rates[0]
-        theta[inputs.constant_positions] = columns[inputs.constant_columns]
-        for regressed, project in zip(inputs.regressed, projections, strict=True):
-            assert x is not None
-            target = (
-                rates[:, regressed.column] if regressed.column < inputs.n_rates else min(psi, 0.97)
-            )
-            offset = inputs.offset(regressed, x.log_exposure)
-            theta[regressed.part] = project(regressed.link.apply(target) - offset)
-        theta = np.clip(theta, likelihood.lower, likelihood.upper)
+        unwrapped = means / np.prod([factor for _, factor in of_wrappers])
+        theta = _point(likelihood, projections, unwrapped, share, values)
         if (key := theta.tobytes()) not in seen:
             seen.add(key)
             yield theta
@@ -213,7 +220,7 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
             return
         first = theta if first is None else first
     for regressed, project in zip(inputs.regressed, projections, strict=True):
-        if first is not None and regressed.column == spec.k and len(counts) <= FEW_ROWS:
+        if first is not None and regressed.name == "lam_shared" and len(counts) <= FEW_ROWS:
             yield from _tilted(first, project)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse, row_keys
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
+from pymc_polyaeppli._core.matrices import Matrix, dense, row_keys
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, Parameter
 from pymc_polyaeppli.data._counts import reject, to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column
 
@@ -18,9 +19,10 @@ type Exposure = str | dict[str, str] | None
 
 @dataclass(frozen=True)
 class Covariates:
-    own: Matrix
-    shared: Matrix | None
-    psi: Matrix | None
+    matrices: dict[str, Matrix]
+    """By the name of the term. Terms with the same columns share one matrix."""
+    levels: dict[str, Ints]
+    """Each row's level, for the terms that have levels."""
     log_exposure: Floats
     """One column for all rates, or one for each of the k + 1. It is 0 where none is at risk."""
     at_risk: Flags | None
@@ -30,11 +32,14 @@ class Covariates:
         return len(self.log_exposure)
 
     def _map(self, function: Any) -> "Covariates":
-        done: dict[int, Any] = {id(None): None}  # The own and shared terms are often one matrix.
-        for x in vars(self).values():
-            if id(x) not in done:
-                done[id(x)] = function(x)
-        return Covariates(*(done[id(x)] for x in vars(self).values()))
+        distinct = {id(matrix): matrix for matrix in self.matrices.values()}
+        mapped = {key: function(matrix) for key, matrix in distinct.items()}
+        return Covariates(
+            {name: mapped[id(matrix)] for name, matrix in self.matrices.items()},
+            {name: function(codes) for name, codes in self.levels.items()},
+            function(self.log_exposure),
+            None if self.at_risk is None else function(self.at_risk),
+        )
 
     def take(self, rows: Any) -> "Covariates":
         return self._map(lambda x: x[rows])
@@ -45,17 +50,15 @@ class Covariates:
     @property
     def keys(self) -> list[Any]:
         """Columns in which two rows agree only if all their covariates do."""
-        return [key for x in vars(self).values() if x is not None for key in row_keys(x)]
+        matrices = [*self.matrices.values(), self.log_exposure, self.at_risk]
+        columns = (key for matrix in matrices if matrix is not None for key in row_keys(matrix))
+        return [*columns, *self.levels.values()]
 
-    def log_rates(self, beta: Any, beta_shared: Any) -> tuple[Any, Any]:
-        """Return log lam and log lam_shared, for NumPy or PyTensor coefficients."""
-        own = dense(self.own) if is_sparse(self.own) and beta.ndim > 2 else self.own
-        by_margin = self.log_exposure[:, : max(self.log_exposure.shape[1] - 1, 1)]
-        log_lam = own @ beta.swapaxes(-1, -2) + by_margin
-        if self.shared is None:
-            return log_lam, None
-        shared = dense(self.shared) if beta_shared.ndim > 1 else self.shared
-        return log_lam, beta_shared @ shared.T + self.log_exposure[:, -1]
+    def offset(self, parameter: Parameter) -> Any:
+        """Return what the exposure adds to a parameter's linear predictor."""
+        if parameter == LAM:
+            return self.log_exposure[:, : max(self.log_exposure.shape[1] - 1, 1)]
+        return self.log_exposure[:, -1] if parameter == LAM_SHARED else 0.0
 
 
 def read_amounts(frame: pd.DataFrame, name: str, role: str, zero_advice: str = "") -> Floats:
@@ -88,8 +91,3 @@ def read_exposure(
     least = values.min(axis=1, where=at_risk, initial=np.inf, keepdims=True)
     values = np.hstack([values, np.where(np.isfinite(least), least, 0)])
     return np.log(np.where(values > 0, values, 1)), None if at_risk.all() else at_risk
-
-
-def has_risk_flags(x: Covariates | None) -> bool:
-    """Whether the rows say which margins are at risk, so that their law needs that parameter."""
-    return x is not None and x.at_risk is not None

@@ -7,14 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.matrices import Matrix
-from pymc_polyaeppli.data._counts import (
-    with_nan,
-)
+from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._rows import Rows
-from pymc_polyaeppli.model._covariates import (
-    Covariates,
-)
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 
 
@@ -32,8 +27,6 @@ class Design:
     units: pd.Categorical | None = None
     unit_ids: Any = None
     """The id of each unit, as the data have it."""
-    group_matrices: tuple[Matrix, ...] = ()
-    """The terms of each group, for the own predictors and then the shared one."""
     is_table: bool = False
     """Whether the rows are the cells of a FrequencyTable."""
     counted_by: dict[str, str] = field(default_factory=dict)

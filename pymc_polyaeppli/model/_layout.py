@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
-from pymc_polyaeppli._core.laws.zeros import PSI
 from pymc_polyaeppli._core.links import IDENTITY, LOG
-from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
-
-MAX_RHO = 1 - 1e-9  # Clusters of a billion events: far past the largest count.
-LEAST_PSI = 1e-12
 
 
 class Layout:
@@ -26,19 +22,17 @@ class Layout:
         self.variables: dict[str, Variable] = {}
         self.coords: dict[str, Sequence[Any]] = {"margin": spec.margins}
         self._bounds: list[tuple[float, float]] = []
-        self._add_rates()
-        by_margin = ("margin",) if spec.rho_margins else ()
-        self._add(Variable("rho_margins" if by_margin else "rho", RHO, by_margin, (0.0, MAX_RHO)))
-        if (shape := spec.base.shape) is not None and shape not in spec.mixing.adds:
-            self._add(Variable(shape.name, shape, shape.axes, (0.0, np.inf), shape.link))
+        for term in spec.fixed_terms:
+            self.coords |= term.coords
         self.coords |= spec.mixing.coords
-        for variable in spec.mixing.variables(spec.shared):
+        # The labels keep this order: the family's, the mixing law's, and then the wrappers'.
+        free = [x for x in spec.predictors.values() if x.parameter not in spec.mixing.adds]
+        for variable in itertools.chain(
+            *(x.variables() for x in free if x.parameter in spec.family.parameters),
+            spec.mixing.variables(spec.shared),
+            *(x.variables() for x in free if x.parameter not in spec.family.parameters),
+        ):
             self._add(variable)
-        if spec.psi_predictor is not None:
-            self.coords["term_psi"] = spec.psi_predictor.terms.labels
-            self._add(Variable("beta_psi", PSI, ("term_psi",)))
-        elif spec.zero_inflated:
-            self._add(Variable("psi", PSI, (), (LEAST_PSI, 1.0)))
         self.mixing_places = {x.name: self.positions_of(x) for x in spec.mixing.adds}
         self.lower, self.upper = np.array(self._bounds).T.copy()
         self.held = np.zeros(len(self.labels), dtype=bool)
@@ -57,20 +51,6 @@ class Layout:
             positions[tuple(axis[x] for axis, x in zip(axes, cell, strict=True))] = len(self.labels)
             self.labels.append(variable.stem + (f"[{', '.join(map(str, cell))}]" if cell else ""))
             self._bounds.append(variable.bounds or (-np.inf, np.inf))
-
-    def _add_rates(self) -> None:
-        spec = self.spec
-        if not spec.has_formula:
-            self._add(Variable("lam", LAM, ("margin",), (0.0, np.inf)))
-            if spec.shared:
-                self._add(Variable("lam_shared", LAM_SHARED, (), (0.0, np.inf)))
-            return
-        self.coords["term"] = spec.term_labels
-        cells = [(name, term) for name in spec.margins for term in spec.terms_of(name).labels]
-        self._add(Variable("beta", LAM, ("margin", "term"), cells=cells))
-        if spec.shared_predictor is not None:
-            self.coords["term_shared"] = spec.shared_predictor.terms.labels
-            self._add(Variable("beta_shared", LAM_SHARED, ("term_shared",)))
 
     def _hold(self, positions: Any, working: Any) -> None:
         self.lower[positions] = self.upper[positions] = working

@@ -1,17 +1,29 @@
-"""The arguments that choose a model, and the combinations that are refused."""
+"""The arguments that choose a model. They become a specification here, and nowhere else."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arguments import check_count, check_flag
-from pymc_polyaeppli._core.laws.registry import get_family
-from pymc_polyaeppli._core.laws.top_coding import Limits, check_upper
+from pymc_polyaeppli._core.arguments import by_margin, check_count, check_flag
+from pymc_polyaeppli._core.laws.family import Family
+from pymc_polyaeppli._core.laws.law import Law, Wrapper
+from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
-from pymc_polyaeppli.model._covariates import Exposure
-from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
+from pymc_polyaeppli._core.parameters import LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli.data.formula._syntax import read_terms
+from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES, LatentClasses
+from pymc_polyaeppli.model.mixing._factors import LatentFactors
+from pymc_polyaeppli.model.mixing._gamma import SharedGamma
+from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.terms._term import Term
+
+
+def _right_side(text: str) -> str:
+    return text.strip().removeprefix("~").strip()
 
 
 @dataclass(frozen=True)
@@ -29,97 +41,110 @@ class Options:
     classes: Any = None
     factors: Any = None
     panel: Any = None
-    zero_inflated: Any = False
-    zero_truncated: Any = False
-    top_coded: Any = None
+    wrappers: dict[str, Any] = field(default_factory=dict)
 
-    def law_fields(self) -> dict[str, Any]:
-        """Return the specification's fields that need no data, or refuse their combination."""
-        family = get_family(self.family)
-        classes = check_count(
-            "classes", 1 if self.classes is None else self.classes, 1, MAX_CLASSES
-        )
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options out of all the arguments of a public function."""
+        own = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
+        wrappers = {x.name: arguments[x.name] for x in WRAPPERS if x.name in arguments}
+        return cls(**own, wrappers=wrappers)
+
+    def _mixing(self, family: Family) -> Mixing:
+        classes = 1 if self.classes is None else self.classes
+        classes = check_count("classes", classes, 1, MAX_CLASSES)
         factors = check_count("factors", self.factors or 0, 0, MAX_FACTORS)
-        inflated = isinstance(self.zero_inflated, str) or check_flag(
-            "zero_inflated", self.zero_inflated
-        )
-        truncated = check_flag("zero_truncated", self.zero_truncated)
-        is_panel, is_mixed = self.panel is not None, classes > 1 or factors > 0
-        for refused, message in (
-            (
-                classes > 1 and factors,
-                "Give classes= or factors=, not both. pa.select tries each kind.",
-            ),
-            (
-                factors and family.name not in FACTOR_FAMILIES,
+        if classes > 1 and factors:
+            raise ValueError("Give classes= or factors=, not both. pa.select tries each kind.")
+        if factors and family.name not in FACTOR_FAMILIES:
+            raise ValueError(
                 f"factors= goes with family='mpa' or 'nb_mpa', not {family.name!r}. Write one of "
-                "those, or use classes=.",
-            ),
-            (
-                is_panel and not (is_mixed or family.ties_margins),
-                "panel= needs something that a unit's rows share. Add factors=1, classes=2 or "
-                "family='gamma_mpa'. For standard errors alone, write cluster= instead.",
-            ),
-            (
-                is_panel and is_mixed and family.ties_margins,
+                "those, or use classes=."
+            )
+        if self.panel is not None and family.ties_margins:
+            if classes == 1:
+                return SharedGamma()
+            raise ValueError(
                 "panel= takes classes or the gamma multiplier, not both. Write family='nb_mpa' "
-                "with classes=, or leave classes= out.",
-            ),
-            (
-                inflated and truncated,
-                "Zero-truncated data cannot show extra zeros. Leave zero_inflated= out.",
-            ),
-            (
-                is_panel and truncated,
-                "panel= needs each unit's rows with no event too. Add those rows, or write "
-                "cluster= in place of panel=.",
-            ),
-        ):
-            if refused:
-                raise ValueError(message)
-        return {
-            "family": family.name,
-            "rho_margins": check_flag("rho_margins", self.rho_margins),
-            "classes": classes if classes > 1 else 0,
-            "factors": factors,
-            "panel": self.panel,
-            "zero_inflated": inflated,
-            "zero_truncated": truncated,
-        }
+                "with classes=, or leave classes= out."
+            )
+        if factors or classes > 1:
+            return LatentFactors(factors) if factors else LatentClasses(classes)
+        if self.panel is None:
+            return Mixing()
+        raise ValueError(
+            "panel= needs something that a unit's rows share. Add factors=1, classes=2 or "
+            "family='gamma_mpa'. For standard errors alone, write cluster= instead."
+        )
 
-    @property
-    def shared_terms(self) -> str | None:
-        """The text of the shared rate's terms, or None if there is no shared rate."""
+    def _law(self, margins: tuple[str, ...]) -> Law:
+        law: Law = get_family(self.family)
+        for wrapper in (x for x in WRAPPERS if x.name in self.wrappers):
+            law = wrapper.from_option(law, self.wrappers[wrapper.name], margins)
+            if isinstance(law, Wrapper):
+                law.check_model(self.panel is not None)
+        return law
+
+    def _shared_terms(self) -> str | None:
+        """Return the text of the shared rate's terms, or None if there is no shared rate."""
         if self.shared is None or isinstance(self.shared, bool | np.bool):
             return "1" if self.shared is None or self.shared else None
         if not isinstance(self.shared, str):
             raise ValueError(
                 f"shared must be terms such as '~ x + z', or False; got {self.shared!r}."
             )
-        return self.shared.strip().removeprefix("~")
+        return _right_side(self.shared) if any(read_terms(_right_side(self.shared))) else None
 
-    def limits(self, margins: tuple[str, ...]) -> Limits:
-        given = self.top_coded
-        if isinstance(given, Mapping):
-            by_margin = _by_margin("top_coded", given, margins)
-            given = [by_margin.get(name) for name in margins]
-        elif np.ndim(given) == 0:
-            given = [given] * len(margins)
-        if len(given) != len(margins):
-            raise ValueError(
-                f"top_coded must give limits by margin, such as {{{margins[0]!r}: 8}}."
-            )
-        return tuple(check_upper("A limit in top_coded", limit) for limit in given)
+    def right_sides(self, spec: Specification) -> dict[Parameter, str]:
+        """Return the text of the terms of each parameter but lam, if it has any."""
+        texts = {} if (shared := self._shared_terms()) is None else {LAM_SHARED: shared}
+        for layer in spec.wrappers:
+            if isinstance(text := self.wrappers.get(layer.name), str):
+                texts[layer.adds[0]] = _right_side(text)
+        return texts
 
-    def exposures(self, margins: tuple[str, ...]) -> Exposure:
-        if isinstance(self.exposure, Mapping):
-            return _by_margin("exposure", self.exposure, margins)
-        return self.exposure
+    def specify(self, margins: tuple[str, ...]) -> Specification:
+        """Return the model, with no terms and no fixed values yet, or refuse the combination."""
+        law, exposure = self._law(margins), self.exposure
+        common = () if check_flag("rho_margins", self.rho_margins) else (RHO,)
+        absent = () if self._shared_terms() is not None else (LAM_SHARED,)
+        predictors = {
+            x.name: Predictor(x, margins if x.axes and x not in common else ())
+            for x in law.parameters
+            if x not in absent
+        }
+        if isinstance(exposure, Mapping):
+            exposure = by_margin("exposure", exposure, margins)
+        mixing = self._mixing(law.family)
+        return Specification(margins, law, predictors, mixing, self.panel, exposure)
 
 
-def _by_margin(role: str, given: Mapping[Any, Any], margins: tuple[str, ...]) -> dict[str, Any]:
-    for name in given:
-        if str(name) not in margins:
-            raise ValueError(f"{role} names {name!r}, but the margins are {list(margins)}.")
-    by_name = {str(name): value for name, value in given.items()}
-    return {name: by_name[name] for name in margins if name in by_name}
+def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
+    """Give each parameter its terms. Those of a parameter that the model lacks are left out."""
+    terms = list(terms)
+    predictors = {
+        name: replace(x, terms=tuple(term for term in terms if term.parameter == x.parameter))
+        for name, x in spec.predictors.items()
+    }
+    return replace(spec, predictors=predictors)
+
+
+def arguments_of(spec: Specification) -> dict[str, Any]:
+    """Return the arguments that give a model, apart from its terms and fixed values."""
+    sizes = {"classes": None, "factors": None}
+    return {
+        "family": spec.family.name,
+        "exposure": spec.exposure,
+        "shared": spec.shared,
+        "rho_margins": bool(spec.predictors[RHO.name].margins),
+        "panel": spec.panel,
+        **{name: spec.mixing.size if name == spec.mixing.option else None for name in sizes},
+        **{wrapper.name: wrapper.option_off(spec.k) for wrapper in WRAPPERS},
+        **{layer.name: layer.option for layer in spec.wrappers},
+    }
+
+
+def respecify(spec: Specification, **changes: Any) -> Specification:
+    """Return the model with some arguments changed. Any `fixed` must be by label."""
+    other = Options.among(arguments_of(spec) | changes).specify(spec.margins)
+    return replace(with_terms(other, spec.terms), fixed=changes.get("fixed", spec.fixed))

@@ -71,18 +71,14 @@ def require_identified(design: Design) -> None:
         raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
     if x is None:
         return
-    for own in spec.own_predictors:
-        columns = [spec.term_labels.index(label) for label in own.terms.labels]
-        matrix = x.own if len(spec.own_predictors) == 1 else x.own[:, columns]
-        theirs = recorded[:, [spec.margins.index(name) for name in own.margins]]
-        require_full_rank(matrix, own.terms.labels, some := theirs.any(axis=1), "the formula")
-        for name, rows in zip(own.margins, theirs.T, strict=True):
-            if (rows != some).any():
-                require_full_rank(matrix, own.terms.labels, rows, f"the rows that record {name!r}")
-    others = (
-        (spec.shared_predictor, x.shared, "shared"),
-        (spec.psi_predictor, x.psi, "zero_inflated"),
-    )
-    for predictor, matrix, where in others:
-        if predictor is not None and matrix is not x.own:
-            require_full_rank(matrix, predictor.terms.labels, recorded.any(axis=1), where)
+    checked = set()
+    for term in spec.fixed_terms:
+        whole, where = x.matrices[term.name], spec.option_of(term.parameter)
+        for margins, terms in term.formulas.items() if id(whole) not in checked else ():
+            matrix = term.own_columns(whole, terms)
+            theirs = recorded[:, [spec.margins.index(name) for name in margins or spec.margins]]
+            require_full_rank(matrix, terms.labels, some := theirs.any(axis=1), where)
+            for name, rows in zip(margins, theirs.T, strict=False):
+                if (rows != some).any():
+                    require_full_rank(matrix, terms.labels, rows, f"the rows that record {name!r}")
+        checked.add(id(whole))

@@ -1,5 +1,6 @@
 """A user's data and arguments, read into a design and checked."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,50 +10,53 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.laws.top_coding import capped
+from pymc_polyaeppli._core.laws.wrapping import top_code
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RATES, Parameter
 from pymc_polyaeppli.data._counts import read_frequencies, read_recorded_counts, reject, show
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data._rows import Rows, require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, rows_to_fit
 from pymc_polyaeppli.data.formula._columns import get_column
-from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
+from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._syntax import read_terms, split_formula
 from pymc_polyaeppli.data.formula._terms import Terms
-from pymc_polyaeppli.model._covariates import Covariates, read_amounts, read_exposure
+from pymc_polyaeppli.model._covariates import Covariates, read_amounts
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._options import Options, with_terms
+from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model._rank import require_identified
-from pymc_polyaeppli.model._specification import Predictor, Specification
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._term import RightSide, Term
+
+type _Formulas = list[tuple[Sequence[str], str]]
+"""The margins of each formula, and its right side."""
 
 
-class _Learner:
-    """Learns each right side from a frame, once."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.known = frame, dict[str, Any]()
-
-    def __call__(self, text: str) -> tuple[Predictor | None, Matrix, list[Matrix]]:
-        """Return the predictor, or None if it has no term; its matrix; and those of its groups."""
-        if (text := text.strip()) not in self.known:
-            terms, group_terms = read_terms(text)
-            if not terms and group_terms:
+def _learn_terms(
+    frame: pd.DataFrame, spec: Specification, formulas: dict[Parameter, _Formulas]
+) -> list[tuple[Term, Matrix]]:
+    """Return every parameter's terms, each with its matrix in the frame."""
+    learn_once = functools.cache(lambda terms: Terms.learn(terms, frame))
+    found: list[tuple[Term, Matrix]] = []
+    for parameter, theirs in formulas.items():
+        sides = [RightSide(tuple(margins), *read_terms(text)) for margins, text in theirs]
+        for side, (_, text) in zip(sides, theirs, strict=True):
+            if parameter not in RATES and (side.groups or not side.terms):
+                where = spec.option_of(parameter)
+                raise ValueError(f"{where} takes fixed terms only, such as '~ x'; got {text!r}.")
+            if not side.terms:
                 raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
-            groups, matrices = [], []
-            for group in group_terms:
-                theirs, matrix = Terms.learn(group.terms, self.frame)
-                levels = tuple(level_labels(self.frame, group.factor).categories)
-                groups.append(Grouping(group.factor, theirs, levels))
-                matrices.append(matrix)
-            fixed, matrix = Terms.learn(terms, self.frame) if terms else (None, None)
-            self.known[text] = fixed and Predictor(fixed, tuple(groups)), matrix, matrices
-        return self.known[text]
+        for kind in TERM_KINDS:
+            found += kind.learn(parameter, sides, frame, lambda terms: learn_once(tuple(terms)))
+    return found
 
 
-def _split_formulas(formula: Any) -> list[tuple[list[str], str]]:
+def _split_formulas(formula: Any) -> _Formulas:
     listed = formula if isinstance(formula, list | tuple) and formula else [formula]
-    parts = [split_formula(text) for text in listed]
+    parts: _Formulas = [split_formula(text) for text in listed]
     names = pd.Index([name for responses, _ in parts for name in responses])
     if names.has_duplicates:
         raise ValueError(
@@ -71,10 +75,10 @@ def counts_of(frame: pd.DataFrame, margins: Sequence[str], role: str) -> Rows:
 
 def as_recorded(spec: Specification, rows: Rows, x: Covariates | None, index: pd.Index) -> Rows:
     """Return rows as the likelihood takes them: capped, and MISSING where not at risk."""
-    for name, theirs, ours in zip(spec.margins, rows.upper, spec.top_coded, strict=True):
+    for name, theirs, ours in zip(spec.margins, rows.upper, spec.upper, strict=True):
         if theirs is not None and (ours is None or theirs < ours):
             raise ValueError(f"{name!r} has the open class {theirs}+ here, which the fit has not.")
-    counts = capped(rows.counts, spec.top_coded) if any(spec.top_coded) else rows.counts
+    counts = capped(rows.counts, spec.upper) if any(spec.upper) else rows.counts
     at_risk = np.ones(spec.k, dtype=bool)
     if x is not None and x.at_risk is not None:
         at_risk = x.at_risk
@@ -83,80 +87,49 @@ def as_recorded(spec: Specification, rows: Rows, x: Covariates | None, index: pd
             advice = "Its exposure is 0, so it must be 0 or missing."
             reject((counts[:, i] > 0) & ~at_risk[:, i], column, rule, f"column {name!r}", advice)
         counts = np.where(at_risk, counts, MISSING)
-    if spec.zero_truncated:
-        empty = ((counts == 0) | ~at_risk).all(axis=1) & (counts == 0).any(axis=1)
-        if (empty := empty & (rows.frequencies > 0)).any():
-            raise ValueError(
-                f"Row {show(index[empty.argmax()])} has no event, which zero_truncated=True rules "
-                "out. Drop such rows, or leave zero_truncated= out."
-            )
-    spec.base.check_size(counts if rows.frequencies.all() else counts[rows.frequencies > 0])
-    return replace(rows, counts=counts, upper=spec.top_coded)
+    for recording in spec.recordings:
+        if (ruled_out := recording.rules_out(counts, at_risk) & (rows.frequencies > 0)).any():
+            raise ValueError(f"Row {show(index[ruled_out.argmax()])} {recording.refusal}")
+    spec.family.check_size(counts if rows.frequencies.all() else counts[rows.frequencies > 0])
+    return replace(rows, counts=counts, upper=spec.upper)
 
 
-def _read_regression(frame: pd.DataFrame, options: Options, law: dict[str, Any]) -> Design:
-    parts = _split_formulas(options.formula)
-    margins = tuple(name for responses, _ in parts for name in responses)
-    rows, name = counts_of(frame, margins, "The formula"), options.frequencies
+def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
+    own = _split_formulas(options.formula)
+    spec = options.specify(tuple(name for responses, _ in own for name in responses))
+    rows, name = counts_of(frame, spec.margins, "The formula"), options.frequencies
     column = None if name is None else get_column(frame, name, "frequencies")
     rows = replace(rows, frequencies=read_frequencies(column, len(frame), f"column {name!r}"))
     rows.require_recorded()
-    exposure = options.exposures(margins)
-    exposures = read_exposure(frame, exposure, margins)
 
-    learn, own = _Learner(frame), []
-    for responses, text in parts:
-        if (predictor := learn(text)[0]) is None:
-            raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
-        own.append(replace(predictor, margins=tuple(responses)))
-    nothing: tuple[Any, Any, Any] = None, None, []
-    shared = nothing if options.shared_terms is None else learn(options.shared_terms)
-    psi = nothing
-    if isinstance(options.zero_inflated, str):
-        psi = learn(options.zero_inflated.strip().removeprefix("~"))
-        if psi[0] is None or psi[0].groups:
-            raise ValueError("zero_inflated takes fixed terms only, such as '~ x', or True.")
-    spec = Specification(
-        margins,
-        shared=shared[0] is not None,
-        exposure=exposure,
-        own_predictors=tuple(own),
-        shared_predictor=shared[0],
-        psi_predictor=psi[0],
-        **law,
-    )
-    used: set[Any] = {name for x in spec.predictors for name in x.terms.columns}
-    if clash := set(margins) & used:
+    formulas = {LAM: own}
+    for parameter, text in options.right_sides(spec).items():
+        formulas[parameter] = [(spec.predictors[parameter.name].margins, text)]
+    learnt = _learn_terms(frame, spec, formulas)
+    spec = with_terms(spec, (term for term, _ in learnt))
+    if clash := set(spec.margins) & {name for term in spec.fixed_terms for name in term.columns}:
         raise ValueError(f"{sorted(clash)} cannot be both a count to explain and a covariate.")
-    for group in (group for x in spec.predictors for group in x.groups):
-        used |= {*group.factor, *group.terms.columns}
-    used |= set(exposure.values()) if isinstance(exposure, dict) else {exposure}
-    matrix = spec.join_own([learn(text)[1] for _, text in parts])
-    return Design(
-        spec,
-        rows,
-        frame.index,
-        Covariates(matrix, shared[1], psi[1], *exposures),
-        frame.loc[:, frame.columns.isin(used)],
-        group_matrices=(*(x for _, text in parts for x in learn(text)[2]), *shared[2]),
-    )
+    x = spec.covariates(frame, matrices={term.name: matrix for term, matrix in learnt})
+    used = [name for term in spec.terms for name in term.columns]
+    exposures = spec.exposure.values() if isinstance(spec.exposure, dict) else [spec.exposure]
+    return Design(spec, rows, frame.index, x, frame.loc[:, frame.columns.isin([*used, *exposures])])
 
 
-def _read_table(data: Any, options: Options, law: dict[str, Any]) -> Design:
-    text = options.shared_terms
-    terms, groups = ([], []) if text is None else read_terms(text)
-    constant = not any(terms) and not groups
-    if options.exposure is not None or not constant or isinstance(options.zero_inflated, str):
-        raise ValueError(
-            "Terms in shared= or zero_inflated=, and exposure=, need a formula, as in 'a + b ~ 1'."
-        )
+def _read_table(data: Any, options: Options) -> Design:
     counts = data
     if extra := [x for x in (options.weights, options.panel) if isinstance(x, str)]:
         frame = as_frame(data, "A column's name")
         counts = frame.drop(columns=[x for x in extra if x in frame.columns])
     rows = rows_to_fit(counts, options.frequencies)
     index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
-    spec = Specification(rows.names, shared=bool(terms), **law)
+    spec = options.specify(rows.names)
+    for parameter, text in options.right_sides(spec).items():
+        terms, groups = read_terms(text)
+        if parameter != LAM_SHARED or any(terms) or groups:
+            where = spec.option_of(parameter)
+            raise ValueError(f"The terms in {where} need a formula, as in 'a + b ~ 1'.")
+    if options.exposure is not None:
+        raise ValueError("Exposures need a formula, as in 'a + b ~ 1'.")
     index = pd.RangeIndex(len(rows.counts)) if index is None else index
     return Design(spec, rows, index, is_table=isinstance(data, FrequencyTable))
 
@@ -204,17 +177,18 @@ def _require_same_within_units(design: Design, values: np.ndarray, what: str) ->
 
 def read_design(data: Any, options: Options) -> Design:
     """Check the arguments that `fit`, `select` and `build_model` share."""
-    law, data = options.law_fields(), to_pandas(data)
+    data = to_pandas(data)
     if isinstance(options.formula, str) and options.formula.isidentifier():
         raise ValueError(
             f"The second argument is a formula. Did you mean family={options.formula!r}?"
         )
     if options.formula is None:
-        design = _read_table(data, options, law)
+        design = _read_table(data, options)
     else:
-        design = _read_regression(data := as_frame(data), options, law)
-    upper = design.rows.top_coded(options.limits(design.spec.margins)).upper
-    spec = replace(design.spec, top_coded=upper)
+        design = _read_regression(data := as_frame(data), options)
+    spec = design.spec
+    if any(design.rows.upper):  # The data have open classes of their own, such as "8+".
+        spec = replace(spec, law=top_code(spec.law, design.rows.upper, spec.k))
     if options.fixed is not None:
         spec = replace(spec, fixed=Layout(spec).read_fixed(options.fixed))
     rows = as_recorded(spec, design.rows, design.covariates, design.index)

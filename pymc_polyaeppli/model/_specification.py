@@ -1,7 +1,7 @@
-"""A model's description: its law, and what its parameters depend on. It holds no row of data."""
+"""A model: a law, and a predictor for each of its parameters. It holds no row of data."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,52 +10,31 @@ import pandas as pd
 
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
 from pymc_polyaeppli._core.laws.family import Family
-from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.registry import get_family
-from pymc_polyaeppli._core.laws.top_coding import Limits, TopCoded
-from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
-from pymc_polyaeppli._core.links import LOG, LOGIT
-from pymc_polyaeppli._core.matrices import Matrix, side_by_side
+from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
+from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of
+from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli.data.formula._grouping import Grouping
-from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, Parameter, Parameters
 from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposure
-from pymc_polyaeppli.model.mixing._classes import LatentClasses
-from pymc_polyaeppli.model.mixing._factors import LatentFactors
-from pymc_polyaeppli.model.mixing._gamma import SharedGamma
+from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """The right side of a formula. `margins` lists those whose own rates it is for, if any."""
-
-    terms: Terms
-    groups: tuple[Grouping, ...] = ()
-    margins: tuple[str, ...] = ()
+from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._term import Term
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The fields are named after the arguments of `fit`. A table has no predictors."""
-
     margins: tuple[str, ...]
-    family: str = "mpa"
-    rho_margins: bool = False
-    shared: bool = True
-    classes: int = 0
-    factors: int = 0
+    law: Law
+    """The family in its wrappers. The mixing goes round all but those that record the counts."""
+    predictors: dict[str, Predictor]
+    """By the name of the law's parameter. One that has none is switched off."""
+    mixing: Mixing = field(default_factory=Mixing)
     panel: str | None = None
-    zero_inflated: bool = False
-    zero_truncated: bool = False
-    top_coded: Limits = ()
+    """The column of the units for which the mixing is drawn once."""
+    exposure: Exposure = None
     fixed: dict[str, float] = field(default_factory=dict)
     """Values by label."""
-    exposure: Exposure = None
-    own_predictors: tuple[Predictor, ...] = ()
-    shared_predictor: Predictor | None = None
-    psi_predictor: Predictor | None = None
     shared_vanishes: bool = False
     """Whether the shared rate is held at zero, because no row of the data recorded two margins."""
 
@@ -64,105 +43,103 @@ class Specification:
         return len(self.margins)
 
     @property
+    def family(self) -> Family:
+        return self.law.family
+
+    @property
+    def shared(self) -> bool:
+        return LAM_SHARED.name in self.predictors
+
+    @property
+    def upper(self) -> Limits:
+        return limits_of(self.law, self.k)
+
+    @property
+    def wrappers(self) -> list[Wrapper]:
+        """From the inside out."""
+        return [layer for layer in reversed(self.law.layers) if isinstance(layer, Wrapper)]
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [layer for layer in self.wrappers if isinstance(layer, Recording)]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return [term for predictor in self.predictors.values() for term in predictor.terms]
+
+    @property
+    def fixed_terms(self) -> list[Fixed]:
+        return [term for term in self.terms if isinstance(term, Fixed)]
+
+    @property
     def has_formula(self) -> bool:
-        return bool(self.own_predictors)
+        return bool(self.terms)
 
-    @property
-    def base(self) -> Family:
-        return get_family(self.family)
+    def option_of(self, parameter: Parameter) -> str:
+        """Return what messages call the argument that gives a parameter its terms."""
+        names = {LAM: "the formula", LAM_SHARED: "shared"}
+        names |= {added: layer.name for layer in self.wrappers for added in layer.adds}
+        return names.get(parameter, f"terms[{parameter.suffix[1:]!r}]")
 
-    @property
-    def predictors(self) -> Iterator[Predictor]:
-        yield from self.own_predictors
-        yield from filter(None, (self.shared_predictor, self.psi_predictor))
+    def without_pooled_terms(self) -> "Specification":
+        """Return the model in which all pooled effects are zero."""
+        predictors = {
+            name: replace(x, terms=tuple(term for term in x.terms if not term.is_pooled))
+            for name, x in self.predictors.items()
+        }
+        return replace(self, predictors=predictors)
 
-    @cached_property
-    def term_labels(self) -> tuple[str, ...]:
-        """The columns of all margins' own terms. One label always stands for the same column."""
-        return tuple(dict.fromkeys(x for own in self.own_predictors for x in own.terms.labels))
+    # The laws. If the rows `x` say which margins are at risk, they have a parameter for that.
 
-    def terms_of(self, margin: str) -> Terms:
-        return next(own.terms for own in self.own_predictors if margin in own.margins)
+    def row_law(self, x: Covariates | None = None) -> Law:
+        """Return the law of one row's true counts, before any mixing."""
+        law = self.law.layers[len(self.recordings)]
+        return law if x is None or x.at_risk is None else law.around(AtRisk(self.family))
 
-    # The laws. With `at_risk`, they have a parameter that says which margins are at risk.
-
-    def _row_law(self, family: Law, at_risk: bool) -> Law:
-        law = AtRisk(family) if at_risk else family
-        return ZeroInflated(law) if self.zero_inflated else law
-
-    @cached_property
-    def mixing(self) -> Mixing:
-        if self.classes or self.factors:
-            return LatentClasses(self.classes) if self.classes else LatentFactors(self.factors)
-        return SharedGamma() if self.panel is not None and self.base.ties_margins else Mixing()
-
-    def mixing_law(self, at_risk: bool = False) -> Mixture | None:
+    def mixture(self, x: Covariates | None = None) -> Mixture | None:
         """Return the law of a unit's rows, if it sums over nodes."""
-        return self.mixing.mixture(self._row_law(self.base, at_risk))
+        return self.mixing.mixture(self.row_law(x))
 
-    def population_law(self, at_risk: bool = False) -> Law:
+    def population_law(self, x: Covariates | None = None) -> Law:
         """Return the law of one row's true counts."""
-        return self.mixing.population(self._row_law(self.base, at_risk))
+        return self.mixing.population(self.row_law(x))
 
     def as_recorded(self, law: Law) -> Law:
         """Return the law of what is recorded of some true counts."""
-        law = ZeroTruncated(law) if self.zero_truncated else law
-        return TopCoded(law, self.top_coded) if any(self.top_coded) else law
+        for recording in self.recordings:
+            law = replace(recording, base=law)
+        return law
 
-    def join_own(self, matrices: list[Matrix]) -> Matrix:
-        """Return one matrix with the columns of `term_labels`, from one for each own predictor."""
-        if len(matrices) == 1:
-            return matrices[0]
-        labels = [x for own in self.own_predictors for x in own.terms.labels]
-        return side_by_side(matrices)[:, [labels.index(x) for x in self.term_labels]]
-
-    def labelled_matrices(self, x: Covariates) -> Iterator[tuple[tuple[str, ...], Matrix]]:
-        """Yield the labels and the matrix of each kind of fixed terms."""
-        yield self.term_labels, x.own
-        for predictor, matrix in ((self.shared_predictor, x.shared), (self.psi_predictor, x.psi)):
-            if predictor is not None:
-                yield predictor.terms.labels, matrix
-
-    def covariates(self, frame: pd.DataFrame, quiet: bool = False) -> Covariates | None:
-        """Return the covariates of new rows. Unless `quiet`, warn of any extrapolation."""
+    def covariates(
+        self, frame: pd.DataFrame, quiet: bool = False, matrices: dict[str, Matrix] | None = None
+    ) -> Covariates | None:
+        """Return the covariates of some rows. Unless `quiet`, warn of any extrapolation."""
         if not self.has_formula:
             return None
-        own = self.join_own([x.terms.evaluate(frame, quiet) for x in self.own_predictors])
-        shared, psi = (
-            None if x is None else x.terms.evaluate(frame, quiet)
-            for x in (self.shared_predictor, self.psi_predictor)
-        )
-        return Covariates(own, shared, psi, *read_exposure(frame, self.exposure, self.margins))
+        matrices = matrices or {term.name: term.matrix(frame, quiet) for term in self.terms}
+        levels = {x.name: codes for x in self.terms if (codes := x.level_codes(frame)) is not None}
+        return Covariates(matrices, levels, *read_exposure(frame, self.exposure, self.margins))
 
-    def parameters(
-        self, variables: Mapping[str, Any], x: Covariates | None, effects: Any = (0.0, 0.0)
-    ) -> Parameters:
+    def parameters(self, variables: Mapping[str, Any], x: Covariates | None) -> Parameters:
         """Return the law's parameters from the model's variables, which may have leading axes.
 
-        With covariates, the batch has a further axis for the rows. `effects` is added to the logs
-        of the own and the shared rates.
+        With covariates, the batch has a further axis for the rows.
         """
         values = {name: np.asarray(value) for name, value in variables.items()}
-        declared = self.population_law().parameters
-        arrays = {"lam_shared": np.zeros(())} | values
-        arrays["rho"] = values["rho_margins"] if self.rho_margins else values["rho"][..., None]
-        arrays |= self.mixing.parameters(values)
-        if x is None:
-            return Parameters(declared, {p.name: arrays[p.name] for p in declared})
-        arrays = {
-            p.name: np.expand_dims(arrays[p.name], -1 - len(p.axes))
-            for p in declared
-            if p.name in arrays
-        }
-        own, shared = x.log_rates(values["beta"], values.get("beta_shared"))
-        arrays["lam"] = LOG.invert(own + effects[0])
-        if shared is not None and not self.shared_vanishes:
-            arrays["lam_shared"] = LOG.invert(shared + effects[1])
-        if x.psi is not None:
-            arrays["psi"] = LOGIT.invert(values["beta_psi"] @ x.psi.T)
-        parameters = Parameters(declared, arrays)
-        return (
-            parameters
-            if x.at_risk is None
-            else parameters.extend({AT_RISK: x.at_risk.astype(float)})
-        )
+        arrays = self.mixing.parameters(values) | {LAM_SHARED.name: np.zeros(())}
+        declared = self.population_law(x).parameters
+        for parameter in declared:
+            name, predictor = parameter.name, self.predictors.get(parameter.name)
+            if parameter == LAM_SHARED and self.shared_vanishes:
+                predictor = None
+            if x is not None and predictor is not None and predictor.terms:
+                array = predictor.value(values, x, predictor.inverse_link)
+            elif x is not None and parameter == AT_RISK:
+                array = np.asarray(x.at_risk, dtype=float)
+            else:
+                array = arrays[name] if predictor is None else values[predictor.name]
+                own_axes = len(parameter.axes) if predictor is None else bool(predictor.margins)
+                array = array if x is None else np.expand_dims(array, -1 - own_axes)
+            is_common = predictor is not None and parameter.axes and not predictor.margins
+            arrays[name] = array[..., None] if is_common else array
+        return Parameters(declared, {x.name: arrays[x.name] for x in declared})

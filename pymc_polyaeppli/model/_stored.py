@@ -3,14 +3,23 @@
 Each stored field is named here, on both sides, so a change to a class cannot change the format.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+from pymc_polyaeppli._core.laws.registry import WRAPPERS
+from pymc_polyaeppli._core.parameters import LAM, Parameter
 from pymc_polyaeppli.data.formula._expression import Expression
 from pymc_polyaeppli.data.formula._factors import Factor
 from pymc_polyaeppli.data.formula._grouping import Grouping
 from pymc_polyaeppli.data.formula._terms import Column, Terms
 from pymc_polyaeppli.data.formula._tokens import tokenize
-from pymc_polyaeppli.model._specification import Predictor, Specification
+from pymc_polyaeppli.model._options import Options, arguments_of, with_terms
+from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._term import Term
 
 type Stored = dict[str, Any]
 
@@ -53,67 +62,70 @@ def read_terms(stored: Stored) -> Terms:
     return Terms(columns=columns, factors=factors, blocks=blocks, learnt=stored["learnt"])
 
 
-def _write_predictor(predictor: Predictor | None) -> Stored | None:
-    if predictor is None:
-        return None
-    groups = [
-        {"factor": group.factor, "terms": write_terms(group.terms), "levels": group.levels}
-        for group in predictor.groups
-    ]
-    return {"terms": write_terms(predictor.terms), "groups": groups, "margins": predictor.margins}
+def formula_groups(predictor: Predictor, margins: tuple[str, ...]) -> list[Group]:
+    """Return the group terms of the formula for some margins, in the order of that formula."""
+    groups = [x for x in predictor.terms if isinstance(x, Group) and margins in x.places]
+    return sorted(groups, key=lambda group: group.places[margins])
 
 
-def _read_predictor(stored: Stored) -> Predictor:
-    groups = tuple(
-        Grouping(
-            factor=tuple(group["factor"]),
-            terms=read_terms(group["terms"]),
-            levels=tuple(group["levels"]),
-        )
-        for group in stored["groups"]
-    )
-    terms = read_terms(stored["terms"])
-    return Predictor(terms=terms, groups=groups, margins=tuple(stored["margins"]))
+def _write_formulas(predictor: Predictor) -> Iterator[Stored]:
+    for margins, terms in predictor.fixed.formulas.items() if predictor.fixed else ():
+        groups = [
+            {"factor": x.factor, "terms": write_terms(x.terms), "levels": x.levels}
+            for x in (group.grouping for group in formula_groups(predictor, margins))
+        ]
+        yield {"terms": write_terms(terms), "groups": groups, "margins": margins}
+
+
+def _read_formulas(parameter: Parameter, formulas: list[Stored]) -> Iterator[Term]:
+    by_margins = {tuple(formula["margins"]): formula for formula in formulas}
+    if by_margins:
+        terms = {margins: read_terms(x["terms"]) for margins, x in by_margins.items()}
+        yield Fixed(parameter, sum(terms, ()), terms)
+    groupings = {
+        margins: [
+            Grouping(tuple(x["factor"]), read_terms(x["terms"]), tuple(x["levels"]))
+            for x in formula["groups"]
+        ]
+        for margins, formula in by_margins.items()
+    }
+    yield from Group.merged(parameter, groupings)
+
+
+def _field_of(parameter: Parameter) -> str:
+    """Return where a parameter's one formula is stored, as in shared_predictor."""
+    return f"{parameter.suffix[1:]}_predictor"
 
 
 def write_specification(spec: Specification) -> Stored:
+    arguments = arguments_of(spec)
+    formulas = {x.parameter: list(_write_formulas(x)) for x in spec.predictors.values()}
     return {
         "margins": spec.margins,
-        "family": spec.family,
-        "rho_margins": spec.rho_margins,
-        "shared": spec.shared,
-        "classes": spec.classes,
-        "factors": spec.factors,
-        "panel": spec.panel,
-        "zero_inflated": spec.zero_inflated,
-        "zero_truncated": spec.zero_truncated,
-        "top_coded": spec.top_coded,
+        "family": arguments["family"],
+        "rho_margins": arguments["rho_margins"],
+        "shared": arguments["shared"],
+        "classes": arguments["classes"] or 0,
+        "factors": arguments["factors"] or 0,
+        "panel": arguments["panel"],
+        **{wrapper.name: arguments[wrapper.name] for wrapper in WRAPPERS},
         "fixed": spec.fixed,
-        "exposure": spec.exposure,
-        "own_predictors": [_write_predictor(x) for x in spec.own_predictors],
-        "shared_predictor": _write_predictor(spec.shared_predictor),
-        "psi_predictor": _write_predictor(spec.psi_predictor),
+        "exposure": arguments["exposure"],
+        "own_predictors": formulas.pop(LAM),
+        "shared_predictor": None,
+        "psi_predictor": None,
+        **{_field_of(parameter): found[0] for parameter, found in formulas.items() if found},
         "shared_vanishes": spec.shared_vanishes,
     }
 
 
 def read_specification(stored: Stored) -> Specification:
-    shared, psi = stored["shared_predictor"], stored["psi_predictor"]
-    return Specification(
-        margins=tuple(stored["margins"]),
-        family=stored["family"],
-        rho_margins=stored["rho_margins"],
-        shared=stored["shared"],
-        classes=stored["classes"],
-        factors=stored["factors"],
-        panel=stored["panel"],
-        zero_inflated=stored["zero_inflated"],
-        zero_truncated=stored["zero_truncated"],
-        top_coded=tuple(stored["top_coded"]),
-        fixed=stored["fixed"],
-        exposure=stored["exposure"],
-        own_predictors=tuple(map(_read_predictor, stored["own_predictors"])),
-        shared_predictor=shared and _read_predictor(shared),
-        psi_predictor=psi and _read_predictor(psi),
-        shared_vanishes=stored["shared_vanishes"],
-    )
+    """The options are stored under their public names, and are checked as typed ones would be."""
+    options = Options.among({**stored, "classes": stored["classes"] or None})
+    spec = options.specify(tuple(stored["margins"]))
+    terms = list(_read_formulas(LAM, stored["own_predictors"]))
+    for parameter in spec.law.parameters:
+        if formula := stored.get(_field_of(parameter)):
+            terms += _read_formulas(parameter, [formula])
+    spec = with_terms(spec, terms)
+    return replace(spec, fixed=stored["fixed"], shared_vanishes=stored["shared_vanishes"])

@@ -12,15 +12,9 @@ from pymc_polyaeppli.report._ratios import two_sided
 
 
 def model_name(spec: Specification) -> str:
-    parts = {
-        spec.mixing.label: spec.mixing.label,
-        "no shared clusters": not spec.shared,
-        "zero-inflated": spec.zero_inflated,
-        "zero-truncated": spec.zero_truncated,
-        "top-coded": any(spec.top_coded),
-    }
-    extras = ", ".join(name for name, present in parts.items() if present)
-    return spec.base.label + (f" ({extras})" if extras else "")
+    parts = [spec.mixing.label, "" if spec.shared else "no shared clusters"]
+    extras = ", ".join(filter(None, [*parts, *(layer.label for layer in spec.wrappers)]))
+    return spec.family.label + (f" ({extras})" if extras else "")
 
 
 def _heading(results: Results) -> list[str]:

@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.report._means import STEP, Means, delta_errors
+from pymc_polyaeppli.report._means import STEP, Means, delta_errors, mean_terms
 
 
 def observation_shares(design: Design) -> Floats:
@@ -33,8 +33,8 @@ def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
 def _terms(design: Design, name: str, values: Floats) -> Floats:
     """Return the terms that a column enters, when it has these values."""
     frame = _with_column(design, name, values)
-    using = (x.terms for x in design.spec.predictors if name in x.terms.columns)
-    return np.hstack([dense(terms.evaluate(frame, quiet=True)) for terms in using])
+    using = (term for term in design.spec.fixed_terms if name in term.columns)
+    return np.hstack([dense(term.matrix(frame, quiet=True)) for term in using])
 
 
 def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
@@ -50,7 +50,7 @@ def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
 def column_levels(design: Design) -> dict[str, list[Any] | None]:
     """Return the levels of each covariate, in the frame's order; None for a plain number."""
     assert design.frame is not None
-    terms = [x.terms for x in design.spec.predictors]
+    terms = [terms for term in mean_terms(design.spec) for terms in term.formulas.values()]
     levels = {name: x for each in terms for name, x in each.levels.items()}
     return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 

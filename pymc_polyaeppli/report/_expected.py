@@ -10,7 +10,6 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.model._covariates import has_risk_flags
 
 MAX_FULL_GRID = 10_000  # A larger grid is mostly empty, and only its observed cells are listed.
 MAX_PROBABILITIES = 1e9  # A few minutes of the kernel.
@@ -23,7 +22,7 @@ def expected_frequencies(results: Results, sample: Sample) -> pd.DataFrame:
         sample.counts,
         sample.frequencies,
     )
-    law = spec.as_recorded(spec.population_law(has_risk_flags(x)))
+    law = spec.as_recorded(spec.population_law(x))
     parameters = results.parameters(x)
     cells, observed = counts, frequencies
     sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()

@@ -13,7 +13,6 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._results import Results, is_unmeasured
-from pymc_polyaeppli.model._covariates import has_risk_flags
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
@@ -177,7 +176,7 @@ class Fit:
         spec = self._results.spec
         rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
         x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
-        law = spec.population_law(has_risk_flags(x))
+        law = spec.population_law(x)
         return self._distribution(View.whole(law, self._results.parameters(x)), ids)
 
     def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
@@ -472,8 +471,8 @@ class Fit:
             The file. If it exists, it is replaced in one step.
         """
         results = self._results
-        for predictor in results.spec.predictors:
-            predictor.terms.require_rowwise()
+        for terms in (x for term in results.spec.fixed_terms for x in term.formulas.values()):
+            terms.require_rowwise()
         ends = self._summary_ends(SAVED_LEVEL)
         has_profiles = np.isfinite(ends[np.isnan(results.cov.diagonal())]).any()
         content = {"results": write_results(results), "intervals": ends if has_profiles else None}

@@ -10,11 +10,18 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense, scale_rows
 from pymc_polyaeppli.fitting._results import Results, is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.model.terms._fixed import Fixed
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
 CHUNK = 2**12  # Rows whose Jacobians are held at one time.
+
+
+def mean_terms(spec: Specification) -> list[Fixed]:
+    """Return the fixed terms that act on the means. Those of a gamma shape do not."""
+    return [term for term in spec.fixed_terms if term.parameter != spec.family.shape]
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,10 @@ class Means:
     def _mean(self, working: Floats | None = None, **shifts: float) -> Floats:
         parameters = self.results.parameters(self.x, working)
         for name, shift in shifts.items():  # Move a parameter's linear predictor.
-            value, odds = parameters[name], np.exp(shift)
-            moved = value * odds / (1 + value * (odds - 1) if name == "psi" else 1)
+            link = self.results.spec.predictors[name].link
+            moved = link.invert(link.apply(parameters[name]) + shift)
             parameters = parameters.replace(**{name: moved})
-        return self.results.spec.population_law(self.x.at_risk is not None).mean(parameters)
+        return self.results.spec.population_law(self.x).mean(parameters)
 
     @property
     def values(self) -> Floats:
@@ -39,14 +46,13 @@ class Means:
     def _slopes(self) -> Iterator[tuple[Any, Any, Floats]]:
         """Yield positions by margin, the terms that they multiply, and each mean's derivative."""
         results, k = self.results, self.results.spec.k
-        matrices = {"beta": self.x.own, "beta_shared": self.x.shared, "beta_psi": self.x.psi}
         for name, variable in results.layout.variables.items():
             if variable.is_coefficient:
                 high, low = (
                     self._mean(None, **{variable.parameter.name: s * STEP}) for s in (1, -1)
                 )
                 positions = np.broadcast_to(variable.positions, (k, variable.positions.shape[-1]))
-                yield positions, matrices[name], (high - low) / (2 * STEP)
+                yield positions, self.x.matrices[name], (high - low) / (2 * STEP)
                 continue
             for at in variable.present[results.working_cov.diagonal()[variable.present] != 0]:
                 if variable.parameter.off != np.inf:  # A gamma shape leaves the mean alone.

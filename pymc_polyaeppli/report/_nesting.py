@@ -11,8 +11,10 @@ from scipy.special import chdtrc
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.report._fit import Fit
 
@@ -48,12 +50,16 @@ def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
     """Return each linear predictor's terms, and its matrix if the fit has its rows."""
     spec, x = fit._results.spec, fit._design and fit._design.covariates
     found: dict[str, tuple[Any, Any]] = {}
-    for margin in spec.margins if spec.has_formula else ():
-        columns = [spec.term_labels.index(label) for label in spec.terms_of(margin).labels]
-        found[repr(margin)] = spec.terms_of(margin), x.own[:, columns] if x else None
-    for name, predictor in (("shared", spec.shared_predictor), ("psi", spec.psi_predictor)):
-        if predictor is not None:
-            found[name] = predictor.terms, getattr(x, name) if x else None
+    for term in spec.fixed_terms:
+        for margin, terms in term.by_margin():
+            matrix = term.own_columns(x.matrices[term.name], terms) if x else None
+            name = term.parameter.suffix[1:]
+            if margin is not None and name:
+                found[f"{name} for {margin!r}"] = terms, matrix
+            elif term.parameter.axes and name:  # One rho stands for each margin's.
+                found |= {f"{name} for {each!r}": (terms, matrix) for each in spec.margins}
+            else:
+                found[name or repr(margin)] = terms, matrix
     return found
 
 
@@ -119,28 +125,33 @@ def _value_in(results: Results, label: str, variable: Variable) -> float | None:
     return float(values[0]) if layout.held[at].all() and (values == values[0]).all() else None
 
 
+def _only_in(first: Specification, second: Specification) -> list[str]:
+    """Return the first model's parameters that the second has switched off."""
+    return [name for name in first.predictors if name not in second.predictors]
+
+
 def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     """Yield each plain reason why the first model is no special case of the second."""
     ours, theirs = small._results.spec, large._results.spec
-    if ours.family != theirs.family and not (ours.family == "mpa" and theirs.base.shape):
-        yield f"{theirs.base.label} does not contain {ours.base.label}"
-    if ours.zero_truncated != theirs.zero_truncated:
-        yield "they differ in zero_truncated"
+    if ours.family != theirs.family and not (ours.family.name == "mpa" and theirs.family.shape):
+        yield f"{theirs.family.label} does not contain {ours.family.label}"
+    for name in {x.name for x in ours.recordings} ^ {x.name for x in theirs.recordings}:
+        yield f"they differ in {name}"
     if _differs(small._results, large._results, "exposure", ours.exposure != theirs.exposure):
         yield "they differ in exposure"
-    if (ours.mixing_law() is not None or ours.base.ties_margins) and _differs(
+    if (ours.mixing.adds or ours.family.ties_margins) and _differs(
         small._results, large._results, "panel", ours.panel != theirs.panel
     ):
         yield "they differ in panel"
-    for name in ("shared", "zero_inflated", "classes", "factors"):
-        if getattr(ours, name) > getattr(theirs, name):
-            yield f"the first has more of {name}="
+    for name in _only_in(ours, theirs):
+        yield f"the first has more of {ours.option_of(ours.predictors[name].parameter)}="
+    if ours.mixing.size > theirs.mixing.size * (ours.mixing.option == theirs.mixing.option):
+        yield f"the first has more of {ours.mixing.option}="
     layout = large._results.layout
-    if (
-        ours.rho_margins > theirs.rho_margins
-        and _value_in(small._results, "rho", layout.variables["rho"]) is None
-    ):
-        yield "only the first has a rho for each margin"
+    common_rho = next(x for x in layout.variables.values() if x.parameter == RHO)
+    if ours.predictors["rho"].margins and not theirs.predictors["rho"].margins:  # noqa: SIM102
+        if _value_in(small._results, "rho", common_rho) is None:
+            yield "only the first has a rho for each margin"
     for label, value in theirs.fixed.items():
         if _value_in(small._results, label, layout.find(label, "fixed")[0]) != value:
             yield f"only the second holds {label} at {value:g}"
@@ -149,7 +160,7 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
 
 def _tests_a_boundary(small: Results, large: Results) -> bool:
     """Whether the smaller model holds a parameter that the larger frees at an end of its range."""
-    if small.spec.shared < large.spec.shared or small.spec.zero_inflated < large.spec.zero_inflated:
+    if _only_in(large.spec, small.spec):
         return True
     layout = large.layout
     return any(
@@ -162,15 +173,12 @@ def _tests_a_boundary(small: Results, large: Results) -> bool:
 def _adds_unidentified(small: Results, large: Results) -> bool:
     """Whether the larger model has parameters that mean nothing where it equals the smaller."""
     ours, theirs = small.spec, large.spec
-    if (ours.classes, ours.factors) != (theirs.classes, theirs.factors):
+    if (ours.mixing.option, ours.mixing.size) != (theirs.mixing.option, theirs.mixing.size):
         return True
-    shared, psi = (
-        x is not None and len(x.terms.labels) > 1
-        for x in (theirs.shared_predictor, theirs.psi_predictor)
-    )
-    if theirs.shared and not ours.shared and (shared or theirs.classes or theirs.factors):
+    if theirs.shared and not ours.shared and theirs.mixing.size:
         return True
-    return theirs.zero_inflated and not ours.zero_inflated and psi
+    added = _only_in(theirs, ours)
+    return any(x.parameter.name in added and len(x.labels) > 1 for x in theirs.fixed_terms)
 
 
 def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:

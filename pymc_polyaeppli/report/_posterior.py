@@ -11,15 +11,13 @@ from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.bayes._groups import row_effects
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.model._covariates import Covariates, has_risk_flags
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._reading import read_rows_like
 
 CHUNK = 2**20  # Counts drawn or scored at one time.
@@ -52,7 +50,7 @@ class _Draws:
                 f"{what} needs a model as build_model returned it. For a model of your own, use "
                 "pm.set_data and pm.sample_posterior_predictive."
             )
-        self.spec, self.groups = recipe.spec, recipe.groups if with_groups else []
+        self.spec = recipe.spec if with_groups else recipe.spec.without_pooled_terms()
         dims, given = recipe.variables(with_groups), _set_by_hand(idata, model, recipe)
         self.posterior = get_posterior(
             idata, {x: dims[x] for x in dims if x not in given}, recipe.coords
@@ -67,26 +65,14 @@ class _Draws:
         self, frame: pd.DataFrame, x: Covariates | None, rng: np.random.Generator
     ) -> Iterator[tuple[slice, Parameters]]:
         """Yield some rows, and their parameters by chain, draw and row."""
-        groups = []
-        for group in self.groups:
-            codes, unseen = group.grouping.level_codes(frame)
-            matrix = dense(group.grouping.terms.evaluate(frame))
-            groups.append((group.placement, group.draw(self.values, unseen, rng), codes, matrix))
+        values = dict(self.values)
+        for term in self.spec.terms:
+            values |= term.for_new_rows(values, x, rng)  # type: ignore[arg-type]
         step = max(1, CHUNK // (self.samples[0] * self.samples[1] * self.spec.k))
         with progress("Predictions", len(frame)) as advance:
             for rows in (slice(start, start + step) for start in range(0, len(frame), step)):
-                if x is None:
-                    yield rows, self.spec.parameters(self.values, None).with_new_axis()
-                    continue
-                added = np.zeros(self.spec.k + 1)
-                for placement, effects, codes, matrix in groups:
-                    added = added + row_effects(effects, codes[rows], matrix[rows]) @ placement
-                yield (
-                    rows,
-                    self.spec.parameters(
-                        self.values, x.take(rows), (added[..., :-1], added[..., -1])
-                    ),
-                )
+                found = self.spec.parameters(values, None if x is None else x.take(rows))
+                yield rows, found.with_new_axis() if x is None else found
                 advance(step)
 
 
@@ -129,7 +115,7 @@ def predict(
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     x = spec.covariates(frame)
-    law = spec.population_law(has_risk_flags(x))
+    law = spec.population_law(x)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
     for rows, parameters in draws.chunks(frame, x, rng):
         y[:, :, rows] = law.draws(parameters, y[:, :, rows].shape[:-1], rng)
@@ -179,7 +165,7 @@ def score(
     draws = _Draws(idata, model, group_effects, "score")
     given, spec = read_rows_like(draws.spec, new, "score"), draws.spec
     x, scores = given.covariates, np.empty(len(given.index))
-    law = spec.as_recorded(spec.population_law(has_risk_flags(x)))
+    law = spec.as_recorded(spec.population_law(x))
     for rows, parameters in draws.chunks(given.frame, x, np.random.default_rng(random_seed)):
         logp = law.logpmf(given.rows.counts[rows], parameters)
         scores[rows] = logsumexp(logp, axis=(0, 1)) - np.log(np.prod(draws.samples))

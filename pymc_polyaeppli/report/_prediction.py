@@ -1,6 +1,6 @@
 """A fit's distributions for rows: for the population, or given each unit's history."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,10 @@ from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data.formula._grouping import match_levels
 from pymc_polyaeppli.fitting._results import Results
-from pymc_polyaeppli.model._covariates import Covariates, has_risk_flags
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, read_units
+from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.report._means import Means, log_interval, relative
 from pymc_polyaeppli.stats._view import View
 
@@ -43,7 +44,7 @@ def _history(
     parameters = results.parameters(rows.covariates, working)
     inputs = take_rows(parameters.inputs(unit.shape), order)
     inputs[AT_RISK.name] = np.ones((1, results.spec.k))  # The counts are MISSING where not at risk.
-    counts = open_at(rows.rows.counts[order], results.spec.top_coded)
+    counts = open_at(rows.rows.counts[order], results.spec.upper)
     return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
 
 
@@ -130,11 +131,11 @@ class Prediction:
 
     def law(self, working: Floats | None = None) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
-        spec, at_risk = self.results.spec, has_risk_flags(self.x)
+        spec = self.results.spec
         parameters = self.results.parameters(self.x, working).broadcast_to((self.n_rows,))
-        mixing = spec.mixing_law(at_risk)
+        mixing = spec.mixture(self.x)
         if self.past is None or mixing is None:
-            return spec.population_law(at_risk), parameters
+            return spec.population_law(self.x), parameters
         history = self._unit_histories(mixing, working)
         if isinstance(mixing, Classes):  # A history only changes their weights.
             return mixing, parameters.replace(weights=history.posterior[0][self.unit])
@@ -152,7 +153,7 @@ class Prediction:
     def interval(self, quantile: float) -> tuple[Floats, Floats]:
         """Return an interval for each mean. With a history, that is the mean of the unit itself."""
         means, errors = self.mean(), self.log_errors()
-        mixing = self.results.spec.mixing_law(has_risk_flags(self.x))
+        mixing = self.results.spec.mixture(self.x)
         if self.past is None or mixing is None:
             return log_interval(means, errors, quantile)
         history, ends = self._unit_histories(mixing), np.empty((2, *means.shape))
@@ -196,7 +197,8 @@ def latent_table(results: Results, rows: Design) -> pd.DataFrame:
     """Return each row's or unit's posterior mean of its latent state and of its multipliers."""
     spec = results.spec
     # Only a panel treats GammaMPA as a mixture. Other data are a panel with a row for each unit.
-    law = replace(spec, panel=spec.panel or "row").mixing_law()
+    is_gamma = spec.family.ties_margins and not spec.mixing.adds
+    law = (SharedGamma() if is_gamma else spec.mixing).mixture(spec.row_law())
     if law is None:
         raise ValueError("latent needs a fit with classes=, factors= or family='gamma_mpa'.")
     unit, index = np.arange(len(rows.index)), rows.labels

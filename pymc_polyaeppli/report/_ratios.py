@@ -9,18 +9,18 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc, stdtr
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli._core.matrices import dense, is_sparse
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.report._effects import observation_shares
-from pymc_polyaeppli.report._means import Means, log_errors
-
-_FIELDS = {"beta": "own", "beta_shared": "shared", "beta_psi": "psi"}
+from pymc_polyaeppli.report._means import Means, log_errors, mean_terms
 
 
 def two_sided(z: Any, df: float) -> Any:
@@ -36,18 +36,18 @@ def _wald_p_value(statistic: float, size: int, df: float) -> float:
     return fdtrc(size, left, statistic * left / (df * max(size, 1)))
 
 
-def _term_columns(results: Results) -> dict[str, list[str]]:
-    """Return the labels of each term's columns, over all predictors, without the intercept."""
+def _term_columns(fixed: list[Fixed]) -> dict[str, list[str]]:
+    """Return the labels of each term's columns, over some predictors, without the intercept."""
     found: dict[str, dict[str, None]] = {}
-    for predictor in results.spec.predictors:
-        for term, labels in predictor.terms.by_term.items():
+    for terms in (terms for each in fixed for terms in each.formulas.values()):
+        for term, labels in terms.by_term.items():
             found.setdefault(term, {}).update(dict.fromkeys(labels))
     return {term: list(labels) for term, labels in found.items() if term != INTERCEPT}
 
 
-def _without_reference(results: Results) -> set[str]:
+def _without_reference(fixed: list[Fixed]) -> set[str]:
     """Return, with a warning, the terms whose coefficients are log rates and not contrasts."""
-    terms = {x.terms.in_place_of_intercept or "" for x in results.spec.predictors} - {""}
+    terms = {x.in_place_of_intercept or "" for each in fixed for x in each.formulas.values()} - {""}
     for term in sorted(terms):
         warn(
             f"With no intercept, {term!r} has no reference level, so its results are NaN. Add the "
@@ -56,12 +56,12 @@ def _without_reference(results: Results) -> set[str]:
     return terms
 
 
-def _positions(results: Results, label: str) -> np.ndarray:
-    """Return, by variable and margin, the coefficients through which a column acts on the means."""
-    layout, found = results.layout, np.full((len(_FIELDS), results.spec.k), ABSENT)
-    for row, name in zip(found, _FIELDS, strict=True):
-        if (x := layout.variables.get(name)) and label in (labels := layout.coords[x.dims[-1]]):
-            row[:] = x.positions[..., labels.index(label)]
+def _positions(results: Results, fixed: list[Fixed], label: str) -> np.ndarray:
+    """Return the places of a column's coefficients, by predictor and margin."""
+    found = np.full((len(fixed), results.spec.k), ABSENT)
+    for row, term in zip(found, fixed, strict=True):
+        if label in term.labels:
+            row[:] = results.layout.variables[term.name].positions[..., term.labels.index(label)]
     return found
 
 
@@ -72,37 +72,31 @@ def is_multiplicative(results: Results) -> bool:
         (results.values[shared.positions] == -np.inf).any()
         and not np.isfinite(results.values[shared.positions]).any()
     )
-    constant_psi = spec.psi_predictor is None or spec.psi_predictor.terms.labels == (INTERCEPT,)
-    return bool(no_shared and constant_psi and not spec.base.clusters.weighted)
+    others_vary = any(term.columns for term in mean_terms(spec) if term.parameter not in RATES)
+    return bool(no_shared and not others_vary and not spec.family.clusters.weighted)
 
 
 def _changed(results: Results, x: Covariates, cleared: list[str], raised: str | None) -> Covariates:
     """Return the covariates with some columns set to zero, and then one raised by one."""
-    changes: dict[str, Matrix] = {}
-    for name, field in _FIELDS.items():
-        if variable := results.layout.variables.get(name):
-            labels, matrix = np.array(results.layout.coords[variable.dims[-1]]), getattr(x, field)
-            kept = np.where(np.isin(labels, cleared), 0.0, 1.0)
-            added = np.where(labels == raised, 1.0, 0.0)
-            if is_sparse(matrix):
-                ones = sparse.csr_array(np.ones((len(x), 1)))
-                changes[field] = matrix @ sparse.diags_array(kept) + ones @ sparse.csr_array(
-                    added[None]
-                )
-            else:
-                changes[field] = matrix * kept + added
-    return replace(x, **changes)
+    matrices = dict(x.matrices)
+    for term in mean_terms(results.spec):
+        labels, matrix = np.array(term.labels), x.matrices[term.name]
+        kept, added = 1.0 - np.isin(labels, cleared), 1.0 * (labels == raised)
+        if is_sparse(matrix):
+            every_row = sparse.kron(np.ones((len(x), 1)), sparse.csr_array(added[None]))
+            matrices[term.name] = sparse.csr_array(matrix @ sparse.diags_array(kept) + every_row)
+        else:
+            matrices[term.name] = matrix * kept + added
+    return replace(x, matrices=matrices)
 
 
 def _indicators(results: Results, x: Covariates) -> set[str]:
     """Return the columns that hold only 0 and 1, or -1 too as a sum contrast's do."""
     found = set()
-    for name, field in _FIELDS.items():
-        if variable := results.layout.variables.get(name):
-            matrix = getattr(x, field)
-            others = dense(np.ones(len(x)) @ abs(matrix * matrix - abs(matrix)))
-            labels = results.layout.coords[variable.dims[-1]]
-            found |= {label for label, size in zip(labels, others, strict=True) if size == 0}
+    for term in mean_terms(results.spec):
+        matrix = x.matrices[term.name]
+        others = dense(np.ones(len(x)) @ abs(matrix * matrix - abs(matrix)))
+        found |= {label for label, size in zip(term.labels, others, strict=True) if size == 0}
     return found
 
 
@@ -110,7 +104,7 @@ def _averaged(results: Results, design: Design) -> dict[str, tuple[Floats, Float
     """Return each column's log ratio of the means averaged over the data, and its error."""
     assert design.covariates is not None
     x, shares, found = design.covariates, observation_shares(design), {}
-    indicators, terms = _indicators(results, x), _term_columns(results)
+    indicators, terms = _indicators(results, x), _term_columns(mean_terms(results.spec))
     with progress("Rate ratios", sum(map(len, terms.values()))) as advance:
         for labels in terms.values():
             cleared = labels if indicators >= set(labels) else []
@@ -127,8 +121,9 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
     """With no `design`, the model must be multiplicative."""
     averaged = None if design is None else _averaged(results, design)
     errors, rows = np.sqrt(np.abs(results.cov.diagonal())), {}
-    labels = dict.fromkeys(x for each in _term_columns(results).values() for x in each)
-    places = {label: _positions(results, label) for label in labels}
+    fixed = mean_terms(results.spec)
+    columns = _term_columns(fixed)
+    places = {x: _positions(results, fixed, x) for labels in columns.values() for x in labels}
     for i, margin in enumerate(results.spec.margins):
         for label, at in places.items():
             if averaged is None and at[0, i] != ABSENT:
@@ -137,7 +132,7 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
                 log, error = (x[i] for x in averaged[label])
                 # If the whole effect is fixed, or on the boundary, the delta method has no say.
                 rows[margin, label] = log, np.nan if np.isnan(errors[used]).all() else error
-    unmatched = {x for term in _without_reference(results) for x in _term_columns(results)[term]}
+    unmatched = {x for term in _without_reference(fixed) for x in columns[term]}
     rows |= {key: (np.nan, np.nan) for key in rows if key[1] in unmatched}
     log, error = np.reshape(list(rows.values()), (-1, 2)).T
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
@@ -151,9 +146,10 @@ def rate_ratios(results: Results, design: Design | None, quantile: float) -> pd.
 
 
 def anova(results: Results) -> pd.DataFrame:
-    rows, unmatched = {}, _without_reference(results)
-    for term, labels in _term_columns(results).items():
-        at = np.unique([_positions(results, label) for label in labels])
+    fixed = results.spec.fixed_terms
+    rows, unmatched = {}, _without_reference(fixed)
+    for term, labels in _term_columns(fixed).items():
+        at = np.unique([_positions(results, fixed, label) for label in labels])
         at = at[(at != ABSENT) & ~results.layout.held[at] & ~np.isnan(results.values[at])]
         values, cov, statistic = results.values[at], results.cov[np.ix_(at, at)], np.nan
         if len(at) and np.isfinite(cov).all() and term not in unmatched:

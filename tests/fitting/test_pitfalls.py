@@ -1,8 +1,6 @@
 """Questions to a fit that have no sound answer, or whose plain answer would mislead."""
 
 import tracemalloc
-import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._options import Options
 from tests.models import FORMULA, fitted, people
 
 
@@ -177,9 +176,7 @@ def test_an_id_as_a_term_and_too_many_margins_are_refused():
 def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
     def peak(n):
         counts = np.random.default_rng(1).poisson(1.0, (n, 40))
-        spec = pa.fit(counts[:5, :2], family="nb_mpa", rho_margins=True)._results.spec
-        names = tuple(map(str, range(40)))
-        spec = replace(spec, margins=names, top_coded=(None,) * 40)
+        spec = Options(family="nb_mpa", rho_margins=True).specify(tuple(map(str, range(40))))
         likelihood = Likelihood(spec, Sample(counts, np.ones(n, dtype=int)))
         tracemalloc.start()
         likelihood.derivatives(np.full(len(likelihood.lower), 0.3))
@@ -188,5 +185,5 @@ def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
         finally:
             tracemalloc.stop()
 
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+    with threadpool_limits(1):
         assert peak(3000) < 1.5 * peak(750)

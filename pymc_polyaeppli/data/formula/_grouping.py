@@ -64,10 +64,10 @@ class Grouping:
     def name(self) -> str:
         return ":".join(self.factor)
 
-    def level_codes(self, frame: pd.DataFrame) -> tuple[Ints, int]:
-        """Return each row's level, and the number of unseen ones, which come after the others."""
+    def level_codes(self, frame: pd.DataFrame) -> Ints:
+        """Return each row's level. Unseen ones are numbered after the others."""
         labels = level_labels(frame, self.factor)
         codes = match_levels(self.name, labels.categories, self.levels)
         unseen = codes < 0
         codes[unseen] = len(self.levels) + np.arange(unseen.sum())
-        return codes[labels.codes], int(unseen.sum())
+        return codes[labels.codes]

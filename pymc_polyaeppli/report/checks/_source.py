@@ -10,13 +10,12 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coding import Limits, TopCoded
+from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of
 from pymc_polyaeppli._core.mixing.mixture import Units
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.simulate import Replicate, Replicator
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.model._covariates import has_risk_flags
 
 
 @dataclass
@@ -38,7 +37,7 @@ class Source(ABC):
 
     @property
     def upper(self) -> Limits:
-        return self.law.upper if isinstance(self.law, TopCoded) else (None,) * len(self.names)
+        return limits_of(self.law, len(self.names))
 
     @cached_property
     def replicator(self) -> Replicator:
@@ -58,8 +57,8 @@ class FitSource(Source):
 
     def __init__(self, estimate: Estimate, replications: int) -> None:
         spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
-        at_risk, is_panel = has_risk_flags(sample.covariates), spec.panel is not None
-        law = (is_panel and spec.mixing_law(at_risk)) or spec.population_law(at_risk)
+        x, is_panel = sample.covariates, spec.panel is not None
+        law = (is_panel and spec.mixture(x)) or spec.population_law(x)
         super().__init__(
             spec.as_recorded(law),
             sample.counts,

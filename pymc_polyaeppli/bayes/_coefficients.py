@@ -1,0 +1,89 @@
+"""Default priors for a regression's coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.bayes._groups import add_effects, projection
+from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._group import Group
+
+SLOPE_SD = 1.0  # Of the change in a linear predictor over one standard deviation of a term.
+
+type Values = dict[str, Any]
+"""The model's variables, by name."""
+
+
+def rate_scales(design: Design) -> Floats:
+    """Return the rate, for unit exposure, at which a margin's own clusters would give its mean."""
+    rows = design.rows
+    weights = rows.frequencies[:, None] * (rows.counts != MISSING)
+    # One more event keeps the scale positive where a margin is all zeros.
+    events = (weights * np.maximum(rows.counts, 0)).sum(0) + 1
+    rate = design.spec.family.clusters.rate_with_mean(events / weights.sum(0))
+    if design.covariates is None:
+        return rate
+    exposure = np.exp(design.covariates.log_exposure[:, : design.spec.k])
+    return rate * weights.sum(0) / (exposure * weights).sum(0)
+
+
+def _matrix(term: Fixed, design: Design) -> Floats:
+    assert design.covariates is not None
+    return dense(design.covariates.matrices[term.name])
+
+
+def typical_linear(term: Fixed, values: Values, design: Design) -> TensorVariable:
+    """Return a linear predictor at the means of its fixed terms."""
+    return values[term.name] @ design.average(_matrix(term, design))
+
+
+def add_coefficients(
+    predictor: Predictor, level: Any, values: Values, priors: Priors, design: Design
+) -> TensorVariable:
+    """Add coefficients, by default about a linear predictor of `level` at the terms' means.
+
+    The default's variables are those that the data pin down, so NUTS has no ridge to crawl along.
+    """
+    assert predictor.fixed is not None
+    name, x = predictor.fixed.name, _matrix(predictor.fixed, design)
+    dims, (held, fixed_values) = priors.layout.variables[name].dims, priors.held(name)
+    if name in priors.given or held.all():
+        return priors.add(name, pm.Flat.dist, dims)
+    is_intercept = np.array(priors.layout.coords[dims[-1]]) == INTERCEPT
+    centre = design.average(x) * ~is_intercept if is_intercept.any() else np.zeros(x.shape[1])
+    scale = np.sqrt(design.average((x - centre) ** 2))
+    x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
+    # With no intercept the terms carry the level between them.
+    regress = design.least_squares(x)
+    carry = regress.sum(axis=1).round(12)
+    sd = np.where(is_intercept, predictor.parameter.level[1], SLOPE_SD)
+    scaled = pm.Normal(f"{name}_scaled", 0, sd, dims=dims) + level[..., None] * carry
+    for group in (term for term in predictor.terms if isinstance(term, Group)):
+        scaled -= projection(group, values[group.name], design, regress)
+    if held.any():
+        scaled = pm.math.where(held, fixed_values * scale, scaled)
+    return priors.named(name, scaled @ to_beta, dims)
+
+
+def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors) -> Values:
+    """Add the effects and the coefficients of the rates, given a typical `rho`."""
+    spec, scales = design.spec, rate_scales(design)
+    groups = (term for term in spec.terms if isinstance(term, Group))
+    values = {group.name: add_effects(group, priors, scales, design) for group in groups}
+    # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
+    level = np.log(scales) + pm.math.log1p(-rho)
+    if (shared := spec.predictors.get("lam_shared")) and shared.fixed:
+        guess = level[scales.argmin()] - np.log(4)
+        values["beta_shared"] = add_coefficients(shared, guess, values, priors, design)
+        level -= pm.math.log1pexp(typical_linear(shared.fixed, values, design) - level)
+    values["beta"] = add_coefficients(spec.predictors["lam"], level, values, priors, design)
+    return values

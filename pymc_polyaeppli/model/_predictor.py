@@ -1,0 +1,65 @@
+"""How one of a law's parameters follows from a model's variables."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.links import LOG, LOGIT, Link
+from pymc_polyaeppli._core.parameters import RHO, Parameter
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._term import Term
+
+TERM_KINDS: tuple[type[Term], ...] = (Fixed, Group)
+"""Each takes its own terms from a formula."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A parameter is the inverse link of the sum of its terms. With none, it is a constant."""
+
+    parameter: Parameter
+    margins: tuple[str, ...] = ()
+    """All of the model's, or none if the parameter is one for all."""
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The distributions' argument that it sets, and a constant's variable."""
+        return "rho_margins" if self.parameter == RHO and self.margins else self.parameter.name
+
+    @property
+    def link(self) -> Link:
+        return LOGIT if self.parameter.upper == 1 else LOG
+
+    @property
+    def fixed(self) -> Fixed | None:
+        return next((term for term in self.terms if isinstance(term, Fixed)), None)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Where a fit keeps the parameter."""
+        parameter = self.parameter
+        return parameter.lower + parameter.inset[0], parameter.upper - parameter.inset[1]
+
+    def variables(self) -> Iterator[Variable]:
+        if not self.terms:
+            dims = ("margin",) if self.margins else ()
+            yield Variable(self.name, self.parameter, dims, self.bounds, self.parameter.link)
+        for term in self.terms:
+            yield from term.variables()
+
+    def inverse_link(self, linear: Any) -> Any:
+        value = self.link.invert(linear)
+        return np.clip(value, *self.bounds) if any(self.parameter.inset) else value
+
+    def value(
+        self, values: Mapping[str, Any], x: Covariates, inverse_link: Callable[[Any], Any]
+    ) -> Any:
+        """Return a parameter with terms, by row and any margin, in NumPy or PyTensor."""
+        contributions = (term.contribution(values, x) for term in self.terms)
+        return inverse_link(sum(contributions, x.offset(self.parameter)))

@@ -1,0 +1,1 @@
+"""The kinds of terms that a linear predictor adds up."""

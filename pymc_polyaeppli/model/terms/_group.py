@@ -1,0 +1,146 @@
+"""Group terms, such as ``(1 + x | g)``: normal effects, correlated across margins and terms."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model.terms._term import Learner, RightSide, Term
+
+
+@dataclass(frozen=True)
+class Group(Term):
+    """The effects of one grouping factor, by level, margin and term."""
+
+    grouping: Grouping
+    places: dict[tuple[str, ...], int]
+    """For the margins of each formula that has it: its place among that formula's groups."""
+
+    is_pooled = True
+
+    @classmethod
+    def merged(
+        cls, parameter: Parameter, by_formula: Mapping[tuple[str, ...], Sequence[Grouping]]
+    ) -> list[Self]:
+        """Return one term for each factor, however many formulas have it."""
+        found: dict[str, Self] = {}
+        for margins, groupings in by_formula.items():
+            for place, grouping in enumerate(groupings):
+                term = found.get(grouping.name, cls(parameter, sum(by_formula, ()), grouping, {}))
+                if term.grouping.terms.labels != grouping.terms.labels:
+                    raise ValueError(
+                        f"Give the factor {grouping.name!r} the same terms in each formula."
+                    )
+                found[grouping.name] = replace(term, places=term.places | {margins: place})
+        return list(found.values())
+
+    @classmethod
+    def learn(
+        cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
+    ) -> Iterator[tuple[Self, Matrix]]:
+        matrices = {}
+
+        def learn_grouping(parsed: Any) -> Grouping:
+            terms, matrices[parsed.factor] = learn(parsed.terms)
+            levels = level_labels(frame, parsed.factor).categories
+            return Grouping(parsed.factor, terms, tuple(levels))
+
+        by_formula = {side.margins: [*map(learn_grouping, side.groups)] for side in sides}
+        for term in cls.merged(parameter, by_formula):
+            yield term, dense(matrices[term.grouping.factor])
+
+    def named(self, kind: str) -> str:
+        """Return the name of one of its variables or dimensions."""
+        factor = self.grouping.name.replace("/", "_")  # A DataTree would take a slash for a path.
+        return f"{kind}{self.parameter.suffix}_{factor}"
+
+    @property
+    def name(self) -> str:
+        return self.named("effect")
+
+    @property
+    def own_margins(self) -> tuple[str, ...]:
+        return sum(self.places, ())
+
+    @property
+    def placement(self) -> Floats:
+        """Maps its own margins to all of the model's."""
+        return np.eye(len(self.margins))[[self.margins.index(x) for x in self.own_margins]]
+
+    @property
+    def labels(self) -> list[str]:
+        """Those of one level's effects."""
+        terms = self.grouping.terms.labels
+        if self.margins and len(terms) > 1:
+            return [f"{margin} {x}" for margin in self.own_margins for x in terms]
+        return list(self.own_margins or terms)
+
+    @property
+    def level_dims(self) -> tuple[str, ...]:
+        """The dims of one level's effects."""
+        margin = "margin" if self.own_margins == self.margins else self.named("margin")
+        return (margin, self.named("term")) if self.margins else (self.named("term"),)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        dims = {"effect": (self.named("level"), *self.level_dims), "sd": self.level_dims}
+        dims |= {"corr": (self.named("pair"),)} if len(self.labels) > 1 else {}
+        return {self.named(kind): theirs for kind, theirs in dims.items()}
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        labels = self.labels
+        below = np.transpose(np.tril_indices(len(labels), -1))
+        coords = {
+            "level": self.grouping.levels,
+            "term": self.grouping.terms.labels,
+            "coefficient": labels,
+            "pair": [f"{labels[j]}, {labels[i]}" for i, j in below],
+        }
+        named = {self.named(kind): x for kind, x in coords.items() if x}
+        return named | ({self.level_dims[0]: self.own_margins} if self.margins else {})
+
+    @property
+    def columns(self) -> set[str]:
+        return {*self.grouping.factor, *self.grouping.terms.columns}
+
+    def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
+        return dense(self.grouping.terms.evaluate(frame, quiet))
+
+    def level_codes(self, frame: pd.DataFrame) -> Ints:
+        return self.grouping.level_codes(frame)
+
+    def on_all_margins(self, by_own_margin: Any) -> Any:
+        """Widen a last axis of its own margins to all of them."""
+        return by_own_margin if self.own_margins == self.margins else by_own_margin @ self.placement
+
+    def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
+        effects, codes = values[self.name], x.levels[self.name]
+        columns = enumerate(x.matrices[self.name].T)
+        if not self.margins:
+            return sum(effects[..., j][..., codes] * column for j, column in columns)
+        total = sum(effects[..., j][..., codes, :] * column[:, None] for j, column in columns)
+        return self.on_all_margins(total)
+
+    def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
+        """Each unseen level gets one draw from the population, for all its rows."""
+        known, sd, size = values[self.name], values[self.named("sd")], len(self.labels)
+        batch = sd.shape[: -len(self.level_dims)]
+        unseen = x.levels[self.name].max() + 1 - len(self.grouping.levels)
+        if unseen <= 0:
+            return {}
+        new = rng.normal(size=(*batch, unseen, size))
+        if size > 1:
+            corr = np.tile(np.eye(size), (*batch, 1, 1))
+            corr[..., *np.tril_indices(size, -1)] = values[self.named("corr")]
+            variances, axes = np.linalg.eigh(corr, UPLO="L")
+            new = new * np.sqrt(np.maximum(variances, 0))[..., None, :] @ axes.swapaxes(-1, -2)
+        new = (new * sd.reshape(*batch, 1, size)).reshape(*batch, unseen, *sd.shape[len(batch) :])
+        return {self.name: np.concatenate([known, new], axis=len(batch))}
