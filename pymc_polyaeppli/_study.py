@@ -66,7 +66,7 @@ def _truth(likelihood: Likelihood, parameters: Parameters) -> pd.Series:
     for parameter in dict.fromkeys(x.parameter for x in layout.variables.values()):
         at, value = layout.positions_of(parameter), arrays[parameter.name]
         values[at] = value if at.ndim else np.ravel(value)[0]
-    if likelihood.mixing is None:
+    if likelihood.mixture is None:
         return pd.Series(values[:-1], layout.labels)
     theta = np.clip(layout.to_working(values[:-1]), likelihood.lower, likelihood.upper)
     return pd.Series(layout.report(standard_form(likelihood, theta)), layout.labels)

@@ -14,7 +14,7 @@ from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._maximum import Solution, find_maximum
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
 from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._sandwich import decided_by_one
+from pymc_polyaeppli.fitting._sandwich import decided_by_one, score_products
 from pymc_polyaeppli.fitting._settle import moot, switched_off
 from pymc_polyaeppli.optimize._newton import Objective, Optimum
 
@@ -97,7 +97,7 @@ class Estimate:
 
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
-        mixed = self.likelihood.mixing is not None
+        mixed = self.likelihood.mixture is not None
         search = {"hints": [self.theta], "only_hints": True, "check": False, "like": self.theta}
         search = search if mixed else {}
         other = type(self)(
@@ -187,9 +187,7 @@ class Estimate:
         if np.isnan(cov).any():
             return np.full(cov.shape, np.nan)
         if self.robust:
-            clusters = likelihood.sample.unit_clusters
-            correction = 1.0 if clusters is None else (clusters.max() + 1) / clusters.max()
-            cov = correction * cov @ likelihood.score_products(self.theta) @ cov
+            cov = cov @ score_products(likelihood, self.theta) @ cov
         at, jacobian = (
             likelihood.latent.positions,
             likelihood.latent.standardising_jacobian(self.theta),

@@ -23,6 +23,8 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.terms._fixed import Fixed
 
+LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
+
 
 @dataclass(frozen=True)
 class Regressed:
@@ -93,7 +95,12 @@ class Inputs:
                 constants += enumerate(variable.positions.ravel(), start)
         self.width = len(self.kinds)
         self.constant_columns, self.constant_positions = np.array(constants, int).reshape(-1, 2).T
+        self.position_of_column = np.full(self.width, -1)
+        self.position_of_column[self.constant_columns] = self.constant_positions
         self.transform: Matrix = np.eye(len(layout.labels)) if x is None else self._add_terms(x)
+        parts = (np.arange(x.part.start, x.part.stop) for x in self.regressed)
+        self.positions = np.concatenate([self.constant_positions, *parts])
+        """Where the constants lie in theta, and then each input's coefficients."""
 
     def _add_terms(self, x: Covariates) -> Matrix:
         layout, blocks, end = self.layout, [], 0
@@ -169,6 +176,12 @@ class Inputs:
                 values = values @ np.ones(values.shape[1])  # One rho stands for all margins'.
             result[place] = values.T
         return result
+
+    def step_length(self, step: Floats) -> float:
+        """Only a regression's steps are limited. A table is nearly quadratic in its rates."""
+        if not self.regressed:
+            return 0.0
+        return float(np.linalg.norm((step * self.step_weights)[self.positions])) / LONGEST_STEP
 
     def free_columns(self, lower: Floats, upper: Floats) -> Ints:
         """Return the columns that theta can move."""

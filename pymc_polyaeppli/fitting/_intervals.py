@@ -51,7 +51,7 @@ def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = 
 
 def has_quick_profile(estimate: Estimate) -> bool:
     likelihood = estimate.likelihood
-    return estimate.has_profile and likelihood.sample.is_table and likelihood.mixing is None
+    return estimate.has_profile and likelihood.sample.is_table and likelihood.mixture is None
 
 
 def wald_or_profile(estimate: Estimate, level: float) -> Floats:

@@ -65,6 +65,20 @@ class Latent:
         hessian = (gradients[1 : n + 1] - gradients[n + 1 :]) / (2 * STEP)
         return slopes[0, :, :-1].T, gradients[0], (hessian + hessian.T) / 2
 
+    def contract(self, theta: Floats, gradient: Floats, hessian: Floats) -> tuple[Floats, Floats]:
+        """Take derivatives in theta and the natural parameters after it to theta alone."""
+        at, n = self.positions, len(theta)
+        if not len(at):
+            return gradient, hessian
+        jacobian, gradient[at], curvature = self.derivatives(theta, gradient[n:])
+        hessian[:, at] = hessian[:, n:] @ jacobian
+        hessian[at] = jacobian.T @ hessian[n:]
+        hessian[np.ix_(at, at)] += curvature
+        return gradient[:n], hessian[:n, :n]
+
+    def step_length(self, step: Floats) -> float:
+        return np.abs(step[self.positions]).max(initial=0) / self.mixing.longest_step
+
     def standardising_jacobian(self, theta: Floats) -> Floats:
         """Return the Jacobian of `standard` in the law's part of a theta that is standard."""
         if not self.n_constraints:

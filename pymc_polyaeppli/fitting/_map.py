@@ -95,11 +95,11 @@ class Posterior(Objective):
         density = self._prior(theta)[0]
         return density + self.likelihood.value(theta) if density > -np.inf else density
 
-    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
-        gradient, hessian = self.likelihood.derivatives(theta, spread)
-        slope, steps = self._prior(theta)[1], spread * natural_steps(theta, hessian.diagonal())
-        bend = self.difference(lambda x: self._prior(x)[1], theta, slope, steps)
-        return gradient + slope, hessian + bend
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        gradient, hessian = self.likelihood.derivatives(theta, step_scale)
+        slope, steps = self._prior(theta)[1], step_scale * natural_steps(theta, hessian.diagonal())
+        curvature = self.difference(lambda x: self._prior(x)[1], theta, slope, steps)
+        return gradient + slope, hessian + curvature
 
     def moved_inside(self, starts: Iterable[Floats]) -> Iterator[Floats]:
         """Return the likelihood's starts, moved inside the priors' supports."""

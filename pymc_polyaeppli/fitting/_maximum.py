@@ -76,7 +76,7 @@ def _polish(objective: Objective, likelihood: Likelihood, theta: Floats) -> Opti
 
 def rough_maximum(likelihood: Likelihood) -> Floats:
     """Return a point near the highest maximum, for a larger model to grow from."""
-    if likelihood.mixing is None:
+    if likelihood.mixture is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4).theta
     return _race(
         likelihood.with_accuracy(ROUGH),
@@ -95,7 +95,7 @@ def _grown(likelihood: Likelihood, smaller: Solution | None = None) -> Growth:
 def _checked(make: Maker, likelihood: Likelihood, optimum: Optimum) -> Solution:
     """Compare with a finer rule, and go over to it if the two differ."""
     allowed = 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
-    for attempt in range(3 if likelihood.uses_quadrature else 0):
+    for attempt in range(3 if likelihood.noise else 0):
         finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
         if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:
             break
@@ -128,7 +128,7 @@ def quick_maximum(
     Unless it is to `grow` from a smaller model, it starts from the `hints` alone.
     """
     likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the caller's keeps no nodes.
-    if likelihood.mixing is None:
+    if likelihood.mixture is None:
         return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4)
     some = _subsample(likelihood)
     points = _grown(some, smaller).starts() if grow else hints
@@ -152,7 +152,7 @@ def find_maximum(
     factors are labelled as in the point `like`, if there is one.
     """
     objective = make(likelihood)
-    if likelihood.mixing is None:
+    if likelihood.mixture is None:
         inside = getattr(objective, "moved_inside", iter)
         optimum = maximize_from_each(objective, inside(starts(likelihood)))
         more = chain(hints, revived(likelihood, optimum.theta))
@@ -169,6 +169,6 @@ def find_maximum(
     settled = standard_form(likelihood, theta)
     settled = settled if like is None else matched(likelihood.layout, settled, like)
     settled = np.where(has_prior, theta, settled)
-    if likelihood.mixing is not None and np.any(has_prior):
+    if likelihood.mixture is not None and np.any(has_prior):
         settled = settled if objective.value(settled) >= optimum.value - 1e-3 else theta
     return replace(solution, optimum=replace(solution.optimum, theta=settled))

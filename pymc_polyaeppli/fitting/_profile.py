@@ -31,8 +31,8 @@ class _Mirrored(Objective):
     def value(self, theta: Floats) -> float:
         return self.whole.value(self.reflect(theta))
 
-    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
-        gradient, hessian = self.whole.derivatives(self.reflect(theta), spread)
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        gradient, hessian = self.whole.derivatives(self.reflect(theta), step_scale)
         return self.reflect(gradient), self.reflect(self.reflect(hessian).T)
 
 
@@ -71,7 +71,7 @@ class Profile:
             start = self.solved[nearest] + self.follow * (position - nearest)
             found = maximize(held, start, tolerance=1e-5, iterations=MOST_STEPS)
             from_bound = self.sd is None and not self.variable.is_coefficient
-            if (from_bound or not found.converged) and likelihood.mixing is None:
+            if (from_bound or not found.converged) and likelihood.mixture is None:
                 # From the boundary the nearest solution may be impossible, or a lesser maximum.
                 fresh = maximize(held, self.mirrored.reflect(next(starts(likelihood))), [found])
                 found = max(found, fresh, key=lambda optimum: optimum.value)

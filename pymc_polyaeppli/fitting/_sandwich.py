@@ -1,4 +1,4 @@
-"""Combinations of coefficients that one cluster, or one row, decides.
+"""The middle of a sandwich covariance, and the combinations of coefficients that it misses.
 
 A sandwich estimate measures how clusters disagree. Where only one has a say, as with a level of a
 term that lies in one cluster, its residuals add up to zero, and the estimate sees no variance.
@@ -11,11 +11,39 @@ from scipy.linalg import eig, pinvh
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.matrices import Matrix, cross, dense
+from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 
 WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
 CHUNK = 2**12  # Rows whose leverages are computed at one time.
+
+
+def score_products(likelihood: Likelihood, theta: Floats) -> Floats:
+    """Return the sum of the scores' outer products, over observations or over G clusters.
+
+    The latter is scaled by G / (G - 1).
+    """
+    sample, clusters = likelihood.sample, likelihood.sample.unit_clusters
+    frequencies, total = sample.by_unit(sample.frequencies), None
+    found = likelihood.of_each_chunk(theta, lambda x: (x.chunk, x.size, *x.unit_scores()))
+    for chunk, size, scores, places in found:  # noqa: B007 (All have the same size and places.)
+        if clusters is None:
+            part = cross(scores, chunk.weights**2 / frequencies[chunk.numbers], scores)
+        else:
+            part = (
+                summing_matrix(clusters[chunk.numbers], int(sample.df) + 1, chunk.weights) @ scores
+            )
+        total = part if total is None else total + part
+    assert total is not None
+    products = np.zeros((size, size))
+    products[np.ix_(places, places)] = total if clusters is None else dense(total.T @ total)
+    if size > len(theta):
+        jacobian, latent = np.eye(size, len(theta)), likelihood.latent
+        natural = latent.derivatives(theta, np.zeros(size - len(theta)))[0]
+        jacobian[len(theta) :, latent.positions] = natural
+        products = jacobian.T @ products @ jacobian
+    return products * (1 + 1 / sample.df)
 
 
 def _within_one_cluster(x: Matrix, clusters: Ints) -> Iterator[Floats]:

@@ -11,8 +11,8 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
-from pymc_polyaeppli.fitting._inputs import Regressed
-from pymc_polyaeppli.fitting._likelihood import LONGEST_STEP, Likelihood
+from pymc_polyaeppli.fitting._inputs import LONGEST_STEP, Regressed
+from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
@@ -69,7 +69,7 @@ class _Poisson(Objective):
         log_mean = np.minimum(self.x @ theta + self.offset, 300)
         return float(self.weights @ (self.counts * log_mean - np.exp(log_mean)))
 
-    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         mean = np.exp(self.x @ theta + self.offset)
         gradient = (self.weights * (self.counts - mean)) @ self.x
         return gradient, -cross(self.x, self.weights * mean, self.x)
@@ -112,19 +112,23 @@ def _guesses(
         (0.5, 0 * rho, 0.0),
     ]
     if (shape := spec.family.shape) is not None:
-        spread: Any = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max())
-        spread = spread if seen.any() else 0.0
+        inverse_shape: Any = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max())
+        inverse_shape = inverse_shape if seen.any() else 0.0
         if shape.axes:
-            spread = np.where(seen, np.maximum(excess / base**2, 0.1 / np.maximum(base, 1)), 0.0)
+            inverse_shape = np.where(
+                seen, np.maximum(excess / base**2, 0.1 / np.maximum(base, 1)), 0.0
+            )
         plans[:0] = [
-            (share / 2, rho / 2, spread / 2),
-            (0.0, 0 * rho, spread),
-            (0.9, rho / 4, spread),
+            (share / 2, rho / 2, inverse_shape / 2),
+            (0.0, 0 * rho, inverse_shape),
+            (0.9, rho / 4, inverse_shape),
         ]
         if shape.axes and spec.shared:  # A margin's own clusters may come in rare bursts.
             plans.append((0.98, rho, np.where(seen & (mean == mean.min()), 8.0, 0.0)))
     has_shared = spec.shared and not spec.shared_vanishes
-    return ((share if has_shared else 0.0, rho, spread) for share, rho, spread in plans)
+    return (
+        (share if has_shared else 0.0, rho, inverse_shape) for share, rho, inverse_shape in plans
+    )
 
 
 def _standard_scores(project: Projection) -> Iterator[Floats]:

@@ -59,8 +59,8 @@ class Objective(ABC):
         """Return the value; minus infinity where theta is impossible."""
 
     @abstractmethod
-    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
-        """Return the gradient and the Hessian, which differences it over `spread` usual steps."""
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        """Return the gradient and the Hessian. `step_scale` multiplies its differences' steps."""
 
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         """Whether a maximum is so well marked that other starts need not be tried."""
@@ -107,12 +107,12 @@ class Rowwise(Objective):
         self._latest = theta.tobytes(), score
         return float(self.frequencies @ logp)
 
-    def derivatives(self, theta: Floats, spread: float = 1.0) -> tuple[Floats, Floats]:
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         latest = self._latest
         score = latest[1] if latest and latest[0] == theta.tobytes() else self.rows(theta)[1]
         gradient = self.frequencies @ score
         curvature = self.frequencies @ np.minimum(np.abs(score), 1e100) ** 2
-        steps = spread * natural_steps(theta, curvature)
+        steps = step_scale * natural_steps(theta, curvature)
         return gradient, self.difference(
             lambda moved: self.frequencies @ self.rows(moved)[1], theta, gradient, steps
         )

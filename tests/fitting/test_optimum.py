@@ -62,7 +62,7 @@ def best_of_others(fit, rng, starts):
         if not np.isfinite(value := likelihood.value(theta)):
             return 1e300, 0 * theta
         gradient = np.zeros(len(theta))
-        for x in likelihood._each(theta, lambda evaluation: evaluation):
+        for x in likelihood.of_each_chunk(theta, lambda evaluation: evaluation):
             scores, places = x.unit_scores()
             gradient[places] += x.chunk.weights @ scores
         return -value, -gradient

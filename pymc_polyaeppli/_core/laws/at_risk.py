@@ -30,8 +30,8 @@ class AtRisk(Wrapper):
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(self.inner(parameters)) * parameters["at_risk"]
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
-        return self.base.cov(self.inner(parameters), spread) * outer(parameters["at_risk"])
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        return self.base.cov(self.inner(parameters), multiplier_cov) * outer(parameters["at_risk"])
 
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
         return self.base.sample(self.inner(parameters), rng) * (parameters["at_risk"] > 0)

@@ -80,13 +80,13 @@ class Family(Law):
         log_weight = self.log_all_zero(xp, rates, values)[..., None]
         return xp.ones_like(log_weight), log_weight
 
-    def cluster_cov(self, parameters: Parameters, spread: Floats | None) -> Floats:
-        """Return the covariance of the cluster counts. A `spread` needs means that equal rates."""
+    def cluster_cov(self, parameters: Parameters, multiplier_cov: Floats | None) -> Floats:
+        """Return the covariance of the cluster counts. Multipliers need means that equal rates."""
         rates = parameters.rates
         variance = self.cluster_law(np, parameters).var(rates)
-        if spread is None:
+        if multiplier_cov is None:
             return diagonal(variance)
-        return diagonal(variance) + spread * (outer(rates) + diagonal(variance - rates))
+        return diagonal(variance) + multiplier_cov * (outer(rates) + diagonal(variance - rates))
 
     def cluster_pgf(self, s: Any, parameters: Parameters) -> Any:
         return self.cluster_law(np, parameters).pgf(s, parameters.rates).prod(axis=-1)
@@ -177,9 +177,11 @@ class Family(Law):
     def mean(self, parameters: Parameters) -> Floats:
         return event_mean(self.clusters.mean(parameters.rates), parameters["rho"])
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
         cluster_mean = self.clusters.mean(parameters.rates)
-        return event_cov(cluster_mean, self.cluster_cov(parameters, spread), parameters["rho"])
+        return event_cov(
+            cluster_mean, self.cluster_cov(parameters, multiplier_cov), parameters["rho"]
+        )
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         return Components.single(self, parameters)

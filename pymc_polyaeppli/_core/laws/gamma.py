@@ -60,9 +60,11 @@ class GammaFamily(Family):
         g = root**2 / (alpha + total_rate)
         return g, density - (alpha + 1) * xp.log1p(total_rate / alpha) - xp.log(g)
 
-    def cluster_cov(self, parameters: Parameters, spread: Floats | None) -> Floats:
+    def cluster_cov(self, parameters: Parameters, multiplier_cov: Floats | None) -> Floats:
         own = 1 / np.asarray(parameters["alpha"])[..., None, None]
-        return super().cluster_cov(parameters, own if spread is None else own + spread * (1 + own))
+        return super().cluster_cov(
+            parameters, own if multiplier_cov is None else own + multiplier_cov * (1 + own)
+        )
 
     def cluster_pgf(self, s: Any, parameters: Parameters) -> Any:
         rate = (parameters.rates * (1 - s)).sum(axis=-1)

@@ -55,8 +55,8 @@ class Law(ABC):
     def mean(self, parameters: Parameters) -> Floats: ...
 
     @abstractmethod
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
-        """`spread` is the covariance of further multipliers, of mean 1, on the k + 1 rates."""
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        """`multiplier_cov` is that of further multipliers, of mean 1, on the k + 1 rates."""
 
     @abstractmethod
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:

@@ -80,8 +80,8 @@ class TopCoded(Recording):
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(parameters)
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
-        return self.base.cov(parameters, spread)
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        return self.base.cov(parameters, multiplier_cov)
 
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
         return capped(self.base.sample(parameters, rng), self.upper)

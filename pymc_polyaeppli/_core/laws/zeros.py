@@ -55,9 +55,11 @@ class ZeroInflated(Wrapper):
     def mean(self, parameters: Parameters) -> Floats:
         return parameters["psi"][..., None] * self.base.mean(self.inner(parameters))
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
         inner, psi = self.inner(parameters), parameters["psi"][..., None, None]
-        return psi * (self.base.cov(inner, spread) + (1 - psi) * outer(self.base.mean(inner)))
+        return psi * (
+            self.base.cov(inner, multiplier_cov) + (1 - psi) * outer(self.base.mean(inner))
+        )
 
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
         rows = self.base.sample(self.inner(parameters), rng)
@@ -106,7 +108,7 @@ class ZeroTruncated(Recording):
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(parameters) / self.chance_of_event(parameters)
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
         chance, mean = self.chance_of_event(parameters), self.base.mean(parameters)
         return (self.base.cov(parameters) + outer(mean)) / chance[..., None] - outer(mean / chance)
 

@@ -48,9 +48,11 @@ class Classes(Mixture):
         weights, each = self._by_class(parameters)
         return (weights[..., None] * self.base.mean(each)).sum(axis=-2)
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
         weights, each = self._by_class(parameters)
-        covs = self.base.cov(each, None if spread is None else spread[..., None, :, :])
+        covs = self.base.cov(
+            each, None if multiplier_cov is None else multiplier_cov[..., None, :, :]
+        )
         return mixture_cov(weights, self.base.mean(each), covs)
 
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:

@@ -41,7 +41,7 @@ class Factors(LatticeMixture):
         n = len(nodes.points)
         return np.column_stack([nodes.points, np.ones(n)]), np.empty((n, 0)), None
 
-    def spread(self, parameters: Parameters) -> Floats:
+    def multiplier_cov(self, parameters: Parameters) -> Floats:
         return np.expm1(parameters["loadings"].swapaxes(-1, -2) @ parameters["loadings"])
 
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:

@@ -83,5 +83,5 @@ class GammaMultiplier(LatticeMixture):
         multiplier = draw_multiplier(np, rng, parameters["alpha"])
         return np.repeat(multiplier[:, None], parameters.k + 1, axis=1)
 
-    def spread(self, parameters: Parameters) -> Floats:
+    def multiplier_cov(self, parameters: Parameters) -> Floats:
         return 1 / np.asarray(parameters["alpha"])[..., None, None]

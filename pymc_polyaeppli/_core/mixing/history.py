@@ -64,8 +64,8 @@ class History:
             mean = nodes.average(nodes.multipliers)
             relative = nodes.multipliers / np.where(mean > 0, mean, 1)[nodes.unit]
             results.append((nodes.average(state), mean, nodes.average(outer(relative - 1))))
-        state, mean, spread = map(np.concatenate, zip(*results, strict=True))
-        return state, mean, spread
+        state, mean, multiplier_cov = map(np.concatenate, zip(*results, strict=True))
+        return state, mean, multiplier_cov
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,16 +92,18 @@ class AfterHistory(Wrapper):
         return np.where((counts == MISSING).all(axis=1), 0, logp - history.logp[chosen]), {}
 
     def _rated(self, parameters: Parameters) -> tuple[Parameters, Floats]:
-        _, mean, spread = self.history.posterior
+        _, mean, multiplier_cov = self.history.posterior
         inner, unit = self.inner(parameters), parameters["unit"].astype(np.int64)
-        return inner.replace(**scale_rates(inner.arrays, mean[unit])), spread[unit]
+        return inner.replace(**scale_rates(inner.arrays, mean[unit])), multiplier_cov[unit]
 
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(self._rated(parameters)[0])
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
         rated, own = self._rated(parameters)
-        return self.base.cov(rated, own if spread is None else own + spread * (1 + own))
+        return self.base.cov(
+            rated, own if multiplier_cov is None else own + multiplier_cov * (1 + own)
+        )
 
     def _nodes(self, parameters: Parameters, sizes: Floats) -> tuple[Floats, Floats, Ints]:
         chosen, place = np.unique(parameters["unit"].astype(np.int64), return_inverse=True)

@@ -104,15 +104,15 @@ class LatticeMixture(Mixture):
         """Return the log density of u, and its gradient."""
 
     @abstractmethod
-    def spread(self, parameters: Parameters) -> Floats:
+    def multiplier_cov(self, parameters: Parameters) -> Floats:
         """Return the covariance of the k + 1 multipliers, whose mean is 1."""
 
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(self.inner(parameters))
 
-    def cov(self, parameters: Parameters, spread: Floats | None = None) -> Floats:
-        own = self.spread(parameters)
-        both = own if spread is None else own + spread * (1 + own)
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        own = self.multiplier_cov(parameters)
+        both = own if multiplier_cov is None else own + multiplier_cov * (1 + own)
         return self.base.cov(self.inner(parameters), both)
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
@@ -162,8 +162,8 @@ class LatticeMixture(Mixture):
                 _times(by_log_rate, theirs.swapaxes(1, 2)) + self.log_density(points, theirs)[1]
             )
             slopes = np.nan_to_num(slopes).reshape(-1, d + 1, d)
-            curvature[active] = bend = (slopes[:, :1] - slopes[:, 1:]) / NUDGE
-            values, axes = _principal_axes(bend)
+            curvature[active] = differenced = (slopes[:, :1] - slopes[:, 1:]) / NUDGE
+            values, axes = _principal_axes(differenced)
             step = _times(_times(slopes[:, 0], axes.swapaxes(1, 2)) / values, axes)
             limit[active] /= np.where((step * previous[active]).sum(axis=1) < 0, 2, 1)
             change = np.abs(_times(step, _of_units(loadings, active))).max(axis=1)
