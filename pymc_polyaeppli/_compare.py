@@ -42,12 +42,13 @@ def _fit(name: str, design: Design, sample: Sample) -> _Row:
         at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
     else:
         likelihood = Likelihood(respecify(design.spec, **_MODELS[name]), sample)
-        n_params, estimate = likelihood.n_params, Estimate(likelihood)
+        n_params = likelihood.n_params
         try:
             likelihood.spec.family.check_size(sample.counts)
         except ValueError as error:
             warn(f"{name} was not fitted. {error}")
             return n_params, np.nan, np.nan, np.nan, False, False
+        estimate = Estimate.of(likelihood)
         optimum = estimate.optimum
         at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
     criteria = information_criteria(optimum.value, n_params, n)

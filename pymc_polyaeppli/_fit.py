@@ -1,6 +1,7 @@
 """The entry to all fits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
     for problem in (*problems(estimate), *notes):
         warn(problem)
     results = Results.of(estimate, design.counted_by, notes)
-    estimate.solution.likelihood.release()
+    estimate.likelihood.release()
     return Fit(results, design, estimate, search)
 
 
@@ -173,6 +174,9 @@ def fit(
     sample = Sample.of(design, None if cluster is None else _read_clusters(data, cluster, design))
     sandwich = robust or cluster is not None or weights is not None
     with progress("Fitting", shown=progressbar):
-        return finish(
-            Estimate(Likelihood(design.spec, sample), method, priors or {}, sandwich), design
-        )
+        likelihood, prior = Likelihood(design.spec, sample), None
+        if method == "map":
+            from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
+
+            prior = Prior(likelihood.layout, priors or {})
+        return finish(replace(Estimate.of(likelihood, method, prior), robust=sandwich), design)

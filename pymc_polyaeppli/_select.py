@@ -21,7 +21,7 @@ from pymc_polyaeppli._fit import finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._maximum import Solution, quick_maximum
+from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
 from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
@@ -55,6 +55,12 @@ class Trial:
         n = sample.by_unit(sample.frequencies).sum()
         values = information_criteria(self.optimum.value, self.likelihood.n_params, n)
         return dict(zip(CRITERIA, values, strict=True))
+
+
+def _try(likelihood: Likelihood, hints: list[Floats], smaller: Maximum | None) -> Optimum:
+    likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the trial's keeps no evaluations.
+    best = rough_maximum(likelihood, hints, smaller)
+    return replace(best, value=likelihood.value(best.theta))
 
 
 class _Search:
@@ -109,9 +115,9 @@ class _Search:
         tasks = []
         for likelihood in new.values():
             known = None if source is None else self.trials[source]
-            smaller = Solution(known.likelihood, known.optimum) if known and grow else None
+            smaller = (known.likelihood, known.optimum.theta) if known and grow else None
             hints = [self.hint(source, likelihood)] if source and not grow else []
-            tasks.append(partial(quick_maximum, likelihood, hints, smaller, not hints))
+            tasks.append(partial(_try, likelihood, hints, smaller))
         for (model, likelihood), optimum in zip(new.items(), self.run(tasks), strict=True):
             self.trials[model] = Trial(likelihood, optimum)
 
@@ -258,7 +264,7 @@ def select(
 
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
-        estimate = Estimate(likelihood, search={"hints": hints, "only_hints": model.factors > 1})
+        estimate = Estimate.of(likelihood, hints=hints, only_hints=likelihood.spec.mixing.is_costly)
         search.trials[model] = Trial(likelihood, estimate.optimum)
         design = replace(search.designs[model.shared], spec=likelihood.spec)
         return finish(estimate, design, search.table())

@@ -89,8 +89,8 @@ def _replication(
     likelihood = template.on(_sample(view, size, rng))
     result = np.full((len(methods), len(likelihood.lower), 3), np.nan)
     for row, method in zip(result, methods, strict=True):
-        estimate = Estimate(likelihood, method, search={"like": truth})
         try:
+            estimate = Estimate.of(likelihood, method, like=truth)
             if estimate.optimum.converged:
                 row[:] = np.column_stack([estimate.values, wald_or_profile(estimate, level)])
         except NoMomentEstimate:

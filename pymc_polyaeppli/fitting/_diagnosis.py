@@ -118,7 +118,7 @@ def problems(estimate: Estimate) -> Iterator[str]:
     """Yield a warning for each thing that the user should know."""
     if not estimate.optimum.converged:
         yield "The fit did not converge, so its numbers are not reliable. Try a simpler model."
-    if error := estimate.solution.error:
+    if error := estimate.quadrature_error:
         yield (
             f"A finer quadrature rule moves the log-likelihood by {error:.2g}, so it is uncertain "
             "by about that much. Try fewer factors, or classes."

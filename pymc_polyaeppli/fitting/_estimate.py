@@ -1,8 +1,8 @@
 """An estimate and its covariance, in arrays."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +11,11 @@ from scipy.linalg import lapack
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._maximum import Solution, find_maximum
+from pymc_polyaeppli.fitting._maximum import find_maximum, refined
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._sandwich import decided_by_one, score_products
-from pymc_polyaeppli.fitting._settle import moot, switched_off
+from pymc_polyaeppli.fitting._settle import matched, moot, standard_form, switched_off
 from pymc_polyaeppli.optimize._newton import Objective, Optimum
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
@@ -37,45 +37,58 @@ def _inverse(information: Floats) -> Floats:
     return np.linalg.inv(scaled) / scale / scale[:, None]
 
 
+def _objective(likelihood: Likelihood, prior: Any) -> Objective:
+    return likelihood if prior is None else prior.times(likelihood)
+
+
 @dataclass(frozen=True)
 class Estimate:
-    """What one method makes of a likelihood. Each result is computed when it is first needed.
-
-    `search` holds further arguments of `find_maximum`.
-    """
+    """What one method makes of a likelihood. What follows from it is computed when first needed."""
 
     likelihood: Likelihood
+    """With the accuracy that the estimate turned out to need."""
+    optimum: Optimum
     method: str = "mle"
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    prior: Any = None
+    """For MAP: a `Prior`."""
     robust: bool = False
-    search: dict[str, Any] = field(default_factory=dict)
+    quadrature_error: float = 0.0
+    """How far a finer rule moves the log-likelihood, if that is too far."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in ("objective", "_prior")}
-
-    @cached_property
-    def _prior(self) -> Any:
-        from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
-
-        return Prior(self.likelihood.layout, self.priors)
-
-    def _objective_of(self, likelihood: Likelihood) -> Objective:
-        return self._prior.times(likelihood) if self.method == "map" else likelihood
-
-    @cached_property
-    def solution(self) -> Solution:
-        if self.method == "moments":
-            theta = moment_estimate(self.likelihood)
-            return Solution(self.likelihood, Optimum(theta, self.likelihood.value(theta), True))
-        return find_maximum(self.likelihood, self._objective_of, **self.search)
-
-    @cached_property
-    def objective(self) -> Objective:
-        return self._objective_of(self.solution.likelihood)
+    @classmethod
+    def of(
+        cls,
+        likelihood: Likelihood,
+        method: str = "mle",
+        prior: Any = None,
+        *,
+        hints: Sequence[Floats] = (),
+        only_hints: bool = False,
+        like: Floats | None = None,
+        check_quadrature: bool = True,
+    ) -> Self:
+        """Find the estimate. Classes and factors are labelled as in the point `like`, if given."""
+        if method == "moments":
+            theta = moment_estimate(likelihood)
+            return cls(likelihood, Optimum(theta, likelihood.value(theta), True), method)
+        make, error = partial(_objective, prior=prior), 0.0
+        optimum = find_maximum(likelihood, make, hints, only_hints)
+        if optimum.value == -np.inf:
+            return cls(likelihood, optimum, method, prior)
+        if check_quadrature:
+            likelihood, optimum, error = refined(likelihood, make, optimum)
+        theta = standard_form(likelihood, optimum.theta)
+        theta = theta if like is None else matched(likelihood.layout, theta, like)
+        if prior is not None and prior.has_prior.any():  # It may tell apart what the data cannot.
+            theta = np.where(prior.has_prior, optimum.theta, theta)
+            theta = (
+                theta if make(likelihood).value(theta) >= optimum.value - 1e-3 else optimum.theta
+            )
+        return cls(likelihood, replace(optimum, theta=theta), method, prior, False, error)
 
     @property
-    def optimum(self) -> Optimum:
-        return self.solution.optimum
+    def objective(self) -> Objective:
+        return _objective(self.likelihood, self.prior)
 
     @property
     def theta(self) -> Floats:
@@ -97,15 +110,15 @@ class Estimate:
 
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
-        mixed = self.likelihood.mixture is not None
-        search = {"hints": [self.theta], "only_hints": True, "check": False, "like": self.theta}
-        search = search if mixed else {}
-        other = type(self)(
-            self.solution.likelihood.on(sample), self.method, self.priors, False, search
+        return self.of(
+            self.likelihood.on(sample),
+            self.method,
+            self.prior,
+            hints=[self.theta] if self.likelihood.mixture else [],
+            only_hints=True,
+            like=self.theta,
+            check_quadrature=False,
         )
-        if self.method == "map":
-            vars(other)["_prior"] = self._prior
-        return other
 
     @cached_property
     def _information(self) -> Floats:
@@ -175,7 +188,7 @@ class Estimate:
     @cached_property
     def theta_cov(self) -> Floats:
         """The covariance of theta, with what is on the boundary held there."""
-        likelihood = self.solution.likelihood
+        likelihood = self.likelihood
         if self.method == "moments":
             return moment_covariance(likelihood, self.theta)
         free, cov = np.ix_(~self._pinned, ~self._pinned), np.zeros(self._information.shape)
@@ -216,6 +229,6 @@ class Estimate:
 
     @cached_property
     def loglik(self) -> float:
-        likelihood = self.solution.likelihood
+        likelihood = self.likelihood
         value = likelihood.value(self.theta) if self.method == "map" else self.optimum.value
         return value / likelihood.scale

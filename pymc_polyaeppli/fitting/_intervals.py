@@ -66,8 +66,8 @@ def wald_or_profile(estimate: Estimate, level: float) -> Floats:
 
 
 def _resampled_values(estimate: Estimate, rng: np.random.Generator) -> Floats | None:
-    refit = estimate.refit(estimate.likelihood.sample.resampled(rng))
     try:
+        refit = estimate.refit(estimate.likelihood.sample.resampled(rng))
         return refit.values if refit.optimum.converged else None
     except NoMomentEstimate:
         return None

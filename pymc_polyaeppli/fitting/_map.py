@@ -28,7 +28,7 @@ class Prior:
     """
 
     def __init__(self, layout: Layout, priors: Mapping[str, Any]) -> None:
-        self.layout, n = layout, len(layout.labels)
+        self.layout, self.priors, n = layout, priors, len(layout.labels)
         # Weights and multipliers are tied by constraints, which a prior on each would not know of.
         open_to_priors = {
             name: x.values for name, x in layout.variables.items() if x.link is not LOG
@@ -56,6 +56,9 @@ class Prior:
             self.lower[at[free]], self.upper[at[free]] = ends[0][free], ends[1][free]
         gradient = pt.grad(density, values, disconnected_inputs="ignore")
         self._evaluate = pytensor.function([values], [density, gradient], INTERPRETED)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prior, (self.layout, self.priors)
 
     def __call__(self, working: Floats) -> tuple[float, Floats]:
         """Return the log density, and its gradient in the working values."""
@@ -101,7 +104,7 @@ class Posterior(Objective):
         curvature = self.difference(lambda x: self._prior(x)[1], theta, slope, steps)
         return gradient + slope, hessian + curvature
 
-    def moved_inside(self, starts: Iterable[Floats]) -> Iterator[Floats]:
+    def admissible(self, starts: Iterable[Floats]) -> Iterator[Floats]:
         """Return the likelihood's starts, moved inside the priors' supports."""
         margin = 0.01 * np.minimum(self.upper - self.lower, 1.0) * self.has_prior
         inside = [np.clip(x, self.lower + margin, self.upper - margin) for x in starts]

@@ -1,7 +1,10 @@
-"""The search for the highest maximum. It uses no seed, so it gives the same answer each time."""
+"""The highest maximum of a likelihood. No seed is used, so it is the same each time.
+
+Every model goes the same way: search among its starts on a rough likelihood, polish the best
+on the exact one, and try a few points that the result suggests.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -9,166 +12,126 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._growth import Growth, smaller_model
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._settle import matched, standard_form, to_boundary
-from pymc_polyaeppli.fitting._starts import revived, starts
-from pymc_polyaeppli.optimize._newton import (
-    Objective,
-    Optimum,
-    highest,
-    maximize,
-    maximize_from_each,
-)
+from pymc_polyaeppli.fitting._settle import to_boundary
+from pymc_polyaeppli.fitting._starts import lifted, revived, starts
+from pymc_polyaeppli.optimize._newton import TOLERANCE, Objective, Optimum, maximize
+from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 
 ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
 FINER = 1.5  # That of the rule which checks a fit.
-SEARCH_ROWS = 25_000  # Starts are compared on about so many rows at most.
+ROUGH_TOLERANCE = 1e-3
+SEARCH_ROWS = 25_000  # A mixture's starts are compared on about so many rows at most.
+MANY_PARAMETERS = 300  # With more, a Newton step is costly.
 
-ROUNDS = ((5, 8), (10, 4), (60, 2))
-"""In each round every start takes so many Newton steps, and so many of the best go on."""
-
-COSTLY_ROUNDS = ((4, 2), (6, 1), (60, 1))  # For several factors.
+MANY_STARTS: Rounds = ((5, 8), (10, 4), (60, 2))
+COSTLY_STEPS: Rounds = ((4, 2), (6, 1), (None, 1))
 
 type Maker = Callable[[Likelihood], Objective]
+"""Maps a likelihood to what is maximised, such as its product with a prior."""
+
+type Maximum = tuple[Likelihood, Floats]
 
 
-@dataclass(frozen=True)
-class Solution:
-    likelihood: Likelihood
-    """With the accuracy that the fit turned out to need."""
-    optimum: Optimum
-    error: float = 0.0
-    """How far a finer rule moves the log-likelihood, if that is too far."""
-
-
-def _subsample(likelihood: Likelihood) -> Likelihood:
-    sample = likelihood.sample
-    if len(sample.counts) <= 1.5 * SEARCH_ROWS:
+def _rough(likelihood: Likelihood) -> Likelihood:
+    """Return a likelihood that is quicker, and good enough to compare starts on."""
+    if likelihood.mixture is None:
         return likelihood
+    sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
+    if len(sample.counts) <= 1.5 * SEARCH_ROWS:
+        return rough
     kept = np.random.default_rng(0).random(len(sample.units)) < SEARCH_ROWS / len(sample.counts)
     kept[0] = True
-    return likelihood.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
+    return rough.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
 
 
-def _race(objective: Objective, points: Iterable[Floats], is_costly: bool) -> list[Optimum]:
-    """Climb a little from every start, then further from the best. Return those, best first."""
-    runners = [Optimum(point, -np.inf, False) for point in points]
-    for steps, places in COSTLY_ROUNDS if is_costly else ROUNDS:
-        finished: list[Optimum] = []
-        for runner in runners:
-            if not runner.converged:
-                runner = maximize(objective, runner.theta, finished, 1e-3, steps)
-            finished.append(runner)
-        runners = []
-        for runner in sorted(finished, key=lambda x: -x.value):
-            if not any(abs(runner.value - x.value) < 1e-2 for x in runners):
-                runners.append(runner)
-        del runners[places:]
-    return runners
+def _rounds(likelihood: Likelihood) -> Rounds:
+    if likelihood.spec.mixing.is_costly or len(likelihood.lower) > MANY_PARAMETERS:
+        return COSTLY_STEPS
+    return TO_THE_TOP if likelihood.mixture is None else MANY_STARTS
 
 
-def _polish(objective: Objective, likelihood: Likelihood, theta: Floats) -> Optimum:
-    near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
-    settled = to_boundary(objective, likelihood, near.theta)
-    if near.gain < objective.attainable() and (settled == near.theta).all():
-        return near
-    return maximize(objective, settled)
-
-
-def rough_maximum(likelihood: Likelihood) -> Floats:
-    """Return a point near the highest maximum, for a larger model to grow from."""
+def _starts(
+    likelihood: Likelihood, smaller: Maximum | None = None
+) -> tuple[Iterable[Floats], list[Floats]]:
+    """Return a model's starts, and the maximum of any smaller model that they grow from."""
     if likelihood.mixture is None:
-        return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4).theta
-    return _race(
-        likelihood.with_accuracy(ROUGH),
-        _grown(likelihood).starts(),
-        likelihood.spec.mixing.is_costly,
-    )[0].theta
+        return starts(likelihood), []
+    if smaller is None:
+        model = smaller_model(likelihood)
+        smaller = model, rough_maximum(model).theta
+    growth = Growth(likelihood, *smaller)
+    return growth.starts(), [growth.nested()]
 
 
-def _grown(likelihood: Likelihood, smaller: Solution | None = None) -> Growth:
-    if smaller is not None:
-        return Growth(likelihood, smaller.likelihood, smaller.optimum.theta)
-    model = smaller_model(likelihood)
-    return Growth(likelihood, model, rough_maximum(model))
+def rough_maximum(
+    likelihood: Likelihood, hints: Sequence[Floats] = (), smaller: Maximum | None = None
+) -> Optimum:
+    """Return a maximum that is good enough to rank a model by, or to grow a larger one from.
+
+    A mixture climbs from its `hints` alone, if it has any.
+    """
+    rough = _rough(likelihood)
+    points = hints if hints and likelihood.mixture else _starts(rough, smaller)[0]
+    best = search(rough, points, _rounds(likelihood), ROUGH_TOLERANCE)[0]
+    if rough.sample is not likelihood.sample:
+        best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=ROUGH_TOLERANCE)
+    return best
 
 
-def _checked(make: Maker, likelihood: Likelihood, optimum: Optimum) -> Solution:
-    """Compare with a finer rule, and go over to it if the two differ."""
+def _polish(
+    objective: Objective, likelihood: Likelihood, theta: Floats, *known: Optimum
+) -> Optimum:
+    """Climb to the top, and onto any boundary that Newton's method only approaches."""
+    if likelihood.mixture is not None:
+        near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
+        theta = to_boundary(objective, likelihood, near.theta)
+        if near.gain < objective.attainable() and (theta == near.theta).all():
+            return near
+    return maximize(objective, theta, known)
+
+
+def find_maximum(
+    likelihood: Likelihood, make: Maker, hints: Sequence[Floats] = (), only_hints: bool = False
+) -> Optimum:
+    """Maximise `make(likelihood)`, from any `hints` and the usual starts.
+
+    A mixture may climb from `only_hints`.
+    """
+    objective, rough = make(likelihood), _rough(likelihood)
+    if only_hints and likelihood.mixture is not None:
+        return highest([_polish(objective, likelihood, hint) for hint in hints])
+    points, nested = _starts(rough)
+    points = objective.admissible(chain(points, hints))
+    if rough is likelihood:
+        best = search(objective, points, _rounds(likelihood), TOLERANCE)[0]
+        further = chain(lifted(likelihood, best), revived(likelihood, best.theta))
+    else:
+        found = search(make(rough), points, _rounds(likelihood), ROUGH_TOLERANCE)
+        close = [x for x in found if x.value >= found[0].value - 0.5 - rough.noise]
+        best = highest([_polish(objective, likelihood, x.theta) for x in close])
+        # No model may end below one that it contains.
+        further = chain(x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
+    for theta in further:
+        climbs = [best, _polish(objective, likelihood, theta, best)]
+        best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler model wins.
+    return best
+
+
+def refined(
+    likelihood: Likelihood, make: Maker, optimum: Optimum
+) -> tuple[Likelihood, Optimum, float]:
+    """Compare any quadrature with a finer rule, and go over to that if the two differ.
+
+    Return the likelihood and its maximum, and how far a finer rule moves that, if too far.
+    """
     allowed = 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
     for attempt in range(3 if likelihood.noise else 0):
         finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
         if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:
             break
         if attempt == 2:
-            return Solution(likelihood, optimum, error)
+            return likelihood, optimum, error
         likelihood, optimum = finer, maximize(make(finer), optimum.theta, tolerance=1e-2)
         if error < 50 * allowed:  # The finer rule's error is smaller by a factor of 90 or more.
             break
-    return Solution(likelihood, optimum)
-
-
-def _mixture_maximum(make: Maker, likelihood: Likelihood, hints: Sequence[Floats]) -> Optimum:
-    objective, some = make(likelihood), _subsample(likelihood)
-    growth = _grown(some)
-    rough = make(some.with_accuracy(ROUGH))
-    runners = _race(rough, chain(hints, growth.starts()), likelihood.spec.mixing.is_costly)
-    close = [x for x in runners if x.value >= runners[0].value - 0.5 - rough.noise]
-    best = highest([_polish(objective, likelihood, x.theta) for x in close])
-    for floor in (growth.nested(), *hints):  # No model may end below one that it contains.
-        if objective.value(floor) > best.value - 1e-7:
-            best = highest([_polish(objective, likelihood, floor), best])
-    return best
-
-
-def quick_maximum(
-    likelihood: Likelihood, hints: Sequence[Floats], smaller: Solution | None, grow: bool
-) -> Optimum:
-    """Return a maximum that is good enough to rank a model by.
-
-    Unless it is to `grow` from a smaller model, it starts from the `hints` alone.
-    """
-    likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the caller's keeps no nodes.
-    if likelihood.mixture is None:
-        return maximize_from_each(likelihood, starts(likelihood), tolerance=1e-4)
-    some = _subsample(likelihood)
-    points = _grown(some, smaller).starts() if grow else hints
-    best = _race(some.with_accuracy(ROUGH), points, likelihood.spec.mixing.is_costly)[0]
-    if some is not likelihood:
-        best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=1e-3)
-    return replace(best, value=likelihood.value(best.theta))
-
-
-def find_maximum(
-    likelihood: Likelihood,
-    make: Maker = lambda likelihood: likelihood,
-    hints: Sequence[Floats] = (),
-    only_hints: bool = False,
-    check: bool = True,
-    like: Floats | None = None,
-) -> Solution:
-    """Maximise `make(likelihood)`, from the usual starts and from any `hints`.
-
-    A mixture may climb from `only_hints`. Unless `check`, any quadrature is trusted. Classes and
-    factors are labelled as in the point `like`, if there is one.
-    """
-    objective = make(likelihood)
-    if likelihood.mixture is None:
-        inside = getattr(objective, "moved_inside", iter)
-        optimum = maximize_from_each(objective, inside(starts(likelihood)))
-        more = chain(hints, revived(likelihood, optimum.theta))
-        optimum = highest([optimum, *(maximize(objective, x, [optimum]) for x in more)])
-    elif only_hints:
-        optimum = highest([_polish(objective, likelihood, x) for x in hints])
-    else:
-        optimum = _mixture_maximum(make, likelihood, hints)
-    if optimum.value == -np.inf:
-        return Solution(likelihood, optimum)
-    solution = _checked(make, likelihood, optimum) if check else Solution(likelihood, optimum)
-    theta = solution.optimum.theta
-    has_prior = getattr(objective, "has_prior", False)
-    settled = standard_form(likelihood, theta)
-    settled = settled if like is None else matched(likelihood.layout, settled, like)
-    settled = np.where(has_prior, theta, settled)
-    if likelihood.mixture is not None and np.any(has_prior):
-        settled = settled if objective.value(settled) >= optimum.value - 1e-3 else theta
-    return replace(solution, optimum=replace(solution.optimum, theta=settled))
+    return likelihood, optimum, 0.0

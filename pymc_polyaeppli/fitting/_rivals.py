@@ -17,7 +17,8 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.fitting._starts import rough_moments
-from pymc_polyaeppli.optimize._newton import Optimum, Rowwise, maximize_from_each
+from pymc_polyaeppli.optimize._newton import Optimum, Rowwise
+from pymc_polyaeppli.optimize._search import search
 
 
 @dataclass(frozen=True)
@@ -140,4 +141,4 @@ class Rival(Rowwise):
 
     def fit(self) -> Optimum:
         start = self._part.start
-        return maximize_from_each(self, [start, np.minimum(1.5 * start + 0.05, 0.99 * self.upper)])
+        return search(self, [start, np.minimum(1.5 * start + 0.05, 0.99 * self.upper)])[0]

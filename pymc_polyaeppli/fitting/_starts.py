@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli.fitting._inputs import LONGEST_STEP, Regressed
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.optimize._newton import Objective, maximize
+from pymc_polyaeppli.optimize._newton import Objective, Optimum, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
 FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
@@ -145,6 +145,18 @@ def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
         result, tilt = theta.copy(), np.minimum(2 * z - 1, 2)
         result[project.part] = project(project.matrix @ theta[project.part] + tilt)
         yield result
+
+
+def lifted(likelihood: Likelihood, best: Optimum) -> Iterator[Floats]:
+    """Yield a maximum with each parameter that is zero raised in turn, as far as any start has it.
+
+    A maximum on the boundary may have a higher one beside it, with another parameter at zero.
+    """
+    at_zero = (best.theta <= likelihood.lower) & (likelihood.lower < likelihood.upper)
+    if at_zero.any() and len(points := list(starts(likelihood))) > 1:
+        farthest = np.max(points, axis=0)
+        for j in np.flatnonzero(at_zero & (farthest > best.theta)):
+            yield np.where(np.arange(len(farthest)) == j, farthest, best.theta)
 
 
 def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:

@@ -22,9 +22,6 @@ ROUNDING = 1e-6  # Up to this promised gain, a failed line search is put down to
 FLATTEST = 1e-11  # The least curvature that is believed, relative to that along an axis.
 MAX_ITERATIONS = 300
 CAUTIOUS_ITERATIONS = 30  # Later steps may be ever longer, as coefficients that run away need.
-MANY_PARAMETERS, TRIAL_ITERATIONS = 300, 8
-"""With more parameters a step is costly. A further start is then dropped if, after so many steps,
-it trails the best maximum by more than one unit of log-likelihood for each parameter."""
 
 STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
 
@@ -43,6 +40,10 @@ class Objective(ABC):
 
     def clip(self, theta: Floats) -> Floats:
         return np.clip(theta, self.lower, self.upper)
+
+    def admissible(self, starts: Iterable[Floats]) -> Iterable[Floats]:
+        """Return starts, moved to where the value can be finite."""
+        return starts
 
     def step_length(self, step: Floats) -> float:
         """Return a step's length, in units of the longest one that is safe to try."""
@@ -213,34 +214,3 @@ def maximize(
         if gain < tolerance or stalled:
             return Optimum(theta, value, True, objective.is_decisive(theta, hessian), gain)
     return Optimum(theta, value if value > -np.inf else -np.inf, False)
-
-
-def highest(found: list[Optimum]) -> Optimum:
-    """Return the highest maximum; among equals, the first that converged."""
-    top = max(optimum.value for optimum in found)
-    equals = [optimum for optimum in found if optimum.value >= top - 100 * TOLERANCE]
-    return max(equals, key=lambda optimum: optimum.converged)
-
-
-def maximize_from_each(
-    objective: Objective, starts: Iterable[Floats], tolerance: float = TOLERANCE
-) -> Optimum:
-    """Return the highest of the maxima that the starts lead to."""
-    found: list[Optimum] = []
-    farthest = objective.lower
-    for start in starts:
-        if found and len(start) > MANY_PARAMETERS:
-            trial = maximize(objective, start, found, tolerance, TRIAL_ITERATIONS)
-            if trial.value < highest(found).value - len(start):
-                continue
-            start = trial.theta
-        found.append(maximize(objective, start, found, tolerance))
-        if found[0].decisive:
-            return found[0]
-        farthest = np.maximum(farthest, start)
-    # A maximum on the boundary may have a higher one beside it, with another parameter at zero.
-    best = highest(found).theta
-    for j in np.flatnonzero((best <= objective.lower) & (farthest > best) & (len(found) > 1)):
-        lifted = np.where(np.arange(len(best)) == j, farthest, best)
-        found.append(maximize(objective, lifted, found, tolerance))
-    return highest(found)

@@ -15,8 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.threads import one_blas_thread
-from pymc_polyaeppli.fitting import _intervals, _likelihood, _starts
-from pymc_polyaeppli.optimize import _newton
+from pymc_polyaeppli.fitting import _intervals, _likelihood, _maximum, _starts
 from tests.models import fitted, people
 from tests.support import FALSE_ALARM, frozen
 
@@ -182,7 +181,7 @@ def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch, blas):
 def test_starts_on_trial_lead_to_the_same_maximum(monkeypatch):
     data, formula = people(), "a + b ~ C(id // 10) + x"
     expected = pa.fit(data, formula).loglik
-    monkeypatch.setattr(_newton, "MANY_PARAMETERS", 10)
+    monkeypatch.setattr(_maximum, "MANY_PARAMETERS", 10)
     assert pa.fit(data, formula).loglik == pytest.approx(expected, abs=1e-8)
 
 
