@@ -13,7 +13,6 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
@@ -22,6 +21,7 @@ from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._nesting import require_same_data
+from pymc_polyaeppli.report._point import information_criteria
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
 
@@ -89,15 +89,15 @@ def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
 
 def _of_fits(fits: Any) -> dict[Any, _Row]:
     if not isinstance(fits, Mapping):
-        names = [model_name(x._results.spec) if isinstance(x, Fit) else "" for x in fits]
+        names = [model_name(x._fitted.spec) if isinstance(x, Fit) else "" for x in fits]
         numbered = [f"{i}: {name}" for i, name in enumerate(names)]
         fits = dict(zip(names if len(set(names)) == len(names) else numbered, fits, strict=True))
     require_same_data(dict(fits))
-    results = [fit._results for fit in fits.values()]
-    if results[0].weighted:
+    fitted = [fit._fitted for fit in fits.values()]
+    if fitted[0].weighted:
         raise ValueError("Fits with weights have no AIC. Compare their scores on held-out rows.")
     # BIC must count the same observations for all, so rows are used unless all share one panel.
-    n = results[0].n_units if len({x.n_units for x in results}) == 1 else results[0].n
+    n = fitted[0].n_units if len({x.n_units for x in fitted}) == 1 else fitted[0].n
     return {
         name: (
             x.n_params,
@@ -106,7 +106,7 @@ def _of_fits(fits: Any) -> dict[Any, _Row]:
             x.converged,
             x.on_boundary.any(),
         )
-        for name, x in zip(fits, results, strict=True)
+        for name, x in zip(fits, fitted, strict=True)
     }
 
 
@@ -165,9 +165,7 @@ def compare(
     items = list(data.values()) if isinstance(data, Mapping) else data
     items = items if isinstance(items, list | tuple) else []
     if any(hasattr(item, "children") for item in items):
-        raise ValueError(
-            "compare ranks fits. For posteriors, give az.compare their pa.loo results."
-        )
+        raise ValueError("compare ranks fits. For posteriors, give az.compare their pa.loo fitted.")
     if not any(isinstance(item, Fit) for item in items):
         rows = _fit_each(data, families, options)
     elif families is not None or options != Options.among(compare.__kwdefaults__ or {}):

@@ -17,13 +17,13 @@ from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._point import PointFit
 
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
 
@@ -70,9 +70,9 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
     notes = tuple(imbalances(estimate))
     for problem in (*problems(estimate), *notes):
         warn(problem)
-    results = Results.of(estimate, design.counted_by, notes)
+    fitted = PointFit.of(estimate, design.counted_by, notes)
     estimate.likelihood.release()
-    return Fit(results, design, estimate, search)
+    return Fit(fitted, design, estimate, search)
 
 
 def fit(

@@ -22,7 +22,6 @@ from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
-from pymc_polyaeppli.fitting._results import information_criteria
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
 from pymc_polyaeppli.model._options import Options, respecify
@@ -30,6 +29,7 @@ from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum
 from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._point import information_criteria
 
 CRITERIA = ("aic", "bic")
 RHOS = ("none", "common", "by margin")

@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._results import is_unmeasured
+from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._view import View
@@ -163,11 +163,9 @@ def _closer_means(spec: Specification) -> str:
 
 def imbalances(estimate: Estimate) -> Iterator[str]:
     """Yield a note for each margin whose fitted mean is far from the observed one."""
-    likelihood, layout = estimate.likelihood, estimate.likelihood.layout
-    spec, sample = likelihood.spec, likelihood.sample
+    spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
     law = spec.as_recorded(spec.population_law(sample.covariates))
-    values = layout.unpack(layout.from_working(estimate.working))
-    view = View.whole(law, spec.parameters(values, sample.covariates))
+    view = View.whole(law, estimate.likelihood.parameters(estimate.theta))
     # A capped margin's mean would take a sum over its classes in every row.
     exact = [i for i, limit in enumerate(view.upper) if limit is None]
     counts, means = sample.counts[:, exact], view.select(exact).mean()

@@ -29,8 +29,7 @@ def smaller_model(likelihood: Likelihood) -> Likelihood:
 def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> Floats:
     """Return the covariance of the margins' log multipliers that the data's moments suggest."""
     sample, spec = likelihood.sample, smaller.spec
-    values = smaller.layout.unpack(smaller.layout.from_working(smaller.inputs.transform @ theta))
-    means = spec.population_law(sample.covariates).mean(spec.parameters(values, sample.covariates))
+    means = spec.population_law(sample.covariates).mean(smaller.parameters(theta))
     recorded = sample.counts != MISSING
     means, counts = np.where(recorded, means, 0.0), np.where(recorded, sample.counts, 0.0)
     unit = sample.units.rows_of(np.arange(len(sample.units)))[1]

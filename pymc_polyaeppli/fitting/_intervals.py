@@ -13,7 +13,7 @@ from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate
 from pymc_polyaeppli.fitting._profile import Profile
 from pymc_polyaeppli.fitting._replicate import replicate
-from pymc_polyaeppli.fitting._results import is_unmeasured, value_cov
+from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._layout import Layout
 
 
@@ -57,7 +57,7 @@ def has_quick_profile(estimate: Estimate) -> bool:
 def wald_or_profile(estimate: Estimate, level: float) -> Floats:
     """Return Wald intervals, and profile ones where those do not exist and these are quick."""
     layout, values = estimate.likelihood.layout, estimate.values
-    cov = value_cov(layout, values, estimate.working_cov, estimate.on_boundary)
+    cov = layout.value_cov(values, estimate.working_cov, estimate.on_boundary)
     ends = wald(layout, values, cov, level, estimate.likelihood.sample.df)
     ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
     if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):

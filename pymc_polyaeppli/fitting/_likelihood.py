@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import WIDE
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
-from pymc_polyaeppli._core.parameters import LAM_SHARED
+from pymc_polyaeppli._core.parameters import LAM_SHARED, Parameters
 from pymc_polyaeppli._core.threads import map_in_order
 from pymc_polyaeppli.fitting._chunks import Chunk, Chunks
 from pymc_polyaeppli.fitting._curvature import Conditional, Differences, Evaluation
@@ -185,6 +185,11 @@ class Likelihood(Objective):
         room = np.where(np.isfinite(room), room, 1 / self.inputs.step_weights[free])  # It is a log.
         curvatures, axes = np.linalg.eigh(information * room * room[:, None])
         return bool(curvatures[0] > 1 and (axes**2 @ (1 / curvatures)).max() < DECISIVE**-2)
+
+    def parameters(self, theta: Floats) -> Parameters:
+        """Return the parameters of the population's law, for the sample's rows."""
+        values = self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
+        return self.spec.parameters(values, self.sample.covariates)
 
     def mean_rates(self, theta: Floats) -> Floats:
         """Return the k + 1 rates, averaged over the rows."""

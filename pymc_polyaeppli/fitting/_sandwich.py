@@ -9,14 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import eig, pinvh
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 
 WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
+MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.
 CHUNK = 2**12  # Rows whose leverages are computed at one time.
+
+
+def is_unmeasured(missed: Floats, variance: Floats) -> Flags:
+    """`missed` has a quantity's change along each unmeasured direction, on its last axis."""
+    return (missed**2).sum(axis=-1) > MOST_UNMEASURED * np.abs(variance)
 
 
 def score_products(likelihood: Likelihood, theta: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.links import IDENTITY, LOG
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._specification import Specification
@@ -72,6 +72,12 @@ class Layout:
     def slopes(self, values: Floats) -> Floats:
         """Return the derivative of each value in its working value."""
         return self._through_links("slope", values)
+
+    def value_cov(self, values: Floats, working_cov: Floats, lacking: Flags) -> Floats:
+        """Return the covariance of the values; NaN for those that are fixed, or `lacking` one."""
+        with np.errstate(invalid="ignore"):
+            slopes = np.where(lacking | self.held, np.nan, self.slopes(values))
+        return slopes[:, None] * working_cov * slopes
 
     def report(self, working: Floats) -> Floats:
         """Return the values that users see, in which a log at its floor is exactly zero."""

@@ -10,9 +10,9 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.report._means import STEP, Means, delta_errors, mean_terms
+from pymc_polyaeppli.report._delta import STEP
+from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
 
 def observation_shares(design: Design) -> Floats:
@@ -47,18 +47,18 @@ def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
     return bool(wide.any() and (np.abs(wide - 2 * narrow) <= slack).all())
 
 
-def column_levels(design: Design) -> dict[str, list[Any] | None]:
+def column_levels(fitted: Fitted, design: Design) -> dict[str, list[Any] | None]:
     """Return the levels of each covariate, in the frame's order; None for a plain number."""
     assert design.frame is not None
-    terms = [terms for term in mean_terms(design.spec) for terms in term.formulas.values()]
+    terms = [terms for term in fitted.mean_terms for terms in term.formulas.values()]
     levels = {name: x for each in terms for name, x in each.levels.items()}
     return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 
 
-def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
+def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
     """Yield a label, a column, the two values to give it, and the distance between them."""
     assert design.frame is not None
-    for name, levels in column_levels(design).items():
+    for name, levels in column_levels(fitted, design).items():
         if levels is not None:
             for level in levels[1:]:
                 yield f"{name}: {level} vs {levels[0]}", name, levels[0], level, 1.0
@@ -78,22 +78,18 @@ def _contrasts(design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
             yield name, name, x - step, x + step, 2 * step if smooth else np.nan
 
 
-def average_mean(
-    results: Results, design: Design, name: str, values: Any, weights: Floats
-) -> tuple[Floats, Floats]:
-    """Return the rows' weighted means with one column set to `values`, and their Jacobian."""
-    x = results.spec.covariates(_with_column(design, name, values), quiet=True)
+def mean_with(fitted: Fitted, design: Design, name: str, values: Any, weights: Floats) -> Quantity:
+    """Return the rows' weighted means, with one column set to `values`."""
+    x = fitted.spec.covariates(_with_column(design, name, values), quiet=True)
     assert x is not None
-    return Means(results, x).total(weights)
+    return fitted.average_mean(x, weights)
 
 
-def marginal_effects(results: Results, design: Design) -> pd.DataFrame:
-    shares, rows, margins = observation_shares(design), {}, results.spec.margins
-    for label, name, before, after, distance in _contrasts(design):
-        (low, d_low), (high, d_high) = (
-            average_mean(results, design, name, x, shares / distance) for x in (before, after)
-        )
-        rows[label] = np.column_stack([high - low, delta_errors(d_high - d_low, results)])
+def marginal_effects(fitted: Fitted, design: Design, level: float) -> pd.DataFrame:
+    shares, rows, margins = observation_shares(design), {}, fitted.spec.margins
+    for label, name, before, after, distance in _contrasts(fitted, design):
+        low, high = (mean_with(fitted, design, name, x, shares / distance) for x in (before, after))
+        rows[label] = np.column_stack((high - low).summary(level))
     index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
-    values = [rows[label][i] for i in range(len(margins)) for label in rows]
-    return pd.DataFrame(np.reshape(values, (-1, 2)), index=index, columns=["effect", "std_error"])
+    values = np.reshape([rows[label][i] for i in range(len(margins)) for label in rows], (-1, 4))
+    return pd.DataFrame(values, index, ["effect", "std_error", "lower", "upper"])

@@ -8,22 +8,22 @@ import pandas as pd
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.report._point import PointFit
 
 MAX_FULL_GRID = 10_000  # A larger grid is mostly empty, and only its observed cells are listed.
 MAX_PROBABILITIES = 1e9  # A few minutes of the kernel.
 
 
-def expected_frequencies(results: Results, sample: Sample) -> pd.DataFrame:
+def expected_frequencies(fitted: PointFit, sample: Sample) -> pd.DataFrame:
     spec, x, counts, frequencies = (
-        results.spec,
+        fitted.spec,
         sample.covariates,
         sample.counts,
         sample.frequencies,
     )
     law = spec.as_recorded(spec.population_law(x))
-    parameters = results.parameters(x)
+    parameters = fitted.parameters(x)
     cells, observed = counts, frequencies
     sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()
     if math.prod(sides) <= MAX_FULL_GRID:

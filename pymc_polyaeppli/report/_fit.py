@@ -12,13 +12,14 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._results import Results, is_unmeasured
+from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._expected import expected_frequencies
+from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import (
     Prediction,
     latent_table,
@@ -44,7 +45,7 @@ class Fit:
     (4, 19890.19)
     """
 
-    _results: Results
+    _fitted: PointFit
     _design: Design | None = None
     _estimate: Estimate | None = None
     _search: pd.DataFrame | None = None
@@ -61,27 +62,27 @@ class Fit:
     def _rows(self, what: str, new: Any, counted: bool = True) -> Design:
         if new is None:
             return self._training(what, "Give it some rows, as new=.")[0]
-        rows = read_rows_like(self._results.spec, new, what)
-        return with_counted_rows(rows, self._results.counted_by) if counted else rows
+        rows = read_rows_like(self._fitted.spec, new, what)
+        return with_counted_rows(rows, self._fitted.counted_by) if counted else rows
 
     def _rows_to_average(self, what: str, new: Any) -> Design:
         """Return rows in which the counts play no part."""
-        blank = dict.fromkeys(self._results.spec.margins, np.nan)
+        blank = dict.fromkeys(self._fitted.spec.margins, np.nan)
         return self._rows(what, None if new is None else as_frame(new).assign(**blank))
 
     def _distribution(self, view: View, ids: Any) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
         dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
-        return Multivariate(view, self._results.spec.margins, dependent)
+        return Multivariate(view, self._fitted.spec.margins, dependent)
 
     def _require_formula(self, what: str) -> None:
-        if not self._results.spec.has_formula:
+        if not self._fitted.spec.has_formula:
             raise ValueError(
                 f"{what} needs a fit with a formula. This fit's distribution is .dist."
             )
 
     def _warn_of_unused_history(self, frame: Any, history: Any) -> None:
-        panel = self._results.spec.panel
+        panel = self._fitted.spec.panel
         if history is not None or panel is None or panel not in frame.columns:
             return
         ids = frame[panel].dropna()
@@ -100,70 +101,70 @@ class Fit:
             self._warn_of_unused_history(rows.frame, history)
         elif history is not None and history is not False:
             raise ValueError(f"{what} with history= needs the new rows that follow it.")
-        return rows, Prediction.of_scored(self._results, rows, history)
+        return rows, Prediction.of_scored(self._fitted, rows, history)
 
     def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.DataFrame]:
-        if self._results.spec.panel is None:
+        if self._fitted.spec.panel is None:
             self._require_formula(what)
         frame = as_frame(new, what)
         self._warn_of_unused_history(frame, history)
-        x = self._results.spec.covariates(frame)
-        return Prediction.read(self._results, frame, x, history), frame
+        x = self._fitted.spec.covariates(frame)
+        return Prediction.read(self._fitted, frame, x, history), frame
 
     @property
     def _labels(self) -> pd.Index:
-        return pd.Index(self._results.layout.labels, name="parameter")
+        return pd.Index(self._fitted.layout.labels, name="parameter")
 
     @property
     def params(self) -> pd.Series:
         """The estimates. A coefficient that runs away is infinite; one with no effect is NaN."""
-        return pd.Series(self._results.values, self._labels, name="estimate", copy=True)
+        return pd.Series(self._fitted.values, self._labels, name="estimate", copy=True)
 
     @property
     def cov_params(self) -> pd.DataFrame:
         """The estimates' covariance. Those that are fixed, or on the boundary, have NaN."""
-        return pd.DataFrame(self._results.cov, self._labels, self._labels, copy=True)
+        return pd.DataFrame(self._fitted.cov, self._labels, self._labels, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
         """The square roots of the diagonal of `cov_params`."""
-        errors = np.sqrt(np.abs(self._results.cov.diagonal()))
+        errors = np.sqrt(np.abs(self._fitted.cov.diagonal()))
         return pd.Series(errors, self._labels, name="std_error")
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates, with any weights and with no prior."""
-        return self._results.loglik
+        return self._fitted.loglik
 
     @property
     def n(self) -> int:
         """The number of observations, or rows, with a recorded count."""
-        return self._results.n
+        return self._fitted.n
 
     @property
     def n_params(self) -> int:
         """The number of free parameters. One on the boundary counts; a fixed one does not."""
-        return self._results.n_params
+        return self._fitted.n_params
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion; NaN for a fit with weights."""
-        return self._results.criteria[0]
+        return self._fitted.criteria[0]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion. Its sample size is `n`, or a panel's units."""
-        return self._results.criteria[1]
+        return self._fitted.criteria[1]
 
     @property
     def converged(self) -> bool:
         """Whether the estimates solve their equations."""
-        return self._results.converged
+        return self._fitted.converged
 
     @property
     def on_boundary(self) -> tuple[str, ...]:
         """The labels of the estimates that are at an end of their range."""
-        return tuple(self._labels[self._results.on_boundary])
+        return tuple(self._labels[self._fitted.on_boundary])
 
     @property
     def search(self) -> pd.DataFrame | None:
@@ -173,11 +174,11 @@ class Fit:
     @property
     def dist(self) -> Multivariate:
         """The distribution of the true counts; for a regression, a batch with one for each row."""
-        spec = self._results.spec
+        spec = self._fitted.spec
         rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
         x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
         law = spec.population_law(x)
-        return self._distribution(View.whole(law, self._results.parameters(x)), ids)
+        return self._distribution(View.whole(law, self._fitted.parameters(x)), ids)
 
     def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
         """Return the distribution of the true counts of new rows, at the estimates.
@@ -197,7 +198,7 @@ class Fit:
             A batch of distributions, one for each row.
         """
         prediction, frame = self._prediction("predict", new_frame, history)
-        panel = self._results.spec.panel
+        panel = self._fitted.spec.panel
         return self._distribution(prediction.view(), None if panel is None else frame.get(panel))
 
     def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
@@ -221,11 +222,11 @@ class Fit:
         DataFrame
             ``mean``, ``lower`` and ``upper``, by row and margin.
         """
-        quantile = _intervals.wald_quantile(level, self._results.df)
+        quantile = _intervals.wald_quantile(level, self._fitted.df)
         prediction, frame = self._prediction("predict_mean", new, history)
         mean = prediction.mean().ravel()
-        lower, upper = map(np.ravel, prediction.interval(quantile))
-        levels = [frame.index.to_flat_index(), self._results.spec.margins]
+        lower, upper = map(np.ravel, prediction.interval(self._fitted, quantile))
+        levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
         return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
 
@@ -246,8 +247,7 @@ class Fit:
             The log score, by row. Its sum over held-out rows measures how well a model predicts.
         """
         rows, prediction = self._scored("score", new, history)
-        view = prediction.view(recorded=True)
-        return pd.Series(view.logpmf(rows.rows.counts), rows.labels, name="score")
+        return pd.Series(prediction.score(rows.rows.counts), rows.labels, name="score")
 
     def residuals(self, new: Any = None, *, random_seed: Any = None) -> pd.DataFrame:
         """Return randomised quantile residuals, which are standard normal if the model is right.
@@ -268,7 +268,7 @@ class Fit:
             A column for each margin, and a row for each observation. A missing count gives NaN.
         """
         rng = np.random.default_rng(random_seed)
-        return quantile_residuals(self._results, self._rows("residuals", new), rng)
+        return quantile_residuals(self._fitted, self._rows("residuals", new), rng)
 
     def latent(self, new: Any = None) -> pd.DataFrame:
         """Return what the counts say about each row's, or each unit's, unseen state.
@@ -286,7 +286,7 @@ class Fit:
             in a panel is the unit's bonus-malus factor.
         """
         rows = self._rows("latent", new, counted=False)
-        return latent_table(self._results, rows if new is None else with_units(rows, rows.frame))
+        return latent_table(self._fitted, rows if new is None else with_units(rows, rows.frame))
 
     def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each covariate's effect on each margin's mean, averaged over the data.
@@ -304,11 +304,9 @@ class Fit:
         DataFrame
             ``effect``, ``std_error``, ``lower`` and ``upper``, by margin and covariate.
         """
-        quantile = _intervals.wald_quantile(level, self._results.df)
+        _intervals.normal_quantile(level)
         self._require_formula("marginal_effects")
-        effects = marginal_effects(self._results, self._training("marginal_effects")[0])
-        half = quantile * effects["std_error"]
-        return effects.assign(lower=effects["effect"] - half, upper=effects["effect"] + half)
+        return marginal_effects(self._fitted, self._training("marginal_effects")[0], level)
 
     def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
@@ -330,11 +328,10 @@ class Fit:
             ``ratio``, ``lower``, ``upper`` and ``p_value``, by margin and term. A level is compared
             with the reference level. ``attrs["method"]`` names the kind of ratio.
         """
-        quantile = _intervals.wald_quantile(level, self._results.df)
         self._require_formula("rate_ratios")
-        exact = _ratios.is_multiplicative(self._results)
+        exact = _ratios.is_multiplicative(self._fitted)
         design = None if exact else self._rows_to_average("A ratio of averaged means", new)
-        return _ratios.rate_ratios(self._results, design, quantile)
+        return _ratios.rate_ratios(self._fitted, design, level)
 
     def anova(self) -> pd.DataFrame:
         """Test whether each term has any effect, on any margin, with the other terms kept.
@@ -349,7 +346,7 @@ class Fit:
             The chi-square ``statistic``, its ``df`` and the ``p_value``, by term.
         """
         self._require_formula("anova")
-        return _ratios.anova(self._results)
+        return _ratios.anova(self._fitted)
 
     def conf_int(
         self,
@@ -389,7 +386,7 @@ class Fit:
         DataFrame
             ``lower`` and ``upper``, by parameter. A fixed parameter has NaN.
         """
-        results, layout = self._results, self._results.layout
+        fitted, layout = self._fitted, self._fitted.layout
         chosen = np.arange(len(layout.labels))
         if params is not None:
             found = (
@@ -404,12 +401,12 @@ class Fit:
         if method != "wald":
             estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
         if estimate is None:
-            ends = _intervals.wald(layout, results.values, results.cov, level, results.df)
+            ends = _intervals.wald(layout, fitted.values, fitted.cov, level, fitted.df)
         elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
             ends = _intervals.bootstrap(estimate, level, replications, **options)
             # Each resample has the one cluster that decides a coefficient, or lacks its level.
-            lacking = is_unmeasured(results.unmeasured, results.working_cov.diagonal())
+            lacking = is_unmeasured(fitted.unmeasured, fitted.working_cov.diagonal())
             ends[layout.held | lacking] = np.nan
         elif estimate.has_profile:
             which = np.isin(np.arange(len(layout.labels)), chosen)
@@ -424,8 +421,8 @@ class Fit:
     def _summary_ends(self, level: float) -> Floats:
         if self._estimate is not None:
             return _intervals.wald_or_profile(self._estimate, level)
-        results = self._results
-        ends = _intervals.wald(results.layout, results.values, results.cov, level, results.df)
+        fitted = self._fitted
+        ends = _intervals.wald(fitted.layout, fitted.values, fitted.cov, level, fitted.df)
         if self._saved_ends is not None and level != SAVED_LEVEL:
             warn(
                 "A profile interval needs the training rows, so a saved fit has those on the "
@@ -451,7 +448,7 @@ class Fit:
         """
         lower, upper = self._summary_ends(level).T
         table = pd.concat([self.params, self.std_errors], axis=1)
-        return table.assign(lower=lower, upper=upper, on_boundary=self._results.on_boundary)
+        return table.assign(lower=lower, upper=upper, on_boundary=self._fitted.on_boundary)
 
     def expected(self) -> pd.DataFrame:
         """Return ``observed`` and ``expected`` frequencies, indexed by the recorded counts.
@@ -460,7 +457,7 @@ class Fit:
         a top-coded margin, the limit stands for that many or more.
         """
         sample = self._training("expected")[1].likelihood.sample
-        return expected_frequencies(self._results, sample)
+        return expected_frequencies(self._fitted, sample)
 
     def save(self, path: str | Path) -> None:
         """Write the fit to one JSON file, which `load` reads. It holds no training row.
@@ -470,19 +467,19 @@ class Fit:
         path : str or Path
             The file. If it exists, it is replaced in one step.
         """
-        results = self._results
-        for terms in (x for term in results.spec.fixed_terms for x in term.formulas.values()):
+        fitted = self._fitted
+        for terms in (x for term in fitted.spec.fixed_terms for x in term.formulas.values()):
             terms.require_rowwise()
         ends = self._summary_ends(SAVED_LEVEL)
-        has_profiles = np.isfinite(ends[np.isnan(results.cov.diagonal())]).any()
-        content = {"results": write_results(results), "intervals": ends if has_profiles else None}
+        has_profiles = np.isfinite(ends[np.isnan(fitted.cov.diagonal())]).any()
+        content = {"results": write_results(fitted), "intervals": ends if has_profiles else None}
         write_atomically(path, write_document("fit", content))
 
     def __repr__(self) -> str:
-        return _display.as_text(self._results)
+        return _display.as_text(self._fitted)
 
     def _repr_html_(self) -> str:
-        return _display.as_html(self._results)
+        return _display.as_html(self._fitted)
 
 
 def load(path: str | Path) -> Fit:

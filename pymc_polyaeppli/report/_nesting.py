@@ -12,11 +12,11 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RHO
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._point import PointFit
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.
 
@@ -37,7 +37,7 @@ def require_same_data(fits: dict[Any, Any]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise ValueError(f"{name!r} must be a result of pa.fit; got {type(fit).__name__}.")
-    (first, ours), *others = ((name, fit._results) for name, fit in fits.items())
+    (first, ours), *others = ((name, fit._fitted) for name, fit in fits.items())
     for name, theirs in others:
         if ours.digest != theirs.digest:
             raise ValueError(
@@ -48,7 +48,7 @@ def require_same_data(fits: dict[Any, Any]) -> None:
 
 def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
     """Return each linear predictor's terms, and its matrix if the fit has its rows."""
-    spec, x = fit._results.spec, fit._design and fit._design.covariates
+    spec, x = fit._fitted.spec, fit._design and fit._design.covariates
     found: dict[str, tuple[Any, Any]] = {}
     for term in spec.fixed_terms:
         for margin, terms in term.by_margin():
@@ -63,7 +63,7 @@ def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
     return found
 
 
-def _differs(small: Results, large: Results, key: str, by_name: bool = False) -> bool:
+def _differs(small: PointFit, large: PointFit, key: str, by_name: bool = False) -> bool:
     """Whether two fits' values of something differ. A file of format 1 has only its name."""
     if key not in small.fingerprint or key not in large.fingerprint:
         return by_name
@@ -98,7 +98,7 @@ def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
                 label
                 for label in (terms.labels if other is not None and not extra else ())
                 if label not in other.labels
-                or _differs(small._results, large._results, f"term {label}")
+                or _differs(small._fitted, large._fitted, f"term {label}")
             ]
             if unmatched:
                 warn(
@@ -110,9 +110,9 @@ def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
             yield f"only the first has {extra} in the terms of {name}"
 
 
-def _value_in(results: Results, label: str, variable: Variable) -> float | None:
+def _value_in(fitted: PointFit, label: str, variable: Variable) -> float | None:
     """Return the value at which a fit holds another model's parameter, or None if it is free."""
-    layout = results.layout
+    layout = fitted.layout
     if label in layout.labels:
         at = np.array([layout.labels.index(label)])
     elif alike := [x for x in layout.variables.values() if x.parameter == variable.parameter]:
@@ -121,7 +121,7 @@ def _value_in(results: Results, label: str, variable: Variable) -> float | None:
         at = alike[0].present
     else:
         return None if variable.is_coefficient else variable.parameter.off
-    values = results.values[at]
+    values = fitted.values[at]
     return float(values[0]) if layout.held[at].all() and (values == values[0]).all() else None
 
 
@@ -132,33 +132,33 @@ def _only_in(first: Specification, second: Specification) -> list[str]:
 
 def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     """Yield each plain reason why the first model is no special case of the second."""
-    ours, theirs = small._results.spec, large._results.spec
+    ours, theirs = small._fitted.spec, large._fitted.spec
     if ours.family != theirs.family and not (ours.family.name == "mpa" and theirs.family.shape):
         yield f"{theirs.family.label} does not contain {ours.family.label}"
     for name in {x.name for x in ours.recordings} ^ {x.name for x in theirs.recordings}:
         yield f"they differ in {name}"
-    if _differs(small._results, large._results, "exposure", ours.exposure != theirs.exposure):
+    if _differs(small._fitted, large._fitted, "exposure", ours.exposure != theirs.exposure):
         yield "they differ in exposure"
     if (ours.mixing.adds or ours.family.ties_margins) and _differs(
-        small._results, large._results, "panel", ours.panel != theirs.panel
+        small._fitted, large._fitted, "panel", ours.panel != theirs.panel
     ):
         yield "they differ in panel"
     for name in _only_in(ours, theirs):
         yield f"the first has more of {ours.option_of(ours.predictors[name].parameter)}="
     if ours.mixing.size > theirs.mixing.size * (ours.mixing.option == theirs.mixing.option):
         yield f"the first has more of {ours.mixing.option}="
-    layout = large._results.layout
+    layout = large._fitted.layout
     common_rho = next(x for x in layout.variables.values() if x.parameter == RHO)
     if ours.predictors["rho"].margins and not theirs.predictors["rho"].margins:  # noqa: SIM102
-        if _value_in(small._results, "rho", common_rho) is None:
+        if _value_in(small._fitted, "rho", common_rho) is None:
             yield "only the first has a rho for each margin"
     for label, value in theirs.fixed.items():
-        if _value_in(small._results, label, layout.find(label, "fixed")[0]) != value:
+        if _value_in(small._fitted, label, layout.find(label, "fixed")[0]) != value:
             yield f"only the second holds {label} at {value:g}"
     yield from _unnested_terms(small, large)
 
 
-def _tests_a_boundary(small: Results, large: Results) -> bool:
+def _tests_a_boundary(small: PointFit, large: PointFit) -> bool:
     """Whether the smaller model holds a parameter that the larger frees at an end of its range."""
     if _only_in(large.spec, small.spec):
         return True
@@ -170,7 +170,7 @@ def _tests_a_boundary(small: Results, large: Results) -> bool:
     )
 
 
-def _adds_unidentified(small: Results, large: Results) -> bool:
+def _adds_unidentified(small: PointFit, large: PointFit) -> bool:
     """Whether the larger model has parameters that mean nothing where it equals the smaller."""
     ours, theirs = small.spec, large.spec
     if (ours.mixing.option, ours.mixing.size) != (theirs.mixing.option, theirs.mixing.size):
@@ -209,7 +209,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     (69.9, 1)
     """
     require_same_data({"small": small, "large": large})
-    ours, theirs = small._results, large._results
+    ours, theirs = small._fitted, large._fitted
     if ours.weighted or {ours.method, theirs.method} != {"mle"}:
         raise ValueError(
             "A likelihood-ratio test needs maximum-likelihood fits with no weights. Use anova()."

@@ -7,20 +7,17 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._reading import read_rows_like
-
-CHUNK = 2**20  # Counts drawn or scored at one time.
+from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._prediction import Prediction
 
 
 def _set_by_hand(idata: xr.DataTree, model: pm.Model | None, recipe: Recipe) -> dict[str, Any]:
@@ -38,42 +35,32 @@ def _set_by_hand(idata: xr.DataTree, model: pm.Model | None, recipe: Recipe) -> 
     return values
 
 
-class _Draws:
-    """A posterior's draws of the parameters of new rows."""
-
-    def __init__(self, idata: Any, model: Any, with_groups: bool, what: str) -> None:
-        check_flag("group_effects", with_groups)
-        recipe = Recipe.of_posterior(idata) if isinstance(idata, xr.DataTree) else None
-        model = get_model(idata, model, needed=recipe is None)
-        if (recipe := recipe or Recipe.of_model(model)) is None:
-            raise ValueError(
-                f"{what} needs a model as build_model returned it. For a model of your own, use "
-                "pm.set_data and pm.sample_posterior_predictive."
-            )
-        self.spec = recipe.spec if with_groups else recipe.spec.without_pooled_terms()
-        dims, given = recipe.variables(with_groups), _set_by_hand(idata, model, recipe)
-        self.posterior = get_posterior(
-            idata, {x: dims[x] for x in dims if x not in given}, recipe.coords
+def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
+    check_flag("group_effects", with_groups)
+    recipe = Recipe.of_posterior(idata) if isinstance(idata, xr.DataTree) else None
+    model = get_model(idata, model, needed=recipe is None)
+    if (recipe := recipe or Recipe.of_model(model)) is None:
+        raise ValueError(
+            f"{what} needs a model as build_model returned it. For a model of your own, use "
+            "pm.set_data and pm.sample_posterior_predictive."
         )
-        self.samples = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
-        self.values = {str(name): x.to_numpy() for name, x in self.posterior.items()}
-        for name in given.keys() & dims.keys():
-            shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
-            self.values[name] = np.broadcast_to(given[name], self.samples + shape)
+    dims, given = recipe.variables(with_groups), _set_by_hand(idata, model, recipe)
+    posterior = get_posterior(idata, {x: dims[x] for x in dims if x not in given}, recipe.coords)
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    values = {str(name): x.to_numpy() for name, x in posterior.items()}
+    for name in given.keys() & dims.keys():
+        shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
+        values[name] = np.broadcast_to(given[name], samples + shape)
+    return Draws(recipe.spec if with_groups else recipe.spec.without_pooled_terms(), values)
 
-    def chunks(
-        self, frame: pd.DataFrame, x: Covariates | None, rng: np.random.Generator
-    ) -> Iterator[tuple[slice, Parameters]]:
-        """Yield some rows, and their parameters by chain, draw and row."""
-        values = dict(self.values)
-        for term in self.spec.terms:
-            values |= term.for_new_rows(values, x, rng)  # type: ignore[arg-type]
-        step = max(1, CHUNK // (self.samples[0] * self.samples[1] * self.spec.k))
-        with progress("Predictions", len(frame)) as advance:
-            for rows in (slice(start, start + step) for start in range(0, len(frame), step)):
-                found = self.spec.parameters(values, None if x is None else x.take(rows))
-                yield rows, found.with_new_axis() if x is None else found
-                advance(step)
+
+def _predictions(
+    draws: Draws, x: Covariates | None, n_rows: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, Prediction]]:
+    """Yield some rows at a time, with their prediction by chain, draw and row."""
+    draws = draws.for_new_rows(x, rng)
+    for rows in draws.chunks(n_rows):
+        yield rows, Prediction(draws, None if x is None else x.take(rows), rows.stop - rows.start)
 
 
 def predict(
@@ -109,22 +96,20 @@ def predict(
         Its ``predictions`` group has the drawn counts ``y`` and their expected value ``mean``,
         each by chain, draw, row and margin.
     """
-    draws = _Draws(idata, model, group_effects, "predict")
+    draws = read_draws(idata, model, group_effects, "predict")
     frame, rng, spec = as_frame(new_frame), np.random.default_rng(random_seed), draws.spec
     shape = (*draws.samples, len(frame), spec.k)
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
-    x = spec.covariates(frame)
-    law = spec.population_law(x)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
-    for rows, parameters in draws.chunks(frame, x, rng):
-        y[:, :, rows] = law.draws(parameters, y[:, :, rows].shape[:-1], rng)
-        mean[:, :, rows] = law.mean(parameters)
+    for rows, prediction in _predictions(draws, spec.covariates(frame), len(frame), rng):
+        view = prediction.view()
+        y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
 
     labelled = frame.index.is_unique and frame.index.nlevels == 1
     coords = {
-        "chain": draws.posterior["chain"],
-        "draw": draws.posterior["draw"],
+        "chain": idata["posterior"]["chain"].to_numpy(),
+        "draw": idata["posterior"]["draw"].to_numpy(),
         "row": frame.index.to_numpy() if labelled else range(len(frame)),
         "margin": list(spec.margins),
     }
@@ -162,11 +147,9 @@ def score(
         The log of each row's probability, averaged over the draws, for its counts as they would
         be recorded. Its sum over held-out rows compares with that of `Fit.score`.
     """
-    draws = _Draws(idata, model, group_effects, "score")
-    given, spec = read_rows_like(draws.spec, new, "score"), draws.spec
-    x, scores = given.covariates, np.empty(len(given.index))
-    law = spec.as_recorded(spec.population_law(x))
-    for rows, parameters in draws.chunks(given.frame, x, np.random.default_rng(random_seed)):
-        logp = law.logpmf(given.rows.counts[rows], parameters)
-        scores[rows] = logsumexp(logp, axis=(0, 1)) - np.log(np.prod(draws.samples))
+    draws = read_draws(idata, model, group_effects, "score")
+    given, rng = read_rows_like(draws.spec, new, "score"), np.random.default_rng(random_seed)
+    scores = np.empty(len(given.index))
+    for rows, prediction in _predictions(draws, given.covariates, len(scores), rng):
+        scores[rows] = prediction.score(given.rows.counts[rows])
     return pd.Series(scores, given.index, name="score")

@@ -1,16 +1,17 @@
 """A fit's distributions for rows: for the population, or given each unit's history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.laws.top_coding import open_at
+from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.mixing.classes import Classes
 from pymc_polyaeppli._core.mixing.history import UNIT, AfterHistory, History
@@ -19,32 +20,25 @@ from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data.formula._grouping import match_levels
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, read_units
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
-from pymc_polyaeppli.report._means import Means, log_interval, relative
+from pymc_polyaeppli.report._delta import linearise, log_mean_errors
+from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.stats._view import View
 
-STEP = 1e-4  # Of differences in a prediction from history, in standard errors.
 BLUR = 0.2  # Enough to fill the gaps between the nodes of a lattice.
 
 
-def _history(
-    results: Results,
-    law: Mixture,
-    rows: Design,
-    unit: Ints,
-    n_units: int,
-    working: Floats | None = None,
-) -> History:
+def _history(fitted: Fitted, law: Mixture, rows: Design, unit: Ints, n_units: int) -> History:
     """Sort rows by their unit's number, leaving out those whose number is negative."""
     order = np.flatnonzero(unit >= 0)[np.argsort(unit[unit >= 0], kind="stable")]
-    parameters = results.parameters(rows.covariates, working)
+    parameters = fitted.parameters(rows.covariates)
     inputs = take_rows(parameters.inputs(unit.shape), order)
-    inputs[AT_RISK.name] = np.ones((1, results.spec.k))  # The counts are MISSING where not at risk.
-    counts = open_at(rows.rows.counts[order], results.spec.upper)
+    inputs[AT_RISK.name] = np.ones((1, fitted.spec.k))  # The counts are MISSING where not at risk.
+    counts = open_at(rows.rows.counts[order], fitted.spec.upper)
     return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
 
 
@@ -82,7 +76,7 @@ def _includes(history: Any, frame: pd.DataFrame) -> bool:
 class Prediction:
     """New rows and, for a panel, each one's unit and the earlier rows of those units."""
 
-    results: Results
+    fitted: Fitted
     x: Covariates | None
     n_rows: int
     past: Design | None = None
@@ -91,11 +85,11 @@ class Prediction:
 
     @classmethod
     def read(
-        cls, results: Results, frame: pd.DataFrame, x: Covariates | None, history: Any
+        cls, fitted: Fitted, frame: pd.DataFrame, x: Covariates | None, history: Any
     ) -> "Prediction":
-        spec = results.spec
+        spec = fitted.spec
         if history is None or history is False:
-            return cls(results, x, len(frame))
+            return cls(fitted, x, len(frame))
         if spec.panel is None:
             raise ValueError(
                 "history= needs a fit with panel=, in which a unit's rows share something."
@@ -103,20 +97,20 @@ class Prediction:
         units = read_units(frame, spec.panel)
         earlier = to_pandas(history)
         if isinstance(earlier, pd.DataFrame) and earlier.empty:
-            return cls(results, x, len(frame))
+            return cls(fitted, x, len(frame))
         earlier = as_frame(earlier, "history=")
         known = read_units(earlier, spec.panel)
         found = match_levels(spec.panel, units.categories, known.categories)
         numbers = np.full(len(known.categories), -1)
         numbers[found[found >= 0]] = np.flatnonzero(found >= 0)
         past = read_rows_like(spec, earlier, "history")
-        return cls(results, x, len(frame), past, units.codes.astype(np.int64), numbers[known.codes])
+        return cls(fitted, x, len(frame), past, units.codes.astype(np.int64), numbers[known.codes])
 
     @classmethod
-    def of_scored(cls, results: Results, rows: Design, history: Any) -> "Prediction":
+    def of_scored(cls, fitted: Fitted, rows: Design, history: Any) -> "Prediction":
         """Return the prediction of rows that come with their counts."""
         frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
-        prediction = cls.read(results, frame, rows.covariates, history)
+        prediction = cls.read(fitted, frame, rows.covariates, history)
         if prediction.past is not None and _includes(prediction.past.frame, frame):
             warn(
                 "history= includes the very rows that are scored, so each is predicted from its "
@@ -124,19 +118,20 @@ class Prediction:
             )
         return prediction
 
-    def _unit_histories(self, mixing: Mixture, working: Floats | None = None) -> History:
+    def _unit_histories(self, mixing: Mixture) -> History:
         assert self.past is not None
         n_units = self.unit.max() + 1
-        return _history(self.results, mixing, self.past, self.past_unit, n_units, working)
+        return _history(self.fitted, mixing, self.past, self.past_unit, n_units)
 
-    def law(self, working: Floats | None = None) -> tuple[Law, Parameters]:
+    def law(self) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
-        spec = self.results.spec
-        parameters = self.results.parameters(self.x, working).broadcast_to((self.n_rows,))
+        spec, parameters = self.fitted.spec, self.fitted.parameters(self.x)
+        parameters = parameters.with_new_axis() if self.x is None else parameters
+        parameters = parameters.broadcast_to((*self.fitted.samples, self.n_rows))
         mixing = spec.mixture(self.x)
         if self.past is None or mixing is None:
             return spec.population_law(self.x), parameters
-        history = self._unit_histories(mixing, working)
+        history = self._unit_histories(mixing)
         if isinstance(mixing, Classes):  # A history only changes their weights.
             return mixing, parameters.replace(weights=history.posterior[0][self.unit])
         by_unit = parameters.only(mixing.base.parameters).extend({UNIT: 1.0 * self.unit})
@@ -144,20 +139,26 @@ class Prediction:
 
     def view(self, recorded: bool = False) -> View:
         law, parameters = self.law()
-        return View.whole(self.results.spec.as_recorded(law) if recorded else law, parameters)
+        return View.whole(self.fitted.spec.as_recorded(law) if recorded else law, parameters)
 
-    def mean(self, working: Floats | None = None) -> Floats:
-        law, parameters = self.law(working)
+    def score(self, counts: Ints) -> Floats:
+        """Return each row's log-probability as it is recorded, averaged over any draws."""
+        logp = self.view(recorded=True).logpmf(counts).reshape(-1, self.n_rows)
+        return logp[0] if len(logp) == 1 else logsumexp(logp, axis=0) - np.log(len(logp))
+
+    def mean(self) -> Floats:
+        law, parameters = self.law()
         return law.mean(parameters)
 
-    def interval(self, quantile: float) -> tuple[Floats, Floats]:
+    def interval(self, fit: PointFit, quantile: float) -> tuple[Floats, Floats]:
         """Return an interval for each mean. With a history, that is the mean of the unit itself."""
-        means, errors = self.mean(), self.log_errors()
-        mixing = self.results.spec.mixture(self.x)
+        means, errors = self.mean(), self._log_errors(fit)
+        mixing = self.fitted.spec.mixture(self.x)
         if self.past is None or mixing is None:
-            return log_interval(means, errors, quantile)
+            factor = LOG.invert(quantile * errors)
+            return means / factor, means * factor
         history, ends = self._unit_histories(mixing), np.empty((2, *means.shape))
-        parameters = self.results.parameters(self.x).broadcast_to((self.n_rows,))
+        parameters = self.fitted.parameters(self.x).broadcast_to((self.n_rows,))
         for rows in history.batches(self.unit, 1):
             weights, multipliers = history.nodes(self.unit[rows]).padded()
             each = parameters.only(mixing.base.parameters).take(rows).with_new_axis()
@@ -170,32 +171,18 @@ class Prediction:
         lower, upper = np.exp(ends) * (means > 0)
         return lower, upper
 
-    def log_errors(self) -> Floats:
+    def _log_errors(self, fit: PointFit) -> Floats:
         """Return the standard errors of the means' logs; NaN where a coefficient runs away."""
-        population = None if self.x is None else Means(self.results, self.x).log_errors()
+        population = None if self.x is None else log_mean_errors(fit, self.x)
         if population is not None and self.past is None:
             return population
-        errors = relative(self._differenced_errors(), self.mean())
+        errors = linearise(fit, lambda moved: replace(self, fitted=moved).mean()).log().error
         return errors if population is None else np.where(np.isnan(population), np.nan, errors)
 
-    def _differenced_errors(self) -> Floats:
-        """Difference the means along each principal axis of the estimates' covariance."""
-        results, mean = self.results, self.mean()
-        if np.isnan(results.working_cov).any():
-            return np.full(mean.shape, np.nan)
-        sd = np.sqrt(np.abs(results.working_cov.diagonal()))
-        unit = np.where(sd > 0, sd, 1)
-        variances, axes = np.linalg.eigh(results.working_cov / unit / unit[:, None])
-        total, layout = np.zeros(mean.shape), results.layout
-        for step in STEP * (axes * np.sqrt(np.abs(variances)) * sd[:, None]).T[variances > 1e-12]:
-            moved = np.clip(results.working + step, layout.lower, layout.upper)
-            total += ((self.mean(moved) - mean) / STEP) ** 2
-        return np.sqrt(total)
 
-
-def latent_table(results: Results, rows: Design) -> pd.DataFrame:
+def latent_table(fitted: Fitted, rows: Design) -> pd.DataFrame:
     """Return each row's or unit's posterior mean of its latent state and of its multipliers."""
-    spec = results.spec
+    spec = fitted.spec
     # Only a panel treats GammaMPA as a mixture. Other data are a panel with a row for each unit.
     is_gamma = spec.family.ties_margins and not spec.mixing.adds
     law = (SharedGamma() if is_gamma else spec.mixing).mixture(spec.row_law())
@@ -204,7 +191,7 @@ def latent_table(results: Results, rows: Design) -> pd.DataFrame:
     unit, index = np.arange(len(rows.index)), rows.labels
     if rows.units is not None:
         unit, index = rows.units.codes.astype(np.int64), rows.unit_ids
-    state, multipliers, _ = _history(results, law, rows, unit, len(index)).posterior
+    state, multipliers, _ = _history(fitted, law, rows, unit, len(index)).posterior
     columns = [f"{dim}[{i}]" for dim, labels in spec.mixing.coords.items() for i in labels]
     values = np.hstack(
         [state[:, : len(columns)], multipliers if spec.shared else multipliers[:, :-1]]

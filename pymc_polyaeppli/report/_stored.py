@@ -6,44 +6,44 @@ and multipliers, 1 / alpha, 1 / sqrt(alpha) for a panel's multiplier, and the re
 
 import numpy as np
 
-from pymc_polyaeppli.fitting._results import Results
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import Stored, read_specification, write_specification
+from pymc_polyaeppli.report._point import PointFit
 
 
-def write_results(results: Results) -> Stored:
+def write_results(fitted: PointFit) -> Stored:
     return {
-        "spec": write_specification(results.spec),
-        "labels": results.layout.labels,
-        "values": results.values,
-        "working": results.working,
-        "working_cov": results.working_cov[np.tril_indices(len(results.values))],
-        "runaway": results.runaway,
-        "on_boundary": results.on_boundary,
-        "loglik": results.loglik,
-        "n": results.n,
-        "n_units": results.n_units,
-        "n_params": results.n_params,
-        "converged": results.converged,
-        "method": results.method,
-        "errors": results.errors,
-        "weighted": results.weighted,
-        "digest": results.digest,
-        "counted_by": results.counted_by,
-        "notes": results.notes,
-        "df": results.df,
-        "unmeasured": results.unmeasured,
-        "fingerprint": results.fingerprint,
+        "spec": write_specification(fitted.spec),
+        "labels": fitted.layout.labels,
+        "values": fitted.values,
+        "working": fitted.working,
+        "working_cov": fitted.working_cov[np.tril_indices(len(fitted.values))],
+        "runaway": fitted.runaway,
+        "on_boundary": fitted.on_boundary,
+        "loglik": fitted.loglik,
+        "n": fitted.n,
+        "n_units": fitted.n_units,
+        "n_params": fitted.n_params,
+        "converged": fitted.converged,
+        "method": fitted.method,
+        "errors": fitted.errors,
+        "weighted": fitted.weighted,
+        "digest": fitted.digest,
+        "counted_by": fitted.counted_by,
+        "notes": fitted.notes,
+        "df": fitted.df,
+        "unmeasured": fitted.unmeasured,
+        "fingerprint": fitted.fingerprint,
     }
 
 
-def read_results(stored: Stored) -> Results:
+def read_results(stored: Stored) -> PointFit:
     spec, n = read_specification(stored["spec"]), len(stored["labels"])
     if Layout(spec).labels != stored["labels"]:
         raise ValueError("its estimates are not those of its model.")
     cov = np.zeros((n, n))
     cov[np.tril_indices(n)] = cov.T[np.tril_indices(n)] = stored["working_cov"]
-    return Results(
+    return PointFit(
         spec=spec,
         values=np.array(stored["values"], float).reshape(n),
         working=np.array(stored["working"], float).reshape(n),

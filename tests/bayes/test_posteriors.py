@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._effects import marginal_effects
+from pymc_polyaeppli.report._ratios import rate_ratios
 from tests import real_data
 from tests.models import BAYESIAN, arguments, fitted, people
 from tests.support import evaluate
@@ -38,8 +41,7 @@ def prior_as_posterior(model, draws=30):
 @pytest.mark.parametrize("name", BAYESIAN)
 def test_a_model_has_the_likelihood_of_the_fit_and_its_posterior_predicts_alike(name, tmp_path):
     (data, options), fit = arguments(name), fitted(name)
-    model, results = pa.build_model(data, **options), fit._results
-    values = results.layout.unpack(results.layout.from_working(results.working))
+    model, values = pa.build_model(data, **options), fit._fitted.variables
     at_estimates = pm.do(model, values)
     assert evaluate(at_estimates.observedlogp) == pytest.approx(fit.loglik, abs=1e-6)
     prior_as_posterior(model, 2).to_netcdf(tmp_path / "stored.nc")
@@ -161,3 +163,19 @@ def test_predictions_do_not_depend_on_the_size_of_the_chunks(sampled, monkeypatc
     monkeypatch.setattr("pymc_polyaeppli.report._posterior.CHUNK", 30 * 2 * 7)
     assert_allclose(means(idata, new), expected[0], rtol=1e-12)
     assert_allclose(pa.score(idata, new), expected[1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["plain", "inflated", "by margin"])
+def test_draws_close_to_a_fit_get_its_reports(name):
+    fit = fitted(name)
+    point, design, layout = fit._fitted, fit._design, fit._fitted.layout
+    # At a hundredth of the errors the model is linear, and these draws have their covariance.
+    variances, axes = np.linalg.eigh(point.working_cov)
+    steps = 0.01 * (axes * np.sqrt(np.abs(variances) * len(axes))).T
+    values = layout.from_working(point.working + np.stack([steps, -steps]))
+    padded = np.pad(values, [(0, 0), (0, 0), (0, 1)])
+    draws = Draws(point.spec, {x: padded[..., v.positions] for x, v in layout.variables.items()})
+    found, expected = marginal_effects(draws, design, 0.95), fit.marginal_effects()
+    assert_allclose(found["effect"], expected["effect"], atol=1e-3)
+    assert_allclose(100 * found["std_error"], expected["std_error"], rtol=0.01, atol=1e-6)
+    assert_allclose(rate_ratios(draws, design, 0.95)["ratio"], fit.rate_ratios()["ratio"], 1e-3)

@@ -27,7 +27,7 @@ def test_the_residual_plot_shows_the_sorted_residuals(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_calibration_plot_shows_the_actual_means(name):
     fit, new = fitted(name), people().query("cover > 0").dropna()[:100]
-    margin = fit._results.spec.margins[0]
+    margin = fit._fitted.spec.margins[0]
     counts = np.minimum(new[margin], 6 if name == "panel gamma" else np.inf).to_numpy()
     expected = counts[np.argsort(fit.predict(new).mean()[:, 0])].reshape(4, 25).mean(axis=1)
     assert_allclose(drawn(pa.plot_calibration(fit, new, bins=4))[0][:, 1], expected)

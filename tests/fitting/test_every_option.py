@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
 from tests.support import slow_if
 
@@ -87,11 +88,12 @@ def test_the_bootstrap_refits_the_same_model(name):
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])
 def test_mean_intervals_follow_the_delta_method(name):
     fit, rows = fitted(name), arguments(name)[0][:4]
-    prediction = fit._prediction("test", rows, None)[0]
+    x = fit._fitted.spec.covariates(rows)
     found = fit.predict_mean(rows)
     assert_allclose(found["mean"], fit.predict(rows).mean().ravel())
     errors = found["mean"] * np.log(found["upper"] / found["mean"]).fillna(0) / 1.959964
-    assert_allclose(errors, prediction._differenced_errors().ravel(), rtol=1e-3, atol=1e-9)
+    differenced = linearise(fit._fitted, lambda moved: moved.means(x))
+    assert_allclose(errors, differenced.error.ravel(), rtol=1e-3, atol=1e-9)
 
 
 @pytest.mark.parametrize(

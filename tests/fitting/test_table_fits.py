@@ -133,7 +133,7 @@ def test_boundary_fits_are_reported_and_explained(rows, options, labels, words):
 
 def profile_loss(fit, rows, label, value):
     """Twice the log-likelihood lost by fixing a parameter, by SciPy's optimiser on `pa.stats`."""
-    family, j = fit._results.spec.family.name, fit.params.index.get_loc(label)
+    family, j = fit._fitted.spec.family.name, fit.params.index.get_loc(label)
     table = pa.FrequencyTable.from_rows(rows)
 
     def loss(free):

@@ -72,8 +72,7 @@ class FitSource(Source):
     @cached_property
     def _parameters(self) -> Parameters:
         likelihood = self.estimate.likelihood
-        values = likelihood.layout.unpack(likelihood.layout.from_working(self.estimate.working))
-        found = likelihood.spec.parameters(values, likelihood.sample.covariates)
+        found = likelihood.parameters(self.estimate.theta)
         return found if likelihood.sample.is_table else found.broadcast_to(self.frequencies.shape)
 
     def parameters(self) -> Iterator[Parameters]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.fitting._intervals import wald_quantile
-from pymc_polyaeppli.report._effects import average_mean, column_levels, observation_shares
-from pymc_polyaeppli.report._means import log_errors, log_interval, relative
+from pymc_polyaeppli.fitting._intervals import normal_quantile
+from pymc_polyaeppli.report._effects import column_levels, mean_with, observation_shares
 from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text
 
 POINTS = 40  # Along a numeric covariate.
@@ -42,14 +42,13 @@ def plot_effects(
     PlotCollection
         A panel for each margin. Its ``savefig`` writes a file.
     """
-    results = require_fit(fit)._results
-    quantile = wald_quantile(level, results.df)
+    fitted = require_fit(fit)._fitted
+    normal_quantile(level)
     fit._require_formula("plot_effects")
     rows = fit._rows_to_average("plot_effects", new)
-    if not isinstance(covariate, str) or covariate not in (known := column_levels(rows)):
-        raise ValueError(
-            f"covariate must be one of {list(column_levels(rows))}; got {covariate!r}."
-        )
+    known = column_levels(fitted, rows)
+    if not isinstance(covariate, str) or covariate not in known:
+        raise ValueError(f"covariate must be one of {list(known)}; got {covariate!r}.")
     values, is_categorical = known[covariate], True
     if values is None:
         seen = np.unique(to_numbers(rows.frame[covariate], "Covariates", covariate))
@@ -62,10 +61,8 @@ def plot_effects(
             replace(rows, frame=rows.frame.iloc[chosen]),
             np.full(MOST_ROWS, 1 / MOST_ROWS),
         )
-    totals = [average_mean(results, rows, covariate, value, shares) for value in values]
-    means = np.array([mean for mean, _ in totals])
-    errors = np.array([log_errors(relative(x, mean[:, None]), results) for mean, x in totals])
-    lowers, uppers = log_interval(means, errors, quantile)
+    logs = [mean_with(fitted, rows, covariate, x, shares).log().summary(level) for x in values]
+    means, _, lowers, uppers = LOG.invert(np.stack(logs, axis=1))
 
     def draw(axes: Axes, i: int) -> Any:
         mean, lower, upper = means[:, i], lowers[:, i], uppers[:, i]
@@ -86,10 +83,10 @@ def plot_effects(
         else:
             axes.fill_between(x, lower, upper, **band)
         axes.set_ylim(0, 1.05 * min(np.nanmax([*upper, *mean]), 4 * mean.max()) or 1)
-        set_text(axes, results.spec.margins[i], covariate, "mean count")
+        set_text(axes, fitted.spec.margins[i], covariate, "mean count")
         return axes.plot(x, mean, "o" if is_categorical else "-", color="C0", label="fitted mean")[
             0
         ]
 
-    margins = {name: i for i, name in enumerate(results.spec.margins)}
+    margins = {name: i for i, name in enumerate(fitted.spec.margins)}
     return add_legend(panels(margins, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)

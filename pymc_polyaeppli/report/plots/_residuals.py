@@ -83,7 +83,7 @@ def plot_residuals(
     normal_quantile(ci_prob, "ci_prob")
     residuals = require_fit(fit).residuals(new, random_seed=random_seed)
     rows = fit._rows("plot_residuals", new)
-    means = Prediction(fit._results, rows.covariates, len(rows.index)).mean()
+    means = Prediction(fit._fitted, rows.covariates, len(rows.index)).mean()
     means = np.repeat(means, rows.rows.frequencies, axis=0)
     above: dict[str, Callable[[Axes], Any]] = {}
     below: dict[str, Callable[[Axes], Any]] = {}

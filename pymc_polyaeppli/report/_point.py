@@ -1,24 +1,20 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._intervals import wald
+from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-
-MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.
-
-
-def is_unmeasured(missed: Floats, variance: Floats) -> Flags:
-    """`missed` has a quantity's change along each unmeasured direction, on its last axis."""
-    return (missed**2).sum(axis=-1) > MOST_UNMEASURED * np.abs(variance)
+from pymc_polyaeppli.report._delta import Linearised, average_mean
+from pymc_polyaeppli.report._fitted import Fitted, Summary
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -27,7 +23,7 @@ def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float,
 
 
 @dataclass(frozen=True)
-class Results:
+class PointFit(Fitted):
     spec: Specification
     values: Floats
     """The estimates as users see them, which may be infinite or NaN."""
@@ -64,7 +60,7 @@ class Results:
         likelihood = estimate.likelihood
         sample, spec = likelihood.sample, likelihood.spec
         robust = "robust" if sample.clusters is None else "cluster-robust"
-        results = cls(
+        fitted = cls(
             spec,
             estimate.values,
             estimate.working,
@@ -86,17 +82,13 @@ class Results:
             sample.fingerprint(spec),
             sample.df,
         )
-        vars(results)["layout"] = likelihood.layout
-        return results
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.spec)
+        vars(fitted)["layout"] = likelihood.layout
+        return fitted
 
     @cached_property
     def cov(self) -> Floats:
         lacking = self.on_boundary | is_unmeasured(self.unmeasured, self.working_cov.diagonal())
-        return value_cov(self.layout, self.values, self.working_cov, lacking)
+        return self.layout.value_cov(self.values, self.working_cov, lacking)
 
     @property
     def criteria(self) -> tuple[float, float]:
@@ -104,14 +96,19 @@ class Results:
         loglik = np.nan if self.weighted else self.loglik
         return information_criteria(loglik, self.n_params, self.n_units)
 
-    def parameters(self, x: Covariates | None, working: Floats | None = None) -> Parameters:
-        layout = self.layout
-        values = layout.from_working(self.working if working is None else working)
-        return self.spec.parameters(layout.unpack(values), x)
+    @property
+    def variables(self) -> Arrays:
+        return self.layout.unpack(self.layout.from_working(self.working))
 
+    def at(self, working: Floats) -> Self:
+        """Return the same fit, predicting from another point."""
+        other = copy.copy(self)
+        vars(other).update(working=working, layout=self.layout)
+        return other
 
-def value_cov(layout: Layout, values: Floats, working_cov: Floats, on_boundary: Flags) -> Floats:
-    """Return the covariance of the values; NaN for those on the boundary, or fixed."""
-    with np.errstate(invalid="ignore"):
-        slopes = np.where(on_boundary | layout.held, np.nan, layout.slopes(values))
-    return slopes[:, None] * working_cov * slopes
+    def summary(self, level: float) -> Summary:
+        lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T
+        return Summary(self.values, np.sqrt(np.abs(self.cov.diagonal())), lower, upper)
+
+    def average_mean(self, x: Covariates, weights: Floats) -> Linearised:
+        return average_mean(self, x, weights)

@@ -1,0 +1,119 @@
+"""The delta method: standard errors from a quantity's derivatives in a fit's working values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
+from pymc_polyaeppli.fitting._intervals import wald_quantile
+from pymc_polyaeppli.fitting._sandwich import is_unmeasured
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.report._fitted import Quantity, Summary
+
+if TYPE_CHECKING:
+    from pymc_polyaeppli.report._point import PointFit
+
+STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
+AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard errors.
+DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
+CHUNK = 2**12  # Rows whose Jacobians are held at one time.
+
+
+@dataclass(frozen=True)
+class Linearised(Quantity):
+    fit: "PointFit"
+    value: Floats
+    jacobian: Floats
+    """On a further last axis, in the working values `at` some positions."""
+    at: Any = slice(None)
+    is_log: bool = False
+
+    def __sub__(self, other: Any) -> Self:
+        return replace(
+            self, value=self.value - other.value, jacobian=self.jacobian - other.jacobian
+        )
+
+    def log(self) -> Self:
+        """A mean of zero, as of a margin that is not at risk, does not vary."""
+        jacobian = self.jacobian / np.where(self.value > 0, self.value, 1)[..., None]
+        return replace(self, value=LOG.apply(self.value), jacobian=jacobian, is_log=True)
+
+    @property
+    def error(self) -> Floats:
+        """NaN where a sandwich cannot measure it, or a log runs away with a coefficient."""
+        fit, jacobian, at = self.fit, self.jacobian, self.at
+        variance = np.maximum(((jacobian @ fit.working_cov[at][:, at]) * jacobian).sum(axis=-1), 0)
+        lacking = is_unmeasured(jacobian @ fit.unmeasured[at], variance)
+        if self.is_log:
+            lacking |= (np.abs(jacobian @ fit.runaway[at]) > DRIFT).any(axis=-1)
+        return np.where(lacking, np.nan, np.sqrt(variance))
+
+    def summary(self, level: float) -> Summary:
+        half = wald_quantile(level, self.fit.df) * (error := self.error)
+        return Summary(self.value, error, self.value - half, self.value + half)
+
+
+def _slopes(fit: "PointFit", x: Covariates) -> Iterator[tuple[Ints, Matrix, Floats]]:
+    """Yield positions by margin, the terms that they multiply, and each mean's derivative.
+
+    One difference in a linear predictor serves for all of its coefficients.
+    """
+    spec, parameters, law = fit.spec, fit.parameters(x), fit.spec.population_law(x)
+    for term in fit.mean_terms:
+        name, positions = term.parameter.name, fit.layout.variables[term.name].positions
+        link = spec.predictors[name].link
+        moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
+        high, low = (law.mean(parameters.replace(**{name: value})) for value in moved)
+        by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
+        yield by_margin, x.matrices[term.name], (high - low) / (2 * STEP)
+    for variable in fit.layout.variables.values():
+        if variable.is_coefficient or variable.parameter == spec.family.shape:
+            continue
+        for at in variable.present[fit.working_cov.diagonal()[variable.present] != 0]:
+            size = STEP * (1 - fit.working[at] if variable.stem == "rho" else 1)
+            step = size * (np.arange(len(fit.working)) == at)
+            high, low = (fit.at(fit.working + sign * step).means(x) for sign in (1, -1))
+            yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
+
+
+def average_mean(fit: "PointFit", x: Covariates, weights: Floats) -> Linearised:
+    jacobian = np.zeros((fit.spec.k, len(fit.working) + 1))
+    for positions, matrix, slopes in _slopes(fit, x):
+        np.put_along_axis(jacobian, positions % jacobian.shape[1], (slopes.T * weights) @ matrix, 1)
+    return Linearised(fit, weights @ fit.means(x), jacobian[:, :ABSENT])
+
+
+def log_mean_errors(fit: "PointFit", x: Covariates) -> Floats:
+    """Return the standard error of the log of each row's mean, for the population."""
+    errors = np.empty((len(x), fit.spec.k))
+    for rows in (slice(start, start + CHUNK) for start in range(0, len(x), CHUNK)):
+        slopes, means = list(_slopes(fit, some := x.take(rows))), fit.means(some)
+        for i, mean in enumerate(means.T):
+            at = np.concatenate([positions[i] for positions, _, _ in slopes])
+            jacobian = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
+            found = Linearised(fit, mean, jacobian[:, at != ABSENT], at[at != ABSENT])
+            errors[rows, i] = found.log().error
+    return errors
+
+
+def linearise(fit: "PointFit", function: Callable[["PointFit"], Floats]) -> Linearised:
+    """Difference any function along the covariance's principal axes, one evaluation for each.
+
+    Along the working values' own axes, nearly collinear terms would magnify the error.
+    """
+    value, cov, layout = function(fit), np.nan_to_num(fit.working_cov), fit.layout
+    sd = np.sqrt(np.abs(cov.diagonal()))
+    unit = np.where(sd > 0, sd, 1)
+    variances, axes = np.linalg.eigh(cov / unit / unit[:, None])
+    jacobian = np.zeros((*value.shape, len(sd)))
+    for variance, axis in zip(variances, axes.T, strict=True):
+        if variance > 1e-12:
+            length = AXIS_STEP * np.sqrt(variance)
+            moved = np.clip(fit.working + length * axis * sd, layout.lower, layout.upper)
+            jacobian += np.multiply.outer((function(fit.at(moved)) - value) / length, axis / unit)
+    return Linearised(fit, value, jacobian)

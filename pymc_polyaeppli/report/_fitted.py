@@ -1,0 +1,74 @@
+"""A model with what the data say of its variables. Reports are written once against this."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._fixed import Fixed
+
+
+class Summary(NamedTuple):
+    value: Floats
+    error: Floats
+    lower: Floats
+    upper: Floats
+
+
+class Quantity(ABC):
+    """Some numbers that follow from a model's variables, with their uncertainty."""
+
+    @abstractmethod
+    def __sub__(self, other: Any) -> Self: ...
+
+    @abstractmethod
+    def log(self) -> Self: ...
+
+    @abstractmethod
+    def summary(self, level: float) -> Summary: ...
+
+
+class Fitted(ABC):
+    """Either one estimate with its covariance, or draws."""
+
+    spec: Specification
+    df: float = np.inf
+    """The degrees of freedom of its uncertainty."""
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spec)
+
+    @property
+    @abstractmethod
+    def variables(self) -> Arrays:
+        """Their values by name, with any axes of `samples` first."""
+
+    @property
+    def samples(self) -> tuple[int, ...]:
+        return ()
+
+    @abstractmethod
+    def summary(self, level: float) -> Summary:
+        """Return the estimate of each of the layout's labels."""
+
+    @abstractmethod
+    def average_mean(self, x: Covariates, weights: Floats) -> Quantity:
+        """Return a weighted sum of some rows' true means, by margin."""
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        return self.spec.parameters(self.variables, x)
+
+    def means(self, x: Covariates) -> Floats:
+        return self.spec.population_law(x).mean(self.parameters(x))
+
+    @property
+    def mean_terms(self) -> list[Fixed]:
+        """The fixed terms that act on the means. Those of a gamma shape do not."""
+        return [x for x in self.spec.fixed_terms if x.parameter != self.spec.family.shape]
