@@ -97,6 +97,7 @@ def fit(
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
     progressbar: bool = True,
+    terms: Mapping[str, str] | None = None,
 ) -> Fit:
     """Fit a model of several correlated counts, or margins, with or without covariates.
 
@@ -151,6 +152,9 @@ def fit(
         The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
     progressbar : bool
         Whether a long fit shows its progress.
+    terms : mapping, optional
+        Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Each margin
+        has its own coefficients if it has its own value of that parameter.
 
     Returns
     -------

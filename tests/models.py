@@ -30,6 +30,9 @@ OPTIONS = {
     "inflated": {"zero_inflated": "~ x", "family": "nb_mpa"},
     "truncated": {"zero_truncated": True, "classes": 2, "shared": False},
     "top-coded": {"top_coded": {"a": 4}, "family": "nb_mpa"},
+    "terms": {"family": "nb_mpa", "terms": {"rho": "~ x", "alpha": "~ z"}, "shared": False},
+    "gamma terms": {"family": "gamma_mpa", "rho_margins": True, "terms": {"alpha": "~ x"}},
+    "classes terms": {"classes": 2, "rho_margins": True, "terms": {"rho": "~ x"}, "shared": False},
     "table": {"formula": None, "classes": 2},
     "table factor": {"formula": None, "factors": 1, "shared": False, "top_coded": 5},
 }

@@ -114,6 +114,7 @@ def build_model(
     zero_inflated: bool | str = False,
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
+    terms: Mapping[str, str] | None = None,
     **refused: Any,
 ) -> pm.Model:
     """Return a PyMC model of the data, with named dimensions and weakly informative priors.
@@ -159,6 +160,9 @@ def build_model(
         Whether rows with no event were never recorded.
     top_coded : mapping or int, optional
         The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
+    terms : mapping, optional
+        Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Their
+        coefficients are ``beta_rho`` and ``beta_alpha``, which `priors` may name too.
     **refused
         The arguments ``panel`` and ``weights`` of `fit` give an error that says what to write.
 

@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._starts import carried_over
+from pymc_polyaeppli.fitting._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.mixing._mixing import Start
 
@@ -52,6 +52,11 @@ class Growth:
         shares = {"rho": start.rho_share, "alpha": start.variance_share}
         for x in likelihood.layout.variables.values():
             theta[x.present] *= shares.get(x.stem, 1.0)
+        for each in likelihood.inputs.regressed:
+            if (share := shares.get(each.predictor.parameter.suffix[1:], 1.0)) != 1:
+                project = Projection(likelihood, each)
+                smaller = share * each.input_at(project.matrix @ theta[each.part])
+                theta[each.part] = project(np.clip(each.linear_at(smaller), -FARTHEST, FARTHEST))
         theta = likelihood.clip(likelihood.layout.with_mixing_part(theta, start.working))
         standard = likelihood.latent.standard(theta)
         return likelihood.clip(standard) if np.isfinite(standard).all() else theta

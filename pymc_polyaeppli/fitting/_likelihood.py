@@ -191,14 +191,14 @@ class Likelihood(Objective):
         values = self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
         return self.spec.parameters(values, self.sample.covariates)
 
-    def mean_rates(self, theta: Floats) -> Floats:
-        """Return the k + 1 rates, averaged over the rows."""
+    def mean_inputs(self, theta: Floats) -> Arrays:
+        """Return the row law's inputs, averaged over the rows."""
         x = self.sample.covariates
         values = self.inputs.at(theta, self.matrices, None if x is None else x.log_exposure)
-        rates = values["lam"], values["lam_shared"]
         shares = self.row_weights / self.row_weights.sum()
-        return np.hstack([rate[0] if len(rate) == 1 else shares @ rate for rate in rates])
+        return {name: x[0] if len(x) == 1 else shares @ x for name, x in values.items()}
 
     def vanished(self, theta: Floats) -> Flags:
         """Return which of the k + 1 rates are zero in every row."""
-        return self.mean_rates(theta) * self.row_weights.sum() < VANISHED
+        means = self.mean_inputs(theta)
+        return np.append(means["lam"], means["lam_shared"]) * self.row_weights.sum() < VANISHED

@@ -5,6 +5,7 @@ term that lies in one cluster, its residuals add up to zero, and the estimate se
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eig, pinvh
@@ -76,8 +77,11 @@ def decided_by_one(likelihood: Likelihood) -> Floats:
     for x in likelihood.inputs.regressed:
         at = np.arange(x.part.start, x.part.stop)
         free, matrix = ~likelihood.layout.held[at], likelihood.matrices[x.source]
-        is_own = x.column < likelihood.spec.k
-        rows = np.flatnonzero(sample.counts[:, x.column] != MISSING) if is_own else slice(None)
+        rows: Any = slice(None)
+        if x.margin is not None:
+            rows = np.flatnonzero(
+                sample.counts[:, likelihood.spec.margins.index(x.margin)] != MISSING
+            )
         for direction in (
             _within_one_cluster(matrix[rows][:, free], clusters[rows]) if free.any() else ()
         ):

@@ -39,9 +39,8 @@ def to_boundary(objective: Objective, likelihood: Likelihood, theta: Floats) -> 
 
 def _mean_total(likelihood: Likelihood, theta: Floats, multipliers: Floats) -> Floats:
     """Return the expected total of a typical row, for each set of multipliers on its rates."""
-    family, rates = likelihood.row_law.family, likelihood.mean_rates(theta)
-    values = likelihood.inputs.named(likelihood.inputs.constants(theta))
-    scaled = scale_rates(values | {"lam": rates[:-1], "lam_shared": rates[-1]}, multipliers)
+    family = likelihood.row_law.family
+    scaled = scale_rates(likelihood.mean_inputs(theta), multipliers)
     return family.mean(Parameters(family.parameters[:3], scaled)).sum(axis=-1)
 
 

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Wrapper
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
-from pymc_polyaeppli._core.parameters import LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._specification import Specification
@@ -24,6 +24,22 @@ from pymc_polyaeppli.model.terms._term import Term
 
 def _right_side(text: str) -> str:
     return text.strip().removeprefix("~").strip()
+
+
+def _open_to_terms(spec: Specification, name: Any) -> Parameter:
+    """Return the parameter that a key of `terms=` names."""
+    known = {x.suffix[1:]: x for x in spec.family.parameters if x not in RATES}
+    if name not in known:
+        raise ValueError(
+            f"terms names {name!r}, but under {spec.family.label} it takes {list(known)}. The "
+            "rates and any zero inflation get their terms from their own arguments."
+        )
+    if known[name] in spec.mixing.adds:
+        raise ValueError(
+            f"In a panel, {name} belongs to a unit and not to a row, so it takes no terms. Write "
+            "family='nb_mpa' with factors=1."
+        )
+    return known[name]
 
 
 @dataclass(frozen=True)
@@ -41,6 +57,7 @@ class Options:
     classes: Any = None
     factors: Any = None
     panel: Any = None
+    terms: Any = None
     wrappers: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -101,6 +118,14 @@ class Options:
         for layer in spec.wrappers:
             if isinstance(text := self.wrappers.get(layer.name), str):
                 texts[layer.adds[0]] = _right_side(text)
+        if not isinstance(self.terms, Mapping | None):
+            raise ValueError(
+                f"terms must map names to terms, such as {{'rho': '~ x'}}; got {self.terms!r}."
+            )
+        for name, text in (self.terms or {}).items():
+            if not isinstance(text, str):
+                raise ValueError(f"terms[{name!r}] must be terms such as '~ x + z'; got {text!r}.")
+            texts[_open_to_terms(spec, name)] = _right_side(text)
         return texts
 
     def specify(self, margins: tuple[str, ...]) -> Specification:

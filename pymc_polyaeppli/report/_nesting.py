@@ -158,9 +158,20 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     yield from _unnested_terms(small, large)
 
 
+def _switched_on(small: PointFit, large: PointFit) -> list[str]:
+    """Return the larger model's parameters that the smaller lacks, or holds where they are off."""
+    layout, found = small.layout, _only_in(large.spec, small.spec)
+    for x in layout.variables.values():
+        is_off = layout.held[x.present] & (small.values[x.present] == x.parameter.off)
+        theirs = large.spec.predictors.get(x.parameter.name)
+        if is_off.any() and not x.is_coefficient and theirs and theirs.terms:
+            found.append(x.parameter.name)
+    return found
+
+
 def _tests_a_boundary(small: PointFit, large: PointFit) -> bool:
     """Whether the smaller model holds a parameter that the larger frees at an end of its range."""
-    if _only_in(large.spec, small.spec):
+    if _switched_on(small, large):
         return True
     layout = large.layout
     return any(
@@ -177,7 +188,7 @@ def _adds_unidentified(small: PointFit, large: PointFit) -> bool:
         return True
     if theirs.shared and not ours.shared and theirs.mixing.size:
         return True
-    added = _only_in(theirs, ours)
+    added = _switched_on(small, large)
     return any(x.parameter.name in added and len(x.labels) > 1 for x in theirs.fixed_terms)
 
 
@@ -226,8 +237,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     if _adds_unidentified(ours, theirs):
         warn(
             "The statistic has no chi-square law for the number of classes or factors, nor for a "
-            "shared rate or zero inflation that is added together with its effects. So there is "
-            "no p-value. Compare their BIC, or their scores on held-out rows."
+            "parameter, such as a shared rate, that is added together with its effects. So there "
+            "is no p-value. Compare their BIC, or their scores on held-out rows."
         )
         return LikelihoodRatio(statistic, df, np.nan)
     p_value = chdtrc(df, statistic)

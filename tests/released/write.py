@@ -11,13 +11,14 @@ import pandas as pd
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._documents import FORMAT
-from tests.models import people
+from tests.models import fitted, people
 
 FOLDER = Path(__file__).parent
 
 CASES = {
     "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
+    "terms.json": lambda: fitted("terms"),
 }
 """What the present format holds, and no earlier one did."""
 
