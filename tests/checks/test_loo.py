@@ -114,8 +114,9 @@ def test_the_same_observations_in_another_order_are_noticed():
     idata = normal_posterior(table, pa.build_model(table))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "An earlier pa.loo")
-        for data in (table, table.to_rows()):
-            pa.loo(idata, model=pa.build_model(data))
+        pa.loo(idata, model=pa.build_model(rows))  # This result is dropped, and forgotten.
+        held = [pa.loo(idata, model=pa.build_model(data)) for data in (table, table.to_rows())]
+    assert held[0].elpd == held[1].elpd
     with pytest.warns(UserWarning, match="in another order"):
         pa.loo(idata, model=pa.build_model(rows))
 

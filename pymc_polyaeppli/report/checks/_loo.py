@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import warnings
 from typing import Any
+from weakref import WeakValueDictionary
 
 import arviz as az
 import numpy as np
@@ -35,28 +36,27 @@ def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
     return float(np.nanmean(each) / np.prod(samples))
 
 
-_orders: dict[bytes, bytes] = {}
-"""For each set of observations scored so far, a digest of the order in which they last came."""
+_results: WeakValueDictionary[tuple[bytes, bytes, int], Any] = WeakValueDictionary()
+"""The results that the user still holds, by digests of their observations and of their order."""
 
 
-def _warn_of_another_order(counts: Ints, origins: Ints) -> None:
+def _warn_of_another_order(rows: Ints, result: Any) -> None:
     """`az.compare` pairs observations by position, and cannot tell if their orders differ."""
-    rows = counts[origins]
     observations, order = (hashlib.sha256(x).digest() for x in (rows[np.lexsort(rows.T)], rows))
-    if _orders.get(observations, order) != order:
+    if any(theirs == observations and other != order for theirs, other, _ in _results):
         warn(
             "An earlier pa.loo scored these observations in another order, as a table sorts its "
             "frame's rows. Between the two, az.compare would give a wrong dse and wrong weights. "
             "Build both models on the same table, or on the same frame."
         )
-    _orders[observations] = order
+    _results[observations, order, id(result)] = result
 
 
 def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
     """Estimate predictive accuracy by PSIS-LOO, leaving out one observation at a time.
 
     `arviz.compare` pairs observations by position, so build its models on the same table, or on the
-    same frame. Within one process, a change of order gets a warning.
+    same frame. Another order than that of a result still in use gets a warning.
 
     On a frequency table `az.loo` counts each cell once, which is wrong. This gives what `az.loo`
     gives on the table's rows, and it needs no log-likelihood group.
@@ -105,7 +105,6 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
             fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
             advance(len(counts))
     origins = source.origins
-    _warn_of_another_order(source.counts, origins)
     elpd, pareto_k = (
         xr.DataArray(
             np.hstack([getattr(part, name) for part in parts])[origins],
@@ -119,7 +118,7 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
             f"Pareto k is above {parts[0].good_k:.2f} for {unreliable} observations, so LOO may "
             "be too hopeful about them. The result's pareto_k shows which they are."
         )
-    return dataclasses.replace(
+    result = dataclasses.replace(
         parts[0],
         elpd=float(elpd.sum()),
         se=float(elpd.std(ddof=1) * np.sqrt(elpd.size)),
@@ -129,3 +128,5 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
         elpd_i=elpd,
         pareto_k=pareto_k,
     )
+    _warn_of_another_order(source.counts[origins], result)
+    return result
