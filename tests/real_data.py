@@ -50,3 +50,10 @@ REGRESSIONS = {
 }
 
 FLEXIBLE = {"family": "nb_mpa", "rho_margins": True, "shared": False}
+
+_MODELS = [{"fixed": {"rho": 0}}, {}, {"factors": 1}, {"classes": 2}, {"classes": 3}]
+MIXTURES = dict.fromkeys(REGRESSIONS, _MODELS) | {
+    name: [*_MODELS, {"factors": 1, "panel": unit}, {"classes": 3, "panel": unit}]
+    for name, unit in (("rwm5yr", "id"), ("Fatalities", "state"))
+}
+"""Options on top of `FLEXIBLE`, for which the tests store a floor under the maximum."""

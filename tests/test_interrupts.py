@@ -12,6 +12,7 @@ import numpy as np, pymc_polyaeppli as pa
 rows = pa.stats.gamma_mpa([900, 700], 200, 0.3, alpha=4).rvs(20_000, rng=1)
 pa.stats.gamma_mpa([1, 1], 1, 0.3, alpha=4).logpmf([1, 1])
 d = pa.stats.mpa(np.random.default_rng(1).uniform(8000, 9000, (300, 2)), 3000, 0.3)
+pa.stats.mpa([1, 1], 1, 0.3).total().ppf(0.99)
 print(flush=True)
 while True:
     """
@@ -27,7 +28,7 @@ def test_an_interrupt_arrives_as_itself(work):
             process.stdout.readline()
             time.sleep(1)
             process.send_signal(signal.SIGINT)
-            errors = process.communicate(timeout=120)[1]
+            errors = process.communicate(timeout=10)[1]  # The work itself would take minutes.
         finally:
             process.kill()
     assert errors.splitlines()[-1] == "KeyboardInterrupt"

@@ -54,12 +54,13 @@ def words(text):
     return sorted(re.findall(r"[A-Za-z_]+", NUMBER.sub("", text)))
 
 
-def assert_same_numbers(printed, shown):
-    """They may differ in the last digit, where rounding can go either way."""
+def assert_same_numbers(printed, shown, sampled):
+    """They may differ in the last digit, or by a generous Monte Carlo error if they are sampled."""
     for new, old in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
         digits, _, exponent = old.partition("e")
         unit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2])) * ("." in old)
-        assert float(new) == pytest.approx(float(old), abs=1.01 * unit)
+        slack = 0.05 + 0.2 * abs(float(old)) if sampled else 0
+        assert float(new) == pytest.approx(float(old), abs=1.01 * unit + slack)
 
 
 @pytest.mark.parametrize(
@@ -70,8 +71,7 @@ def test_a_page_shows_what_its_code_prints(path, tmp_path, monkeypatch):
     page = path.read_text()
     for block, printed in outputs(page, with_long=False):
         assert words(printed) == words(block[2])
-        if not page[: block.start()].endswith(SAMPLED):
-            assert_same_numbers(printed, block[2])
+        assert_same_numbers(printed, block[2], page[: block.start()].endswith(SAMPLED))
     assert {x.name for x in tmp_path.glob("*.png")} == set(re.findall(r"figures/(\w+\.png)", page))
 
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
 from tests.support import slow_if
@@ -81,8 +85,18 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
 
 @factors_are_slow
 def test_the_bootstrap_refits_the_same_model(name):
-    p_values = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"]
-    assert_allclose(3 * p_values, np.round(3 * p_values).clip(1, 3))
+    (data, options), estimate = arguments(name), fitted(name)._estimate
+    if name in ("table", "table factor"):  # Their rows are merged, so count each cell twice.
+        sample = estimate.likelihood.sample
+        refit = estimate.refit(replace(sample, frequencies=2 * sample.frequencies))
+        assert refit.loglik == pytest.approx(2 * estimate.loglik, abs=1e-3)
+        return
+    data = data.assign(n=1 + (data["id"] % 3 == 0))
+    refit = estimate.refit(
+        Sample.of(read_design(data, Options.among(options | {"frequencies": "n"})))
+    )
+    assert refit.loglik == pytest.approx(pa.fit(data, **options, frequencies="n").loglik, abs=0.02)
+    assert pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"].notna().all()
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])

@@ -10,13 +10,12 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.mixing import lattice
 from tests import real_data
 from tests.models import fitted, people
-from tests.real_data import FLEXIBLE, REGRESSIONS
+from tests.real_data import FLEXIBLE, MIXTURES, REGRESSIONS
 from tests.support import assert_draws_follow, frozen
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
-# From a separate implementation, by L-BFGS from several starts. Each is a floor.
-MODELS = [{"fixed": {"rho": 0}}, {}, {"factors": 1}, {"classes": 2}, {"classes": 3}]
+# Floors from a separate implementation, such as tests/maxima.py.
 REFERENCES = {
     "DoctorAUS (2)": [-9494.47, -9470.76, -9248.81, -9291.05, -9224.72],
     "DoctorAUS (4)": [-15223.30, -15191.95, -15001.82, -15039.86, -14997.80],
@@ -37,11 +36,12 @@ def slow(*values):
 )
 def test_regressions_reach_their_reference_maxima(name):
     data, formula, options = REGRESSIONS[name]
-    panel = {"panel": "id" if name == "rwm5yr" else "state"}
-    models = [*MODELS, {"factors": 1} | panel, {"classes": 3} | panel]
-    for model, reference in zip(models, REFERENCES[name], strict=False):
+    for model, floor in zip(MIXTURES[name], REFERENCES[name], strict=True):
         fit = pa.fit(data(), formula, **FLEXIBLE, **options, **model)
-        assert (fit.converged, fit.loglik) == (True, pytest.approx(reference, abs=0.05)), model
+        assert fit.converged, model
+        assert fit.loglik > floor - 0.05, model
+        if "classes" not in model:  # These have one maximum, which no right number can pass.
+            assert fit.loglik < floor + 0.05, model
 
 
 @pytest.mark.parametrize(
@@ -74,6 +74,18 @@ def test_negative_correlation_is_recovered(kind):
     fit = pa.fit(truth.rvs(6000, rng=1), shared=False, **{kind: 2 if kind == "classes" else 1})
     assert fit.dist.corr()[0, 1] == pytest.approx(truth.corr()[0, 1], abs=0.03)
     assert truth.corr()[0, 1] < -0.15
+
+
+@pytest.mark.slow
+def test_three_factors_are_recovered():
+    loadings = 0.6 * np.array([[1, 1, 1, 0, 0, 0], [0, 1, -1, 1, 1, 0], [0, 0, 1, -1, 1, 1]])
+    truth = pa.stats.latent_factors(pa.stats.mpa([3] * 6, 0, 0), loadings)
+    rows = truth.rvs(1000, rng=1)
+    fit = pa.fit(rows, shared=False, fixed={"rho": 0}, factors=3)
+    gain = fit.loglik - truth.logpmf(rows).sum()
+    assert (fit.converged, fit.n_params) == (True, 21)
+    assert 0 < 2 * gain < stats.chi2.isf(1e-4, 21)
+    assert_allclose(fit.params.filter(like="loading"), loadings.ravel(), atol=0.15)
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def regression(seed):
 
 
 def best_of_others(fit, rng, starts):
-    """The best that Newton's method, and for a table L-BFGS-B, reach from random starts."""
+    """The best that Newton's method and SciPy's L-BFGS-B reach from random starts."""
     likelihood = fit._estimate.likelihood
     variables, counts = likelihood.layout.variables, likelihood.sample.counts
 
@@ -84,8 +84,9 @@ def best_of_others(fit, rng, starts):
             )
         else:
             start[: len(rates)] = rates
-        if i % 2 or "beta" in variables:
-            best = max(best, maximize(likelihood, likelihood.inputs.to_theta(start)).value)
+        start = likelihood.inputs.to_theta(start)
+        if i % 2:
+            best = max(best, maximize(likelihood, start).value)
         else:
             bounds = np.column_stack([likelihood.lower, likelihood.upper])
             found = minimize(loss, start, jac=True, bounds=bounds, options={"maxfun": 200})
