@@ -35,8 +35,8 @@ def read_for_fit(data: Any, options: Options) -> Design:
             f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
             "Each row should be one observation, and each column one kind of count."
         )
-    if groups := [term for term in design.spec.terms if isinstance(term, Group)]:
-        name = groups[0].grouping.factor[-1]
+    for term in design.spec.pooled_terms:
+        name = term.grouping.factor[-1] if isinstance(term, Group) else min(term.columns)
         raise ValueError(
             f"fit does not take group terms such as (1 | {name}). For an effect of each {name}, "
             f"leave the term out and write panel={name!r}, factors=1. For standard errors alone, "

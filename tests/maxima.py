@@ -56,7 +56,7 @@ def maximum(frame, formula, exposure=None, fixed=None, classes=1, factors=0, pan
     start |= {"weights": np.zeros(classes), "logs": np.zeros((classes, k))}
     flat, unflatten = jax.flatten_util.ravel_pytree(start)
     loss = jax.jit(jax.value_and_grad(lambda flat: -loglik(unflatten(flat))))
-    for _ in range(2 * classes):
+    for _ in range(2 * classes**2):
         moved, bounds = flat + rng.normal(0, 0.5, len(flat)), [(-15, 15)] * len(flat)
         found = optimize.minimize(loss, moved, jac=True, bounds=bounds, tol=1e-12)
         best = max(best, -found.fun)

@@ -9,13 +9,12 @@ from pytensor.tensor import TensorVariable
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli.bayes._groups import add_effects, projection
+from pymc_polyaeppli.bayes._pooled import PooledPriors
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.model.terms._group import Group
 
 SLOPE_SD = 1.0  # Of the change in a linear predictor over one standard deviation of a term.
 
@@ -54,6 +53,7 @@ def add_coefficients(
     The default's variables are those that the data pin down, so NUTS has no ridge to crawl along.
     """
     assert predictor.fixed is not None
+    assert design.covariates is not None
     name, x = predictor.fixed.name, _matrix(predictor.fixed, design)
     dims, (held, fixed_values) = priors.layout.variables[name].dims, priors.held(name)
     if name in priors.given or held.all():
@@ -67,8 +67,8 @@ def add_coefficients(
     carry = regress.sum(axis=1).round(12)
     sd = np.where(is_intercept, predictor.parameter.level[1], SLOPE_SD)
     scaled = pm.Normal(f"{name}_scaled", 0, sd, dims=dims) + level[..., None] * carry
-    for group in (term for term in predictor.terms if isinstance(term, Group)):
-        scaled -= projection(group, values[group.name], design, regress)
+    for term in (term for term in predictor.terms if term.is_pooled):
+        scaled -= term.projection(values, design.covariates, regress)
     if held.any():
         scaled = pm.math.where(held, fixed_values * scale, scaled)
     return priors.named(name, scaled @ to_beta, dims)
@@ -77,8 +77,11 @@ def add_coefficients(
 def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors) -> Values:
     """Add the effects and the coefficients of the rates, given a typical `rho`."""
     spec, scales = design.spec, rate_scales(design)
-    groups = (term for term in spec.terms if isinstance(term, Group))
-    values = {group.name: add_effects(group, priors, scales, design) for group in groups}
+    assert design.covariates is not None
+    parts, values = PooledPriors(priors, design, scales), {}
+    for term in spec.pooled_terms:
+        pm.modelcontext(None).add_coords(term.coords)
+        values[term.name] = term.prior(parts, design.covariates)
     # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
     level = np.log(scales) + pm.math.log1p(-rho)
     if (shared := spec.predictors.get("lam_shared")) and shared.fixed:

@@ -24,7 +24,6 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
-from pymc_polyaeppli.model.terms._group import Group
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -64,6 +63,7 @@ def _fingerprint(design: Design) -> list[float]:
     matrices = [x.matrices[term.name] for term in design.spec.fixed_terms]
     matrices += [x.log_exposure, x.at_risk, *(x.matrices[name] for name in groups)]
     matrices += [x.levels[name][:, None] for name in groups]
+    matrices += [x.matrices[t.name] for t in design.spec.pooled_terms if t.name not in groups]
     weights, sums = np.sin(np.arange(1.0, len(x) + 1)), []
     for matrix in matrices:
         if matrix is not None:
@@ -106,27 +106,23 @@ class Recipe:
         return Layout(self.spec)
 
     @property
-    def groups(self) -> list[Group]:
-        return [term for term in self.spec.terms if isinstance(term, Group)]
-
-    @property
     def open_to_priors(self) -> dict[str, Parameter]:
         """The variables whose priors a user may replace, with their ranges."""
         variables = self.layout.variables.items()
         ranges = {name: x.values for name, x in variables if x.parameter != MULTIPLIERS}
-        return ranges | {group.named("sd"): Parameter("sd") for group in self.groups}
+        return ranges | {x: Parameter("sd") for term in self.spec.terms for x in term.spreads}
 
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
         dims = {name: x.dims for name, x in self.layout.variables.items()}
-        for group in self.groups if with_groups else ():
-            dims |= group.dims
+        for term in self.spec.pooled_terms if with_groups else ():
+            dims |= term.dims
         return dims
 
     @property
     def coords(self) -> dict[str, Any]:
         return self.layout.coords | {
-            dim: x for group in self.groups for dim, x in group.coords.items()
+            dim: x for term in self.spec.terms for dim, x in term.coords.items()
         }
 
     @property
@@ -141,7 +137,7 @@ class Recipe:
             **{name: arguments[name] for name in MIXING_PRIORS},
             **{layer.name: layer.option for layer in spec.wrappers},
         }
-        groups = sorted(group.name for group in self.groups)
+        groups = sorted(term.name for term in spec.pooled_terms)
         return [*(f"{name}={value}" for name, value in options.items() if value), *groups]
 
     def attach(self, model: pm.Model) -> None:
@@ -171,7 +167,11 @@ class Recipe:
         if (theirs := self.of_posterior(idata)) is not None:
             ours, other = write_specification(self.spec), write_specification(theirs.spec)
             for name in (x for x in ours | other if not _alike(ours.get(x), other.get(x), _LEARNT)):
-                what = "other terms" if "predictor" in name else f"{name}={other[name]}"
+                what = (
+                    "other terms"
+                    if "predictor" in name or "terms" in name
+                    else f"{name}={other[name]}"
+                )
                 raise ValueError(f"The posterior is of a model with {what}. {advice}")
 
     def has_other_rows(self, idata: xr.DataTree) -> bool:

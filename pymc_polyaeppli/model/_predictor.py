@@ -14,8 +14,8 @@ from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.model.terms._term import Term
 
-TERM_KINDS: tuple[type[Term], ...] = (Fixed, Group)
-"""Each takes its own terms from a formula."""
+TERM_KINDS: list[type[Term]] = [Group, Fixed]
+"""Each in turn takes its own terms from a formula, and `Fixed` takes what is left."""
 
 
 @dataclass(frozen=True)

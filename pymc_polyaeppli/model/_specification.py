@@ -72,6 +72,10 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Fixed)]
 
     @property
+    def pooled_terms(self) -> list[Term]:
+        return [term for term in self.terms if term.is_pooled]
+
+    @property
     def has_formula(self) -> bool:
         return bool(self.terms)
 

@@ -15,7 +15,7 @@ from pymc_polyaeppli.data.formula._grouping import Grouping
 from pymc_polyaeppli.data.formula._terms import Column, Terms
 from pymc_polyaeppli.data.formula._tokens import tokenize
 from pymc_polyaeppli.model._options import Options, arguments_of, with_terms
-from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
@@ -116,6 +116,11 @@ def write_specification(spec: Specification) -> Stored:
         "psi_predictor": None,
         **{_field_of(parameter): found[0] for parameter, found in formulas.items() if found},
         "shared_vanishes": spec.shared_vanishes,
+        "other_terms": [
+            {"kind": term.kind, "parameter": term.parameter.name, "term": term.write()}
+            for term in spec.terms
+            if not isinstance(term, Fixed | Group)
+        ],
     }
 
 
@@ -127,5 +132,11 @@ def read_specification(stored: Stored) -> Specification:
     for parameter in spec.law.parameters:
         if formula := stored.get(_field_of(parameter)):
             terms += _read_formulas(parameter, [formula])
+    kinds = {kind.kind: kind for kind in TERM_KINDS}
+    for other in stored.get("other_terms", ()):  # Format 2 added these.
+        predictor = spec.predictors[other["parameter"]]
+        terms.append(
+            kinds[other["kind"]].read(predictor.parameter, predictor.margins, other["term"])
+        )
     spec = with_terms(spec, terms)
     return replace(spec, fixed=stored["fixed"], shared_vanishes=stored["shared_vanishes"])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.bayes._groups import _correlation_root
+from pymc_polyaeppli.bayes._pooled import _correlation_root
 from tests.support import FALSE_ALARM, as_posterior, evaluate, every_family, frozen
 
 FORMULA = "a + b ~ x + (1 + x | region) + (1 | region:clinic) + (1 | year)"

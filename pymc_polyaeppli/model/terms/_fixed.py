@@ -20,6 +20,8 @@ class Fixed(Term):
     formulas: dict[tuple[str, ...], Terms]
     """The terms, by the margins that have them."""
 
+    kind = "fixed"
+
     @classmethod
     def learn(
         cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner

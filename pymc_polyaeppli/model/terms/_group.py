@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._term import Learner, RightSide, Term
+from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, Term
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Group(Term):
     places: dict[tuple[str, ...], int]
     """For the margins of each formula that has it: its place among that formula's groups."""
 
-    is_pooled = True
+    kind, is_pooled = "group", True
 
     @classmethod
     def merged(
@@ -128,6 +128,41 @@ class Group(Term):
             return sum(effects[..., j][..., codes] * column for j, column in columns)
         total = sum(effects[..., j][..., codes, :] * column[:, None] for j, column in columns)
         return self.on_all_margins(total)
+
+    @property
+    def spreads(self) -> list[str]:
+        return [self.named("sd")]
+
+    def prior(self, parts: PriorParts, x: Covariates) -> Any:
+        """The effects are non-centred. By default a typical value of a term moves a log by one."""
+        matrix, size, named = x.matrices[self.name], len(self.labels), self.named
+        sd = parts.spread(named("sd"), 1 / np.sqrt(parts.average(matrix**2)), self.level_dims)
+        z = parts.standard_normal(named("z"), (named("level"), named("coefficient")))
+        if size > 1:
+            # The order leaves the prior alone. NUTS mixes better if the effects that the data pin
+            # down come first, so that a change of correlation moves only the looser ones.
+            sizes = np.repeat(
+                self.placement @ parts.sizes if self.margins else 1.0, matrix.shape[1]
+            )
+            rank = np.argsort(np.argsort(-sizes, kind="stable"))
+            root = parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
+            corr = (root @ root.T)[np.tril_indices(size, -1)]
+            parts.derived(named("corr"), corr, (named("pair"),))
+            z = z @ root.T
+        dims = self.dims[self.name]
+        effects = (z * sd.ravel()).reshape([len(self.coords[dim]) for dim in dims])
+        return parts.derived(self.name, effects, dims)
+
+    def projection(self, values: Mapping[str, Any], x: Covariates, regress: Floats) -> Any:
+        """The sum over the rows is taken once, and not at each of a sampler's steps."""
+        matrix, effects = x.matrices[self.name], values[self.name]
+        weights = np.zeros((len(self.grouping.levels), matrix.shape[1], len(regress)))
+        np.add.at(weights, x.levels[self.name], matrix[:, :, None] * regress.T[:, None])
+        weights = weights.reshape(-1, len(regress))
+        if not self.margins:
+            return effects.ravel() @ weights
+        by_margin = effects.swapaxes(0, 1).reshape((len(self.own_margins), -1)) @ weights
+        return self.on_all_margins(by_margin.T).T
 
     def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
         """Each unseen level gets one draw from the population, for all its rows."""

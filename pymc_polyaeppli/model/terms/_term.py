@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._terms import Terms
@@ -21,12 +21,31 @@ type Learner = Callable[[Any], tuple[Terms, Matrix]]
 
 @dataclass(frozen=True)
 class RightSide:
-    """The parsed right side of one formula."""
+    """The parsed right side of one formula. Each kind of term removes those that are its own."""
 
     margins: tuple[str, ...]
     """Those that it is for; none if its parameter is one for all."""
-    terms: Sequence[Any]
-    groups: Sequence[Any]
+    terms: list[Any]
+    groups: list[Any]
+
+
+class PriorParts(Protocol):
+    """Adds variables to a PyMC model, so that a term can state its prior without importing PyMC."""
+
+    @property
+    def sizes(self) -> Floats:
+        """How many events each margin has, in any unit."""
+
+    def average(self, by_row: Floats) -> Floats: ...
+
+    def standard_normal(self, name: str, dims: tuple[str, ...]) -> Any: ...
+
+    def spread(self, name: str, scale: Any, dims: tuple[str, ...]) -> Any:
+        """Add standard deviations, which are half-normal unless the user gave them a prior."""
+
+    def correlation_root(self, name: str, size: int) -> Any: ...
+
+    def derived(self, name: str, value: Any, dims: tuple[str, ...]) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -35,6 +54,8 @@ class Term(ABC):
     margins: tuple[str, ...]
     """All of the model's, or none if the parameter is one for all."""
 
+    kind: ClassVar[str]
+    """Its name in a stored model."""
     is_pooled: ClassVar[bool] = False
     """Whether its coefficients are normal, with a spread that is learnt."""
 
@@ -74,6 +95,27 @@ class Term(ABC):
 
         The values are NumPy arrays, which may have leading axes, or PyTensor variables.
         """
+
+    def write(self) -> dict[str, Any]:
+        """Return it as plain data. Fixed and group terms are stored with their formulas instead."""
+        raise NotImplementedError
+
+    @classmethod
+    def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
+        raise NotImplementedError
+
+    def prior(self, parts: PriorParts, x: Covariates) -> Any:
+        """Add a pooled term's variables, and return its coefficients."""
+        raise NotImplementedError
+
+    @property
+    def spreads(self) -> list[str]:
+        """The variables whose priors a user may replace."""
+        return []
+
+    def projection(self, values: Mapping[str, Any], x: Covariates, regress: Floats) -> Any:
+        """Return the coefficients that `regress` finds in its contribution, by any margin."""
+        return (regress @ self.contribution(values, x)).T
 
     def variables(self) -> Iterator[Variable]:
         """Yield what a fit estimates of it."""

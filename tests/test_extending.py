@@ -1,0 +1,76 @@
+"""The recipes in docs/contributing.md hold: a new kind is one class and one line in a registry."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.laws.registry import WRAPPERS
+from pymc_polyaeppli.model._predictor import TERM_KINDS
+from pymc_polyaeppli.model.terms._term import Term
+from tests.bayes.test_posteriors import prior_as_posterior
+from tests.models import people
+from tests.pages import ROOT
+
+
+@dataclass(frozen=True)
+class Ridge(Term):
+    """A slope on the column z that is shrunk toward zero."""
+
+    centre: float
+
+    kind, is_pooled = "ridge", True
+    name, columns, spreads, coords = "ridge", frozenset("z"), ("sd_ridge",), {}
+    dims = {"ridge": ("margin",)}  # noqa: RUF012
+
+    @classmethod
+    def learn(cls, parameter, sides, frame, learn):
+        for side in sides:
+            for parsed in [x for x in side.terms if [part.label for part in x] == ["z"]]:
+                side.terms.remove(parsed)
+                term = cls(parameter, side.margins, float(frame["z"].mean()))
+                yield term, term.matrix(frame, quiet=True)
+
+    def matrix(self, frame, quiet):
+        return frame[["z"]].to_numpy() - self.centre
+
+    def contribution(self, values, x):
+        return x.matrices["ridge"] * values["ridge"][..., None, :]
+
+    def prior(self, parts, x):
+        slopes = parts.spread("sd_ridge", 0.1, ()) * parts.standard_normal("z_ridge", ("margin",))
+        return parts.derived("ridge", slopes, ("margin",))
+
+    def write(self):
+        return {"centre": self.centre}
+
+    @classmethod
+    def read(cls, parameter, margins, stored):
+        return cls(parameter, margins, stored["centre"])
+
+
+@pytest.fixture
+def with_ridge():
+    TERM_KINDS.insert(0, Ridge)
+    yield
+    TERM_KINDS.remove(Ridge)
+
+
+@pytest.mark.usefixtures("with_ridge")
+def test_a_new_kind_of_term_is_sampled_stored_and_predicted_from():
+    idata = prior_as_posterior(pa.build_model(people(), "a + b ~ z", shared=False), 5)
+    draws, new = idata.posterior, people()[:1]
+    log_lam = draws["beta"].sel(term="Intercept") + draws["ridge"] * (
+        new["z"].item() - people()["z"].mean()
+    )
+    found = pa.predict(idata, new).predictions["mean"].squeeze("row")
+    assert_allclose(found, np.exp(log_lam) / (1 - draws["rho"]))
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_few_source_files_name_a_wrappers_option(wrapper):
+    sources = (x.read_text() for x in (ROOT / "pymc_polyaeppli").rglob("*.py"))
+    assert 0 < sum(wrapper.name in re.sub('""".*?"""', "", x, flags=re.S) for x in sources) <= 8
