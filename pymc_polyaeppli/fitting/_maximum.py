@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._growth import Growth, smaller_model
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._settle import to_boundary
-from pymc_polyaeppli.fitting._starts import lifted, revived, starts
+from pymc_polyaeppli.fitting._starts import revived, starts
 from pymc_polyaeppli.optimize._newton import TOLERANCE, Objective, Optimum, maximize
 from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 
@@ -104,13 +104,13 @@ def find_maximum(
     points = objective.admissible(chain(points, hints))
     if rough is likelihood:
         best = search(objective, points, _rounds(likelihood), TOLERANCE)[0]
-        further = chain(lifted(likelihood, best), revived(likelihood, best.theta))
+        further = revived(likelihood, best.theta)
     else:
         found = search(make(rough), points, _rounds(likelihood), ROUGH_TOLERANCE)
         close = [x for x in found if x.value >= found[0].value - 0.5 - rough.noise]
         best = highest([_polish(objective, likelihood, x.theta) for x in close])
         # No model may end below one that it contains.
-        further = chain(x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
+        further = (x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
     for theta in further:
         climbs = [best, _polish(objective, likelihood, theta, best)]
         best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler model wins.

@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli.fitting._inputs import LONGEST_STEP, Regressed
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.optimize._newton import Objective, Optimum, maximize
+from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
 FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
@@ -105,12 +105,7 @@ def _guesses(
     rho = np.minimum(rho, 0.999)
     moderate = np.where(seen if by_margin else seen.any(), np.maximum(rho, 0.1), rho)
     share = min(max(covariance * (1 - rho.mean()) / base.min(), 0.1), 0.8)
-    plans: list[tuple[float, Floats, Any]] = [
-        (share, rho, 0.0),
-        (0.0, moderate, 0.0),
-        (0.98, moderate, 0.0),
-        (0.5, 0 * rho, 0.0),
-    ]
+    plans: list[tuple[float, Floats, Any]] = [(share, rho, 0.0), (0.98, moderate, 0.0)]
     if (shape := spec.family.shape) is not None:
         inverse_shape: Any = max(float(excess.sum() / (base * base).sum()), 0.1 / base.max())
         inverse_shape = inverse_shape if seen.any() else 0.0
@@ -120,7 +115,6 @@ def _guesses(
             )
         plans[:0] = [
             (share / 2, rho / 2, inverse_shape / 2),
-            (0.0, 0 * rho, inverse_shape),
             (0.9, rho / 4, inverse_shape),
         ]
         if shape.axes and spec.shared:  # A margin's own clusters may come in rare bursts.
@@ -145,18 +139,6 @@ def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
         result, tilt = theta.copy(), np.minimum(2 * z - 1, 2)
         result[project.part] = project(project.matrix @ theta[project.part] + tilt)
         yield result
-
-
-def lifted(likelihood: Likelihood, best: Optimum) -> Iterator[Floats]:
-    """Yield a maximum with each parameter that is zero raised in turn, as far as any start has it.
-
-    A maximum on the boundary may have a higher one beside it, with another parameter at zero.
-    """
-    at_zero = (best.theta <= likelihood.lower) & (likelihood.lower < likelihood.upper)
-    if at_zero.any() and len(points := list(starts(likelihood))) > 1:
-        farthest = np.max(points, axis=0)
-        for j in np.flatnonzero(at_zero & (farthest > best.theta)):
-            yield np.where(np.arange(len(farthest)) == j, farthest, best.theta)
 
 
 def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:

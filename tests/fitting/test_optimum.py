@@ -122,3 +122,22 @@ def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
         assert best_of_others(fit, rng, 8) < fit.loglik + 1e-6, seed
         for change in nested_models(options):
             assert pa.fit(rows, **options | change).loglik < fit.loglik + 1e-6, (seed, change)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("problem", "seed", "floor"),
+    [
+        (random_problem, 171, -154.683743),  # Mostly shared, with a gamma shape.
+        (random_problem, 47, -499.333452),  # One margin in rare bursts.
+        (regression, 155, -201.429525),  # Nearly all shared.
+        (regression, 112, -142.678591),  # Revived.
+        (regression, 185, -219.006140),  # Revived.
+        (regression, 60, -126.478342),  # Tilted.
+        (regression, 70, -828.677708),  # Tilted.
+    ],
+)
+def test_a_maximum_that_only_one_kind_of_start_finds_is_kept(problem, seed, floor):
+    """Each floor is the best of all starts. `python -m pytest -m slow` looks for better ones."""
+    rows, options, _ = problem(seed)
+    assert pa.fit(rows, **options).loglik > floor - 1e-5
