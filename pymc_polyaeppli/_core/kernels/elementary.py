@@ -8,8 +8,10 @@ import math
 from pymc_polyaeppli._core.kernels.jit import helper
 from pymc_polyaeppli._core.kernels.lanes import (
     BIASED,
+    WIDTH,
     Lanes,
     from_exponent_field,
+    lane,
     maximum,
     to_exponent_field,
 )
@@ -49,3 +51,18 @@ def exp(x: Lanes) -> Lanes:
     for j in range(len(EXP)):
         series = series * rest + EXP[j]
     return series * to_exponent_field(biased)
+
+
+@helper
+def added(values: Lanes) -> float:
+    """Return the sum of the lanes, in pairs so that the additions need not wait for each other."""
+    even = (lane(values, 0) + lane(values, 4)) + (lane(values, 2) + lane(values, 6))
+    return even + ((lane(values, 1) + lane(values, 5)) + (lane(values, 3) + lane(values, 7)))
+
+
+@helper
+def largest(values: Lanes) -> float:
+    result = lane(values, 0)
+    for j in range(1, WIDTH):
+        result = maximum(lane(values, j), result)
+    return result

@@ -26,9 +26,10 @@ from pymc_polyaeppli._core.kernels.gamma_sum import (
     finite_sum,
 )
 from pymc_polyaeppli._core.kernels.jit import floats, helper, ints, kernel
+from pymc_polyaeppli._core.kernels.margin import clear, table_size
 from pymc_polyaeppli._core.kernels.rows import at, check_shapes
 from pymc_polyaeppli._core.kernels.series import MAX_RATE, MAX_VARIANCE, MIN_RATE, block_size
-from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
+from pymc_polyaeppli._core.limits import MISSING
 
 MAX_TOTAL = 100_000
 """The largest sum of one row's counts. Quadrature runs the series at some forty nodes."""
@@ -50,8 +51,6 @@ def _gather(
         p = rho[at(j, rho.shape[0]), at(i, rho.shape[1])]
         if n == MISSING:
             continue
-        if n > MAX_COUNT:
-            raise ValueError("A count is past the limit of 1,000,000.")
         possible &= (n >= 0) & (rate >= 0.0) & (rate <= MAX_RATE) & (p >= 0.0) & (p < 1.0)
         total_rate += rate
         last = n if last < 0 or n < last else last
@@ -103,6 +102,8 @@ def gamma_kernel(
     d_lam, d_rho = np.zeros((n_rows, k)), np.zeros((n_rows, k))
     row, logs, block = np.zeros((SCRATCH_SIZE, k + 1)), np.zeros((2, k)), np.zeros(block_size(k))
     work = np.empty((5, k + 2, MAX_SUM_TOTAL + 2))
+    tables = np.empty((k, table_size(counts)))
+    clear(tables)
     for j in range(uint64(n_rows)):
         size, last, total_rate = _gather(counts, lam, lam_shared, rho, j, row)
         phi = variance[at(j, variance.size)]
@@ -122,7 +123,9 @@ def gamma_kernel(
         if total <= MAX_SUM_TOTAL and (last + 1) * products <= 70 * (total + 20):
             value, mean, slope = finite_sum(row, size, last, total, total_rate, phi, work)
         if value != value:
-            value, mean, slope = quadrature(row, size, last, total, total_rate, phi, block)
+            value, mean, slope = quadrature(
+                row, size, last, total, total_rate, phi, (block, tables)
+            )
         if value == -np.inf:
             logp[j] = -np.inf
             continue

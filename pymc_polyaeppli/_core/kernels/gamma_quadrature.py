@@ -1,12 +1,20 @@
 """GammaMPA's expectation over the multiplier g by quadrature in t = log g, a node to a lane."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import uint64
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.kernels import gamma_sum as by_row
-from pymc_polyaeppli._core.kernels.elementary import exp, log1p
+from pymc_polyaeppli._core.kernels.elementary import added, exp, log1p
+from pymc_polyaeppli._core.kernels.gamma_density import (
+    MIN_VARIANCE,
+    exp_remainder,
+    stirling_error,
+    variance_score,
+)
 from pymc_polyaeppli._core.kernels.jit import helper
 from pymc_polyaeppli._core.kernels.lanes import (
     WIDTH,
@@ -20,57 +28,21 @@ from pymc_polyaeppli._core.kernels.lanes import (
     where,
     with_lane,
 )
+from pymc_polyaeppli._core.kernels.margin import ODDS, start_series
 from pymc_polyaeppli._core.kernels.series import (
-    ABSENT,
     BY_ODDS,
     BY_RATE,
-    COUNT,
-    HIGHEST,
     LINE,
     MAX_RATE,
     MIN_RATE,
-    ODDS,
     RATE,
     SPARE,
     sum_series,
 )
 
-MIN_VARIANCE = 1e-15  # Quadrature needs g to vary. Less than this changes no digit that we state.
 NEGLIGIBLE = 30.0  # Nodes this far below the peak, in logs, weigh under 1e-13 of it.
 
 RATE_SUM, ODDS_SUM = SPARE, SPARE + 1  # Further vectors of a margin: its weighted scores.
-
-
-@helper
-def _stirling_error(alpha: float) -> tuple[float, float]:
-    """Return log Γ(α) less Stirling's formula, and its derivative, without cancelling."""
-    value = slope = 0.0
-    while alpha < 20.0:
-        log = math.log1p(1.0 / alpha)
-        value += (alpha + 0.5) * log - 1.0
-        slope += log - (alpha + 0.5) / (alpha * (alpha + 1.0))
-        alpha += 1.0
-    x = 1.0 / (alpha * alpha)
-    value += (1 / 12 - x * (1 / 360 - x * (1 / 1260 - x * (1 / 1680 - x / 1188)))) / alpha
-    slope -= x * (1 / 12 - x * (1 / 120 - x * (1 / 252 - x * (1 / 240 - x / 132))))
-    return value, slope
-
-
-@helper
-def _exp_remainder(t: Lanes, exp_t: Lanes) -> Lanes:
-    """Return e^t - 1 - t - t² / 2, without cancelling."""
-    series = spread(1.0)
-    for power in range(18, 3, -1):
-        series = 1.0 + series * (t * (1.0 / power))
-    return where(t * t > 1.0, exp_t - 1.0 - t - 0.5 * t * t, series * t * t * t * (1 / 6))
-
-
-@helper
-def _added(values: Lanes) -> float:
-    total = 0.0
-    for j in range(WIDTH):
-        total += lane(values, j)
-    return total
 
 
 @helper
@@ -79,24 +51,24 @@ def _scaled(rate: float, g: Lanes) -> Lanes:
 
 
 @helper
-def _at_nodes(
-    row: Floats, size: int, last: int, g: Lanes, block: Floats
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _at_nodes(row: Floats, size: int, last: int, g: Lanes, work: Any) -> tuple[Lanes, ...]:
     """Return what `sum_series` does at multipliers g, and the expected number of clusters there."""
+    (block, tables), skipped = work, spread(0.0)
     for i in range(size):
-        vectors_at(block, i * LINE)[RATE] = _scaled(row[by_row.RATE, i], g)
+        n, x = int(row[by_row.COUNT, i]), _scaled(row[by_row.RATE, i], g)
+        skipped += start_series(vectors_at(block, i * LINE), tables, uint64(i), n, x, last)
     shared = _scaled(row[by_row.RATE, size], g)
     value, inverse, by_shared = sum_series(block, size, last, shared, False, None)
     clusters = by_shared * shared
     for i in range(size):
         margin = vectors_at(block, i * LINE)
         clusters += margin[BY_RATE] * margin[RATE]
-    return value, inverse, by_shared, clusters * inverse
+    return value + skipped, inverse, by_shared, clusters * inverse
 
 
 @helper
 def _bound_modes(
-    row: Floats, size: int, last: int, total: int, total_rate: float, phi: float, block: Floats
+    row: Floats, size: int, last: int, total: int, total_rate: float, phi: float, work: Any
 ) -> tuple[float, float, float]:
     """Return a lower and an upper bound on the modes of log g, and a safe step.
 
@@ -114,7 +86,7 @@ def _bound_modes(
         if not 2 * WIDTH * step < highest - lowest < before - 3.0 * step:
             break
         before, t = highest - lowest, minimum(lowest + (highest - lowest) * shares, highest)
-        value, _, _, clusters = _at_nodes(row, size, last, exp(t), block)
+        value, _, _, clusters = _at_nodes(row, size, last, exp(t), work)
         mapped = where(value > -np.inf, log1p(clusters * phi) - offset, np.nan)
         for j in range(WIDTH):
             if lane(t, j) <= lowest < lane(mapped, j):
@@ -127,19 +99,17 @@ def _bound_modes(
 
 @helper
 def quadrature(
-    row: Floats, size: int, last: int, total: int, total_rate: float, variance: float, block: Floats
+    row: Floats, size: int, last: int, total: int, total_rate: float, variance: float, work: Any
 ) -> tuple[float, float, float]:
     """Return what `finite_sum` does, by the trapezoid rule.
 
     The nodes cover every mode, and run on to both sides until they are negligible.
     """
-    phi, zero = maximum(variance, MIN_VARIANCE), spread(0.0)
+    phi, zero, (block, tables) = maximum(variance, MIN_VARIANCE), spread(0.0), work
     for i in range(size):
-        margin = vectors_at(block, i * LINE)
-        margin[COUNT] = margin[HIGHEST] = spread(row[by_row.COUNT, i])
-        margin[ODDS] = spread(row[by_row.ODDS, i])
-        margin[ABSENT] = margin[RATE_SUM] = margin[ODDS_SUM] = zero
-    lowest, highest, step = _bound_modes(row, size, last, total, total_rate, phi, block)
+        margin, tables[i, ODDS] = vectors_at(block, i * LINE), row[by_row.ODDS, i]
+        margin[RATE_SUM] = margin[ODDS_SUM] = zero
+    lowest, highest, step = _bound_modes(row, size, last, total, total_rate, phi, work)
     alpha, peak, offsets = 1.0 / phi, -1e300, zero
     mass = mean = d_variance = shared_sum = zero
     for j in range(WIDTH):
@@ -149,8 +119,8 @@ def quadrature(
         while True:
             t = 0.5 * (lowest + highest) + direction * step * nodes
             g = exp(t)
-            value, inverse, by_shared, clusters = _at_nodes(row, size, last, g, block)
-            remainder = _exp_remainder(t, g)
+            value, inverse, by_shared, clusters = _at_nodes(row, size, last, g, work)
+            remainder = exp_remainder(t, g)
             excess = 0.5 * t * t + remainder
             value -= alpha * excess + g * total_rate
             old_peak = peak
@@ -158,10 +128,8 @@ def quadrature(
                 peak = maximum(lane(value, j), peak)
             old, new = math.exp(old_peak - peak), exp(value - peak)
             mass, mean = old * mass + new, old * mean + new * g
-            # The plain score in φ is a difference of terms of size α. Integration by parts turns
-            # it into this one, whose terms are of size √α.
-            score = alpha * (remainder - 0.5 * t * excess) + 0.5 * t * (clusters - g * total_rate)
-            d_variance = old * d_variance + new * alpha * score
+            score = variance_score(alpha, t, remainder, clusters - g * total_rate)
+            d_variance = old * d_variance + new * score
             new *= inverse
             shared_sum = old * shared_sum + new * g * by_shared
             for i in range(size):
@@ -174,15 +142,15 @@ def quadrature(
             nodes += WIDTH
     if every_lane(mass == 0.0):
         return -np.inf, 0.0, 0.0
-    whole = _added(mass)
+    whole = added(mass)
     for i in range(size):
         margin = vectors_at(block, i * LINE)
-        row[by_row.RATE_SCORE, i] = _added(margin[RATE_SUM]) / whole
-        row[by_row.ODDS_SCORE, i] = _added(margin[ODDS_SUM]) / whole
-    row[by_row.RATE_SCORE, size] = _added(shared_sum) / whole
-    error, d_error = _stirling_error(alpha)
+        row[by_row.RATE_SCORE, i] = added(margin[RATE_SUM]) / whole
+        row[by_row.ODDS_SCORE, i] = added(margin[ODDS_SUM]) / whole
+    row[by_row.RATE_SCORE, size] = added(shared_sum) / whole
+    error, d_error = stirling_error(alpha)
     return (
         peak + math.log(whole * step * math.sqrt(alpha / (2.0 * math.pi))) - error,
-        _added(mean) / whole,
-        _added(d_variance) / whole + alpha * alpha * d_error,
+        added(mean) / whole,
+        added(d_variance) / whole + alpha * alpha * d_error,
     )

@@ -7,14 +7,13 @@ import numpy as np
 from numba import uint64
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.kernels.elementary import log1p
+from pymc_polyaeppli._core.kernels.elementary import largest, log1p
 from pymc_polyaeppli._core.kernels.jit import expanded, floats, helper, ints, kernel
 from pymc_polyaeppli._core.kernels.lanes import (
     WIDTH,
     Lanes,
     every_lane,
     lane,
-    maximum,
     minimum,
     spread,
     vectors_at,
@@ -106,14 +105,6 @@ def _write(array: Floats, order: Ints, start: int, i: int, values: Lanes) -> Non
 
 
 @helper
-def _largest(values: Lanes) -> float:
-    result = 0.0
-    for j in range(WIDTH):
-        result = maximum(result, lane(values, j))
-    return result
-
-
-@helper
 def _score_rows(
     weighted: bool, inputs: Any, variance: Any, order: Ints, block: Floats, results: Any
 ) -> None:
@@ -139,7 +130,7 @@ def _score_rows(
             possible &= valid | absent
             n, x, p = where(valid, n, 0.0), where(valid, rate, 0.0), where(valid, p, margin[RHO])
             least = where(valid, minimum(least, n), least)
-            margin[COUNT], margin[HIGHEST], margin[LAM] = n, spread(_largest(n)), x
+            margin[COUNT], margin[HIGHEST], margin[LAM] = n, spread(largest(n)), x
             if variance is not None:
                 x /= 1.0 + margin[SHAPE] * x
             if not every_lane(p == margin[RHO]):
@@ -152,7 +143,7 @@ def _score_rows(
         shared = where(recorded, shared, 0.0)
         rate = where(shared < MIN_RATE, 0.0, shared)
         # With no shared rate, only the terms with r = 0 and 1 add to F or to its gradient.
-        last = _largest(where(rate > 0.0, least, where(recorded, minimum(least, 1.0), 0.0)))
+        last = largest(where(rate > 0.0, least, where(recorded, minimum(least, 1.0), 0.0)))
         value, inverse, by_shared = sum_series(block, int(k), int(last), rate, weighted, variance)
         possible &= inverse > 0.0
         log_none, slope = weighted_log_none(shared) if weighted else (-1.0 * shared, spread(-1.0))

@@ -57,9 +57,11 @@ COUNT, HIGHEST, ABSENT, RATE, ODDS, SHAPE = range(6)
 BY_RATE, BY_ODDS, BY_SHAPE = range(6, 9)
 # Then the recurrence's state, and the product of the earlier margins' S.
 S, D, E, S_PRIME, D_PRIME, BEFORE = range(9, 15)
-V, V_ABOVE = S_PRIME, D_PRIME  # WMPA has no φ, and keeps MPA's S and D in these places.
+# WMPA has no φ, and keeps MPA's S and D in the places of S_PRIME and D_PRIME.
+# A caller that knows the state at r = HIGHEST, below the count, gives it here over S. Else it is 0.
+FIRST_D, FIRST_S_PRIME, FIRST_D_PRIME = range(15, 18)
 # The rest are the caller's own.
-SPARE, LINE = 15, 20
+SPARE, LINE = 18, 22
 
 
 @helper
@@ -159,9 +161,9 @@ def _horner(
             margin, start = vectors_at(block, i * LINE), r + 1
             if r == last:
                 start = max(int(lane(margin[HIGHEST], 0)), last)
-                margin[S] = where(margin[COUNT] == start, 1.0, margin[ABSENT])
-                margin[V] = margin[S] if weighted else zero
-                margin[D] = margin[E] = margin[V_ABOVE] = zero
+                margin[S] = where(margin[COUNT] >= start, 1.0, margin[ABSENT])
+                margin[S_PRIME] = margin[S] if weighted else margin[FIRST_S_PRIME]
+                margin[D], margin[E], margin[D_PRIME] = margin[FIRST_D], zero, margin[FIRST_D_PRIME]
                 margin[BY_RATE] = margin[BY_ODDS] = margin[BY_SHAPE] = zero
             # Now and then a margin takes up the product's growth, so that it cannot overflow.
             others = maximum(term, 1.0) if i % 64 == 63 else spread(1.0)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.kernels.gamma_quadrature import MIN_VARIANCE
+from pymc_polyaeppli._core.kernels.gamma_density import MIN_VARIANCE
 from pymc_polyaeppli._core.kernels.no_cluster import BERNOULLI, BERNOULLI_INTEGRAL
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.moments import diagonal, outer
