@@ -1,5 +1,6 @@
 """PyMC models for tables, regressions and grouped data."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -91,7 +92,8 @@ def _observe(design: Design, values: Values, **options: Any) -> None:
     distribution = DISTRIBUTIONS[spec.family.name]
     for layer in reversed(law.layers):
         if isinstance(layer, Wrapper):
-            settings = {name: x for name, x in vars(layer).items() if name != "base"}
+            taken = inspect.signature(WRAPPERS[layer.name].dist).parameters
+            settings = {name: x for name, x in vars(layer).items() if name in taken}
             added = {x.name: values[x.name] for x in layer.adds}
             arguments = {"dist": distribution.dist(**arguments), **settings, **added}
             distribution = WRAPPERS[layer.name]

@@ -32,7 +32,7 @@ class MixedEvaluation(Evaluation):
 
     @cached_property
     def designs(self) -> tuple[Floats, Floats, Floats | None]:
-        return self.mixture.designs(self.nodes, self.values)
+        return self.mixture.designs(self.nodes.points, self.values)
 
     @property
     def size(self) -> int:

@@ -85,3 +85,14 @@ def helper(function: Callable[..., Any]) -> Any:
 def expanded(function: Callable[..., Any]) -> Any:
     """Paste a function's body into each kernel that calls it, so that it is compiled only there."""
     return numba.njit(function, inline="always")
+
+
+def call(compiled: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a kernel. Numba reports a Ctrl-C that arrives as it returns as a SystemError."""
+    try:
+        return compiled(*arguments)
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        raise (cause or error) from None

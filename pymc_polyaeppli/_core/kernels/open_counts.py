@@ -6,12 +6,13 @@ a tiny tail keeps its digits. The cost is quadratic in the counts, and under 1e-
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.kernels.jit import floats, helper, ints, kernel
+from pymc_polyaeppli._core.kernels.jit import expanded, floats, helper, ints, kernel
 from pymc_polyaeppli._core.kernels.no_cluster import negbin_log_none, weighted_log_none
 from pymc_polyaeppli._core.kernels.rows import at
 from pymc_polyaeppli._core.kernels.series import MAX_RATE, MAX_VARIANCE
@@ -102,21 +103,29 @@ def _margin(
             factors[i, D_RHO, r] += clusters[VALUE, z] * events[1, j]
 
 
-@kernel(numba.boolean, ints(2), floats(2), floats(1), floats(2), floats(2))
-def open_kernel(
-    weighted: bool, counts: Ints, lam: Floats, lam_shared: Floats, rho: Floats, variance: Floats
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Return each row's log-probability and four gradients, under MPA, WMPA or NegBinMPA."""
-    n_rows, k = counts.shape
-    logp, d_shared = np.full(n_rows, -np.inf), np.zeros(n_rows)
-    d_lam, d_rho, d_variance = np.zeros((n_rows, k)), np.zeros((n_rows, k)), np.zeros((n_rows, k))
-    most = 0
-    for j in range(n_rows):
+@expanded
+def open_arrays(counts: Ints, n_rows: int) -> tuple[Any, Any]:
+    """Return room for the results of so many rows, and tables that hold any of these counts."""
+    k, most = counts.shape[1], 0
+    for j in range(counts.shape[0]):
         for i in range(k):
             most = max(most, counts[j, i] - AT_LEAST if counts[j, i] <= LAST_CODE else counts[j, i])
-    clusters, events = np.empty((3, most + 2)), np.empty((3, most + 2))
-    factors, others = np.empty((k, 4, most + 2)), np.empty(k)
-    for j in range(numba.uint64(n_rows)):
+    by_margin = np.empty((3, n_rows, k))
+    results = np.empty(n_rows), by_margin[0], np.empty(n_rows), by_margin[1], by_margin[2]
+    sums = np.empty((2, 3, most + 2))
+    return results, (sums[0], sums[1], np.empty((k, 4, most + 2)), np.empty(k))
+
+
+@helper
+def score_open_rows(weighted: bool, inputs: Any, results: Any, tables: Any) -> None:
+    counts, lam, lam_shared, rho, variance = inputs
+    logp, d_lam, d_shared, d_rho, d_variance = results
+    clusters, events, factors, others = tables
+    k, most = counts.shape[1], clusters.shape[1] - 2
+    for j in range(numba.uint64(counts.shape[0])):
+        logp[j], d_shared[j] = -np.inf, 0.0
+        for i in range(k):
+            d_lam[j, i] = d_rho[j, i] = d_variance[j, i] = 0.0
         shared = lam_shared[at(j, lam_shared.size)]
         possible, least_exact, most_open = 0.0 <= shared <= MAX_RATE, most + 1, 0
         for i in range(k):
@@ -127,9 +136,8 @@ def open_kernel(
         # With no exact count, all r from the largest open one on are taken together.
         all_open = least_exact > most
         last = most_open if all_open else least_exact
-        last = (
-            min(last, 1) if shared == 0.0 else last
-        )  # Later terms then add nothing, even to scores.
+        if shared == 0.0:  # Later terms then add nothing, even to scores.
+            last = min(last, 1)
         for i in range(k):
             if counts[j, i] == MISSING:
                 continue
@@ -168,4 +176,13 @@ def open_kernel(
             d_lam[j, i] *= inverse
             d_rho[j, i] *= inverse
             d_variance[j, i] *= inverse
-    return logp, d_lam, d_shared, d_rho, d_variance
+
+
+@kernel(numba.boolean, ints(2), floats(2), floats(1), floats(2), floats(2))
+def open_kernel(
+    weighted: bool, counts: Ints, lam: Floats, lam_shared: Floats, rho: Floats, variance: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Return each row's log-probability and four gradients, under MPA, WMPA or NegBinMPA."""
+    results, tables = open_arrays(counts, counts.shape[0])
+    score_open_rows(weighted, (counts, lam, lam_shared, rho, variance), results, tables)
+    return results

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.kernels.open_counts import open_kernel
 from pymc_polyaeppli._core.kernels.rows import series_kernel
 from pymc_polyaeppli._core.laws.clusters import ClusterLaw, draw_events, event_cov, event_mean
@@ -125,14 +126,7 @@ class Family(Law):
 
     def _run(self, kernel: Any, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         names = [x.name for x in self.parameters]
-        try:
-            logp, *gradients = kernel(counts, *[inputs[name] for name in names])
-        except SystemError as error:
-            # Numba reports a Ctrl-C that arrives while it hands back its arrays as a SystemError.
-            cause: BaseException | None = error
-            while isinstance(cause, SystemError):
-                cause = cause.__cause__
-            raise (cause or error) from None
+        logp, *gradients = call(kernel, counts, *[inputs[name] for name in names])
         return logp, dict(zip(names, gradients, strict=False))
 
     def _some_scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:

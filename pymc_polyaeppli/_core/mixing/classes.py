@@ -4,8 +4,15 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.links import LOG
-from pymc_polyaeppli._core.mixing.mixture import Mixture, Nodes, Units, mix_components
+from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
+from pymc_polyaeppli._core.mixing.mixture import (
+    CHUNK,
+    Mixture,
+    Nodes,
+    Posterior,
+    Units,
+    mix_components,
+)
 from pymc_polyaeppli._core.moments import mixture_cov
 from pymc_polyaeppli._core.parameters import Parameter, Parameters, probability, scale_rates
 
@@ -29,14 +36,34 @@ class Classes(Mixture):
     def typical_nodes(self, inputs: Arrays, accuracy: float = 1.0) -> float:
         return inputs["weights"].shape[1]
 
-    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
+    def posterior(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float) -> Posterior:
+        nodes = self.nodes(counts, inputs, units)
+        edges = inputs["weights"].shape[1] * np.arange(len(units) + 1)
+        return Posterior(nodes.logp, edges, nodes.points, nodes.log_weight + nodes.log_given)
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        parts, step = [], 4 * CHUNK / self.typical_nodes(inputs)
+        for _, rows, units in Units.of_one_row(len(counts)).chunks(step):
+            some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
+            nodes = self.nodes(counts[rows], some, units)
+            # The score is the posterior mean of the base law's score.
+            by_node = scale_rates(nodes.scores, nodes.multipliers)
+            scores = {name: nodes.average(values) for name, values in by_node.items()}
+            parts.append((nodes.logp, scores | self._own_scores(nodes, some)))
+        logps, by_part = zip(*parts, strict=True)
+        return np.hstack(logps), {x: np.concatenate([s[x] for s in by_part]) for x in by_part[0]}
+
+    def coefficients(self, inputs: Arrays) -> Floats:
+        return np.maximum(LOG.apply(inputs["multipliers"][0]), -LARGEST_LOG)
+
+    def _own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
         shape = nodes.n_units, inputs["weights"].shape[1]
         by_multiplier = nodes.posterior[:, None] * nodes.rate_scores(inputs)
         by_weight = nodes.ratio_to_unit(nodes.log_given).reshape(shape) - 1
         return {"weights": by_weight, "multipliers": by_multiplier.reshape(*shape, -1)}
 
-    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, None]:
-        indicators = np.eye(inputs["weights"].shape[1])[nodes.points]
+    def designs(self, points: Ints, inputs: Arrays) -> tuple[Floats, Floats, None]:
+        indicators = np.eye(inputs["weights"].shape[1])[points]
         return indicators, indicators, None
 
     def _by_class(self, parameters: Parameters) -> tuple[Floats, Parameters]:

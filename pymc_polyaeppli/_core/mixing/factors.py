@@ -3,12 +3,11 @@
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.kernels.lattice import MAX_LOADING
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
-from pymc_polyaeppli._core.mixing.mixture import Nodes
 from pymc_polyaeppli._core.parameters import Parameter, Parameters
 
 MAX_FACTORS = 3
-MAX_LOADING = 5.0  # One standard deviation then multiplies a rate by 150, and nodes grow many.
 FACTOR_FAMILIES = ("mpa", "nb_mpa")
 
 LOADINGS = Parameter(
@@ -28,18 +27,14 @@ class Factors(LatticeMixture):
     def loadings(inputs: Arrays) -> tuple[Floats, Floats]:
         return inputs["loadings"], -0.5 * (inputs["loadings"] ** 2).sum(axis=1)
 
-    def log_density(self, points: Floats, loadings: Floats) -> tuple[Floats, Floats]:
-        squares = np.einsum("nd,nd->n", points, points)
-        return -0.5 * (squares + points.shape[1] * np.log(2 * np.pi)), -points
+    def designs(self, points: Floats, inputs: Arrays) -> tuple[Floats, Floats, None]:
+        design = np.ones((points.shape[1] + 1, len(points)))
+        design[:-1] = points.T
+        return design.T, np.empty((len(points), 0)), None
 
-    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
-        by_log_rate = nodes.rate_scores(inputs) * nodes.multipliers
-        moved = nodes.average(nodes.points[:, :, None] * by_log_rate[:, None])
-        return {"loadings": moved - inputs["loadings"] * nodes.average(by_log_rate)[:, None]}
-
-    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, None]:
-        n = len(nodes.points)
-        return np.column_stack([nodes.points, np.ones(n)]), np.empty((n, 0)), None
+    def coefficients(self, inputs: Arrays) -> Floats:
+        loadings, offsets = self.loadings(inputs)
+        return np.vstack([loadings[0], offsets])
 
     def multiplier_cov(self, parameters: Parameters) -> Floats:
         return np.expm1(parameters["loadings"].swapaxes(-1, -2) @ parameters["loadings"])

@@ -9,14 +9,12 @@ import numpy as np
 from scipy import special
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.kernels.gamma_density import MIN_VARIANCE
 from pymc_polyaeppli._core.laws.clusters import draw_multiplier
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
-from pymc_polyaeppli._core.mixing.mixture import Nodes
 from pymc_polyaeppli._core.parameters import Parameters, gamma_shape
 
 ALPHA = gamma_shape("alpha")
-
-LEAST_SD = 1e-5  # The score in the variance is that in σ over 2σ.
 
 
 def _remainder(t: Floats, order: int) -> Floats:
@@ -54,30 +52,22 @@ def _log_density(u: Floats, sd: Floats, order: int) -> Floats:
 class GammaMultiplier(LatticeMixture):
     """Its working scale is σ."""
 
-    name, adds = "gamma_multiplier", (ALPHA,)
+    name, adds, is_gamma = "gamma_multiplier", (ALPHA,), True
 
     def depth(self, d: int, accuracy: float) -> float:
         return super().depth(d, 1.5 * accuracy)
 
     def loadings(self, inputs: Arrays) -> tuple[Floats, Floats]:
-        sd = np.maximum(np.sqrt(inputs["alpha"]), LEAST_SD)[:, None]
+        sd = np.sqrt(np.maximum(inputs["alpha"], MIN_VARIANCE))[:, None]
         width = inputs["lam"].shape[1] + 1
         return np.repeat(sd, width, axis=1)[:, None], np.zeros((1, width))
 
-    def log_density(self, points: Floats, loadings: Floats) -> tuple[Floats, Floats]:
-        u, sd = points[:, 0], loadings[:, 0, 0]
-        slope = -u * special.exprel(np.minimum(sd * u, 300))
-        return _log_density(u, sd, 0) - 0.5 * np.log(2 * np.pi), slope[:, None]
+    def designs(self, points: Floats, inputs: Arrays) -> tuple[Floats, Floats, Floats]:
+        u, sd = points[:, 0], self.loadings(inputs)[0][:, 0, 0]
+        return points, _log_density(u, sd, 1)[:, None], _log_density(u, sd, 2)
 
-    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
-        u, sd = nodes.points[:, 0], self.loadings(inputs)[0][:, 0, 0]
-        by_log_rate = (nodes.rate_scores(inputs) * nodes.multipliers).sum(axis=1)
-        by_sd = u * by_log_rate + _log_density(u, sd[nodes.unit % len(sd)], 1)
-        return {"alpha": nodes.average(by_sd) / (2 * sd)}
-
-    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats]:
-        u, sd = nodes.points[:, 0], self.loadings(inputs)[0][:, 0, 0]
-        return nodes.points, _log_density(u, sd, 1)[:, None], _log_density(u, sd, 2)
+    def coefficients(self, inputs: Arrays) -> Floats:
+        return self.loadings(inputs)[0][0]
 
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         multiplier = draw_multiplier(np, rng, parameters["alpha"])

@@ -60,7 +60,7 @@ class History:
                 raise ValueError("Some rows have probability zero under this fit.")
             state = nodes.points
             if state.ndim == 1:
-                state = self.law.designs(nodes, self.inputs)[0]
+                state = self.law.designs(state, self.inputs)[0]
             mean = nodes.average(nodes.multipliers)
             relative = nodes.multipliers / np.where(mean > 0, mean, 1)[nodes.unit]
             results.append((nodes.average(state), mean, nodes.average(outer(relative - 1))))

@@ -6,11 +6,11 @@ A mixing law gives the nodes m_q and their weights. `Nodes` does the sum.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -57,6 +57,10 @@ class Units:
         shifts = np.repeat(self.edges[units] - (sizes.cumsum() - sizes), sizes)
         return np.arange(len(shifts)) + shifts, np.repeat(positions, sizes)
 
+    def take(self, units: Ints) -> tuple[Ints, Self]:
+        """Return the rows of some units, and those units among just those rows."""
+        return self.rows_of(units)[0], type(self)(np.append(0, self.sizes[units].cumsum()))
+
     def chunks(self, n_rows: float) -> Iterator[tuple[slice, slice, Self]]:
         """Yield runs of whole units of about so many rows: their numbers, rows and own `Units`."""
         marks = np.searchsorted(self.edges, np.arange(0, self.edges[-1], max(n_rows, 1)))
@@ -69,6 +73,15 @@ class Units:
 def summing_matrix(groups: Ints, n_groups: int, weights: Floats) -> Any:
     """Return the sparse matrix that adds up weighted entries by their group."""
     return csr_array((weights, groups, np.arange(len(groups) + 1)), (len(groups), n_groups)).T
+
+
+class Posterior(NamedTuple):
+    """Some units' log-probabilities, and their nodes in order."""
+
+    logp: Floats
+    edges: Ints
+    points: Any
+    log_joint: Floats
 
 
 @dataclass(frozen=True)
@@ -107,20 +120,6 @@ class Nodes:
         logp, scores = base.scores(counts.take(row, axis=0), scaled)
         given = logp if units.single else np.bincount(node, logp, len(unit))
         return cls(len(units), unit, points, multipliers, log_weight, given, row, node, scores)
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        def joined(name: str) -> Any:
-            return np.concatenate([getattr(part, name) for part in parts])
-
-        firsts = np.cumsum([0, *(len(part.unit) for part in parts)])
-        names = ("unit", "points", "multipliers", "log_weight", "log_given", "row")
-        return cls(
-            parts[0].n_units,
-            **{name: joined(name) for name in names},
-            node=np.concatenate([x.node + first for x, first in zip(parts, firsts, strict=False)]),
-            scores={key: np.concatenate([x.scores[key] for x in parts]) for key in parts[0].scores},
-        )
 
     @cached_property
     def logp(self) -> Floats:
@@ -191,30 +190,22 @@ class Mixture(Wrapper):
         """Return roughly how many nodes a unit has."""
 
     @abstractmethod
-    def own_scores(self, nodes: Nodes, inputs: Arrays) -> Arrays:
-        """Return each unit's scores in the parameters that this law adds."""
+    def posterior(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float) -> Posterior:
+        """Return the same nodes, without the base law's scores at each."""
+
+    def error(self, inputs: Arrays, accuracy: float) -> float:
+        """Return roughly the relative error of a unit's probability."""
+        return 1e-13
 
     @abstractmethod
-    def designs(self, nodes: Nodes, inputs: Arrays) -> tuple[Floats, Floats, Floats | None]:
+    def coefficients(self, inputs: Arrays) -> Floats: ...
+
+    @abstractmethod
+    def designs(self, points: Any, inputs: Arrays) -> tuple[Floats, Floats, Floats | None]:
         """Return the design, and two derivatives of the nodes' log weights in the weighting.
 
         The second is None if they are linear in it. Otherwise it has one entry.
         """
-
-    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        parts = []
-        for _, rows, units in Units.of_one_row(len(counts)).chunks(
-            4 * CHUNK / self.typical_nodes(inputs)
-        ):
-            some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
-            nodes = self.nodes(counts[rows], some, units)
-            # The score is the posterior mean of the base law's score.
-            by_node = scale_rates(nodes.scores, nodes.multipliers)
-            scores = {name: nodes.average(values) for name, values in by_node.items()}
-            parts.append((nodes.logp, scores | self.own_scores(nodes, some)))
-        logps, scores_by_part = zip(*parts, strict=True)
-        names = scores_by_part[0]
-        return np.hstack(logps), {x: np.concatenate([s[x] for s in scores_by_part]) for x in names}
 
     @abstractmethod
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
