@@ -1,11 +1,12 @@
 """A sample's rows in chunks of whole units, as the events whose probabilities are wanted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Units
@@ -22,22 +23,31 @@ class Chunk:
     weights: Floats
     """By unit."""
     units: Units
-    numbers: slice
+    numbers: Any
     """Which of the sample's units these are."""
     matrices: list[Matrix]
     log_exposure: Floats | None
+    is_compiled: bool
+    """Whether the compiled curvature takes these events."""
 
     @property
     def of_condition(self) -> "Chunk | None":
         given = self.condition
-        return None if given is None else replace(self, counts=given, condition=None)
+        if given is None:
+            return None
+        return replace(self, counts=given, condition=None, is_compiled=False)
 
 
 class Chunks:
     """Cuts a sample into chunks of about so many rows, and keeps them."""
 
     def __init__(
-        self, spec: Specification, sample: Sample, weights: Floats, matrices: list[Matrix]
+        self,
+        spec: Specification,
+        sample: Sample,
+        weights: Floats,
+        matrices: list[Matrix],
+        is_compiled: Callable[[Ints], Flags] | None,
     ) -> None:
         self.sample, self.weights, self.matrices = sample, weights, matrices
         self.events, self.condition = sample.counts, None
@@ -45,30 +55,43 @@ class Chunks:
             self.events, condition = recording.events(self.events)
             if condition is not None:
                 self.condition = np.broadcast_to(condition, self.events.shape)
-        self._by_size: dict[int, list[Chunk]] = {}
+        self.compiled = np.zeros(len(weights), dtype=bool)
+        if is_compiled is not None:
+            self.compiled = np.logical_and.reduceat(
+                is_compiled(self.events), sample.units.edges[:-1]
+            )
+        self._by_size: dict[tuple[int, bool], list[Chunk]] = {}
 
-    def _split(self, n_rows: int) -> Iterator[Chunk]:
-        sample, x = self.sample, self.sample.covariates
+    def _chunk(self, numbers: Any, rows: Any, units: Units, is_compiled: bool) -> Chunk:
+        x = self.sample.covariates
 
-        def at_risk(codes: Ints, rows: slice) -> Ints:
+        def at_risk(codes: Ints) -> Ints:
             if x is None or x.at_risk is None:
                 return np.ascontiguousarray(codes[rows])
             return np.where(x.at_risk[rows], codes[rows], MISSING)
 
-        whole = [(slice(None), slice(None), sample.units)]
-        parts = whole if len(self.events) <= n_rows else sample.units.chunks(n_rows)
-        for numbers, rows, units in parts:
-            yield Chunk(
-                at_risk(self.events, rows),
-                None if self.condition is None else at_risk(self.condition, rows),
-                self.weights[numbers],
-                units,
-                numbers,
-                [matrix[rows] for matrix in self.matrices],
-                None if x is None else x.log_exposure[rows],
-            )
+        return Chunk(
+            at_risk(self.events),
+            None if self.condition is None else at_risk(self.condition),
+            self.weights[numbers],
+            units,
+            numbers,
+            [matrix[rows] for matrix in self.matrices],
+            None if x is None else x.log_exposure[rows],
+            is_compiled,
+        )
 
-    def of_size(self, n_rows: int) -> list[Chunk]:
-        if n_rows not in self._by_size:
-            self._by_size[n_rows] = list(self._split(n_rows))
-        return self._by_size[n_rows]
+    def _split(self, n_rows: int, is_compiled: bool) -> Iterator[Chunk]:
+        units, chosen = self.sample.units, np.flatnonzero(self.compiled == is_compiled)
+        if len(chosen) == len(units):  # Slices copy nothing.
+            for part in units.chunks(n_rows):
+                yield self._chunk(*part, is_compiled)
+        elif len(chosen):
+            their_rows, theirs = units.take(chosen)
+            for numbers, rows, some in theirs.chunks(n_rows):
+                yield self._chunk(chosen[numbers], their_rows[rows], some, is_compiled)
+
+    def of_size(self, n_rows: int, is_compiled: bool) -> list[Chunk]:
+        if (n_rows, is_compiled) not in self._by_size:
+            self._by_size[n_rows, is_compiled] = list(self._split(n_rows, is_compiled))
+        return self._by_size[n_rows, is_compiled]

@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, Parameters
 from pymc_polyaeppli._core.threads import map_in_order
 from pymc_polyaeppli.fitting._chunks import Chunk, Chunks
+from pymc_polyaeppli.fitting._compiled import CompiledEvaluation, compiled_rows
 from pymc_polyaeppli.fitting._curvature import Conditional, Differences, Evaluation
 from pymc_polyaeppli.fitting._inputs import Inputs
 from pymc_polyaeppli.fitting._latent import Latent
@@ -28,6 +29,7 @@ from pymc_polyaeppli.optimize._newton import Objective
 ROWS = 2**13  # Rows whose derivatives are held at one time.
 EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
 MOVED = 2**22  # The most inputs in all of a chunk's passes together.
+SCORES = 2**21  # The most entries in the scores of a compiled chunk's nodes.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 
 DECISIVE = 5.0
@@ -59,6 +61,8 @@ class Likelihood(Objective):
         if spec.shared and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
             is_fixed = self.layout.held[self.layout.positions_of(LAM_SHARED)].any()
             self.layout = Layout(spec := replace(spec, shared_vanishes=not is_fixed))
+        if isinstance(self.mixture, LatticeMixture):
+            self.mixture = replace(self.mixture, has_shared=spec.shared)
         self.spec, self.accuracy = spec, 1.0
         self.row_law = spec.row_law() if self.mixture is None else self.mixture.base
         self.inputs = Inputs(self.layout, self.row_law, sample.covariates)
@@ -80,7 +84,9 @@ class Likelihood(Objective):
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
         self.scale = float(sample.frequencies.sum() / sample.row_weights.sum())
         self.row_weights = sample.row_weights * self.scale
-        self.chunks = Chunks(self.spec, sample, sample.by_unit(self.row_weights), self.matrices)
+        compiled = partial(compiled_rows, self.inputs, self.row_law) if self.mixture else None
+        weights = sample.by_unit(self.row_weights)
+        self.chunks = Chunks(self.spec, sample, weights, self.matrices, compiled)
         self._mean_total = np.maximum(sample.counts, 0).sum() / len(sample.counts)
         self.release()
 
@@ -122,23 +128,30 @@ class Likelihood(Objective):
     def n_params(self) -> int:
         return int((self.lower < self.upper).sum() - self.latent.n_constraints)
 
-    def _chunk_size(self, of_mixing: Arrays) -> int:
+    def _chunks(self, of_mixing: Arrays) -> list[Chunk]:
         in_memory = MOVED / (1 + len(self.differences) * self.inputs.width)
         if self.mixture is None:
             for_a_thread = EVENTS / (1 + self._mean_total * self.row_law.family.cost)
-            return int(min(ROWS * (1 + len(self.lower) // WIDE), for_a_thread + 1, in_memory + 1))
-        inputs = of_mixing | {"lam": np.empty((1, self.spec.k))}
-        rows = min(PAIRS, in_memory) / self.mixture.typical_nodes(inputs, self.accuracy)
-        return 2 ** int(np.log2(rows)) if rows >= 1 else 1
+            rows = min(ROWS * (1 + len(self.lower) // WIDE), for_a_thread + 1, in_memory + 1)
+            return self.chunks.of_size(int(rows), False)
+        inputs, chunks = of_mixing | {"lam": np.empty((1, self.spec.k))}, []
+        nodes = self.mixture.typical_nodes(inputs, self.accuracy)
+        for pairs, is_compiled in (
+            (min(PAIRS, in_memory), False),
+            (SCORES / len(self.lower), True),
+        ):
+            chunks += self.chunks.of_size(2 ** int(np.log2(max(pairs / nodes, 1))), is_compiled)
+        return chunks
 
     def _evaluate(self, theta: Floats, of_mixing: Arrays, chunk: Chunk) -> Any:
         values = self.inputs.at(theta, chunk.matrices, chunk.log_exposure) | of_mixing
 
-        def evaluate(events: Chunk) -> Evaluation:
+        def evaluate(events: Chunk) -> Any:
             arguments = self.inputs, self.row_law, events, theta, values
             if self.mixture is None:
                 return Evaluation(*arguments)
-            return MixedEvaluation(*arguments, self.mixture, self.accuracy)
+            kind = CompiledEvaluation if events.is_compiled else MixedEvaluation
+            return kind(*arguments, self.mixture, self.accuracy)
 
         if (given := chunk.of_condition) is None:
             return evaluate(chunk)
@@ -150,7 +163,7 @@ class Likelihood(Objective):
         of_mixing, penalty = self.latent.inputs(theta)
         if not np.isfinite(penalty):
             return -np.inf
-        total, kept, chunks = -penalty, [], self.chunks.of_size(self._chunk_size(of_mixing))
+        total, kept, chunks = -penalty, [], self._chunks(of_mixing)
         for evaluation in map_in_order(partial(self._evaluate, theta, of_mixing), chunks):
             if evaluation.logp.min() == -np.inf:
                 return -np.inf
@@ -165,7 +178,7 @@ class Likelihood(Objective):
         if self._latest.evaluations and self._latest.theta == theta.tobytes():
             return map_in_order(function, self._latest.evaluations)
         of_mixing = self.latent.inputs(theta)[0]
-        chunks = self.chunks.of_size(self._chunk_size(of_mixing))
+        chunks = self._chunks(of_mixing)
         return map_in_order(lambda x: function(self._evaluate(theta, of_mixing, x)), chunks)
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
