@@ -24,15 +24,21 @@ EXP = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 
 
 @helper
+def _polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+    """Take an even number of coefficients, highest first, in two chains that run side by side."""
+    square, odd, even = x * x, coefficients[0] + 0.0 * x, coefficients[1] + 0.0 * x
+    for j in range(2, len(coefficients), 2):
+        odd, even = odd * square + coefficients[j], even * square + coefficients[j + 1]
+    return odd * x + even
+
+
+@helper
 def log(x: Lanes) -> Lanes:
     """Return the logarithm of a positive, normal float."""
     exponent = from_exponent_field(x * math.sqrt(2.0)) - BIASED
     mantissa = x * to_exponent_field(BIASED - exponent)
     z = (mantissa - 1.0) / (mantissa + 1.0)
-    square, series = z * z, 0.0 * z
-    for j in range(len(ATANH)):
-        series = series * square + ATANH[j]
-    return exponent * LOG_2 + z * (2.0 + square * series)
+    return exponent * LOG_2 + z * (2.0 + z * z * _polynomial(ATANH, z * z))
 
 
 @helper
@@ -47,10 +53,7 @@ def exp(x: Lanes) -> Lanes:
     x = maximum(x, -709.0)
     biased = x * (1 / LOG_2) + BIASED  # The sum is rounded to a whole number.
     rest = x - (biased - BIASED) * LOG_2_HEAD - (biased - BIASED) * LOG_2_TAIL
-    series = 0.0 * x
-    for j in range(len(EXP)):
-        series = series * rest + EXP[j]
-    return series * to_exponent_field(biased)
+    return _polynomial(EXP, rest) * to_exponent_field(biased)
 
 
 @helper

@@ -8,7 +8,7 @@ from numba import uint64
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.kernels import gamma_sum as by_row
-from pymc_polyaeppli._core.kernels.elementary import added, exp, log1p
+from pymc_polyaeppli._core.kernels.elementary import added, exp, log, log1p
 from pymc_polyaeppli._core.kernels.gamma_density import (
     MIN_VARIANCE,
     exp_remainder,
@@ -28,7 +28,7 @@ from pymc_polyaeppli._core.kernels.lanes import (
     where,
     with_lane,
 )
-from pymc_polyaeppli._core.kernels.margin import ODDS, start_series
+from pymc_polyaeppli._core.kernels.margin import ODDS, polynomial, prepare, start_series
 from pymc_polyaeppli._core.kernels.series import (
     BY_ODDS,
     BY_RATE,
@@ -40,7 +40,9 @@ from pymc_polyaeppli._core.kernels.series import (
     sum_series,
 )
 
-NEGLIGIBLE = 30.0  # Nodes this far below the peak, in logs, weigh under 1e-13 of it.
+NEGLIGIBLE = (
+    22.0  # The nodes beyond one this far below the peak, in logs, weigh under 1e-11 of all.
+)
 
 RATE_SUM, ODDS_SUM = SPARE, SPARE + 1  # Further vectors of a margin: its weighted scores.
 
@@ -51,8 +53,26 @@ def _scaled(rate: float, g: Lanes) -> Lanes:
 
 
 @helper
+def _with_no_shared_cluster(row: Floats, size: int, last: int, g: Lanes, work: Any) -> Any:
+    """The series is then a product. Its slope in the shared rate is that of the margins' slopes."""
+    (block, tables), zero = work, spread(0.0)
+    value, by_shared, clusters = zero, spread(1.0 if last > 0 else 0.0), zero
+    for i in range(size):
+        margin, x = vectors_at(block, i * LINE), _scaled(row[by_row.RATE, i], g)
+        factor, logs, own, by_odds, _ = polynomial(
+            tables, uint64(i), int(row[by_row.COUNT, i]), x, False
+        )
+        margin[BY_RATE], margin[BY_ODDS] = own / maximum(x, MIN_RATE), by_odds
+        value, clusters = value + where(x > 0.0, logs + log(factor), -np.inf), clusters + own
+        by_shared = minimum(by_shared * margin[BY_RATE], 1e300)
+    return value, spread(1.0), by_shared, clusters
+
+
+@helper
 def _at_nodes(row: Floats, size: int, last: int, g: Lanes, work: Any) -> tuple[Lanes, ...]:
     """Return what `sum_series` does at multipliers g, and the expected number of clusters there."""
+    if last == 0 or row[by_row.RATE, size] == 0.0:
+        return _with_no_shared_cluster(row, size, last, g, work)
     (block, tables), skipped = work, spread(0.0)
     for i in range(size):
         n, x = int(row[by_row.COUNT, i]), _scaled(row[by_row.RATE, i], g)
@@ -107,7 +127,9 @@ def quadrature(
     """
     phi, zero, (block, tables) = maximum(variance, MIN_VARIANCE), spread(0.0), work
     for i in range(size):
-        margin, tables[i, ODDS] = vectors_at(block, i * LINE), row[by_row.ODDS, i]
+        margin, odds = vectors_at(block, i * LINE), row[by_row.ODDS, i]
+        prepare(tables, i, odds / (1.0 + odds), 0.0)
+        tables[i, ODDS] = odds  # The way through rho loses digits.
         margin[RATE_SUM] = margin[ODDS_SUM] = zero
     lowest, highest, step = _bound_modes(row, size, last, total, total_rate, phi, work)
     alpha, peak, offsets = 1.0 / phi, -1e300, zero

@@ -58,7 +58,7 @@ MAX_LOADING = 5.0  # One standard deviation then multiplies a rate by 150, and n
 NUDGE = 0.02  # The step of the differences that give the curvature.
 LONGEST_STEP = 2.0  # Of the search for the mode, in any log rate.
 MAX_ITERATIONS = 100  # A mode that is farther off than this is of a hopelessly improbable unit.
-NEAR = 0.05  # The search for the mode ends when a step promises half this gain.
+NEAR = 0.5  # The search for the mode ends when a step promises half this gain.
 
 # By the number of dimensions and the axis: a tile's side, and the side of the grid of tiles.
 TILE = np.array([[0, 0, 0], [8, 1, 1], [4, 2, 1], [2, 2, 2]])
