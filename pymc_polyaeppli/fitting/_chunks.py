@@ -14,6 +14,12 @@ from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 
 
+def separate_rows(events: Ints, has_shared: bool) -> Flags:
+    """Return the rows of exact counts that cannot have had a shared cluster."""
+    is_exact = ((events >= 0) | (events == MISSING)).all(axis=1)
+    return is_exact & ((events == 0).any(axis=1) | (not has_shared))
+
+
 @dataclass(frozen=True)
 class Chunk:
     counts: Ints
@@ -27,15 +33,15 @@ class Chunk:
     """Which of the sample's units these are."""
     matrices: list[Matrix]
     log_exposure: Floats | None
-    is_compiled: bool
-    """Whether the compiled curvature takes these events."""
+    is_separate: bool
+    """Whether these events are of `separate_rows`, and were set apart for a quicker curvature."""
 
     @property
     def of_condition(self) -> "Chunk | None":
         given = self.condition
         if given is None:
             return None
-        return replace(self, counts=given, condition=None, is_compiled=False)
+        return replace(self, counts=given, condition=None, is_separate=False)
 
 
 class Chunks:
@@ -47,7 +53,7 @@ class Chunks:
         sample: Sample,
         weights: Floats,
         matrices: list[Matrix],
-        is_compiled: Callable[[Ints], Flags] | None,
+        is_separate: Callable[[Ints], Flags] | None,
     ) -> None:
         self.sample, self.weights, self.matrices = sample, weights, matrices
         self.events, self.condition = sample.counts, None
@@ -55,14 +61,14 @@ class Chunks:
             self.events, condition = recording.events(self.events)
             if condition is not None:
                 self.condition = np.broadcast_to(condition, self.events.shape)
-        self.compiled = np.zeros(len(weights), dtype=bool)
-        if is_compiled is not None:
-            self.compiled = np.logical_and.reduceat(
-                is_compiled(self.events), sample.units.edges[:-1]
+        self.separate = np.zeros(len(weights), dtype=bool)
+        if is_separate is not None:
+            self.separate = np.logical_and.reduceat(
+                is_separate(self.events), sample.units.edges[:-1]
             )
         self._by_size: dict[tuple[int, bool], list[Chunk]] = {}
 
-    def _chunk(self, numbers: Any, rows: Any, units: Units, is_compiled: bool) -> Chunk:
+    def _chunk(self, numbers: Any, rows: Any, units: Units, is_separate: bool) -> Chunk:
         x = self.sample.covariates
 
         def at_risk(codes: Ints) -> Ints:
@@ -78,20 +84,20 @@ class Chunks:
             numbers,
             [matrix[rows] for matrix in self.matrices],
             None if x is None else x.log_exposure[rows],
-            is_compiled,
+            is_separate,
         )
 
-    def _split(self, n_rows: int, is_compiled: bool) -> Iterator[Chunk]:
-        units, chosen = self.sample.units, np.flatnonzero(self.compiled == is_compiled)
+    def _split(self, n_rows: int, is_separate: bool) -> Iterator[Chunk]:
+        units, chosen = self.sample.units, np.flatnonzero(self.separate == is_separate)
         if len(chosen) == len(units):  # Slices copy nothing.
             for part in units.chunks(n_rows):
-                yield self._chunk(*part, is_compiled)
+                yield self._chunk(*part, is_separate)
         elif len(chosen):
             their_rows, theirs = units.take(chosen)
             for numbers, rows, some in theirs.chunks(n_rows):
-                yield self._chunk(chosen[numbers], their_rows[rows], some, is_compiled)
+                yield self._chunk(chosen[numbers], their_rows[rows], some, is_separate)
 
-    def of_size(self, n_rows: int, is_compiled: bool) -> list[Chunk]:
-        if (n_rows, is_compiled) not in self._by_size:
-            self._by_size[n_rows, is_compiled] = list(self._split(n_rows, is_compiled))
-        return self._by_size[n_rows, is_compiled]
+    def of_size(self, n_rows: int, is_separate: bool) -> list[Chunk]:
+        if (n_rows, is_separate) not in self._by_size:
+            self._by_size[n_rows, is_separate] = list(self._split(n_rows, is_separate))
+        return self._by_size[n_rows, is_separate]

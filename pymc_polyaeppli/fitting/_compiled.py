@@ -14,11 +14,10 @@ from pymc_polyaeppli._core.kernels.curvature import PAIRS, curvature_kernel
 from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import cross, is_sparse
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli.fitting._chunks import Chunk
+from pymc_polyaeppli.fitting._chunks import Chunk, separate_rows
 from pymc_polyaeppli.fitting._curvature import STEP, Differences
 from pymc_polyaeppli.fitting._inputs import Inputs
 
@@ -32,8 +31,7 @@ def compiled_rows(inputs: Inputs, law: Law, events: Ints) -> Flags:
     is_usual &= spec.has_formula and all(x.is_rate for x in inputs.regressed)
     if not is_usual or is_sparse(inputs.transform):
         return np.zeros(len(events), dtype=bool)
-    is_exact = ((events >= 0) | (events == MISSING)).all(axis=1)
-    return is_exact & ((events == 0).any(axis=1) | (not spec.shared))
+    return separate_rows(events, spec.shared)
 
 
 @dataclass

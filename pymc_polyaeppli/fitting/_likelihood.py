@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, Parameters
 from pymc_polyaeppli._core.threads import map_in_order
-from pymc_polyaeppli.fitting._chunks import Chunk, Chunks
+from pymc_polyaeppli.fitting._chunks import Chunk, Chunks, separate_rows
 from pymc_polyaeppli.fitting._compiled import CompiledEvaluation, compiled_rows
 from pymc_polyaeppli.fitting._curvature import Conditional, Differences, Evaluation
 from pymc_polyaeppli.fitting._inputs import Inputs
@@ -30,6 +30,7 @@ ROWS = 2**13  # Rows whose derivatives are held at one time.
 EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
 MOVED = 2**22  # The most inputs in all of a chunk's passes together.
 SCORES = 2**21  # The most entries in the scores of a compiled chunk's nodes.
+SPLIT = 2**15  # From so many rows times margins squared, separate rows are worth setting apart.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 
 DECISIVE = 5.0
@@ -70,23 +71,29 @@ class Likelihood(Objective):
         for x in self.layout.variables.values() if spec.shared_vanishes else ():
             if x.name.endswith("_shared"):
                 lower[x.present] = upper[x.present] = 0.0
+        self._tied = any(x.ties_margins for x in (*self.row_law.layers, *spec.recordings))
         self._hold(lower, upper)
         self._attach(sample)
 
     def _hold(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper = lower, upper
         self.latent = Latent(self.layout, lower == upper)
-        layers = (*self.row_law.layers, *self.spec.recordings)
-        independent = not (self.spec.shared or any(layer.ties_margins for layer in layers))
-        self.differences = Differences(self.inputs, lower, upper, independent)
+        self.differences = Differences(
+            self.inputs, lower, upper, not (self.spec.shared or self._tied)
+        )
+        self._for_separate_rows: Differences | None = None
 
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
         self.scale = float(sample.frequencies.sum() / sample.row_weights.sum())
         self.row_weights = sample.row_weights * self.scale
-        compiled = partial(compiled_rows, self.inputs, self.row_law) if self.mixture else None
+        apart: Any = None
+        if self.mixture is not None:
+            apart = partial(compiled_rows, self.inputs, self.row_law)
+        elif self.spec.shared and not self._tied and len(sample.counts) * self.spec.k**2 > SPLIT:
+            apart = partial(separate_rows, has_shared=True)
         weights = sample.by_unit(self.row_weights)
-        self.chunks = Chunks(self.spec, sample, weights, self.matrices, compiled)
+        self.chunks = Chunks(self.spec, sample, weights, self.matrices, apart)
         self._mean_total = np.maximum(sample.counts, 0).sum() / len(sample.counts)
         self.release()
 
@@ -133,14 +140,14 @@ class Likelihood(Objective):
         if self.mixture is None:
             for_a_thread = EVENTS / (1 + self._mean_total * self.row_law.family.cost)
             rows = min(ROWS * (1 + len(self.lower) // WIDE), for_a_thread + 1, in_memory + 1)
-            return self.chunks.of_size(int(rows), False)
+            return self.chunks.of_size(int(rows), False) + self.chunks.of_size(int(rows), True)
         inputs, chunks = of_mixing | {"lam": np.empty((1, self.spec.k))}, []
         nodes = self.mixture.typical_nodes(inputs, self.accuracy)
-        for pairs, is_compiled in (
+        for pairs, is_separate in (
             (min(PAIRS, in_memory), False),
             (SCORES / len(self.lower), True),
         ):
-            chunks += self.chunks.of_size(2 ** int(np.log2(max(pairs / nodes, 1))), is_compiled)
+            chunks += self.chunks.of_size(2 ** int(np.log2(max(pairs / nodes, 1))), is_separate)
         return chunks
 
     def _evaluate(self, theta: Floats, of_mixing: Arrays, chunk: Chunk) -> Any:
@@ -150,7 +157,7 @@ class Likelihood(Objective):
             arguments = self.inputs, self.row_law, events, theta, values
             if self.mixture is None:
                 return Evaluation(*arguments)
-            kind = CompiledEvaluation if events.is_compiled else MixedEvaluation
+            kind = CompiledEvaluation if events.is_separate else MixedEvaluation
             return kind(*arguments, self.mixture, self.accuracy)
 
         if (given := chunk.of_condition) is None:
@@ -182,7 +189,12 @@ class Likelihood(Objective):
         return map_in_order(lambda x: function(self._evaluate(theta, of_mixing, x)), chunks)
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        parts = self.of_each_chunk(theta, lambda x: x.derivatives(self.differences, step_scale))
+        if self._for_separate_rows is None and self.chunks.separate.any():
+            self._for_separate_rows = Differences(self.inputs, self.lower, self.upper, True)
+        passes = self.differences, self._for_separate_rows
+        parts = self.of_each_chunk(
+            theta, lambda x: x.derivatives(passes[x.chunk.is_separate], step_scale)
+        )
         gradient, hessian = next(parts)
         for more_gradient, more_hessian in parts:
             gradient += more_gradient
