@@ -1,4 +1,4 @@
-"""Ops that run NumPy code on every backend: the scores and the draws of wrapped laws."""
+"""Ops that run NumPy code on every backend: the draws of wrapped laws, and kernels off Numba."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,10 +17,11 @@ from pytensor.tensor.variable import TensorConstant
 
 from pymc_polyaeppli._core.laws.family import CANNOT_DRAW
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.limits import LAST_CODE, MISSING
 from pymc_polyaeppli._core.parameters import Parameters
 
 NARROW_MISSING = np.iinfo(np.int32).min
+LAST_NARROW_CODE = NARROW_MISSING + 2**20
 MAX_JAX_RATE = 1e5  # JAX draws Poisson counts in 32-bit floats, which blur larger ones.
 
 
@@ -55,7 +56,9 @@ def _on_numba(op: Callback, node: Apply, **kwargs: Any) -> Callable[..., Any]:
 def _widened(array: np.ndarray, dtype: str) -> np.ndarray:
     """Undo JAX's narrowing to 32 bits, in which MISSING becomes the least integer."""
     if array.dtype == np.int32 and dtype == "int64":
-        return np.where(array == NARROW_MISSING, MISSING, array.astype(dtype))
+        return np.where(
+            array <= LAST_NARROW_CODE, array.astype(dtype) - NARROW_MISSING + MISSING, array
+        )
     return array.astype(dtype, copy=False)
 
 
@@ -158,14 +161,15 @@ def _fix_lengths(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
 
 
 class _KeepMissing(GraphRewriter):
-    """In 32 bits JAX would cut a constant MISSING to 0, so give it the least 32-bit integer."""
+    """In 32 bits JAX would cut MISSING and the codes above it, so move them to its least ones."""
 
     def apply(self, fgraph: FunctionGraph) -> None:
         if config.floatX == "float64":  # Otherwise PyTensor runs JAX in 32 bits.
             return
         for x in [x for x in fgraph.variables if isinstance(x, TensorConstant)]:
-            if x.dtype == "int64" and (x.data == MISSING).any():
-                fgraph.replace(x, x.type.make_constant(np.maximum(x.data, NARROW_MISSING)))
+            if x.dtype == "int64" and (is_code := x.data <= LAST_CODE).any():
+                moved = np.where(is_code, x.data, MISSING) - MISSING + NARROW_MISSING
+                fgraph.replace(x, x.type.make_constant(np.where(is_code, moved, x.data)))
 
 
 # Late, when the samplers' inner graphs have been inlined.

@@ -1,10 +1,11 @@
-"""The op that gives rows' log-probabilities, and what each backend puts in its place."""
+"""The ops that give rows' log-probabilities, and what each backend puts in their place."""
 
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import Mode, optdb
@@ -16,8 +17,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_polyaeppli._core.kernels.jit import source_hash
+from pymc_polyaeppli._core.kernels.lattice import general_lattice_kernel, lattice_kernel
+from pymc_polyaeppli._core.kernels.open_counts import open_kernel
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli.distributions import _linking
 from pymc_polyaeppli.distributions._callback import Callback, register_on_jax
 from pymc_polyaeppli.distributions._graph import logp_graph
@@ -40,13 +44,13 @@ def known_value(variable: Variable) -> np.ndarray | None:
 
 
 class RowScores(Callback):
-    """Rows' log-probabilities under a law, and their gradients, from one pass of its `scores`.
+    """Rows' log-probabilities under a law, and their gradients, from one pass of a kernel.
 
     The inputs are those of `logp_graph`. The outputs are logp, then one gradient for each
     parameter, with an entry for every row even where the parameter has one for all.
     """
 
-    __props__ = ("law",)
+    __props__: tuple[str, ...] = ("law",)
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -60,6 +64,14 @@ class RowScores(Callback):
         pairs = zip(self.law.parameters, others, strict=True)
         each = (counts if x.axes == ("margin",) else (counts[0], *shape[1:]) for x, shape in pairs)
         return [counts[:1], *each]
+
+    @property
+    def kernel(self) -> Any:
+        raise NotImplementedError
+
+    def for_numba(self, call: Any) -> Callable[..., Any]:
+        """Return this op as a function to compile, given one that calls its kernel on a tuple."""
+        raise NotImplementedError
 
     def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
         _, counts, *values = arrays
@@ -92,7 +104,7 @@ class RowScores(Callback):
 
     def _graphs(self, inputs: Sequence[Variable]) -> tuple[dict[Any, Any], list[Variable]]:
         raise NotImplementedError(
-            f"The {self.law.name} distribution has first derivatives only. For standard errors, "
+            "Latent factors and open classes have first derivatives only. For standard errors, "
             "use pa.fit with method='map'."
         )
 
@@ -112,12 +124,24 @@ class RowScores(Callback):
 
 
 class LaguerreSeries(RowScores):
-    """The same for a family. Numba calls its kernel directly, and it also has a plain graph."""
+    """The same for a family. It also has a plain graph."""
 
     law: Family
 
     def run(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
         return self.law.kernel(*arrays[1:])
+
+    @property
+    def kernel(self) -> Any:
+        return self.law.kernel.func
+
+    def for_numba(self, call: Any) -> Callable[..., Any]:
+        options = self.law.kernel.args
+
+        def laguerre_series(_: Any, *arrays: Any) -> Any:
+            return call(options + arrays)
+
+        return laguerre_series
 
     def _graphs(self, inputs: Sequence[Variable]) -> tuple[dict[Any, Any], list[Variable]]:
         """Return the outputs as plain graphs of stand-ins, and what each of those stands for."""
@@ -132,6 +156,68 @@ class LaguerreSeries(RowScores):
     def as_graph(self, inputs: Sequence[Variable]) -> list[Variable]:
         stand_ins, graphs = self._graphs(inputs)
         return graph_replace(graphs, stand_ins)
+
+
+class OpenSeries(RowScores):
+    """The same for a family's rows with an open count. Other rows must be all MISSING."""
+
+    law: Family
+
+    @property
+    def kernel(self) -> Any:
+        return open_kernel()
+
+    def for_numba(self, call: Any) -> Callable[..., Any]:
+        weighted = bool(self.law.clusters.weighted)
+
+        def with_shape(_: Any, counts: Any, lam: Any, shared: Any, rho: Any, variance: Any) -> Any:
+            return call((weighted, counts, lam, shared, rho, variance))
+
+        def without(_: Any, counts: Any, lam: Any, shared: Any, rho: Any) -> Any:
+            return call((weighted, counts, lam, shared, rho, np.zeros((1, counts.shape[1]))))[:4]
+
+        return without if self.law.shape is None else with_shape
+
+
+class LatticeSum(RowScores):
+    """The same for factors, or a gamma multiplier, round a family."""
+
+    __props__ = ("law", "is_general")
+    law: LatticeMixture
+
+    def __init__(self, law: LatticeMixture, is_general: bool) -> None:
+        self.law, self.is_general = law, is_general
+
+    @property
+    def kernel(self) -> Any:
+        return general_lattice_kernel() if self.is_general else lattice_kernel()
+
+    def for_numba(self, call: Any) -> Callable[..., Any]:
+        law, n_arguments = self.law, 14 if self.is_general else 12
+        is_gamma, has_shared, strip = law.is_gamma, law.has_shared, law.rule(1)[2]
+        depths = tuple(law.rule(d)[1] for d in (1, 2, 3))
+
+        @numba.njit(inline="always")
+        def run(counts: Any, lam: Any, shared: Any, rho: Any, variance: Any, own: Any) -> Any:
+            nothing, depth = np.empty(0), depths[min(own.shape[1], 3) - 1]
+            rows = counts, lam, shared, rho, variance, own, np.empty(0, np.int64)
+            rule = is_gamma, depth, strip, nothing, 0, has_shared, nothing
+            return call((rows + rule)[:n_arguments])
+
+        def with_shape(
+            _: Any, counts: Any, lam: Any, shared: Any, rho: Any, v: Any, own: Any
+        ) -> Any:
+            return run(counts, lam, shared, rho, v, own)[:6]
+
+        def without(_: Any, counts: Any, lam: Any, shared: Any, rho: Any, own: Any) -> Any:
+            found = run(counts, lam, shared, rho, np.empty((0, counts.shape[1])), own)
+            return found[:4] + found[5:6]
+
+        def gamma(_: Any, counts: Any, lam: Any, shared: Any, rho: Any, own: Any) -> Any:
+            found = run(counts, lam, shared, rho, np.empty((0, lam.shape[1])), own[:, None, None])
+            return found[0], found[1], found[2], found[3], found[5].ravel()
+
+        return gamma if is_gamma else without if law.family.shape is None else with_shape
 
 
 def _weigh(weight: Any, by_row: Any, parameter: Any) -> Variable:
@@ -154,17 +240,16 @@ def _source_hash(kernel: Any) -> str:
     return source_hash(kernel.py_func, Path(__file__), Path(_linking.__file__))
 
 
-@register_funcify_and_cache_key(LaguerreSeries)
-def _on_numba(op: LaguerreSeries, **kwargs: Any) -> tuple[Callable[..., Any], str]:
-    kernel = op.law.kernel
-    key = f"polyaeppli_{kernel.func.__name__}_{_source_hash(kernel.func)}"
-    call, options = _linking.caller(kernel.func, key), kernel.args
-
-    @numba_njit
-    def laguerre_series(all_counts: Any, *arrays: Any) -> Any:
-        return call(options + arrays)
-
-    return laguerre_series, f"{key}_{op.law.name}_{_linking.addresses_work()}"
+@register_funcify_and_cache_key(RowScores)
+def _on_numba(op: RowScores, **kwargs: Any) -> tuple[Callable[..., Any], str]:
+    kernel = op.kernel
+    key = f"polyaeppli_{kernel.__name__}_{_source_hash(kernel)}"
+    function = numba_njit(op.for_numba(_linking.caller(kernel, key)))
+    law = op.law
+    settings = (
+        (*map(law.rule, (1, 2, 3)), law.has_shared) if isinstance(law, LatticeMixture) else ()
+    )
+    return function, f"{key}_{op.law.family.name}_{settings}_{_linking.addresses_work()}"
 
 
 @node_rewriter([LaguerreSeries])

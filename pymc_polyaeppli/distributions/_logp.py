@@ -12,13 +12,13 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_polyaeppli._core.arguments import wrong_margins
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.mixing.classes import WEIGHTS, WEIGHTS_SLACK
 from pymc_polyaeppli.data._rows import number_rows
-from pymc_polyaeppli.distributions._fused import LaguerreSeries, RowScores, known_value
+from pymc_polyaeppli.distributions._compose import Events, compose
+from pymc_polyaeppli.distributions._fused import known_value
 
 
 def checked(result: TensorVariable, law: Law, *values: TensorVariable) -> TensorVariable:
@@ -42,14 +42,18 @@ def _run_series(law: Law, value: TensorVariable, *values: TensorVariable) -> Ten
     pairs = [(value, 1)]
     for parameter, x in zip(law.parameters, (x.astype("float64") for x in values), strict=True):
         pairs.append((1 / x if parameter.link is RECIPROCAL else x, len(parameter.axes)))
-    op = LaguerreSeries(law) if isinstance(law, Family) else RowScores(law)
+
+    def by_row(counts: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        names = (x.name for x in law.parameters)
+        return compose(law, Events(counts, value), dict(zip(names, inputs, strict=True)))
+
     if value.ndim == 2 and not value.broadcastable[0] and all(x.ndim <= 1 + n for x, n in pairs):
         # The usual case, which the kernel broadcasts with no copies.
-        return op(value, *(pt.atleast_Nd(x, n=1 + n) for x, n in pairs))[0]
+        return by_row(*(pt.atleast_Nd(x, n=1 + n) for x, n in pairs))
     batch = pt.broadcast_shape(*(x[(..., *[0] * n)] if n else x for x, n in pairs))
     cores = [(x, core_shape(x, n)) for x, n in pairs]
     rows = [pt.broadcast_to(x, (*batch, *core)).reshape((-1, *core)) for x, core in cores]
-    return op(value, *rows)[0].reshape(batch)
+    return by_row(*rows).reshape(batch)
 
 
 def _looked_up(x: TensorVariable) -> tuple[TensorVariable, Ints] | None:
