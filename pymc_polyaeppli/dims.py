@@ -2,58 +2,15 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-import pandas as pd
-import pymc as pm
-import xarray as xr
 from pymc.dims import as_xtensor
 from pytensor.xtensor.type import XTensorVariable
 
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
+from pymc_polyaeppli.distributions._named import aligned, in_model_order, named, observed_by_name
 
 __all__ = ["MPA", "WMPA", "GammaMPA", "NegBinMPA"]
 
 _BY_MARGIN = ("lam", "rho_margins", "alpha_margins")
-
-
-def _in_model_order(value: Any, margin: str | None = None) -> Any:
-    """Return a labelled array with its labels in the order that the model in context lists them."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or not isinstance(value, xr.DataArray):
-        return value
-    for dim, found in value.indexes.items():
-        labels = model.coords.get(dim)
-        if labels and (dim == margin or (found.is_unique and set(found) == set(labels))):
-            value = value.sel({dim: list(labels)})
-    return value
-
-
-def _by_row(frequencies: Any, rows: xr.DataArray) -> Any:
-    """Return frequencies in the model's order. Without the rows' labels, they go by position."""
-    if np.shape(frequencies) != rows.shape or rows.name not in rows.indexes:
-        return _in_model_order(frequencies)
-    labels = rows.to_index()
-    series = frequencies.to_series() if isinstance(frequencies, xr.DataArray) else frequencies
-    if isinstance(series, pd.Series) and labels.is_unique and set(series.index) == set(labels):
-        frequencies = series.loc[labels]
-    return _in_model_order(rows.copy(data=np.asarray(frequencies))).to_numpy()
-
-
-def _named(name: str, value: Any) -> XTensorVariable:
-    try:
-        return as_xtensor(value)
-    except TypeError:
-        raise ValueError(
-            f"{name} must have dims. Use pymc.dims.as_xtensor(..., dims=...)."
-        ) from None
-
-
-def _aligned(x: XTensorVariable, dims: tuple[str, ...]) -> Any:
-    """Return a plain tensor with these axes, of length one where x lacks them."""
-    present = [dim for dim in dims if dim in x.dims]
-    return x.transpose(*present).values.dimshuffle(
-        [present.index(d) if d in present else "x" for d in dims]
-    )
 
 
 def _read(core_dims: Any, given: dict[str, Any]) -> tuple[str, dict[str, Any], list[str]]:
@@ -63,7 +20,7 @@ def _read(core_dims: Any, given: dict[str, Any]) -> tuple[str, dict[str, Any], l
         raise ValueError(f"core_dims must name the margins' dimension; got {core_dims!r}.")
     (margin,) = core
     values = {
-        name: _named(name, _in_model_order(x, margin)) for name, x in given.items() if x is not None
+        name: named(name, in_model_order(x, margin)) for name, x in given.items() if x is not None
     }
     if "rho" in values and "rho_margins" not in values and margin in values["rho"].dims:
         values["rho_margins"] = values.pop("rho")
@@ -78,7 +35,7 @@ def _read(core_dims: Any, given: dict[str, Any]) -> tuple[str, dict[str, Any], l
 
 def _plain(values: dict[str, Any], dims: tuple[str, ...]) -> dict[str, Any]:
     return {
-        name: _aligned(x, dims if name in _BY_MARGIN else dims[:-1]) for name, x in values.items()
+        name: aligned(x, dims if name in _BY_MARGIN else dims[:-1]) for name, x in values.items()
     }
 
 
@@ -100,21 +57,9 @@ class _Family:
     ) -> XTensorVariable:
         given = {"lam": lam, "lam_shared": lam_shared, "rho": rho} | others
         margin, values, batch = _read(core_dims, given)
-        if not isinstance(observed, xr.DataArray | None):
-            observed = _named("observed", observed)
-        asked = [dims] if isinstance(dims, str) else [x for x in dims or () if x is not ...]
-        listed = [*asked, *(() if observed is None else observed.dims), *batch]
-        order = (*dict.fromkeys(str(dim) for dim in listed if dim != margin), margin)
-        if isinstance(observed, xr.DataArray):
-            if frequencies is not None and observed.ndim == 2:
-                frequencies = _by_row(frequencies, observed[order[0]])
-            observed = _in_model_order(observed, margin).transpose(*order).to_numpy()
-        elif observed is not None:
-            observed = observed.transpose(*order).values
-        distribution = DISTRIBUTIONS[cls._name]
-        rv = distribution(
-            name, **_plain(values, order), dims=order, observed=observed, frequencies=frequencies
-        )
+        data = observed_by_name(margin, batch, dims, observed, frequencies)
+        order = data["dims"]
+        rv = DISTRIBUTIONS[cls._name](name, **_plain(values, order), **data)
         return as_xtensor(rv, dims=order)
 
     @classmethod

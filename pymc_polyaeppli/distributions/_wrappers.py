@@ -1,5 +1,6 @@
 """PyMC distributions that are made from another, as `pm.Censored` is. Nothing latent is sampled."""
 
+from functools import partial
 from typing import Any
 
 import pytensor.tensor as pt
@@ -20,6 +21,13 @@ from pymc_polyaeppli._core.laws.wrapping import (
 from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, Classes
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.distributions._named import (
+    aligned_with,
+    names_of,
+    observed_by_name,
+    with_names,
+    without_names,
+)
 from pymc_polyaeppli.distributions._observed import CountDistribution
 from pymc_polyaeppli.distributions._random import CountRV
 from pymc_polyaeppli.distributions._shapes import known_shape, requested_batch
@@ -27,12 +35,12 @@ from pymc_polyaeppli.distributions._shapes import known_shape, requested_batch
 
 def _unpack(dist: Any) -> tuple[Law, list[TensorVariable], int | None]:
     """Return a distribution's law, its parameters with its size built in, and its margins."""
+    dist = without_names(dist)
     op = getattr(dist, "owner_op", None)
     if not isinstance(op, CountRV) or not op.ndim_supp:
         raise ValueError(
             "dist must be one of this library's multivariate distributions, made with .dist(), "
-            f"such as pa.MPA.dist(lam, lam_shared, rho); got {dist!r}. The classes of pa.dims "
-            "cannot be wrapped: give their parameters' .values to the plain class."
+            f"such as pa.MPA.dist(lam, lam_shared, rho); got {dist!r}."
         )
     check_dist_not_registered(dist)
     lam, *others = op.dist_params(dist.owner)
@@ -42,7 +50,7 @@ def _unpack(dist: Any) -> tuple[Law, list[TensorVariable], int | None]:
 
 
 def _by_rate(dist: Any, parameter: Parameter, value: Any) -> TensorVariable:
-    array = pt.as_tensor(value)
+    array = pt.as_tensor(aligned_with(dist, parameter, value))
     if lacks_shared_column(parameter.name, known_shape(array), _unpack(dist)[2]):
         return pt.concatenate([array, pt.zeros_like(array[..., :1]) + parameter.off], axis=-1)
     return array
@@ -53,18 +61,30 @@ class _WrapperRV(CountRV):
 
 
 class _Wrapper(CountDistribution):
+    def __new__(cls, name: str, dist: Any, *args: Any, **kwargs: Any) -> TensorVariable:
+        if names := names_of(dist):
+            given = (kwargs.pop(x, None) for x in ("dims", "observed", "frequencies"))
+            kwargs |= observed_by_name(names[-1], names[:-1], *given)
+            dist = with_names(dist, kwargs["dims"])
+        return super().__new__(cls, name, dist, *args, **kwargs)
+
     @classmethod
-    def _with_law(cls, law: Law, values: list[Any], k: int | None, **kwargs: Any) -> TensorVariable:
+    def _with_law(
+        cls, dist: Any, law: Law, values: list[Any], k: int | None, **kwargs: Any
+    ) -> TensorVariable:
         tensors, batches = [pt.as_tensor(x) for x in values], requested_batch(k, kwargs)
         for parameter, x in zip(law.parameters, tensors, strict=True):
             batches[parameter.name] = known_shape(x)[: x.ndim - len(parameter.axes)]
         check_batches(None, batches)
-        return super().dist(tensors, law=law, **kwargs)
+        result = super().dist(tensors, law=law, **kwargs)
+        result.tag.named_axes = names_of(dist)  # For a further wrapper.
+        return result
 
     @classmethod
     def _wrap(cls, dist: Any, wrapper: type[Wrapper], *more: Any, **kwargs: Any) -> TensorVariable:
         law, values, k = _unpack(dist)
-        return cls._with_law(wrap(wrapper, law), [*values, *more], k, **kwargs)
+        more = tuple(map(partial(aligned_with, dist), wrapper.adds, more))
+        return cls._with_law(dist, wrap(wrapper, law), [*values, *more], k, **kwargs)
 
 
 class LatentClassesRV(_WrapperRV):
@@ -105,7 +125,8 @@ class LatentClasses(_Wrapper):
     @classmethod
     def dist(cls, dist: Any, weights: Any, multipliers: Any, **kwargs: Any) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        shares, by_rate = pt.as_tensor(weights), _by_rate(dist, MULTIPLIERS, multipliers)
+        shares = pt.as_tensor(aligned_with(dist, Classes.adds[0], weights))
+        by_rate = _by_rate(dist, MULTIPLIERS, multipliers)
         require_same_classes(known_shape(shares), known_shape(by_rate))
         return cls._wrap(dist, Classes, shares, by_rate, **kwargs)
 
@@ -253,7 +274,7 @@ class TopCoded(_Wrapper):
         law, values, k = _unpack(dist)
         if k is None and not isinstance(upper, list | tuple):
             raise ValueError("The number of margins is not known yet, so list upper for each.")
-        return cls._with_law(top_code(law, upper, k or len(upper)), values, k, **kwargs)
+        return cls._with_law(dist, top_code(law, upper, k or len(upper)), values, k, **kwargs)
 
 
 class AtRiskRV(_WrapperRV):
