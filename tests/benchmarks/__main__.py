@@ -7,6 +7,7 @@ from tests.benchmarks import fits, gradient, growth, latent, sizes
 
 PARTS = {
     "gradient": gradient.run,
+    "mixtures": gradient.run_mixtures,
     "scaling": gradient.run_scaling,
     "cold": gradient.run_cold,
     "fits": fits.run_fits,

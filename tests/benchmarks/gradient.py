@@ -21,7 +21,20 @@ def doctor_aus():
     return real_data.doctor_aus()[["doctorco", "prescrib"]].to_numpy()
 
 
-def gradient_function(name, counts):
+def with_mixing(dist, k, counts, classes=0, factors=0):
+    """Observe a mixture of a distribution, with loadings and multipliers of a realistic size."""
+    if factors:
+        start = np.array([np.linspace(1.0, 0.6, k), 0.5 * (-1) ** np.arange(k)])[:factors]
+        loadings = pm.Normal("loadings", start, shape=start.shape)
+        return pa.LatentFactors("y", dist, loadings, observed=counts)
+    multipliers = pm.LogNormal(
+        "multipliers", np.linspace(-1, 0.5, classes)[:, None], shape=(classes, k)
+    )
+    weights = pm.Dirichlet("weights", np.ones(classes))
+    return pa.LatentClasses("y", dist, weights, multipliers, observed=counts)
+
+
+def gradient_function(name, counts, shared=True, **mixing):
     """Six coefficients for each margin, evaluated where the model's means match the data's."""
     rng = np.random.default_rng(0)
     n, k = counts.shape
@@ -38,8 +51,12 @@ def gradient_function(name, counts):
             extra |= (
                 {"alpha_margins": pm.HalfNormal("a", 3, shape=k)} if name == "NegBinMPA" else {}
             )
-            shared = pm.HalfNormal("shared", 0.14 * mean.min())
-            OURS[name]("y", rate, shared, pm.Beta("rho", 3, 7), observed=counts, **extra)
+            lam_shared = pm.HalfNormal("shared", 0.14 * mean.min()) if shared else 0.0
+            arguments = rate, lam_shared, pm.Beta("rho", 3, 7)
+            if mixing:
+                with_mixing(OURS[name].dist(*arguments, **extra), k, counts, **mixing)
+            else:
+                OURS[name]("y", *arguments, observed=counts, **extra)
     point = model.initial_point()
     point["beta"] = np.vstack(
         [np.log(mean * (0.56 if name in OURS else 1)), rng.normal(0, 0.05, (5, k))]
@@ -50,9 +67,9 @@ def gradient_function(name, counts):
     return lambda: function(vector)
 
 
-def first_gradient_seconds(name):
+def first_gradient_seconds(name, options):
     counts, start = doctor_aus(), time.perf_counter()
-    gradient_function(name, counts)()
+    gradient_function(name, counts, **options)()
     return time.perf_counter() - start
 
 
@@ -80,6 +97,30 @@ def run():
             )
 
 
+def run_mixtures():
+    works = {
+        "DoctorAUS x 4": real_data.doctor_aus()[["doctorco", "prescrib", "nonpresc", "nondocco"]],
+        "NMES1988": real_data.nmes()[real_data.NMES_COUNTS],
+    }
+    for work, frame in works.items():
+        baseline = gradient_function("NegativeBinomial", counts := frame.to_numpy())
+        for name, shared in (("MPA", False), ("NegBinMPA", False), ("MPA", True)):
+            for mixing, target in (
+                ({"factors": 1}, 3),
+                ({"factors": 2}, 25),
+                ({"classes": 3}, 0.9),
+            ):
+                theirs, ours = best_times(
+                    baseline, gradient_function(name, counts, shared, **mixing)
+                )
+                label = f"{work}: {name}{', shared' * shared}, {mixing} / NB"
+                report(label, ours / theirs, target if (name, shared) == ("MPA", False) else None)
+    counts = simulated(2000, 50)
+    names = "NegativeBinomial", "GammaMPA"
+    theirs, ours = best_times(*(gradient_function(name, counts, shared=False) for name in names))
+    report("mean 50: GammaMPA, no shared clusters / NB", ours / theirs, 15)
+
+
 def run_scaling():
     for name in OURS:
         sizes = [(200, 500), (2000, 500), (200, 5000)]  # The series needs scales at all three.
@@ -96,13 +137,15 @@ def run_scaling():
 
 
 def run_cold():
-    names = ["NegativeBinomial", *OURS]
-    seconds = dict.fromkeys(names, np.inf)
-    for name in names * 3:
+    models = {name: (name, {}) for name in ("NegativeBinomial", *OURS)}
+    for mixing in ({"factors": 1}, {"classes": 3}):
+        models[f"MPA, {mixing}"] = "MPA", {"shared": False} | mixing
+    seconds = dict.fromkeys(models, np.inf)
+    for name in [*models] * 2:
         with tempfile.TemporaryDirectory() as cache:
             caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-            taken = in_new_process(first_gradient_seconds, name, **caches)
+            taken = in_new_process(first_gradient_seconds, *models[name], **caches)
         seconds[name] = min(seconds[name], taken)
-    for name, target in zip(OURS, (1.5, 1.5, None, None), strict=True):
+    for name, target in zip([*models][1:], (1.5, 1.5, None, None, 2, 2), strict=True):
         ratio = seconds[name] / seconds["NegativeBinomial"]
         report(f"first gradient, cold: {name} / NB", ratio, target, detail=f"{seconds[name]:.1f} s")
