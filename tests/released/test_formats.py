@@ -29,7 +29,8 @@ def test_a_stored_file_gives_its_stored_answers(name):
         found = pa.score(az.from_netcdf(path), rows)
     else:
         found = answers(pa.load(path), rows)
-    assert_allclose(found, FILES[name], rtol=1e-6)
+    # Against a far finer lattice, release 0.2's scores for two factors are off by 7.4e-6.
+    assert_allclose(found, FILES[name], rtol=1e-6, atol=1e-5 if "two_factors" in name else 0)
 
 
 def holds(written, stored):
