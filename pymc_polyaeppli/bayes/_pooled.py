@@ -33,6 +33,8 @@ class PooledPriors:
         return self.priors.add(name, lambda: pm.HalfNormal.dist(scale), dims)
 
     def correlation_root(self, name: str, size: int) -> TensorVariable:
+        if self.priors.held(corr := name.removeprefix("partial_"))[0].any():
+            raise ValueError(f"build_model cannot fix {corr}. pa.fit can.")
         return _correlation_root(name, size)
 
     def derived(self, name: str, value: Any, dims: tuple[str, ...]) -> TensorVariable:

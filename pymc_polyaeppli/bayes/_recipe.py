@@ -24,6 +24,7 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
+from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -109,12 +110,14 @@ class Recipe:
     def open_to_priors(self) -> dict[str, Parameter]:
         """The variables whose priors a user may replace, with their ranges."""
         variables = self.layout.variables.items()
-        ranges = {name: x.values for name, x in variables if x.parameter != MULTIPLIERS}
+        tied = MULTIPLIERS, CORRELATION
+        ranges = {name: x.values for name, x in variables if x.parameter not in tied}
         return ranges | {x: Parameter("sd") for term in self.spec.terms for x in term.spreads}
 
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
-        dims = {name: x.dims for name, x in self.layout.variables.items()}
+        variables = self.layout.variables.items()
+        dims = {name: x.dims for name, x in variables if x.parameter not in (SD, CORRELATION)}
         for term in self.spec.pooled_terms if with_groups else ():
             dims |= term.dims
         return dims

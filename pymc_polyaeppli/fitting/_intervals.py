@@ -57,7 +57,7 @@ def has_quick_profile(estimate: Estimate) -> bool:
 def wald_or_profile(estimate: Estimate, level: float) -> Floats:
     """Return Wald intervals, and profile ones where those do not exist and these are quick."""
     layout, values = estimate.likelihood.layout, estimate.values
-    cov = layout.value_cov(values, estimate.working_cov, estimate.on_boundary)
+    cov = layout.value_cov(estimate.working, estimate.working_cov, estimate.on_boundary)
     ends = wald(layout, values, cov, level, estimate.likelihood.sample.df)
     ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
     if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.links import IDENTITY, LOG
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._specification import Specification
@@ -22,15 +23,16 @@ class Layout:
         self.variables: dict[str, Variable] = {}
         self.coords: dict[str, Sequence[Any]] = {"margin": spec.margins}
         self._bounds: list[tuple[float, float]] = []
-        for term in spec.fixed_terms:
+        for term in spec.terms:
             self.coords |= term.coords
         self.coords |= spec.mixing.coords
-        # The labels keep this order: the family's, the mixing law's, and then the wrappers'.
+        # The labels keep this order: the family's, the mixing law's, the wrappers', the spreads.
         free = [x for x in spec.predictors.values() if x.parameter not in spec.mixing.adds]
         for variable in itertools.chain(
             *(x.variables() for x in free if x.parameter in spec.family.parameters),
             spec.mixing.variables(spec.shared),
             *(x.variables() for x in free if x.parameter not in spec.family.parameters),
+            *(term.variables() for term in spec.pooled_terms),
         ):
             self._add(variable)
         self.mixing_places = {x.name: self.positions_of(x) for x in spec.mixing.adds}
@@ -73,10 +75,15 @@ class Layout:
         """Return the derivative of each value in its working value."""
         return self._through_links("slope", values)
 
-    def value_cov(self, values: Floats, working_cov: Floats, lacking: Flags) -> Floats:
+    def value_cov(self, working: Floats, working_cov: Floats, lacking: Flags) -> Floats:
         """Return the covariance of the values; NaN for those that are fixed, or `lacking` one."""
+        working_cov = working_cov.copy()
+        for at in (x.present for x in self.variables.values() if x.link is ANGLES):
+            jacobian = ANGLES.invert(working[at] + 1e-30j * np.eye(len(at))).imag / 1e-30
+            working_cov[at] = jacobian.T @ working_cov[at]
+            working_cov[:, at] = working_cov[:, at] @ jacobian
         with np.errstate(invalid="ignore"):
-            slopes = np.where(lacking | self.held, np.nan, self.slopes(values))
+            slopes = np.where(lacking | self.held, np.nan, self.slopes(self.from_working(working)))
         return slopes[:, None] * working_cov * slopes
 
     def report(self, working: Floats) -> Floats:
@@ -144,5 +151,11 @@ class Layout:
                 raise ValueError(
                     f"fixed gives {key} the shape {value.shape}, but it has {positions.shape}."
                 ) from None
+        for x in (x for x in self.variables.values() if x.link is ANGLES):
+            given = result[x.present]
+            if not np.isnan(given).all() and not (
+                np.isfinite(given).all() and np.allclose(ANGLES.invert(ANGLES.apply(given)), given)
+            ):
+                raise ValueError(f"Fix all of {x.name}, at a valid correlation matrix, or none.")
         self.spec.mixing.check_fixed(self.mixing_part(result[:-1], np.nan))
         return {x: float(v) for x, v in zip(self.labels, result, strict=False) if not np.isnan(v)}

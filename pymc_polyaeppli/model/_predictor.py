@@ -12,9 +12,10 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.model.terms._term import Term
 
-TERM_KINDS: list[type[Term]] = [Group, Fixed]
+TERM_KINDS: list[type[Term]] = [Group, Smooth, Fixed]
 """Each in turn takes its own terms from a formula, and `Fixed` takes what is left."""
 
 
@@ -50,8 +51,8 @@ class Predictor:
         if not self.terms:
             dims = ("margin",) if self.margins else ()
             yield Variable(self.name, self.parameter, dims, self.bounds, self.parameter.link)
-        for term in self.terms:
-            yield from term.variables()
+        elif self.fixed is not None:
+            yield from self.fixed.variables()
 
     def inverse_link(self, linear: Any) -> Any:
         value = self.link.invert(linear)

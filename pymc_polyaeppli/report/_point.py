@@ -88,7 +88,7 @@ class PointFit(Fitted):
     @cached_property
     def cov(self) -> Floats:
         lacking = self.on_boundary | is_unmeasured(self.unmeasured, self.working_cov.diagonal())
-        return self.layout.value_cov(self.values, self.working_cov, lacking)
+        return self.layout.value_cov(self.working, self.working_cov, lacking)
 
     @property
     def criteria(self) -> tuple[float, float]:

@@ -6,8 +6,9 @@ and multipliers, 1 / alpha, 1 / sqrt(alpha) for a panel's multiplier, and the re
 
 import numpy as np
 
+from pymc_polyaeppli.data.formula._stored import Stored
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model._stored import Stored, read_specification, write_specification
+from pymc_polyaeppli.model._stored import read_specification, write_specification
 from pymc_polyaeppli.report._point import PointFit
 
 

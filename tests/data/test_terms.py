@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.data.formula import _stored
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.data.formula._terms import Terms
-from pymc_polyaeppli.model import _stored
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(

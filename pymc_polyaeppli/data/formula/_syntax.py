@@ -76,16 +76,40 @@ def _bar(tokens: Sequence[Token]) -> int | None:
     return None
 
 
+@dataclass(frozen=True)
+class SmoothTerm:
+    expression: Expression
+    df: int
+
+
+def _as_column(token: Token) -> Expression:
+    return Expression([Token("quoted", f"`{token.content}`", token.start, token.formula)])
+
+
+def _read_smooth(call: Token, inside: Sequence[Token]) -> SmoothTerm:
+    df, last = SMOOTH_DF, [token.text for token in inside[-4:]]
+    if last[:3] == [",", "df", "="] and last[-1].isdigit():
+        df, inside = int(last[-1]), inside[:-4]
+    position = 0
+    while position < len(inside) and inside[position].text != ",":
+        is_bracket = inside[position].text in ("(", "[")
+        position = 1 + (closing_bracket(inside, position) if is_bracket else position)
+    if not inside or position < len(inside) or not 3 <= df <= MOST_SMOOTH_DF:
+        raise call.error(f"write s(x), or s(x, df=20) with a df from 3 to {MOST_SMOOTH_DF}.")
+    is_column = len(inside) == 1 and inside[0].kind in ("name", "quoted")
+    return SmoothTerm(_as_column(inside[0]) if is_column else Expression(inside), df)
+
+
 def _read_operand(tokens: Sequence[Token], start: int) -> tuple[Any, int]:
     """Return the factor or the group terms that begin at `start`, or None, and their last token."""
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
+        if token.text == "s":
+            return [_read_smooth(token, tokens[start + 2 : end])], end
         return Expression(tokens[start : end + 1]), end
     if token.kind in ("name", "quoted"):
-        return Expression(
-            [Token("quoted", f"`{token.content}`", token.start, token.formula)]
-        ), start
+        return _as_column(token), start
     if token.text not in ("(", "{"):
         return None, start
     end = closing_bracket(tokens, start)
@@ -105,6 +129,7 @@ def _read_operand(tokens: Sequence[Token], start: int) -> tuple[Any, int]:
     return [GroupTerm(terms, tuple(x.label for x in factor)) for factor in factors], end
 
 
+SMOOTH_DF, MOST_SMOOTH_DF = 10, 100
 _IDENTITY = (("name", "I"), ("symbol", "("), ("symbol", ")"))
 
 
@@ -173,7 +198,9 @@ def _read(
     for names in found:
         parts = [operands[int(name[1:])] for name in names if name != "1"]
         if len(names) > 1 and ("1" in names or any(isinstance(x, list) for x in parts)):
-            raise tokens[0].error("neither 1 nor a group term can be part of an interaction.")
+            raise tokens[0].error(
+                "neither 1 nor a group term nor s() can be part of an interaction."
+            )
         if parts and isinstance(parts[0], list):
             groups += parts[0]
         else:
@@ -181,15 +208,16 @@ def _read(
     return terms, groups
 
 
-def read_terms(text: str) -> tuple[list[Term], list[GroupTerm]]:
-    """Return the fixed terms and the group terms of a formula's right side."""
+def read_terms(text: str) -> tuple[list[Term], list[Any]]:
+    """Return the fixed terms of a formula's right side, and its group terms and smooths."""
     if not (tokens := tokenize(text)):
         raise ValueError("The formula could not be read: it has no terms. For a constant, write 1.")
     try:
         terms, groups = _read(tokens)
     except RecursionError:
         raise tokens[0].error("it is nested too deeply.") from None
-    if len({frozenset(group.factor) for group in groups}) < len(groups):
+    factors = [frozenset(group.factor) for group in groups if isinstance(group, GroupTerm)]
+    if len(set(factors)) < len(factors):
         raise ValueError(
             "Write each grouping factor once, as in (1 + x | g). All its effects are correlated; "
             "independent ones, as (1 | g) + (0 + x | g) asks for, are not supported."

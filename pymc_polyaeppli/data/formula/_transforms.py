@@ -126,12 +126,7 @@ def bs(
         least = state["degree"] + int(state["intercept"])
         count = None if df is None else _whole("df", df, least, max(len(x), least)) - least
         state["knots"] = _knots(x, count, knots, lower_bound, upper_bound)
-    lower, upper = state["knots"][0], state["knots"][-1]
-    if outside := int(((x < lower) | (x > upper)).sum()):
-        memory.notes.append(
-            f"{memory.subject!r} is outside its spline's range, {lower:g} to {upper:g}, in "
-            f"{outside:,} of {len(x):,} rows. The spline is extrapolated there, and may be far off."
-        )
+    memory.notes.extend(outside_range(memory.subject, x, state["knots"]))
     padded = np.pad(state["knots"], state["degree"], mode="edge")
     units = np.eye(len(padded) - state["degree"] - 1)[0 if state["intercept"] else 1 :]
     return np.column_stack([splev(x, (padded, unit, state["degree"])) for unit in units])
@@ -190,3 +185,14 @@ REMEMBERING: _Functions = {
 }
 CODINGS: _Functions = {"C": categorical, "T": treatment_coded, "S": sum_coded}
 CONTRASTS: _Functions = {"Treatment": treatment_contrast, "Sum": sum_contrast}
+
+
+def outside_range(subject: str, x: Any, knots: Any) -> list[str]:
+    """Return a warning if a spline is extrapolated in some rows."""
+    lower, upper = knots[0], knots[-1]
+    if not (outside := int(((x < lower) | (x > upper)).sum())):
+        return []
+    return [
+        f"{subject!r} is outside its spline's range, {lower:g} to {upper:g}, in {outside:,} of "
+        f"{len(x):,} rows. The spline is extrapolated there, and may be far off."
+    ]

@@ -8,22 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.correlations import correlation_matrix, root_of_angles, square_root
 from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
+from pymc_polyaeppli.data.formula._syntax import GroupTerm
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, Term
+from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 
 @dataclass(frozen=True)
-class Group(Term):
+class Group(Pooled):
     """The effects of one grouping factor, by level, margin and term."""
 
     grouping: Grouping
     places: dict[tuple[str, ...], int]
     """For the margins of each formula that has it: its place among that formula's groups."""
 
-    kind, is_pooled = "group", True
+    kind = "group"
 
     @classmethod
     def merged(
@@ -52,27 +56,35 @@ class Group(Term):
             levels = level_labels(frame, parsed.factor).categories
             return Grouping(parsed.factor, terms, tuple(levels))
 
-        by_formula = {side.margins: [*map(learn_grouping, side.groups)] for side in sides}
+        by_formula = {
+            side.margins: [learn_grouping(x) for x in side.groups if isinstance(x, GroupTerm)]
+            for side in sides
+        }
         for term in cls.merged(parameter, by_formula):
             yield term, dense(matrices[term.grouping.factor])
 
-    def named(self, kind: str) -> str:
-        """Return the name of one of its variables or dimensions."""
-        factor = self.grouping.name.replace("/", "_")  # A DataTree would take a slash for a path.
-        return f"{kind}{self.parameter.suffix}_{factor}"
+    @property
+    def key(self) -> str:
+        return self.grouping.name
 
     @property
-    def name(self) -> str:
-        return self.named("effect")
+    def label(self) -> str:
+        terms = ("1" if x == INTERCEPT else x for x in self.grouping.terms.by_term)
+        return f"({' + '.join(terms)} | {self.key})"
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.grouping.levels)
+
+    def root(self, sd: Any, angles: Any) -> Any:
+        return sd[..., None] * root_of_angles(angles)
+
+    def typical_sizes(self, mean_squares: Floats) -> Floats:
+        return np.tile(np.sqrt(mean_squares), len(self.own_margins) or 1)
 
     @property
     def own_margins(self) -> tuple[str, ...]:
         return sum(self.places, ())
-
-    @property
-    def placement(self) -> Floats:
-        """Maps its own margins to all of the model's."""
-        return np.eye(len(self.margins))[[self.margins.index(x) for x in self.own_margins]]
 
     @property
     def labels(self) -> list[str]:
@@ -85,8 +97,7 @@ class Group(Term):
     @property
     def level_dims(self) -> tuple[str, ...]:
         """The dims of one level's effects."""
-        margin = "margin" if self.own_margins == self.margins else self.named("margin")
-        return (margin, self.named("term")) if self.margins else (self.named("term"),)
+        return (*self.margin_dims, self.named("term"))
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -117,10 +128,6 @@ class Group(Term):
     def level_codes(self, frame: pd.DataFrame) -> Ints:
         return self.grouping.level_codes(frame)
 
-    def on_all_margins(self, by_own_margin: Any) -> Any:
-        """Widen a last axis of its own margins to all of them."""
-        return by_own_margin if self.own_margins == self.margins else by_own_margin @ self.placement
-
     def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
         effects, codes = values[self.name], x.levels[self.name]
         columns = enumerate(x.matrices[self.name].T)
@@ -128,10 +135,6 @@ class Group(Term):
             return sum(effects[..., j][..., codes] * column for j, column in columns)
         total = sum(effects[..., j][..., codes, :] * column[:, None] for j, column in columns)
         return self.on_all_margins(total)
-
-    @property
-    def spreads(self) -> list[str]:
-        return [self.named("sd")]
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. By default a typical value of a term moves a log by one."""
@@ -173,9 +176,6 @@ class Group(Term):
             return {}
         new = rng.normal(size=(*batch, unseen, size))
         if size > 1:
-            corr = np.tile(np.eye(size), (*batch, 1, 1))
-            corr[..., *np.tril_indices(size, -1)] = values[self.named("corr")]
-            variances, axes = np.linalg.eigh(corr, UPLO="L")
-            new = new * np.sqrt(np.maximum(variances, 0))[..., None, :] @ axes.swapaxes(-1, -2)
+            new = new @ square_root(correlation_matrix(values[self.named("corr")])).swapaxes(-1, -2)
         new = (new * sd.reshape(*batch, 1, size)).reshape(*batch, unseen, *sd.shape[len(batch) :])
         return {self.name: np.concatenate([known, new], axis=len(batch))}

@@ -1,0 +1,61 @@
+"""A correlation matrix as angles, in which any real values are valid and ±1 can be reached.
+
+Row i of its Cholesky factor is a point on a sphere. Correlations and angles are both listed as the
+entries below the diagonal, row by row, on the last axis.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.links import Link
+
+
+def _size(below: Any) -> int:
+    return int(np.sqrt(2 * below.shape[-1])) + 1
+
+
+def root_of_angles(angles: Any) -> Any:
+    """The angles may be complex, for derivatives."""
+    size = _size(angles)
+    square = np.zeros((*angles.shape[:-1], size, size), dtype=angles.dtype)
+    square[..., *np.tril_indices(size, -1)] = angles
+    root = np.cos(square)
+    root[..., 1:] *= np.cumprod(np.sin(square[..., :-1]), axis=-1)
+    return root
+
+
+def correlations_of(angles: Any) -> Any:
+    root = root_of_angles(angles)
+    return (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(_size(angles), -1)]
+
+
+def correlation_matrix(correlations: Floats) -> Floats:
+    size = _size(correlations)
+    lower = np.zeros((*correlations.shape[:-1], size, size))
+    lower[..., *np.tril_indices(size, -1)] = correlations
+    return lower + lower.swapaxes(-1, -2) + np.eye(size)
+
+
+def square_root(cov: Floats) -> Floats:
+    """Return R with R @ R.T a covariance that may be singular. Its strongest column comes last."""
+    variances, axes = np.linalg.eigh(cov)
+    return axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+
+
+def angles_of(correlations: Floats) -> Floats:
+    upper = np.linalg.qr(square_root(correlation_matrix(correlations)).swapaxes(-1, -2), mode="r")
+    signs = np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1, 1)
+    root = upper.swapaxes(-1, -2) * signs[..., None, :]
+    beyond = np.sqrt(root**2 @ np.tri(root.shape[-1], k=-1))
+    return np.arctan2(beyond, root)[..., *np.tril_indices(root.shape[-1], -1)]
+
+
+class _Angles(Link):
+    def __reduce__(self) -> str:
+        return "ANGLES"
+
+
+ANGLES = _Angles("ANGLES", angles_of, correlations_of, np.ones_like)
+"""It mixes a variable's entries, so `Layout.value_cov` does not go by its slope."""
