@@ -1,0 +1,211 @@
+"""How pooled effects reach the log rates of some rows, and what the data say of those effects.
+
+Arrays over the rows have the k + 1 rates on their first axis.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement, product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.mixing.mixture import summing_matrix
+from pymc_polyaeppli.fitting._blocks import Blocks, Root
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._pooled import Pooled
+
+type ByRates = dict[tuple[int, int], Floats]
+"""A matrix over the rates for each row, by its entries that are not zero."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term's place among the effects, and its spreads' among the working values."""
+
+    term: Pooled
+    rates: list[int]
+    n_columns: int
+    start: int
+    sd: Ints
+    angles: Ints
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.term.n_levels, len(self.rates), self.n_columns
+
+    @property
+    def width(self) -> int:
+        """The number of one level's effects."""
+        return len(self.rates) * self.n_columns
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.term.n_levels * self.width)
+
+    @property
+    def spreads(self) -> Ints:
+        return np.append(self.sd, self.angles)
+
+    def root(self, working: Any) -> Any:
+        return self.term.root(working[..., self.sd], working[..., self.angles])
+
+    def root_slopes(self, working: Floats) -> Floats:
+        """Return the root's derivative in each of the `spreads`, by complex steps."""
+        moved = np.tile(working.astype(complex), (len(self.spreads), 1))
+        moved[np.arange(len(moved)), self.spreads] += 1e-30j
+        return self.root(moved).imag / 1e-30
+
+
+def parts_of(layout: Layout) -> list[Part]:
+    """Return the pooled terms, the one with the most levels first."""
+    spec: Specification = layout.spec
+    parts, start = [], 0
+    terms = [term for term in spec.terms if isinstance(term, Pooled)]
+    for term in sorted(terms, key=lambda term: -term.n_levels):
+        rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
+        sd, *angles = (layout.variables[x.name].present for x in term.variables())
+        n_columns = len(term.coords[term.named("term")])
+        parts.append(Part(term, rates, n_columns, start, sd, angles[0] if angles else sd[:0]))
+        start = parts[-1].span.stop
+    return parts
+
+
+def prior_roots(parts: Sequence[Part], working: Floats) -> tuple[Floats, Floats]:
+    """Return the root of the first term's covariance in one level, and that of the rest."""
+    others = (np.kron(np.eye(part.term.n_levels), part.root(working)) for part in parts[1:])
+    return parts[0].root(working), block_diag(np.empty((0, 0)), *others)
+
+
+def as_variables(parts: Sequence[Part], effects: Floats) -> Arrays:
+    """Return effects, which lie on the last axis, as a model's variables."""
+    values = {}
+    for part in parts:
+        shape = [len(part.term.coords[dim]) for dim in part.term.dims[part.term.name]]
+        values[part.term.name] = effects[..., part.span].reshape(*effects.shape[:-1], *shape)
+    return values
+
+
+class _Pair:
+    """The rows' products of two terms' columns, grouped by the pairs of levels that occur."""
+
+    def __init__(self, left: tuple[Floats, Ints], right: tuple[Floats, Ints]) -> None:
+        (self.left, left_codes), (self.right, right_codes) = left, right
+        base = right_codes.max() + 1
+        cells, self.cell = np.unique(left_codes * base + right_codes, return_inverse=True)
+        self.levels = np.divmod(cells, base)
+        if len(cells) > 1:
+            self.summing = summing_matrix(self.cell, len(cells), np.ones(len(self.cell))).tocsr()
+            self.products = (self.left[:, :, None] * self.right[:, None]).reshape(
+                len(self.cell), -1
+            )
+
+    def sums(self, weights: Floats) -> Floats:
+        if len(self.levels[0]) == 1:
+            return ((self.left.T * weights) @ self.right)[None]
+        sums = self.summing @ (self.products * weights[:, None])
+        return sums.reshape(-1, self.left.shape[1], self.right.shape[1])
+
+    def forms(self, by_cell: Floats) -> Floats:
+        """Return each row's quadratic form in its own cell's matrix."""
+        if len(self.levels[0]) == 1:
+            return np.einsum("nc,nc->n", self.left @ by_cell[0], self.right)
+        return np.einsum("nc,nc->n", self.products, by_cell.reshape(len(by_cell), -1)[self.cell])
+
+
+class EffectsDesign:
+    """The matrix Z from all effects to the log rates. An unseen level has no effects in it."""
+
+    def __init__(self, parts: Sequence[Part], x: Covariates, n_rates: int) -> None:
+        self.parts, self.shape, self.columns = parts, (n_rates, len(x)), []
+        for part in parts:
+            codes = x.levels.get(part.term.name, np.zeros(len(x), dtype=np.int64))
+            seen = codes < part.term.n_levels
+            self.columns.append((x.matrices[part.term.name] * seen[:, None], codes * seen))
+
+    def times(self, effects: Floats) -> Floats:
+        result = np.zeros(self.shape)
+        for part, (matrix, codes) in zip(self.parts, self.columns, strict=True):
+            theirs = effects[part.span].reshape(part.shape)
+            if part.term.n_levels == 1:
+                result[part.rates] += theirs[0] @ matrix.T
+            else:
+                result[part.rates] += np.einsum("nrc,nc->rn", theirs.take(codes, axis=0), matrix)
+        return result
+
+    def transposed_times(self, by_rate: Floats) -> Floats:
+        found = []
+        for part, (matrix, codes) in zip(self.parts, self.columns, strict=True):
+            if (n := part.term.n_levels) == 1:
+                found.append((by_rate[part.rates] @ matrix).ravel())
+            else:
+                sums = [np.bincount(codes, by_rate[i] * x, n) for i in part.rates for x in matrix.T]
+                found.append(np.transpose(sums).ravel())
+        return np.concatenate(found)
+
+    @cached_property
+    def _pairs(self) -> dict[tuple[int, int], _Pair]:
+        numbers = combinations_with_replacement(range(len(self.parts)), 2)
+        return {(t, s): _Pair(self.columns[t], self.columns[s]) for t, s in numbers}
+
+    def _places(self, blocks: Blocks) -> Iterator[tuple[_Pair, bool, tuple[int, int], Floats, Any]]:
+        """For each pair of terms and of their rates, yield an array and its cells' index in it."""
+        first = self.parts[0].span.stop
+        for (t, s), pair in self._pairs.items():
+            left, right = self.parts[t], self.parts[s]
+            rows, columns = (
+                slice(x.span.start - first, x.span.stop - first) for x in (left, right)
+            )
+            if s == 0:
+                view, levels = (
+                    blocks.own.reshape(*left.shape, 1, *left.shape[1:]),
+                    0 * pair.levels[1],
+                )
+            else:
+                part = blocks.link[:, :, columns] if t == 0 else blocks.rest[rows, columns]
+                view, levels = part.reshape(*left.shape, *right.shape), pair.levels[1]
+            for (a, i), (b, j) in product(enumerate(left.rates), enumerate(right.rates)):
+                yield pair, t == s, (i, j), view, np.s_[pair.levels[0], a, :, levels, b, :]
+
+    def products(self, weights: ByRates) -> Blocks:
+        """Return Z' W Z."""
+        first, n_rest = self.parts[0], self.parts[-1].span.stop - self.parts[0].span.stop
+        by_level = first.term.n_levels, first.width
+        shapes = (*by_level, first.width), (*by_level, n_rest), (n_rest, n_rest)
+        blocks = Blocks(*map(np.zeros, shapes))
+        for pair, _, rates, view, index in self._places(blocks):
+            if rates in weights:
+                view[index] = pair.sums(weights[rates])
+        return blocks._replace(rest=np.triu(blocks.rest) + np.triu(blocks.rest, 1).T)
+
+    def row_covariances(self, cov: Blocks, wanted: Sequence[tuple[int, int]]) -> ByRates:
+        """Return some entries of each row's Z cov Z'. With one, its mirror must be wanted too."""
+        result = {rates: np.zeros(self.shape[1]) for rates in wanted}
+        for pair, is_one_term, rates, view, index in self._places(cov):
+            if rates in result:
+                result[rates] += (forms := pair.forms(view[index]))
+                result[rates[::-1]] += 0 if is_one_term else forms
+        return result
+
+    def own_variances(self, cov: Blocks) -> Floats:
+        """Return each term's own variance in an average row, in the rate where it is largest."""
+        result = np.zeros(len(self.parts))
+        own = {id(self._pairs[t, t]): t for t in range(len(self.parts))}
+        for pair, is_one_term, (i, j), view, index in self._places(cov):
+            if is_one_term and i == j:
+                result[own[id(pair)]] = max(result[own[id(pair)]], pair.forms(view[index]).mean())
+        return result
+
+
+class Effects(NamedTuple):
+    """The effects' normal posterior, at the estimates of all other parameters."""
+
+    mean: Floats
+    root: Root
+    slopes: Floats
+    """How the mean moves with each working value."""
