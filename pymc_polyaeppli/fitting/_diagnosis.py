@@ -7,15 +7,19 @@ import numpy as np
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._marginal import Marginal
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
 from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
 FEW_CLUSTERS = 20
+THIN = 0.4  # The posterior variance of a typical row's log rate, past which a term gets a warning.
 IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
 
 
@@ -100,7 +104,11 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 "levels, or give it fewer terms."
             )
     for variable in layout.variables.values():
-        if variable.is_coefficient or variable.parameter in layout.spec.mixing.adds:
+        if variable.is_coefficient or variable.parameter in (
+            *layout.spec.mixing.adds,
+            SD,
+            CORRELATION,
+        ):
             continue
         for i, at in enumerate(variable.present):
             if lost[at]:
@@ -109,9 +117,37 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                     margin = margins[i] if variable.dims else None
                     reason = _reason(likelihood, variable.parameter, margin)
                 yield f"{labels[at]} is {values[at]:.4g}: {reason}"
+    for part in parts_of(layout):
+        if len(gone := part.sd[lost[part.sd]]):
+            yield (
+                f"{_listed(labels[gone].tolist())} is 0, or acts on a rate that is: "
+                f"{part.term.label} adds nothing there."
+            )
+        elif lost[part.angles].any():
+            yield (
+                f"The correlations of {part.term.label} are ±1, or together singular: the data "
+                "show fewer ways in which its effects vary than there are effects."
+            )
     yield from layout.spec.mixing.boundary_notes(
         layout.mixing_part(values), layout.mixing_part(lost, False), layout.mixing_part(labels, "")
     )
+
+
+def _thin_terms(estimate: Estimate) -> Iterator[str]:
+    """Laplace's method takes each effect's posterior as normal, which needs it to be narrow."""
+    likelihood = estimate.likelihood
+    if not isinstance(likelihood, Marginal):
+        return
+    cov = likelihood.mode(estimate.theta).root.covariance()
+    for part, variance in zip(
+        likelihood.parts, likelihood.rows.design.own_variances(cov), strict=True
+    ):
+        if variance > THIN and part.term.n_levels > 1:
+            yield (
+                f"The levels of {part.term.label} have too few events for Laplace's method, so its "
+                "standard deviations and the log-likelihood may be far off. pa.build_model samples "
+                "the same formula exactly."
+            )
 
 
 def problems(estimate: Estimate) -> Iterator[str]:
@@ -123,6 +159,7 @@ def problems(estimate: Estimate) -> Iterator[str]:
             f"A finer quadrature rule moves the log-likelihood by {error:.2g}, so it is uncertain "
             "by about that much. Try fewer factors, or classes."
         )
+    yield from _thin_terms(estimate)
     if estimate.on_boundary.any():
         yield " ".join(
             [

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._maximum import find_maximum, refined
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
@@ -131,7 +132,12 @@ class Estimate:
     @cached_property
     def _pinned(self) -> Flags:
         at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
-        return at_bound | self._moot | switched_off(self.likelihood.layout, self.theta)
+        return (
+            at_bound
+            | self._moot
+            | switched_off(self.likelihood.layout, self.theta)
+            | self.likelihood.switched_off(self.theta)
+        )
 
     @cached_property
     def _runaway(self) -> Floats:
@@ -169,6 +175,10 @@ class Estimate:
         values = layout.report(working)
         at = likelihood.latent.positions
         values[at[self._moot[at]]] = np.nan
+        for term in parts_of(layout):  # What does not vary has no correlation.
+            is_zero = working[term.sd] == 0
+            below = np.tril_indices(len(is_zero) if len(term.angles) else 0, -1)
+            values[term.angles[is_zero[below[0]] | is_zero[below[1]]]] = np.nan
         for label, value in layout.spec.fixed.items():
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:

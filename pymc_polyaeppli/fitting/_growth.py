@@ -23,7 +23,7 @@ def smaller_model(likelihood: Likelihood) -> Likelihood:
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}
     sample = likelihood.sample
     sample = sample if panel or not spec.panel else replace(sample, unit_labels=None)
-    return Likelihood(replace(smaller, fixed=fixed), sample)
+    return type(likelihood)(replace(smaller, fixed=fixed), sample)
 
 
 def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> Floats:

@@ -76,6 +76,16 @@ class Latent:
         hessian[np.ix_(at, at)] += curvature
         return gradient[:n], hessian[:n, :n]
 
+    def pulled_back(self, theta: Floats, gradient: Arrays) -> Floats:
+        """Take a gradient in the law's own inputs to its part of theta, less the penalty's."""
+
+        def linear(moved: Floats) -> float:
+            values, penalty = self.inputs(moved)
+            return sum((values[name] * slope).sum() for name, slope in gradient.items()) - penalty
+
+        steps = STEP * np.eye(len(theta))[self.positions]
+        return np.array([linear(theta + x) - linear(theta - x) for x in steps]) / (2 * STEP)
+
     def step_length(self, step: Floats) -> float:
         return np.abs(step[self.positions]).max(initial=0) / self.mixing.longest_step
 

@@ -211,10 +211,29 @@ class Likelihood(Objective):
         curvatures, axes = np.linalg.eigh(information * room * room[:, None])
         return bool(curvatures[0] > 1 and (axes**2 @ (1 / curvatures)).max() < DECISIVE**-2)
 
-    def parameters(self, theta: Floats) -> Parameters:
-        """Return the parameters of the population's law, for the sample's rows."""
-        values = self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
-        return self.spec.parameters(values, self.sample.covariates)
+    def variables(self, theta: Floats) -> Arrays:
+        return self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
+
+    def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
+        """Return the law's parameters for the sample's rows. With `rng`, any effects are drawn."""
+        return self.spec.parameters(self.variables(theta), self.sample.covariates)
+
+    # These are for the spreads of pooled terms, of which this likelihood has none.
+
+    def effects(self, theta: Floats) -> Any:
+        return None
+
+    def with_start_spreads(self, theta: Floats) -> Floats:
+        return theta
+
+    def boundary_points(self, theta: Floats) -> Iterator[Floats]:
+        return iter(())
+
+    def further_starts(self, theta: Floats) -> Iterator[Floats]:
+        return iter(())
+
+    def switched_off(self, theta: Floats) -> Flags:
+        return np.zeros(len(theta), dtype=bool)
 
     def mean_inputs(self, theta: Floats) -> Arrays:
         """Return the row law's inputs, averaged over the rows."""

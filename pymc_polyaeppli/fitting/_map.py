@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.bayes._priors import check_priors, resized, support
 from pymc_polyaeppli.distributions._fused import INTERPRETED
@@ -31,7 +32,7 @@ class Prior:
         self.layout, self.priors, n = layout, priors, len(layout.labels)
         # Weights and multipliers are tied by constraints, which a prior on each would not know of.
         open_to_priors = {
-            name: x.values for name, x in layout.variables.items() if x.link is not LOG
+            name: x.values for name, x in layout.variables.items() if x.link not in (LOG, ANGLES)
         }
         values = pt.vector(dtype="float64", shape=(n,))
         density = 0 * values[:0].sum()
@@ -99,7 +100,16 @@ class Posterior(Objective):
         return density + self.likelihood.value(theta) if density > -np.inf else density
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        gradient, hessian = self.likelihood.derivatives(theta, step_scale)
+        return self._with_prior(theta, *self.likelihood.derivatives(theta, step_scale), step_scale)
+
+    def information(self, theta: Floats) -> Floats:
+        hessian = -self.likelihood.information(theta)
+        narrow, wide = (self._with_prior(theta, 0 * theta, hessian, scale)[1] for scale in (1, 2))
+        return wide - 2 * narrow
+
+    def _with_prior(
+        self, theta: Floats, gradient: Floats, hessian: Floats, step_scale: float
+    ) -> tuple[Floats, Floats]:
         slope, steps = self._prior(theta)[1], step_scale * natural_steps(theta, hessian.diagonal())
         curvature = self.difference(lambda x: self._prior(x)[1], theta, slope, steps)
         return gradient + slope, hessian + curvature

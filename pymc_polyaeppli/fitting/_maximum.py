@@ -5,6 +5,7 @@ on the exact one, and try a few points that the result suggests.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -37,7 +38,7 @@ def _rough(likelihood: Likelihood) -> Likelihood:
     if likelihood.mixture is None:
         return likelihood
     sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
-    if len(sample.counts) <= 1.5 * SEARCH_ROWS:
+    if len(sample.counts) <= 1.5 * SEARCH_ROWS or likelihood.spec.pooled_terms:
         return rough
     kept = np.random.default_rng(0).random(len(sample.units)) < SEARCH_ROWS / len(sample.counts)
     kept[0] = True
@@ -45,7 +46,9 @@ def _rough(likelihood: Likelihood) -> Likelihood:
 
 
 def _rounds(likelihood: Likelihood) -> Rounds:
-    if likelihood.spec.mixing.is_costly or len(likelihood.lower) > MANY_PARAMETERS:
+    spec = likelihood.spec
+    is_costly = spec.mixing.is_costly or (spec.pooled_terms and spec.mixing.adds)
+    if is_costly or len(likelihood.lower) > MANY_PARAMETERS:
         return COSTLY_STEPS
     return TO_THE_TOP if likelihood.mixture is None else MANY_STARTS
 
@@ -82,12 +85,15 @@ def _polish(
     objective: Objective, likelihood: Likelihood, theta: Floats, *known: Optimum
 ) -> Optimum:
     """Climb to the top, and onto any boundary that Newton's method only approaches."""
-    if likelihood.mixture is not None:
+    if likelihood.mixture is not None or likelihood.spec.pooled_terms:
         near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
         theta = to_boundary(objective, likelihood, near.theta)
         if near.gain < objective.attainable() and (theta == near.theta).all():
             return near
-    return maximize(objective, theta, known)
+    top = maximize(objective, theta, known)
+    if likelihood.spec.pooled_terms:  # Rounding error lifts a spread off an exact zero.
+        return replace(top, theta=to_boundary(objective, likelihood, top.theta))
+    return top
 
 
 def find_maximum(
@@ -104,6 +110,8 @@ def find_maximum(
     points = objective.admissible(chain(points, hints))
     if rough is likelihood:
         best = search(objective, points, _rounds(likelihood), TOLERANCE)[0]
+        if any(len(x) for x in likelihood.boundary_points(best.theta)):
+            best = _polish(objective, likelihood, best.theta)
         further = revived(likelihood, best.theta)
     else:
         found = search(make(rough), points, _rounds(likelihood), ROUGH_TOLERANCE)
@@ -111,7 +119,7 @@ def find_maximum(
         best = highest([_polish(objective, likelihood, x.theta) for x in close])
         # No model may end below one that it contains.
         further = (x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
-    for theta in further:
+    for theta in chain(further, likelihood.further_starts(best.theta)):
         climbs = [best, _polish(objective, likelihood, theta, best)]
         best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler model wins.
     return best
@@ -125,7 +133,7 @@ def refined(
     Return the likelihood and its maximum, and how far a finer rule moves that, if too far.
     """
     allowed = 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
-    for attempt in range(3 if likelihood.noise else 0):
+    for attempt in range(3 if likelihood.noise and not likelihood.spec.pooled_terms else 0):
         finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
         if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:
             break

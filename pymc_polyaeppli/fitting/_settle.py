@@ -34,6 +34,11 @@ def to_boundary(objective: Objective, likelihood: Likelihood, theta: Floats) -> 
         return layout.mixing_part(theta)
 
     layout.spec.mixing.to_boundary(layout.mixing_part(theta), ~likelihood.vanished(theta), attempt)
+    before = theta
+    for moved in likelihood.boundary_points(before):
+        there = objective.clip(np.where(moved != before, moved, theta))
+        if (value := objective.value(there)) >= best - 0.1 * objective.noise:
+            theta, best = there, value
     return theta
 
 

@@ -147,7 +147,7 @@ def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
     In a small sample, a rate that helps no typical row may still explain a few extreme ones.
     """
     x, inputs = likelihood.sample.covariates, likelihood.inputs
-    if x is None or len(x) > FEW_ROWS:
+    if x is None or len(x) > FEW_ROWS or likelihood.spec.pooled_terms:
         return
     for i in np.flatnonzero(likelihood.vanished(theta)[: likelihood.spec.k]):
         project = Projection(likelihood, inputs.regressed[i])
@@ -183,7 +183,7 @@ def _point(
         else:  # The end of a range is infinitely far away on the link's scale.
             linear = np.clip(regressed.linear_at(columns[regressed.column]), -FARTHEST, FARTHEST)
         theta[regressed.part] = project(linear - regressed.offset(x.log_exposure))
-    return likelihood.clip(theta)
+    return likelihood.with_start_spreads(likelihood.clip(theta))
 
 
 def starts(likelihood: Likelihood) -> Iterator[Floats]:
@@ -214,7 +214,7 @@ def starts(likelihood: Likelihood) -> Iterator[Floats]:
         if (key := theta.tobytes()) not in seen:
             seen.add(key)
             yield theta
-        if x is not None and len(counts) > MANY_ROWS:
+        if x is not None and (len(counts) > MANY_ROWS or spec.pooled_terms):
             return
         first = theta if first is None else first
     for regressed, project in zip(inputs.regressed, projections, strict=True):

@@ -1,0 +1,213 @@
+"""Laplace's method for pooled effects, and the exact gradient of its log-likelihood.
+
+The effects are L u, where u is standard normal and L is the root of their covariance. With W each
+row's curvature in its log rates, and H = I + L'Z'WZL at the mode of u,
+
+    log L = l(u) - |u|² / 2 - log|H| / 2.
+
+A row enters log|H| through the trace of W times the covariance of its log rates. That is a second
+derivative along the root of that covariance, so second differences of the scores give its gradient
+in every input at once. All of this needs only `Law.scores`, so it holds for any law.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.correlations import square_root
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.parameters import scale_rates
+from pymc_polyaeppli._core.threads import map_in_order
+from pymc_polyaeppli.fitting._blocks import Blocks, Root, determinant_slopes, factorise
+from pymc_polyaeppli.fitting._effects import ByRates, EffectsDesign, prior_roots
+
+LONGEST_STEP = 2.0  # Of the search for the mode, in any log rate.
+MAX_ITERATIONS = 60
+MANY_ROWS = 4000  # From here on, passes over the rows are worth a thread each.
+
+
+@dataclass(frozen=True)
+class PooledRows:
+    """A sample's rows, as functions of what the effects add to their log rates."""
+
+    law: Law
+    counts: Ints
+    weights: Floats
+    design: EffectsDesign
+    independent: bool
+    """Whether a row's log-probability is a sum over its rates."""
+    step: float
+    """Of differences in a log rate."""
+
+    @cached_property
+    def rates(self) -> list[int]:
+        return sorted({i for part in self.design.parts for i in part.rates})
+
+    def scores(self, inputs: Arrays, shift: Floats) -> tuple[float, Floats, Arrays]:
+        """Return the log-likelihood, and the weighted scores in the log rates and other inputs."""
+        scaled = scale_rates(inputs, LOG.invert(shift.T))
+        logp, scores = self.law.scores(self.counts, scaled)
+        by_rate = np.empty(shift.shape)
+        by_rate[:-1] = (scores.pop("lam") * scaled["lam"]).T
+        by_rate[-1] = scores.pop("lam_shared") * scaled["lam_shared"]
+        return float(self.weights @ logp), by_rate * self.weights, scores
+
+    def passes(
+        self, inputs: Arrays, shifts: Sequence[Floats]
+    ) -> list[tuple[float, Floats, Arrays]]:
+        each: Callable[..., object] = map_in_order if len(self.counts) > MANY_ROWS else map
+        return list(each(lambda shift: self.scores(inputs, shift), shifts))  # type: ignore[call-overload]
+
+    def curvature(self, inputs: Arrays, shift: Floats) -> ByRates:
+        """Return W, by central differences."""
+        axes = np.eye(len(shift))[self.rates]
+        axes = axes.sum(axis=0, keepdims=True) if self.independent else axes
+        moves = [sign * self.step * axis[:, None] for axis in axes for sign in (-1, 1)]
+        found = [by_rate for _, by_rate, _ in self.passes(inputs, [shift + x for x in moves])]
+        slopes = [
+            (low - high) / (2 * self.step)
+            for low, high in zip(found[::2], found[1::2], strict=True)
+        ]
+        if self.independent:
+            return {(i, i): slopes[0][i] for i in self.rates}
+        moved = dict(zip(self.rates, slopes, strict=True))
+        return {(i, j): (moved[i][j] + moved[j][i]) / 2 for i in moved for j in moved}
+
+
+def times(matrices: ByRates, vectors: Floats) -> Floats:
+    result = np.zeros(vectors.shape)
+    for (i, j), entry in matrices.items():
+        result[i] += entry * vectors[j]
+    return result
+
+
+def _stacked(matrices: ByRates, rates: list[int]) -> Floats:
+    zero = 0 * next(iter(matrices.values()))
+    return np.array([[matrices.get((i, j), zero) for i in rates] for j in rates]).T
+
+
+def _convex(curvature: ByRates, rates: list[int]) -> ByRates:
+    """Return the nearest curvature that is nowhere negative."""
+    root = square_root(_stacked(curvature, rates))
+    return {
+        (i, j): (root[:, rates.index(i)] * root[:, rates.index(j)]).sum(axis=1)
+        for i, j in curvature
+    }
+
+
+class Mode:
+    """The effects' mode at one theta. `value` is minus infinity if there is none."""
+
+    curvature: ByRates
+    products: Blocks
+    standard: Root
+
+    def __init__(self, rows: PooledRows, inputs: Arrays, theta: Floats, start: Floats) -> None:
+        self.rows, self.inputs, self.theta, self.design = rows, inputs, theta, rows.design
+        self.roots, self.value = prior_roots(self.design.parts, theta), -np.inf
+        self._move_to(start)
+        for _ in range(MAX_ITERATIONS):
+            self.curvature = rows.curvature(inputs, self.shift)
+            if not np.isfinite(self.joint + sum(x.sum() for x in self.curvature.values())):
+                return
+            log_determinant = self._factorise()
+            slope = self.to_standard(self.design.transposed_times(self.by_rate)) - self.u
+            step = self.solve(slope)
+            change = np.abs(self.design.times(self.to_effects(step))).max()
+            if change < 1e-2 * rows.step**2:
+                self.value = float(self.joint) - log_determinant / 2
+                return
+            before, u, length = self.joint, self.u, min(LONGEST_STEP / change, 1.0)
+            self._move_to(u + length * step)
+            while not self.joint >= before - 1e-9 * abs(before) and length * change > rows.step:
+                length /= 2
+                self._move_to(u + length * step)
+
+    def _move_to(self, u: Floats) -> None:
+        self.u, self.effects = u, self.to_effects(u)
+        self.shift = self.design.times(self.effects)
+        loglik, self.by_rate, self.scores = self.rows.scores(self.inputs, self.shift)
+        self.joint = loglik - u @ u / 2
+
+    def _factorise(self) -> float:
+        """Return log|H|. If H is not positive definite, make it so, and return infinity."""
+        try:
+            self.products = self.design.products(self.curvature)
+            self.standard, log_determinant = factorise(self.products, *self.roots)
+        except np.linalg.LinAlgError:
+            self.products = self.design.products(_convex(self.curvature, self.rows.rates))
+            self.standard, log_determinant = factorise(self.products, *self.roots)[0], np.inf
+        return log_determinant
+
+    def _through(self, first: Floats, rest: Floats, vector: Floats) -> Floats:
+        split = len(vector) - len(rest)
+        by_level = vector[:split].reshape(-1, len(first)) @ first.T
+        return np.append(by_level, rest @ vector[split:])
+
+    def to_effects(self, u: Floats) -> Floats:
+        return self._through(*self.roots, u)
+
+    def to_standard(self, slope: Floats) -> Floats:
+        """Take a gradient in the effects to one in u."""
+        return self._through(self.roots[0].T, self.roots[1].T, slope)
+
+    def solve(self, vector: Floats) -> Floats:
+        return self.standard.times(self.standard.transposed_times(vector[:, None]))[:, 0]
+
+    @cached_property
+    def root(self) -> Root:
+        """That of the effects' posterior covariance."""
+        return self.standard.scaled(*self.roots)
+
+    def _directions(self) -> list[Floats]:
+        """Return shifts whose outer products add up to each row's covariance, as far as W sees."""
+        rates = self.rows.rates
+        cov = self.design.row_covariances(self.root.covariance(), list(self.curvature))
+        directions = np.zeros((1 if self.rows.independent else len(rates), *self.shift.shape))
+        if self.rows.independent:
+            directions[0, rates] = np.sqrt(np.maximum([cov[i, i] for i in rates], 0))
+        else:
+            directions[:, rates] = square_root(_stacked(cov, rates)).T
+        return list(directions)
+
+    def _differences(self, direction: Floats) -> tuple[float, list[tuple[float, Floats, Arrays]]]:
+        """Return a length, and the scores at that length along a shift and against it."""
+        length = self.rows.step / max(np.abs(direction).max(), 1e-100)
+        shifts = [self.shift + sign * length * direction for sign in (1, -1)]
+        return length, self.rows.passes(self.inputs, shifts)
+
+    def gradient(self) -> tuple[Floats, Arrays, Floats]:
+        """Return `value`'s gradient in each row's log rates, in its other inputs before they are
+        weighted, and in the spreads among theta."""
+        design, through_h = self.design, np.zeros(self.shift.shape)
+        scores = {name: x.copy() for name, x in self.scores.items()}
+        for direction in self._directions():
+            length, (high, low) = self._differences(direction)
+            through_h += (high[1] + low[1] - 2 * self.by_rate) / (2 * length**2)
+            for name, x in scores.items():
+                x += (high[2][name] + low[2][name] - 2 * self.scores[name]) / (2 * length**2)
+        # The mode moves with theta, and H with the mode.
+        adjoint = self.solve(self.to_standard(design.transposed_times(through_h)))
+        length, (high, low) = self._differences(design.times(self.to_effects(adjoint)))
+        by_rate = self.by_rate + through_h + (high[1] - low[1]) / (2 * length)
+        for name, x in scores.items():
+            x += (high[2][name] - low[2][name]) / (2 * length)
+
+        whole, at_mode = design.transposed_times(by_rate), design.transposed_times(self.by_rate)
+        first, rest = determinant_slopes(self.products, self.standard, self.root)
+        by_spread, offset = np.zeros(len(self.theta)), design.parts[0].span.stop
+        for part in design.parts:
+            a, u, b, v = (
+                x[part.span].reshape(-1, part.width) for x in (whole, self.u, at_mode, adjoint)
+            )
+            own = first
+            if part.start:
+                span = slice(part.start - offset, part.span.stop - offset)
+                own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
+            by_root = a.T @ u + b.T @ v - own
+            by_spread[part.spreads] = np.tensordot(part.root_slopes(self.theta), by_root)
+        return by_rate, scores, by_spread

@@ -1,0 +1,219 @@
+"""The likelihood of a model with pooled terms, with their effects integrated out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.laws.law import by_row
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.fitting import _spreads
+from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, as_variables, parts_of
+from pymc_polyaeppli.fitting._laplace import Mode, PooledRows, times
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.optimize._newton import natural_steps
+
+STEP, QUADRATURE_STEP = 1e-3, 3e-2
+"""Of differences in a log rate. Under quadrature, second differences must stand above its error."""
+
+NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
+SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
+
+
+def likelihood_of(spec: Specification, sample: Sample) -> Likelihood:
+    return (Marginal if spec.pooled_terms else Likelihood)(spec, sample)
+
+
+class Marginal(Likelihood):
+    """The value and gradient are Laplace's. Newton's method gets a rough Hessian."""
+
+    def _attach(self, sample: Sample) -> None:
+        super()._attach(sample)
+        spec, x, k = self.spec, sample.covariates, self.spec.k
+        assert x is not None
+        self.parts = parts_of(self.layout)
+        law = spec.as_recorded(self.mixture or spec.row_law())
+        counts, independent = sample.counts, not (spec.shared or self._tied or self.mixture)
+        if x.at_risk is not None:
+            law = spec.as_recorded(spec.population_law(x))
+        step = QUADRATURE_STEP if isinstance(self.mixture, LatticeMixture) else STEP
+        design = EffectsDesign(self.parts, x, k + 1)
+        self.rows = PooledRows(law, counts, self.row_weights, design, independent, step)
+        self.sizes = _spreads.typical_sizes(self.parts, x, len(self.lower))
+        self._start = np.zeros(self.parts[-1].span.stop)
+
+    def release(self) -> None:
+        super().release()
+        self._mode: Mode | None = None
+        self._before: tuple[Floats, float, Floats, Floats, int] | None = None
+        self._slopes: tuple[bytes, Floats, Floats] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_mode": None, "_before": None}
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return self.rows.step**2 * (10 if self.rows.step > STEP else 100)
+
+    def step_length(self, step: Floats) -> float:
+        return max(super().step_length(step), _spreads.step_length(step, self.sizes))
+
+    def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
+        return False
+
+    def _inputs(self, theta: Floats) -> tuple[Arrays, float]:
+        """Return the law's inputs with no effects, and the mixing law's penalty."""
+        x, (of_mixing, penalty) = self.sample.covariates, self.latent.inputs(theta)
+        assert x is not None
+        inputs = self.inputs.at(theta, self.matrices, x.log_exposure) | of_mixing
+        if x.at_risk is not None:
+            inputs["at_risk"] = x.at_risk.astype(float)
+        return inputs, penalty
+
+    def mode(self, theta: Floats) -> Mode:
+        if self._mode is None or not np.array_equal(self._mode.theta, theta):
+            inputs, penalty = self._inputs(theta)
+            with np.errstate(over="ignore", invalid="ignore"):
+                mode = Mode(self.rows, inputs, theta.copy(), self._start)
+                if mode.value == -np.inf and self._start.any():
+                    mode = Mode(self.rows, inputs, theta.copy(), 0 * self._start)
+            mode.value -= penalty
+            self._mode = mode
+        return self._mode
+
+    def value(self, theta: Floats) -> float:
+        return self.mode(theta).value if np.isfinite(self.latent.inputs(theta)[1]) else -np.inf
+
+    def gradient(self, theta: Floats) -> Floats:
+        mode, inputs, weights = self.mode(theta), self.inputs, self.row_weights
+        if mode.value == -np.inf:
+            return np.full(len(theta), np.nan)
+        by_rate, scores, gradient = mode.gradient()
+        scores = {name: x * by_row(weights, x) for name, x in scores.items()}
+        stacked = inputs.stack(
+            scores | {"lam": by_rate[:-1].T, "lam_shared": by_rate[-1]}, len(weights)
+        )
+        gradient[inputs.constant_positions] = stacked[inputs.constant_columns].sum(axis=1)
+        for x in inputs.regressed:
+            slope = 1.0 if x.is_rate else x.slope(inputs.stack(mode.inputs, len(weights))[x.column])
+            gradient[x.part] = (stacked[x.column] * slope) @ self.matrices[x.source]
+        totals = {x.name: scores[x.name].sum(axis=0) for x in self.spec.mixing.adds}
+        gradient[self.latent.positions] = self.latent.pulled_back(theta, totals)
+        return gradient
+
+    def _changes(self, mode: Mode) -> Iterator[tuple[int, Floats, Floats | None]]:
+        """For each free entry of theta, yield how it changes the scores in the log rates while u
+        stands still, and for a spread how it shifts the log rates."""
+        theta, design, free = mode.theta, self.rows.design, self.lower < self.upper
+        for x in (x for x in self.inputs.regressed if x.is_rate):
+            shift = np.zeros(design.shape)
+            for at, column in enumerate(dense(self.matrices[x.source]).T, x.part.start):
+                shift[x.column], free[at] = column, False
+                yield at, -times(mode.curvature, shift), None
+        for part in self.parts:
+            for at, slope in zip(part.spreads, part.root_slopes(theta), strict=True):
+                effects, free[at] = np.zeros(len(mode.u)), False
+                effects[part.span] = (mode.u[part.span].reshape(-1, part.width) @ slope.T).ravel()
+                yield at, -times(mode.curvature, shift := design.times(effects)), shift
+        for at in np.flatnonzero(free).tolist():
+            step = self.rows.step**2 * (-1 if theta[at] + 1e-2 > self.upper[at] else 1)
+            inputs = self._inputs(theta + step * (np.arange(len(theta)) == at))[0]
+            yield at, (self.rows.scores(inputs, mode.shift)[1] - mode.by_rate) / step, None
+
+    def _rough_hessian(self, mode: Mode) -> Floats:
+        """Return the Hessian of the joint density, with the effects maximised out.
+
+        A spread counts as a coefficient of what it shifts, as in the average information of REML.
+        """
+        x, design = self.sample.covariates, self.rows.design
+        assert x is not None
+        shifted = replace(
+            self.sample, covariates=replace(x, log_exposure=x.log_exposure + mode.shift.T)
+        )
+        given_effects = Likelihood(self.spec, shifted).within(self.lower, self.upper)
+        given_effects.inputs, given_effects.matrices = self.inputs, self.matrices
+        given_effects.chunks.matrices = self.matrices
+        hessian = given_effects.derivatives(mode.theta)[1]
+        crossed, changes = np.zeros((len(mode.u), len(hessian))), list(self._changes(mode))
+        spreads = [at for at, _, shift in changes if shift is not None]
+        shifts = np.array([shift.ravel() for *_, shift in changes if shift is not None])
+        for at, change, _ in changes:
+            crossed[:, at] = mode.to_standard(design.transposed_times(change))
+            hessian[spreads, at] = hessian[at, spreads] = shifts @ change.ravel()
+        whitened = mode.standard.transposed_times(crossed)
+        return hessian + whitened.T @ whitened
+
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        gradient, mode = self.gradient(theta), self.mode(theta)
+        if mode.value == -np.inf:
+            return gradient, np.eye(len(theta))
+        self._start, hessian, updates = mode.u, None, 0
+        if self._before is not None:
+            last_theta, last_value, last_gradient, last, updates = self._before
+            step, change = theta - last_theta, gradient - last_gradient
+            expected = last @ step
+            if abs(mode.value - last_value) < NEAR and step @ change < 0 and step @ expected < 0:
+                hessian = last + np.outer(change, change) / (step @ change)
+                hessian -= np.outer(expected, expected) / (step @ expected)
+        if hessian is None:
+            hessian = self._rough_hessian(mode)
+        if updates >= SECANTS:
+            hessian, updates = self._differenced(theta, hessian)[0], 0
+        updates = updates + 1 if self._before and abs(mode.value - self._before[1]) < NEAR else 0
+        self._before = theta.copy(), mode.value, gradient, hessian, updates
+        return gradient.copy(), hessian.copy()
+
+    def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
+        """Return the Hessian, and the derivatives of the effects' mode, by forward differences."""
+        gradient, mode = self.gradient(theta), self.mode(theta)
+        self._start, slopes = mode.u, np.zeros((len(mode.u), len(theta)))
+
+        def gradient_at(moved: Floats) -> Floats:
+            at = np.flatnonzero(moved != theta)[0]
+            slopes[:, at] = (self.mode(moved).effects - mode.effects) / (moved - theta)[at]
+            return self.gradient(moved)
+
+        steps = 1e5 * self.rows.step * natural_steps(theta, rough.diagonal())
+        hessian = self.difference(gradient_at, theta, gradient, steps)
+        self._mode = mode
+        return hessian, slopes
+
+    def _at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
+        if self._slopes is None or self._slopes[0] != theta.tobytes():
+            rough = self._before[3] if self._before else self._rough_hessian(self.mode(theta))
+            self._slopes = theta.tobytes(), *self._differenced(theta, rough)
+        return self._slopes[1:]
+
+    def information(self, theta: Floats) -> Floats:
+        return -self._at_estimate(theta)[0]
+
+    def effects(self, theta: Floats) -> Effects:
+        by_theta, mode = self._at_estimate(theta)[1], self.mode(theta)
+        slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
+        return Effects(mode.effects, mode.root, slopes)
+
+    def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
+        mode, values = self.mode(theta), self.variables(theta)
+        errors = 0 if rng is None else mode.root.times(rng.normal(size=(len(mode.u), 1)))[:, 0]
+        values |= as_variables(self.parts, mode.effects + errors)
+        return self.spec.parameters(values, self.sample.covariates)
+
+    def with_start_spreads(self, theta: Floats) -> Floats:
+        return self.clip(_spreads.start(self.parts, theta, self.sizes))
+
+    def boundary_points(self, theta: Floats) -> Iterator[Floats]:
+        return map(self.clip, _spreads.snapped(self.parts, theta, self.sizes))
+
+    def further_starts(self, theta: Floats) -> Iterator[Floats]:
+        return map(self.clip, _spreads.mirrored(self.parts, theta, self.sizes))
+
+    def switched_off(self, theta: Floats) -> Flags:
+        return _spreads.pinned(
+            self.parts, theta, self.sizes, self.vanished(theta), self.layout.held
+        )

@@ -1,0 +1,83 @@
+"""The standard deviations and angles of pooled terms, as entries of theta: starts and boundaries.
+
+`sizes` has an entry for each of theta's: how far one unit of a spread moves a typical log rate.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.correlations import angles_of
+from pymc_polyaeppli.fitting._effects import Part
+from pymc_polyaeppli.model._covariates import Covariates
+
+START = 0.25
+LONGEST_STEP = 0.6
+FAINT = 0.03  # A smaller spread, or sine of an angle, may be on its way to zero.
+
+
+def typical_sizes(parts: Sequence[Part], x: Covariates, n: int) -> Floats:
+    sizes = np.zeros(n)
+    for part in parts:
+        mean_squares = (x.matrices[part.term.name] ** 2).mean(axis=0)
+        sizes[part.sd], sizes[part.angles] = part.term.typical_sizes(mean_squares), 1.0
+    return sizes
+
+
+def step_length(step: Floats, sizes: Floats) -> float:
+    return float(np.abs(step * sizes).max()) / LONGEST_STEP
+
+
+def start(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Floats:
+    theta = theta.copy()
+    for part in parts:
+        theta[part.sd], theta[part.angles] = START / sizes[part.sd], np.pi / 2
+    return theta
+
+
+def snapped(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
+    """Yield the point with one nearly vanished spread, or sine, at zero in turn."""
+    for part in parts:
+        ends = np.append(0 * part.sd, np.pi * np.round(theta[part.angles] / np.pi))
+        gaps = np.abs(theta[part.spreads] - ends) * sizes[part.spreads]
+        for at, end, gap in zip(part.spreads, ends, gaps, strict=True):
+            if 0 < gap < FAINT:
+                yield np.where(np.arange(len(theta)) == at, end, theta)
+
+
+def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
+    """Yield a start beyond the standard deviations that are zero, where their correlations have
+    the other sign. At zero those have no gradient, so a climb cannot turn them."""
+    moved = theta.copy()
+    for part in (part for part in parts if len(part.angles)):
+        if (is_zero := theta[part.sd] == 0).any():
+            moved[part.sd] = 1.0
+            root, signs = part.root(moved), np.where(is_zero, -1.0, 1.0)
+            correlations = 0.9 * (root @ root.T) * np.outer(signs, signs)
+            moved[part.angles] = angles_of(correlations[np.tril_indices(len(signs), -1)])
+            moved[part.sd] = np.where(is_zero, 2 * FAINT / sizes[part.sd], theta[part.sd])
+    if (moved != theta).any():
+        yield moved
+
+
+def pinned(
+    parts: Sequence[Part], theta: Floats, sizes: Floats, vanished: Flags, held: Flags
+) -> Flags:
+    """Return the spreads that are on the boundary, or change the covariance only as others can."""
+    result = np.zeros(len(theta), dtype=bool)
+    for part in parts:
+        live = np.repeat(~vanished[part.rates], part.n_columns)
+        slopes = part.root_slopes(theta) @ part.root(theta).T * np.outer(live, live)
+        scale = np.linalg.norm(part.root(theta), axis=1)
+        scale = np.where(scale > 0, scale, 1.0)
+        changes = ((slopes + slopes.mT) / scale / scale[:, None]).reshape(len(slopes), -1)
+        changes[: len(part.sd)] *= theta[part.sd, None]
+        at_end = np.append(theta[part.sd] == 0, np.abs(np.sin(theta[part.angles])) < 1e-12)
+        basis = np.empty((0, changes.shape[1]))
+        for at, change, is_pinned in zip(part.spreads, changes, at_end, strict=True):
+            left = change - change @ basis.T @ basis
+            result[at] = is_pinned or np.linalg.norm(left) < 1e-8
+            if not result[at] and not held[at]:
+                basis = np.vstack([basis, left / np.linalg.norm(left)])
+    return result
