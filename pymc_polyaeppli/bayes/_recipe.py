@@ -143,14 +143,16 @@ class Recipe:
         groups = sorted(term.name for term in spec.pooled_terms)
         return [*(f"{name}={value}" for name, value in options.items() if value), *groups]
 
-    def attach(self, model: pm.Model) -> None:
+    @property
+    def constants(self) -> list[tuple[str, str, list[str]]]:
+        """The name, the dimension and the labels of each of the constant data that carry it."""
         document = write_document(
             "model", {"spec": write_specification(self.spec), "fingerprint": self.fingerprint}
         )
-        for name, dim, labels in (
-            ("settings", SETTING, self.settings),
-            (f"{DOCUMENT}_stored", DOCUMENT, [document]),
-        ):
+        return [("settings", SETTING, self.settings), (f"{DOCUMENT}_stored", DOCUMENT, [document])]
+
+    def attach(self, model: pm.Model) -> None:
+        for name, dim, labels in self.constants:
             model.add_coord(dim, labels)
             model.register_data_var(
                 pytensor.shared(np.ones(len(labels), np.int8), name=name), dims=dim
@@ -186,4 +188,4 @@ class Recipe:
                 "The model was built on other rows than the posterior saw, so its transforms or "
                 "levels differ. Pass the model that was sampled; for new rows, use pa.score."
             )
-        return not _alike(self.fingerprint, theirs.fingerprint)
+        return bool(theirs.fingerprint) and not _alike(self.fingerprint, theirs.fingerprint)

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
+from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli.fitting._intervals import wald_quantile
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
@@ -23,6 +24,8 @@ AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard erro
 DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
 CHUNK = 2**12  # Rows whose Jacobians are held at one time.
 
+type Slopes = list[tuple[Ints, Matrix, Floats]]
+
 
 @dataclass(frozen=True)
 class Linearised(Quantity):
@@ -32,22 +35,25 @@ class Linearised(Quantity):
     """On a further last axis, in the working values `at` some positions."""
     at: Any = slice(None)
     is_log: bool = False
+    of_effects: Any = 0.0
+    """On a further last axis: the independent errors that it has from any pooled effects."""
 
     def __sub__(self, other: Any) -> Self:
-        return replace(
-            self, value=self.value - other.value, jacobian=self.jacobian - other.jacobian
-        )
+        names = "value", "jacobian", "of_effects"
+        return replace(self, **{x: getattr(self, x) - getattr(other, x) for x in names})
 
     def log(self) -> Self:
         """A mean of zero, as of a margin that is not at risk, does not vary."""
-        jacobian = self.jacobian / np.where(self.value > 0, self.value, 1)[..., None]
-        return replace(self, value=LOG.apply(self.value), jacobian=jacobian, is_log=True)
+        size = np.where(self.value > 0, self.value, 1)[..., None]
+        scaled = {"jacobian": self.jacobian / size, "of_effects": self.of_effects / size}
+        return replace(self, value=LOG.apply(self.value), is_log=True, **scaled)
 
     @property
     def error(self) -> Floats:
         """NaN where a sandwich cannot measure it, or a log runs away with a coefficient."""
         fit, jacobian, at = self.fit, self.jacobian, self.at
         variance = np.maximum(((jacobian @ fit.working_cov[at][:, at]) * jacobian).sum(axis=-1), 0)
+        variance += (np.atleast_1d(self.of_effects) ** 2).sum(axis=-1)
         lacking = is_unmeasured(jacobian @ fit.unmeasured[at], variance)
         if self.is_log:
             lacking |= (np.abs(jacobian @ fit.runaway[at]) > DRIFT).any(axis=-1)
@@ -63,7 +69,7 @@ def _slopes(fit: "PointFit", x: Covariates) -> Iterator[tuple[Ints, Matrix, Floa
 
     One difference in a linear predictor serves for all of its coefficients.
     """
-    spec, parameters, law = fit.spec, fit.parameters(x), fit.spec.population_law(x)
+    spec, (law, parameters) = fit.spec, fit.law(x)
     for term in fit.mean_terms:
         name, positions = term.parameter.name, fit.layout.variables[term.name].positions
         link = spec.predictors[name].link
@@ -81,22 +87,51 @@ def _slopes(fit: "PointFit", x: Covariates) -> Iterator[tuple[Ints, Matrix, Floa
             yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
 
 
+def _by_log_rate(fit: "PointFit", slopes: Slopes, i: int) -> Floats:
+    """Return the derivatives of margin i's means in the k + 1 log rates."""
+    result = np.zeros((fit.spec.k + 1, len(slopes[0][2])))
+    for term, (_, _, by_linear) in zip(fit.mean_terms, slopes, strict=False):
+        if term.parameter in RATES:
+            result[i if term.margins else -1] = by_linear[:, i]
+    return result
+
+
 def average_mean(fit: "PointFit", x: Covariates, weights: Floats) -> Linearised:
     jacobian = np.zeros((fit.spec.k, len(fit.working) + 1))
-    for positions, matrix, slopes in _slopes(fit, x):
-        np.put_along_axis(jacobian, positions % jacobian.shape[1], (slopes.T * weights) @ matrix, 1)
-    return Linearised(fit, weights @ fit.means(x), jacobian[:, :ABSENT])
+    for positions, matrix, by in (slopes := list(_slopes(fit, x))):
+        np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
+    found = Linearised(fit, weights @ fit.means(x), jacobian[:, :ABSENT])
+    if fit.pooled is None:
+        return found
+    design, effects = fit.pooled.design(x), fit.pooled.posterior
+    by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
+    by_effect = np.array([design.transposed_times(each) for each in by_rate])
+    errors = effects.root.transposed_times(by_effect.T).T
+    return replace(found, jacobian=found.jacobian + by_effect @ effects.slopes, of_effects=errors)
+
+
+def _with_effects(found: Linearised, by_rate: Floats, moves: Floats, cov: Floats) -> Linearised:
+    """Add to some rows' means the uncertainty of their effects, which also follow the estimates."""
+    jacobian = np.einsum("rn,prn->np", by_rate, moves)
+    jacobian[:, found.at] += found.jacobian
+    errors = np.sqrt(np.maximum(np.einsum("rn,nrs,sn->n", by_rate, cov, by_rate), 0))
+    return replace(found, jacobian=jacobian, at=slice(None), of_effects=errors[:, None])
 
 
 def log_mean_errors(fit: "PointFit", x: Covariates) -> Floats:
-    """Return the standard error of the log of each row's mean, for the population."""
+    """Return the standard error of the log of each row's mean, given no history."""
     errors = np.empty((len(x), fit.spec.k))
     for rows in (slice(start, start + CHUNK) for start in range(0, len(x), CHUNK)):
         slopes, means = list(_slopes(fit, some := x.take(rows))), fit.means(some)
+        if fit.pooled is not None:
+            design, cov = fit.pooled.design(some), fit.pooled.row_covariance(some, fit.working)
+            moves = np.array([design.times(column) for column in fit.pooled.posterior.slopes.T])
         for i, mean in enumerate(means.T):
             at = np.concatenate([positions[i] for positions, _, _ in slopes])
             jacobian = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
             found = Linearised(fit, mean, jacobian[:, at != ABSENT], at[at != ABSENT])
+            if fit.pooled is not None:
+                found = _with_effects(found, _by_log_rate(fit, slopes, i), moves, cov)
             errors[rows, i] = found.log().error
     return errors
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_polyaeppli.fitting._estimate import METHODS
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
@@ -21,6 +22,8 @@ def _heading(fitted: PointFit) -> list[str]:
     size, (aic, bic) = f"n = {fitted.n:,}", fitted.criteria
     if fitted.spec.panel is not None:
         size += f" in {fitted.n_units:,} units of {fitted.spec.panel}"
+    for term in (x for x in fitted.spec.terms if isinstance(x, Group) and x.margins):
+        size += f", {term.n_levels:,} levels of {term.key}"
     quality = f"log-likelihood {fitted.loglik:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
     return [
         f"{model_name(fitted.spec)} fit by {METHODS[fitted.method]}, {size}",
@@ -51,6 +54,7 @@ def _notes(fitted: PointFit) -> list[str]:
     df = "" if fitted.df == np.inf else f", with {fitted.df:,.0f} degrees of freedom"
     notes = {
         f"Standard errors are {fitted.errors}{df}.": fitted.errors != "model",
+        "Effects are integrated out by Laplace's method.": fitted.spec.pooled_terms,
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not fitted.converged,
     }

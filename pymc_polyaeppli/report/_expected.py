@@ -22,8 +22,8 @@ def expected_frequencies(fitted: PointFit, sample: Sample) -> pd.DataFrame:
         sample.counts,
         sample.frequencies,
     )
-    law = spec.as_recorded(spec.population_law(x))
-    parameters = fitted.parameters(x)
+    law, parameters = fitted.law(x)
+    law = spec.as_recorded(law)
     cells, observed = counts, frequencies
     sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()
     if math.prod(sides) <= MAX_FULL_GRID:

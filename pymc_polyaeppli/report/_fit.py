@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
@@ -16,6 +18,7 @@ from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
+from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._expected import expected_frequencies
@@ -70,9 +73,12 @@ class Fit:
         blank = dict.fromkeys(self._fitted.spec.margins, np.nan)
         return self._rows(what, None if new is None else as_frame(new).assign(**blank))
 
-    def _distribution(self, view: View, ids: Any) -> Multivariate:
+    def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
         dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
+        for term in (term for term in self._fitted.spec.terms if isinstance(term, Group)):
+            codes = pd.Series([] if x is None else x.levels[term.name])
+            dependent |= bool(codes[codes >= term.n_levels].duplicated().any())
         return Multivariate(view, self._fitted.spec.margins, dependent)
 
     def _require_formula(self, what: str) -> None:
@@ -177,11 +183,13 @@ class Fit:
         spec = self._fitted.spec
         rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
         x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
-        law = spec.population_law(x)
-        return self._distribution(View.whole(law, self._fitted.parameters(x)), ids)
+        return self._distribution(View.whole(*self._fitted.law(x)), ids)
 
     def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
         """Return the distribution of the true counts of new rows, at the estimates.
+
+        It is averaged over what is unknown of any group effects: their posterior for a level that
+        the fit saw, and the population for one that it did not.
 
         Parameters
         ----------
@@ -199,7 +207,8 @@ class Fit:
         """
         prediction, frame = self._prediction("predict", new_frame, history)
         panel = self._fitted.spec.panel
-        return self._distribution(prediction.view(), None if panel is None else frame.get(panel))
+        ids = None if panel is None else frame.get(panel)
+        return self._distribution(prediction.view(), ids, prediction.x)
 
     def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
         """Return the expected true counts of new rows, with confidence intervals.
@@ -288,6 +297,47 @@ class Fit:
         rows = self._rows("latent", new, counted=False)
         return latent_table(self._fitted, rows if new is None else with_units(rows, rows.frame))
 
+    def effects(self, name: str) -> pd.DataFrame:
+        """Return the effects of a group term, on the log scale.
+
+        Parameters
+        ----------
+        name : str
+            The grouping factor, such as ``"g"`` or ``"g:h"``; for one in `shared`, ``"shared_g"``.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate`` and ``std_error``, by level, margin and term. The error includes that of
+            the other parameters.
+        """
+        if self._fitted.pooled is None:
+            raise ValueError("effects needs a fit with a group term, such as (1 | g).")
+        return self._fitted.pooled.table(name, self._fitted.working_cov)
+
+    def sample(self, draws: int = 1000, random_seed: Any = None) -> Any:
+        """Draw the parameters and any effects from their normal approximation.
+
+        What is fixed, or on the boundary, stays there. A draw that leaves its parameter's range is
+        reflected back into it.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws.
+        random_seed : int or Generator, optional
+            Their seed.
+
+        Returns
+        -------
+        DataTree
+            One chain, named as a posterior of `build_model` is. ArviZ and `predict` take it.
+        """
+        from pymc_polyaeppli.report._sample import sample_fit  # This imports PyMC.
+
+        rng = np.random.default_rng(random_seed)
+        return sample_fit(self._fitted, self._design, check_count("draws", draws), rng)
+
     def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each covariate's effect on each margin's mean, averaged over the data.
 
@@ -369,7 +419,7 @@ class Fit:
             A profile interval inverts the likelihood-ratio test, and holds on the boundary, where
             Wald's is NaN. The bootstrap resamples observations, a panel's units or clusters, and
             gives percentiles. The default is "profile"; for moment estimates, robust standard
-            errors and loaded fits it is "wald".
+            errors, pooled terms and loaded fits it is "wald". A correlation has no profile.
         params : str or list of str, optional
             Labels such as ``"beta[a, x]"``, or names such as ``"rho"``. The default is all.
         replications : int
@@ -394,7 +444,11 @@ class Fit:
             )
             chosen = pd.unique(np.concatenate([chosen[:0], *found]))
             chosen = chosen[chosen >= 0]
-        method = method or ("profile" if self._estimate and self._estimate.has_profile else "wald")
+        is_pooled = bool(fitted.spec.pooled_terms)
+        has_profile = self._estimate and self._estimate.has_profile and not is_pooled
+        method = method or ("profile" if has_profile else "wald")
+        if method == "bootstrap" and is_pooled:
+            raise ValueError("Rows that share effects cannot be resampled. Use method='profile'.")
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")
         estimate = None
@@ -410,6 +464,8 @@ class Fit:
             ends[layout.held | lacking] = np.nan
         elif estimate.has_profile:
             which = np.isin(np.arange(len(layout.labels)), chosen)
+            for x in layout.variables.values():
+                which[x.present] &= x.link is not ANGLES
             ends = _intervals.profile(estimate, level, which, progressbar)
         else:
             raise ValueError(

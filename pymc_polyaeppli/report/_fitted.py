@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
@@ -65,8 +66,13 @@ class Fitted(ABC):
     def parameters(self, x: Covariates | None) -> Parameters:
         return self.spec.parameters(self.variables, x)
 
+    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        """Return the law of some rows' true counts, and its parameters."""
+        return self.spec.population_law(x), self.parameters(x)
+
     def means(self, x: Covariates) -> Floats:
-        return self.spec.population_law(x).mean(self.parameters(x))
+        law, parameters = self.law(x)
+        return law.mean(parameters)
 
     @property
     def mean_terms(self) -> list[Fixed]:

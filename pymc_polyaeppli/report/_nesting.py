@@ -15,6 +15,7 @@ from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
@@ -115,6 +116,8 @@ def _value_in(fitted: PointFit, label: str, variable: Variable) -> float | None:
     layout = fitted.layout
     if label in layout.labels:
         at = np.array([layout.labels.index(label)])
+    elif variable.parameter in (SD, CORRELATION):
+        return 0.0
     elif alike := [x for x in layout.variables.values() if x.parameter == variable.parameter]:
         if variable.is_coefficient:
             return 0.0 if alike[0].is_coefficient else None
@@ -155,6 +158,11 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     for label, value in theirs.fixed.items():
         if _value_in(small._fitted, label, layout.find(label, "fixed")[0]) != value:
             yield f"only the second holds {label} at {value:g}"
+    for term in ours.pooled_terms:
+        others = {x.name: x for x in theirs.pooled_terms}.get(term.name)
+        wanted = set(small._fitted.layout.labels) - set(layout.labels)
+        if others is None or any(x.startswith(term.spreads[0] + "[") for x in wanted):
+            yield f"only the first has all of {term.spreads[0]}"
     yield from _unnested_terms(small, large)
 
 

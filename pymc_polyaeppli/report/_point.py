@@ -8,6 +8,9 @@ from typing import Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.fitting._effects import Effects, parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._intervals import wald
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
@@ -15,6 +18,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._delta import Linearised, average_mean
 from pymc_polyaeppli.report._fitted import Fitted, Summary
+from pymc_polyaeppli.report._pooled import FittedEffects
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -54,6 +58,7 @@ class PointFit(Fitted):
     """Sums by which fits with other exposures, units or covariates are told apart."""
     df: float = np.inf
     """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
+    effects: Effects | None = None
 
     @classmethod
     def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
@@ -81,6 +86,7 @@ class PointFit(Fitted):
             notes,
             sample.fingerprint(spec),
             sample.df,
+            likelihood.effects(estimate.theta),
         )
         vars(fitted)["layout"] = likelihood.layout
         return fitted
@@ -100,10 +106,25 @@ class PointFit(Fitted):
     def variables(self) -> Arrays:
         return self.layout.unpack(self.layout.from_working(self.working))
 
+    @cached_property
+    def pooled(self) -> FittedEffects | None:
+        if self.effects is None:
+            return None
+        return FittedEffects(parts_of(self.layout), self.effects, self.spec.k + 1)
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        effects = {} if self.pooled is None else self.pooled.variables(x)
+        return self.spec.parameters(self.variables | effects, x)
+
+    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        if self.pooled is None or x is None:
+            return super().law(x)
+        return self.pooled.averaged(*super().law(x), x, self.working)
+
     def at(self, working: Floats) -> Self:
         """Return the same fit, predicting from another point."""
         other = copy.copy(self)
-        vars(other).update(working=working, layout=self.layout)
+        vars(other).update(working=working, layout=self.layout, pooled=self.pooled)
         return other
 
     def summary(self, level: float) -> Summary:

@@ -125,12 +125,12 @@ class Prediction:
 
     def law(self) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
-        spec, parameters = self.fitted.spec, self.fitted.parameters(self.x)
+        spec, (law, parameters) = self.fitted.spec, self.fitted.law(self.x)
         parameters = parameters.with_new_axis() if self.x is None else parameters
         parameters = parameters.broadcast_to((*self.fitted.samples, self.n_rows))
         mixing = spec.mixture(self.x)
         if self.past is None or mixing is None:
-            return spec.population_law(self.x), parameters
+            return law, parameters
         history = self._unit_histories(mixing)
         if isinstance(mixing, Classes):  # A history only changes their weights.
             return mixing, parameters.replace(weights=history.posterior[0][self.unit])
@@ -156,6 +156,8 @@ class Prediction:
         mixing = self.fitted.spec.mixture(self.x)
         if self.past is None or mixing is None:
             factor = LOG.invert(quantile * errors)
+            if fit.pooled is not None and self.x is not None:  # It lies round the effects' median.
+                means = fit.spec.population_law(self.x).mean(fit.parameters(self.x))
             return means / factor, means * factor
         history, ends = self._unit_histories(mixing), np.empty((2, *means.shape))
         parameters = self.fitted.parameters(self.x).broadcast_to((self.n_rows,))

@@ -18,6 +18,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.report._effects import observation_shares
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._point import PointFit
@@ -43,6 +44,11 @@ def _term_columns(fixed: list[Fixed]) -> dict[str, list[str]]:
         for term, labels in terms.by_term.items():
             found.setdefault(term, {}).update(dict.fromkeys(labels))
     return {term: list(labels) for term, labels in found.items() if term != INTERCEPT}
+
+
+def _smoothed(fitted: Fitted) -> set[str]:
+    """Return the columns that are only the straight part of a curve, and mean little alone."""
+    return {x.covariate.labels[0] for x in fitted.spec.terms if isinstance(x, Smooth)}
 
 
 def _without_reference(fixed: list[Fixed]) -> set[str]:
@@ -121,7 +127,7 @@ def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataF
     coefficients, rows = np.column_stack(fitted.summary(level)), {}
     averaged = None if design is None else _averaged(fitted, design, level)
     fixed = fitted.mean_terms
-    columns = _term_columns(fixed)
+    columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
     for i, margin in enumerate(fitted.spec.margins):
         for label, at in places.items():
@@ -133,7 +139,7 @@ def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataF
                     coefficients[used, 1]
                 ).all():  # The effect is fixed, or on the boundary.
                     rows[margin, label][1:] = np.nan
-    unmatched = {x for term in _without_reference(fixed) for x in columns[term]}
+    unmatched = {x for term in _without_reference(fixed) for x in columns.get(term, ())}
     rows |= {key: np.full(4, np.nan) for key in rows if key[1] in unmatched}
     log, error, lower, upper = np.reshape(list(rows.values()), (-1, 4)).T
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
@@ -150,6 +156,8 @@ def anova(fitted: PointFit) -> pd.DataFrame:
     fixed = fitted.spec.fixed_terms
     rows, unmatched = {}, _without_reference(fixed)
     for term, labels in _term_columns(fixed).items():
+        if term in _smoothed(fitted):
+            continue
         at = np.unique([_positions(fitted, fixed, label) for label in labels])
         at = at[(at != ABSENT) & ~fitted.layout.held[at] & ~np.isnan(fitted.values[at])]
         values, cov, statistic = fitted.values[at], fitted.cov[np.ix_(at, at)], np.nan

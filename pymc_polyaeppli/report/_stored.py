@@ -7,9 +7,23 @@ and multipliers, 1 / alpha, 1 / sqrt(alpha) for a panel's multiplier, and the re
 import numpy as np
 
 from pymc_polyaeppli.data.formula._stored import Stored
+from pymc_polyaeppli.fitting._blocks import Root
+from pymc_polyaeppli.fitting._effects import Effects
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification
 from pymc_polyaeppli.report._point import PointFit
+
+
+def _write_effects(effects: Effects) -> Stored:
+    """The effects come term by term, those of the term with the most levels first."""
+    root = {"own": effects.root.own, "link": effects.root.link, "rest": effects.root.rest}
+    return {"mean": effects.mean, "slopes": effects.slopes, "root": root}
+
+
+def _read_effects(stored: Stored) -> Effects:
+    own, link, rest = (np.array(stored["root"][name], float) for name in ("own", "link", "rest"))
+    root = Root(own, link, rest.reshape(len(rest), len(rest)))
+    return Effects(np.array(stored["mean"], float), root, np.array(stored["slopes"], float))
 
 
 def write_results(fitted: PointFit) -> Stored:
@@ -35,6 +49,7 @@ def write_results(fitted: PointFit) -> Stored:
         "df": fitted.df,
         "unmeasured": fitted.unmeasured,
         "fingerprint": fitted.fingerprint,
+        "effects": None if fitted.effects is None else _write_effects(fitted.effects),
     }
 
 
@@ -66,4 +81,5 @@ def read_results(stored: Stored) -> PointFit:
         df=stored.get("df", np.inf),
         unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
         fingerprint=stored.get("fingerprint", {}),
+        effects=_read_effects(stored["effects"]) if spec.pooled_terms else None,
     )

@@ -263,8 +263,9 @@ class Multivariate:
         """
         if self._dependent_rows:
             warn(
-                "Some of these rows belong to one unit of the panel, but portfolio takes them as "
-                "independent, so its spread is too small. Give it one row for each unit."
+                "Some of these rows belong to one unit of the panel, or share an unseen level's "
+                "effect, but portfolio takes them as independent, so its spread is too small. Give "
+                "it one row for each unit; for group terms, draw pa.predict(fit.sample(), new)."
             )
         if margins is None:
             return Portfolio(self._view)

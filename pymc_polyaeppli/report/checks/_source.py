@@ -43,12 +43,15 @@ class Source(ABC):
     def replicator(self) -> Replicator:
         return Replicator(self.law, self.counts, self.frequencies, self.units)
 
+    def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
+        return self.replicator.draw(parameters, rng)
+
     def replicates(self, random_seed: Any, progressbar: bool = True) -> Iterator[tuple[Ints, Ints]]:
         """Yield the counts and frequencies of one replicated data set for each draw."""
         rng = np.random.default_rng(random_seed)
         with progress("Replicates", self.samples[0] * self.samples[1], progressbar) as advance:
             for parameters in self.parameters():
-                yield self.replicator.draw(parameters, rng)[:2]
+                yield self._draw(parameters, rng)[:2]
                 advance(1)
 
 
@@ -78,5 +81,10 @@ class FitSource(Source):
     def parameters(self) -> Iterator[Parameters]:
         return iter([self._parameters] * self.samples[1])
 
+    def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
+        if self.estimate.likelihood.spec.pooled_terms:  # Their effects come from their posterior.
+            parameters = self.estimate.likelihood.parameters(self.estimate.theta, rng)
+        return self.replicator.draw(parameters, rng)
+
     def draw(self, rng: np.random.Generator) -> Replicate:
-        return self.replicator.draw(self._parameters, rng)
+        return self._draw(self._parameters, rng)

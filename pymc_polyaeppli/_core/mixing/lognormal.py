@@ -1,0 +1,70 @@
+"""Factors of any number, round any law: what is unknown of a row's pooled effects."""
+
+import functools
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS, MAX_LOADING, Factors
+from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
+from pymc_polyaeppli._core.parameters import Parameters
+
+NODES = 512
+
+
+@functools.cache
+def _points(d: int) -> Floats:
+    """Return fixed quasi-random points, with exactly the mean and covariance of the normal law."""
+    from scipy.stats import qmc  # This is slow to import, and fits do not need it.
+
+    half = ndtri(qmc.Sobol(d, rng=0).random(NODES // 2))
+    points = np.vstack([half, -half])
+    return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / NODES)).T
+
+
+def _multipliers(loadings: Floats) -> Floats:
+    """Return the nodes' multipliers, scaled to a mean of exactly 1."""
+    multipliers = np.exp(_points(loadings.shape[-2]) @ loadings)
+    return multipliers / multipliers.mean(axis=-2, keepdims=True)
+
+
+class Lognormal(Factors):
+    """Where the lattice does not apply, this is a mixture over `NODES` points. It has no scores."""
+
+    name = "effects"
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        loadings = inputs["loadings"]
+        is_small = loadings.shape[1] <= MAX_FACTORS and np.abs(loadings).max() <= MAX_LOADING
+        if self.family.name in FACTOR_FAMILIES and is_small:
+            return Factors(self.base).scores(counts, inputs)[0], {}
+        parts = []
+        for _, rows, units in Units.of_one_row(len(counts)).chunks(4 * CHUNK / NODES):
+            some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
+            unit, which = np.divmod(np.arange(len(units) * NODES), NODES)
+            multipliers = _multipliers(some["loadings"])
+            chosen, log_weight = (
+                multipliers[unit % len(multipliers), which],
+                np.full(len(unit), -np.log(NODES)),
+            )
+            nodes = Nodes.evaluate(
+                self.base, counts[rows], some, units, unit, which, chosen, log_weight
+            )
+            parts.append(nodes.logp)
+        return np.hstack(parts), {}
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        multipliers, weights = _multipliers(parameters["loadings"]), np.full(NODES, 1 / NODES)
+        return mix_components(self.base, self.inner(parameters), weights, multipliers, sizes)
+
+    def mean(self, parameters: Parameters) -> Floats:
+        if self.family.clusters.weighted:  # WMPA's mean is not proportional to its rates.
+            return self.components(parameters, np.zeros(parameters.k)).mean()
+        return super().mean(parameters)
+
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        if self.family.clusters.weighted:
+            return self.components(parameters, np.zeros(parameters.k)).cov()
+        return super().cov(parameters, multiplier_cov)

@@ -1,0 +1,46 @@
+"""Draws from a fit's normal approximation, stored as a posterior is."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_polyaeppli._core.correlations import square_root
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli.bayes._recipe import Recipe
+from pymc_polyaeppli.fitting._effects import as_variables
+from pymc_polyaeppli.fitting._latent import Latent
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._point import PointFit
+
+
+def sample_fit(
+    fit: PointFit, design: Design | None, draws: int, rng: np.random.Generator
+) -> xr.DataTree:
+    layout, cov = fit.layout, fit.working_cov
+    if np.isnan(cov).any() or fit.unmeasured.size:
+        raise ValueError("This fit lacks some standard errors, so it has no normal approximation.")
+    n_effects = 0 if fit.effects is None else len(fit.effects.mean)
+    check_grid(float(draws) * (len(cov) + n_effects), "These draws", "Ask for fewer.")
+    sd = np.sqrt(np.abs(cov.diagonal()))
+    unit = np.where(sd > 0, sd, 1)
+    errors = rng.normal(size=(draws, len(sd))) @ square_root(cov / unit / unit[:, None]).T * sd
+    working = fit.working + errors
+    # A draw past the end of its range is reflected back into it.
+    working += 2 * (np.clip(working, layout.lower, layout.upper) - working)
+    working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
+    padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
+    values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
+    if fit.pooled is not None:
+        effects = fit.pooled.posterior
+        drawn = effects.mean + errors @ effects.slopes.T
+        drawn += effects.root.times(rng.normal(size=(n_effects, draws))).T
+        values |= as_variables(fit.pooled.parts, drawn)
+
+    recipe = Recipe(fit.spec, []) if design is None else Recipe.of_design(design)
+    dims = recipe.variables()
+    used = {dim: list(recipe.coords[dim]) for theirs in dims.values() for dim in theirs}
+    variables = {name: (("chain", "draw", *dims[name]), values[name][None]) for name in dims}
+    posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws), **used})
+    stored = {
+        name: xr.DataArray(np.ones(len(x), np.int8), {dim: x}) for name, dim, x in recipe.constants
+    }
+    return xr.DataTree.from_dict({"posterior": posterior, "constant_data": xr.Dataset(stored)})
