@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._marginal import likelihood_of
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
@@ -41,7 +41,7 @@ def _fit(name: str, design: Design, sample: Sample) -> _Row:
         optimum, n_params = rival.fit(), len(rival.lower)
         at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
     else:
-        likelihood = Likelihood(respecify(design.spec, **_MODELS[name]), sample)
+        likelihood = likelihood_of(respecify(design.spec, **_MODELS[name]), sample)
         n_params = likelihood.n_params
         try:
             likelihood.spec.family.check_size(sample.counts)

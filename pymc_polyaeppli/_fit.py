@@ -9,22 +9,30 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
+from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._marginal import likelihood_of
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
+MOST_DENSE = 4000  # Effects outside the term with the most levels.
+_NO_SANDWICH = (
+    "weights=, robust= and cluster= do not go with {}, whose effects tie rows together. For "
+    "dependence within a column's levels, write a group term of it; for a curve, bs()."
+)
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
 
 
@@ -35,14 +43,30 @@ def read_for_fit(data: Any, options: Options) -> Design:
             f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
             "Each row should be one observation, and each column one kind of count."
         )
-    for term in design.spec.pooled_terms:
-        name = term.grouping.factor[-1] if isinstance(term, Group) else min(term.columns)
-        raise ValueError(
-            f"fit does not take group terms such as (1 | {name}). For an effect of each {name}, "
-            f"leave the term out and write panel={name!r}, factors=1. For standard errors alone, "
-            f"write cluster={name!r}. pa.build_model takes the formula as it is."
-        )
+    if design.spec.pooled_terms:
+        _check_pooled(design)
     return design
+
+
+def _check_pooled(design: Design) -> None:
+    first, *others = parts = parts_of(Layout(design.spec))
+    for part in parts:
+        if isinstance(part.term, Group) and part.term.n_levels == 1:
+            raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
+    rest = sum(part.term.n_levels * part.width for part in others)
+    if rest > MOST_DENSE or rest * first.span.stop > MAX_GRID:
+        raise ValueError(
+            f"Besides the {first.span.stop:,} effects of {first.term.label}, the terms have "
+            f"{rest:,}. The limit is {MOST_DENSE:,}, and {MAX_GRID:,} for the product of the two. "
+            "Leave a term out, or use pa.build_model."
+        )
+    if design.spec.panel is not None:
+        raise ValueError(
+            f"panel= does not go with {first.term.label}. Write (1 | {design.spec.panel}) in the "
+            "formula in its place, or bs() for a curve."
+        )
+    if design.weights is not None:
+        raise ValueError(_NO_SANDWICH.format(first.term.label))
 
 
 def _read_clusters(data: Any, name: str, design: Design) -> Ints:
@@ -107,7 +131,8 @@ def fit(
         A table or rows of counts; with a formula, a data frame. A missing count is summed out.
     formula : str or list of str, optional
         Such as ``"a + b ~ x + z"``, or ``["a ~ x", "b ~ x + z"]`` for terms by margin. The terms
-        act on the log of each margin's own cluster rate.
+        act on the log of each margin's own cluster rate. Group terms such as ``(1 + x | g)`` and
+        smooths such as ``s(x)`` have normal effects, which Laplace's method integrates out.
     family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
         The law of the number of clusters. See the functions of those names in `pa.stats`.
     method : {"mle", "moments", "map"}
@@ -173,12 +198,14 @@ def fit(
     if priors is not None and method != "map":
         raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
     design = read_for_fit(data, options)
+    if design.spec.pooled_terms and (robust or cluster is not None):
+        raise ValueError(_NO_SANDWICH.format("group terms or s()"))
     if formula is None and (robust or cluster is not None):
         raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
     sample = Sample.of(design, None if cluster is None else _read_clusters(data, cluster, design))
     sandwich = robust or cluster is not None or weights is not None
     with progress("Fitting", shown=progressbar):
-        likelihood, prior = Likelihood(design.spec, sample), None
+        likelihood, prior = likelihood_of(design.spec, sample), None
         if method == "map":
             from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
 

@@ -21,6 +21,7 @@ from pymc_polyaeppli._fit import finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._marginal import likelihood_of
 from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
@@ -75,7 +76,7 @@ class _Search:
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         if ((counts != MISSING).sum(axis=1) > 1).any():
             self.designs["constant"] = read_for_fit(data, options)
-            if any(term.columns for term in spec.predictors["lam"].terms):
+            if not spec.pooled_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
                 terms = " + ".join(f"({split_formula(text)[1]})" for text in listed)
                 with contextlib.suppress(ValueError):  # Together, the terms may be collinear.
@@ -94,7 +95,7 @@ class _Search:
             factors=model.factors,
             fixed={"rho": 0.0} if model.rho == "none" else {},
         )
-        return Likelihood(spec, self.samples[model.shared])
+        return likelihood_of(spec, self.samples[model.shared])
 
     def score(self, model: Model) -> float:
         return self.trials[model].criteria()[self.criterion]
@@ -102,7 +103,7 @@ class _Search:
     def hint(self, source: Model, target: Likelihood) -> Floats:
         """Return a neighbour's maximum as a start. What it lacks comes from the usual start."""
         trial, plain = self.trials[source], replace(target.spec, mixing=Mixing(), panel=None)
-        unmixed = Likelihood(plain, replace(target.sample, unit_labels=None))
+        unmixed = likelihood_of(plain, replace(target.sample, unit_labels=None))
         usual = carried_over(unmixed, next(starts(unmixed)), target, np.zeros(len(target.lower)))
         for x in target.layout.variables.values():
             if x.stem == "alpha":
@@ -196,7 +197,8 @@ def select(
     The search fits every family, with rho absent, common or by margin, and with shared clusters
     absent, constant or on the formula's terms. It then adds factors, and classes, one at a time
     until that no longer pays, or pays too little to catch up with the best model so far. At each
-    size it changes those choices one at a time. The terms are always kept. The result's standard
+    size it changes those choices one at a time. The terms are always kept; with group terms or
+    smooths among them, the shared rate is at most constant. The result's standard
     errors do not allow for the search.
 
     Parameters

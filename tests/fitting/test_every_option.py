@@ -156,7 +156,6 @@ def test_map_with_flat_priors_is_the_mle(name):
         ({"panel": "b", "factors": 1}, "Each row needs its unit"),
         ({"panel": "id", "factors": 1, "frequencies": "a"}, "same in all of a unit's rows"),
         ({"panel": "id", "factors": 1, "cluster": "g"}, "one cluster"),
-        ({"formula": "a + b ~ x + (1 | id)"}, "write panel='id', factors=1"),
         ({"zero_truncated": True}, "has no event"),
         ({"zero_truncated": True, "zero_inflated": True}, "cannot show extra zeros"),
         ({"top_coded": {"a": 0}}, "limit in top_coded"),

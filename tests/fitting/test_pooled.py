@@ -1,0 +1,322 @@
+"""Group terms and smooths in `fit`."""
+
+import functools
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli.report._effects import marginal_effects, mean_with
+from pymc_polyaeppli.report._posterior import read_draws
+from tests.models import people
+from tests.real_data import FLEXIBLE, REGRESSIONS
+from tests.support import evaluate, slow_if
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+POISSON = {"shared": False, "fixed": {"rho": 0}}
+GROUPS = "a + b ~ x + (1 | site)"
+OPTIONS = {
+    "slopes": {"formula": "a + b ~ x + (1 + x | site)", "shared": False},
+    "crossed": {"formula": GROUPS + " + (1 | year) + s(z)", **FLEXIBLE},
+    "nested": {"formula": "a + b ~ x + (1 | region/site)", "family": "wmpa"},
+    "shared": {"shared": "~ 1 + (1 | year)", "exposure": "years"},
+    "by margin": {"formula": ["b ~ s(z)", "a ~ x + (1 | site)"], "exposure": {"a": "cover"}},
+    "gamma": {"family": "gamma_mpa", "shared": False, "terms": {"rho": "~ x"}},
+    "classes": {"classes": 2, "shared": False},
+    "factor": {"factors": 1, "shared": False},
+    "inflated": {"zero_inflated": True, "top_coded": {"a": 9}, "frequencies": "n"},
+    "truncated": {"zero_truncated": True, "shared": False},
+}
+every_option = pytest.mark.parametrize("name", OPTIONS)
+
+
+def curve(z):
+    return 0.5 * np.sin(1.5 * z)
+
+
+def simulated(seed, n_sites=30, n=600):
+    """Return rows, with each one's true means."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=n), "z": rng.uniform(0, 5, n)})
+    frame["site"] = np.arange(n) % n_sites
+    effects = rng.multivariate_normal([0, 0], [[0.25, 0.1], [0.1, 0.16]], n_sites)
+    logs = 0.7 + effects[frame["site"]] + np.outer(frame["x"], [0.3, -0.2])
+    lam = np.exp(logs + np.outer(curve(frame["z"]), [1, 0.5]))
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
+    return frame, lam / 0.8
+
+
+@functools.cache
+def sites():
+    rng, frame = np.random.default_rng(2), simulated(1, 20, 400)[0]
+    frame = frame.assign(year=rng.integers(6, size=400), region=frame["site"] // 4)
+    frame[["a", "b"]] += rng.poisson(0.5 * np.exp(0.6 * np.sin(frame[["year"]] * 2)))
+    frame = frame.assign(years=rng.uniform(0.8, 1.2, 400), n=rng.integers(1, 3, 400))
+    frame["cover"] = 1.0 * (rng.random(400) < 0.9)
+    frame["a"] *= frame["cover"]
+    frame.loc[::17, "b"] = np.nan
+    return frame[(frame["a"] != 0) | (frame["b"] != 0) | (frame["x"] > 0)]
+
+
+def arguments(name):
+    frame, options = sites(), {"formula": GROUPS} | OPTIONS[name]
+    return frame[(frame["a"] > 0) | (frame["b"] > 0)] if name == "truncated" else frame, options
+
+
+@functools.cache
+def fitted(name):
+    data, options = arguments(name)
+    return pa.fit(data, **options)
+
+
+@every_option
+def test_the_gradient_is_that_of_the_value(name):
+    estimate, rng = fitted(name)._estimate, np.random.default_rng(0)
+    assert estimate.optimum.converged
+    likelihood = estimate.likelihood
+    free = likelihood.lower < likelihood.upper
+    theta = np.clip(estimate.theta, -3, None) + 0.05 * (1 + rng.random(len(free)))
+    theta = np.where(free, np.minimum(theta, likelihood.upper - 0.02), likelihood.lower)
+    for step in 3e-4 * rng.normal(size=(3, len(theta))) * free:
+        low, high = (likelihood.value(theta + i * step) for i in (-1, 1))
+        assert likelihood.gradient(theta) @ step == pytest.approx((high - low) / 2, 1e-3, 1e-5)
+
+
+def test_the_likelihood_is_laplaces_approximation_of_crossed_correlated_effects():
+    frame = sites().dropna()[:150]
+    fit = pa.fit(frame, GROUPS + " + (1 | year)", **POISSON)
+    p, blocks = fit.params.fillna(0), []
+    for g in ("site", "year"):
+        sd, r = p.filter(like=f"sd_{g}").to_numpy(), p[f"corr_{g}[a, b]"]
+        root = sd[:, None] * [[1, 0], [r, np.sqrt(max(1 - r * r, 0))]]
+        blocks.append(np.kron(pd.get_dummies(frame[g]).to_numpy(float), root))
+    z, counts = np.hstack(blocks), frame[["a", "b"]].to_numpy().ravel()
+    fixed = (
+        np.c_[np.ones(150), frame["x"]] @ p.filter(like="beta").to_numpy().reshape(2, 2).T
+    ).ravel()
+
+    def hessian(u):
+        return z.T * np.exp(fixed + z @ u) @ z + np.eye(len(u))
+
+    u = optimize.root(
+        lambda u: z.T @ (np.exp(fixed + z @ u) - counts) + u, np.zeros(z.shape[1]), jac=hessian
+    ).x
+    joint = stats.poisson.logpmf(counts, np.exp(fixed + z @ u)).sum() - u @ u / 2
+    assert fit.loglik == pytest.approx(joint - np.linalg.slogdet(hessian(u))[1] / 2, abs=1e-4)
+    assert fit.n_params == 4 + 3 + 3
+    found = fit.effects("site")["estimate"].to_numpy().reshape(-1, 2)
+    assert_allclose(found[frame["site"]].ravel(), blocks[0] @ u[:40], atol=1e-5)
+    # A seen level's mean is lognormal, with its effects' posterior variance.
+    variances = np.einsum("ij,jk,ik->i", z, np.linalg.inv(hessian(u)), z)
+    assert_allclose(fit.predict(frame).mean().ravel(), np.exp(fixed + z @ u + variances / 2), 1e-4)
+
+
+def test_one_margin_agrees_with_the_exact_panel():
+    frame, options = simulated(3)[0], {"family": "nb_mpa", "shared": False}
+    laplace = pa.fit(frame, "a ~ x + (1 | site)", **options)
+    exact = pa.fit(frame, "a ~ x", factors=1, panel="site", **options)
+    assert laplace.loglik == pytest.approx(exact.loglik, abs=0.1)
+    for ours, theirs in (("sd_site[a, Intercept]", "loading[1, a]"), ("beta[a, x]",) * 2):
+        assert_allclose(
+            laplace.summary().loc[ours][:2].astype(float),
+            exact.summary().loc[theirs][:2].astype(float),
+            0.01,
+        )
+    new = frame[:50].assign(site=np.arange(50) + 5, x=0.3)  # Half of these sites are unseen.
+    assert_allclose(laplace.score(new), exact.score(new, history=frame), atol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("name", "groups", "loglik", "sds", "gain"),
+    [
+        ("Fatalities", "(1 | state)", -2496.05, [0.266, 0.201, 0.183], 40),
+        ("Bundesliga", "(1 | HomeTeam) + (1 | AwayTeam)", -34867.21, None, 122),
+    ],
+)
+def test_real_groups_match_glmmtmb_and_predict_better(name, groups, loglik, sds, gain):
+    """The references are those of glmmTMB 1.1, with us(0 + margin | g), on the same rows."""
+    data, formula, options = REGRESSIONS[name]
+    new = data()[4::5]
+    fit = functools.partial(pa.fit, data().drop(new.index), **FLEXIBLE, **options)
+    negbin = fit(f"{formula} + {groups}", fixed={"rho": 0})
+    assert negbin.loglik == pytest.approx(loglik, abs=0.05)
+    if sds:
+        assert_allclose(negbin.params.filter(like="sd_"), sds, rtol=0.01)
+    baseline = fit(formula, fixed={"rho": 0}).score(new).sum()
+    assert fit(f"{formula} + {groups}").score(new).sum() - baseline > gain
+
+
+def test_a_smooth_finds_a_curve_and_goes_on_as_a_line():
+    frame = simulated(4, n=3000)[0]
+    fit = pa.fit(frame, GROUPS + " + s(z, df=15)", shared=False)
+    new = pd.DataFrame({"z": np.linspace(0.1, 4.9, 30), "x": 0, "site": 0})
+    logs = np.log(fit.predict(new).mean()) - np.outer(curve(new["z"]), [1, 0.5])
+    assert (logs.std(axis=0) < 0.05).all()
+    with pytest.warns(UserWarning, match="'z' is outside its spline's range"):
+        beyond = np.log(fit.predict_mean(new[:3].assign(z=[6, 7, 8]))[["lower", "upper"]]).sum(
+            axis=1
+        )
+    assert_allclose(np.diff(beyond.to_numpy().reshape(3, 2), 2, axis=0), 0, atol=1e-9)
+    assert "z" not in {*fit.anova().index, *fit.rate_ratios().index.get_level_values("term")}
+    rescaled = pa.fit(
+        frame.assign(z=1e3 * frame["z"] + 2e6), GROUPS + " + s(z, df=15)", shared=False
+    )
+    assert rescaled.loglik == pytest.approx(fit.loglik, abs=1e-3)
+
+
+@every_option
+def test_a_loaded_fit_and_its_draws_predict_alike(name, tmp_path):
+    fit, data = fitted(name), arguments(name)[0]
+    new = data[:6].assign(site=[0, 1, 2, 3, 98, 99])
+    # Far in the tail, draws differ by the uncertainty of the spreads, which a fit leaves out.
+    new[["a", "b"]] = new[["a", "b"]].clip(upper=5)
+    fit.save(tmp_path / "fit.json")
+    loaded = pa.load(tmp_path / "fit.json")
+    assert loaded.predict_mean(new).equals(fit.predict_mean(new))
+    assert loaded.score(new).equals(fit.score(new))
+    idata = loaded.sample(4000, random_seed=1)
+    means = pa.predict(idata, new, random_seed=1).predictions["mean"]
+    assert_allclose(means.mean(["chain", "draw"]), fit.predict(new).mean(), rtol=0.12)
+    assert_allclose(pa.score(idata, new, random_seed=1), fit.score(new), atol=0.25)
+    expected = fit.predict_mean(new).assign(
+        drawn=np.ravel(np.log(means + 1e-300).std(["chain", "draw"]))
+    )
+    expected = expected[expected["mean"] > 0]
+    assert_allclose(np.log(expected["upper"] / expected["lower"]) / 3.92, expected["drawn"], 0.2)
+
+
+@pytest.mark.parametrize("name", ["crossed", "nested", "shared", "by margin"])
+def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
+    (data, options), idata = arguments(name), fitted(name).sample(3, random_seed=1)
+    model = pa.build_model(data, **options)
+    for variable, draws in idata.posterior.items():
+        assert draws.dims[2:] == tuple(model.named_vars_to_dims.get(variable, ()))
+    one = idata.isel(draw=[0])
+    at_draw = pm.do(model, {x: draws.to_numpy()[0, 0] for x, draws in one.posterior.items()})
+    assert evaluate(at_draw.observedlogp) == pytest.approx(pa.score(one, data).sum())
+    assert len(az.summary(idata, kind="stats")) > fitted(name).n_params
+
+
+@pytest.mark.parametrize("name", slow_if(lambda x: x != "crossed", OPTIONS))
+def test_residuals_checks_and_effects_take_a_pooled_fit(name):
+    fit = fitted(name)
+    residuals = fit.residuals(random_seed=1)
+    assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
+    tables = pa.predictive_frequencies(fit, replications=5, random_seed=1)
+    assert (tables.posterior_predictive["frequency"].sum("cell") == fit.n).all()
+    assert pa.goodness_of_fit(fit, replications=2, random_seed=1)["p_value"].notna().all()
+    drawn = read_draws(fit.sample(2000, random_seed=1), None, True, "")
+    ours, theirs = fit.marginal_effects(), marginal_effects(drawn, fit._design, 0.95)
+    assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.2, atol=1e-3)
+
+
+def test_the_quasi_random_rule_agrees_with_the_lattice(monkeypatch):
+    fit, new = fitted("slopes"), sites()[:40].assign(site=range(40))
+    exact = fit.score(new)
+    monkeypatch.setattr("pymc_polyaeppli._core.mixing.lognormal.FACTOR_FAMILIES", ())
+    assert_allclose(fit.score(new)[:20], exact[:20], atol=0.01)
+    assert_allclose(fit.score(new)[20:], exact[20:], atol=0.1)
+
+
+def test_a_spread_of_zero_and_a_perfect_correlation_are_boundaries():
+    frame = simulated(5)[0].assign(b=lambda x: x["a"], c=np.arange(600) // 30 % 3)
+    with pytest.warns(UserWarning, match=r"correlations of \(1 \| site\) are ±1"):
+        fit = pa.fit(frame, GROUPS, **POISSON)
+    assert (fit.converged, fit.params["corr_site[a, b]"]) == (True, 1)
+    with pytest.warns(UserWarning, match=r"sd_site\[c, Intercept\] is 0"):
+        fit = pa.fit(frame, "a + c ~ 1 + (1 | site)", **POISSON)
+    assert fit.on_boundary == ("sd_site[c, Intercept]", "corr_site[a, c]")
+    assert np.isfinite(fit.std_errors["sd_site[a, Intercept]"])
+    assert fit.std_errors["beta[c, Intercept]"] == pytest.approx(frame["c"].sum() ** -0.5, 1e-2)
+
+
+def test_spreads_can_be_fixed_profiled_and_tested():
+    data, options = sites(), {"formula": GROUPS, "shared": False}
+    fit, label = pa.fit(data, **options), "sd_site[a, Intercept]"
+    for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
+        held = pa.fit(data, **options, fixed={label: end})
+        assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=0.02)
+    apart = pa.fit(data, **options, fixed={"corr_site": 0})
+    assert pa.likelihood_ratio(apart, fit).df == 1
+    assert pa.likelihood_ratio(pa.fit(data, "a + b ~ x", shared=False), fit).p_value < 1e-6
+    with pytest.raises(ValueError, match="only the first has all of sd_site"):
+        pa.likelihood_ratio(fit, pa.fit(data, "a + b ~ x + C(year) + (1 | region)", shared=False))
+
+
+def test_thin_levels_and_a_shared_unseen_effect_get_warnings():
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(np.repeat(np.exp(rng.normal(-2.5, 1.5, 500)), 2))
+    with pytest.warns(UserWarning, match=r"levels of \(1 \| id\) have too few events"):
+        pa.fit(pd.DataFrame({"a": counts, "id": np.arange(1000) // 2}), "a ~ (1 | id)", **POISSON)
+    with pytest.warns(UserWarning, match=r"pa.predict\(fit.sample\(\), new\)"):
+        fitted("slopes").predict(sites()[:3].assign(site=99)).portfolio()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "a ~ (1 | one)"}, r"\(1 \| one\) has one level"),
+        ({"formula": "a ~ s(g)"}, r"s\(g\) needs one number"),
+        ({"formula": "a ~ s(x > 0)"}, r"s\(x > 0\) needs at least 4 distinct values"),
+        ({"formula": "a ~ s(x, 5)"}, r"write s\(x\), or s\(x, df=20\)"),
+        ({"formula": "a ~ s(x):g"}, r"nor s\(\) can be part of an interaction"),
+        ({"formula": "a ~ s(x) + s(x, df=5)"}, r"Write s\(x\) once"),
+        ({"panel": "id", "factors": 1}, r"Write \(1 \| id\) in the formula"),
+        ({"cluster": "id"}, "cluster= do not go with"),
+        ({"weights": "years"}, "weights=, robust= and cluster= do not go with"),
+        ({"fixed": {"corr_g[a, b]": 2}}, "between -1 and 1"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        pa.fit(people().assign(one=1), **{"formula": "a + b ~ x + (1 | g)"} | options)
+
+
+@pytest.mark.slow
+def test_select_keeps_the_groups_and_finds_the_law():
+    best = pa.select(simulated(6)[0], GROUPS + " + s(z)", max_classes=2, max_factors=1)
+    assert best.search.loc[0, ["family", "rho", "shared"]].tolist() == ["mpa", "common", "none"]
+    assert best.search["converged"].all()
+
+
+@pytest.mark.slow
+def test_intervals_for_coefficients_group_means_and_curves_cover():
+    """With 150 samples, a coverage over two coefficients has a standard error of 1.3%."""
+    held, grid = {"coefficients": [], "means": [], "curves": []}, np.linspace(0.2, 4.8, 12)
+    for seed in range(150):
+        frame, means = simulated(seed)
+        fit = pa.fit(frame, GROUPS + " + s(z)", shared=False)
+        ends = fit.conf_int(params=["beta[a, x]", "beta[b, x]"])
+        held["coefficients"].append((ends["lower"] < [0.3, -0.2]) & (ends["upper"] > [0.3, -0.2]))
+        ends, truth = fit.predict_mean(frame[:30]), means[:30].ravel()
+        held["means"].append((ends["lower"] < truth) & (truth < ends["upper"]))
+        for z in grid:  # The curve that plot_effects draws.
+            truth = (means * np.exp(np.outer(curve(z) - curve(frame["z"]), [1, 0.5]))).mean(axis=0)
+            found = mean_with(fit._fitted, fit._design, "z", z, np.full(600, 1 / 600))
+            _, _, lower, upper = found.log().summary(0.95)
+            held["curves"].append((lower < np.log(truth)) & (np.log(truth) < upper))
+    coverage = {name: np.mean(x) for name, x in held.items()}
+    print(coverage)
+    assert all(0.92 < x < 0.98 for x in coverage.values()), coverage
+
+
+@pytest.mark.slow
+def test_laplace_agrees_with_nuts():
+    data, formula, options = REGRESSIONS["Fatalities"]
+    arguments = {"formula": f"{formula} + (1 | state)", **FLEXIBLE, **options}
+    idata = pm.sample(
+        model=pa.build_model(data(), **arguments), chains=4, random_seed=1, progressbar=False
+    )
+    logs = np.log(pa.predict(idata, data()).predictions["mean"])
+    centre, sd = (np.ravel(x(["chain", "draw"])) for x in (logs.mean, logs.std))
+    ends = np.log(pa.fit(data(), **arguments).predict_mean(data())[["lower", "upper"]])
+    gaps, ratios = abs(ends.mean(axis=1) - centre) / sd, np.ptp(ends, axis=1) / 3.92 / sd
+    print(gaps.median(), gaps.max(), np.quantile(ratios, [0, 0.05, 0.5, 0.95, 1]))
+    assert gaps.median() < 0.15
+    assert_allclose(np.quantile(ratios, [0.05, 0.95]), 1, atol=0.15)
