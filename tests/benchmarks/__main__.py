@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-from tests.benchmarks import fits, gradient, growth, latent, sizes
+from tests.benchmarks import fits, gradient, growth, latent, pooled, sizes
 
 PARTS = {
     "gradient": gradient.run,
@@ -14,6 +14,8 @@ PARTS = {
     "large": fits.run_large_counts,
     "growth": growth.run,
     "peers": latent.run_peers,
+    "pooled": pooled.run_peers,
+    "groups": pooled.run_levels,
     "select": latent.run_select,
     "sampling": latent.run_sampling,
     "profiles": sizes.run_profiles,
