@@ -106,7 +106,7 @@ def fit(
     family: str = "mpa",
     method: str = "mle",
     rho_margins: bool = False,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | str | None = None,
     shared: str | bool | None = None,
     exposure: str | Mapping[str, str] | None = None,
     frequencies: Any = None,
@@ -140,9 +140,9 @@ def fit(
         WMPA's moment estimator takes rho from the first margin, so it depends on their order.
     rho_margins : bool
         Whether each margin has its own rho.
-    priors : mapping, optional
+    priors : mapping or "default", optional
         For "map": PyMC distributions by parameter name, such as ``{"rho": pm.Beta.dist(2, 8)}``.
-        The other priors are flat.
+        The other priors are flat. "default" takes all those of `build_model`.
     shared : str or False, optional
         The terms of the shared rate, such as ``"~ x"``; by default it is constant. False leaves
         shared clusters out, and ``exp(beta)`` is then a rate ratio, except under WMPA.
@@ -209,5 +209,5 @@ def fit(
         if method == "map":
             from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
 
-            prior = Prior(likelihood.layout, priors or {})
+            prior = Prior(likelihood.layout, priors or {}, design)
         return finish(replace(Estimate.of(likelihood, method, prior), robust=sandwich), design)

@@ -55,8 +55,8 @@ def add_coefficients(
     assert predictor.fixed is not None
     assert design.covariates is not None
     name, x = predictor.fixed.name, _matrix(predictor.fixed, design)
-    dims, (held, fixed_values) = priors.layout.variables[name].dims, priors.held(name)
-    if name in priors.given or held.all():
+    dims = priors.layout.variables[name].dims
+    if name in priors.given or priors.held(name)[0].all():
         return priors.add(name, pm.Flat.dist, dims)
     is_intercept = np.array(priors.layout.coords[dims[-1]]) == INTERCEPT
     centre = design.average(x) * ~is_intercept if is_intercept.any() else np.zeros(x.shape[1])
@@ -66,12 +66,10 @@ def add_coefficients(
     regress = design.least_squares(x)
     carry = regress.sum(axis=1).round(12)
     sd = np.where(is_intercept, predictor.parameter.level[1], SLOPE_SD)
-    scaled = pm.Normal(f"{name}_scaled", 0, sd, dims=dims) + level[..., None] * carry
+    mean = level[..., None] * carry
     for term in (term for term in predictor.terms if term.is_pooled):
-        scaled -= term.projection(values, design.covariates, regress)
-    if held.any():
-        scaled = pm.math.where(held, fixed_values * scale, scaled)
-    return priors.named(name, scaled @ to_beta, dims)
+        mean = mean - term.projection(values, design.covariates, regress)
+    return priors.coefficients(name, mean, sd, to_beta)
 
 
 def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors) -> Values:

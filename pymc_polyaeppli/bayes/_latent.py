@@ -78,6 +78,12 @@ def _leading_signs(design: Design) -> Floats:
     return np.sign(component) * (-1 if component[0] < 0 else 1)
 
 
+def _mean_loadings(design: Design) -> Floats:
+    means = np.zeros((design.spec.mixing.size, design.spec.k))
+    means[0, 1:] = 0.6 * _leading_signs(design)[1:]
+    return means
+
+
 def _add_factors(priors: Priors, design: Design, typical: dict[str, Any]) -> dict[str, Any]:
     """Add the loadings. Factor f has a positive one on margin f, and none before it."""
     spec, n_factors, dims = design.spec, design.spec.mixing.size, ("factor", "margin")
@@ -85,8 +91,7 @@ def _add_factors(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
         own = priors.add("loading", pm.Flat.dist, dims)
     else:
         # The first factor's priors lean the way of the data's dependence, where chains then start.
-        start = np.zeros((n_factors, spec.k))
-        start[0] = 0.6 * _leading_signs(design) / NARROWING
+        start = _mean_loadings(design) / NARROWING
         diagonal, above = np.diag_indices(n_factors), np.triu_indices(n_factors, 1, spec.k)
         leading = pm.HalfNormal("loading_leading", 1.0, shape=n_factors)
         own = pt.zeros((n_factors, spec.k))[diagonal].set(leading)
@@ -102,3 +107,28 @@ def _add_factors(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
 
 MIXING_PRIORS = {"classes": _add_classes, "factors": _add_factors}
 """Each adds a mixing law's variables, given typical rates and rho, and returns its parameters."""
+
+
+def _classes_density(design: Design, values: dict[str, Any]) -> TensorVariable:
+    """The density of the shares, the gaps and the contrasts, in any order of the classes."""
+    columns = [
+        values["multiplier"],
+        *(x[:, None] for name, x in values.items() if name == "multiplier_shared"),
+    ]
+    logs = pt.log(pt.concatenate(columns, axis=1))
+    levels, shares = logs.mean(axis=1), values["weight"] / values["weight"].sum()
+    gaps = pm.logp(pm.Gamma.dist(GAP_SHAPE, GAP_SHAPE / 1.5), pt.diff(pt.sort(levels)))
+    contrasts = logs - levels[:, None] - logs.mean(axis=0) + levels.mean()
+    of_shares = (CONCENTRATION - 1) * pt.log(shares).sum()
+    return of_shares + gaps.sum() - 0.5 * ((contrasts / CONTRAST_SD) ** 2).sum()
+
+
+def _factors_density(design: Design, values: dict[str, Any]) -> TensorVariable:
+    """The density of the loadings, with each factor's sign as its leading loading has it."""
+    own = values["loading"] * pt.where(values["loading"].diagonal() < 0, -1, 1)[:, None]
+    return -0.5 * (
+        ((own - _mean_loadings(design)) ** 2).sum() + pt.sum(values.get("loading_shared", 0) ** 2)
+    )
+
+
+MIXING_DENSITIES = {"classes": _classes_density, "factors": _factors_density}

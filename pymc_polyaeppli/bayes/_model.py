@@ -51,8 +51,8 @@ def _add_constant_rates(design: Design, priors: Priors) -> Values:
     return values
 
 
-def _add_parameters(design: Design, priors: Priors) -> Values:
-    """Add all variables to the model in context. Return the distributions' arguments, by name."""
+def add_variables(design: Design, priors: Priors) -> tuple[Values, Any]:
+    """Add the predictors' variables to the model in context. Return those, and a typical rho."""
     spec, x, rho = design.spec, design.covariates, design.spec.predictors["rho"]
     values = _add_constant_rates(design, priors) if x is None else {}
     values |= _add_predictor(rho, priors, design)
@@ -65,7 +65,12 @@ def _add_parameters(design: Design, priors: Priors) -> Values:
     for name, predictor in spec.predictors.items():
         if name not in ("lam", "lam_shared", "rho"):
             values |= _add_predictor(predictor, priors, design)
+    return values, typical_rho
 
+
+def _add_parameters(design: Design, priors: Priors) -> Values:
+    """Add all variables to the model in context. Return the distributions' arguments, by name."""
+    spec, x, (values, typical_rho) = design.spec, design.covariates, add_variables(design, priors)
     by_kind_of_row: Values = {}
     if x is not None:
         # Rows with equal covariates look their parameters up, which lets logp merge equal rows.
@@ -129,8 +134,8 @@ def build_model(
     data : FrequencyTable, array_like or DataFrame
         A table or rows of counts; with a formula, a data frame. A missing count is summed out.
     formula : str or list of str, optional
-        As in `fit`. It may also hold group terms, such as ``(1 | region)``, ``(1 + x | region)``
-        and ``(1 | region/clinic)``.
+        As in `fit`, with any smooths such as ``s(x)``, and group terms such as ``(1 | region)``,
+        ``(1 + x | region)`` and ``(1 | region/clinic)``.
     family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
         The law of the number of clusters. See the functions of those names in `pa.stats`.
     rho_margins : bool
@@ -139,7 +144,7 @@ def build_model(
         PyMC distributions that replace the defaults, by name: ``lam`` and ``lam_shared``, or
         ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha`` or ``alpha_margins``;
         ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
-        factor g, ``sd_g`` or ``sd_shared_g``.
+        factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``.
     shared : str or False, optional
         The terms of the shared rate, which may hold group terms; by default it is constant. False
         leaves shared clusters out.

@@ -11,10 +11,12 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
 
+LKJ_SHAPE = 2.0  # A little more weight on weak correlations than the uniform prior's 1.
 _EXAMPLE = "such as pm.Gamma.dist(2, 1)"
 
 
@@ -96,6 +98,31 @@ class Priors:
         return pm.Deterministic(
             name, pt.as_tensor(values if held.all() else value), dims=dims or None
         )
+
+    def coefficients(self, name: str, mean: Any, sd: Floats, to_beta: Floats) -> TensorVariable:
+        """Add coefficients that are some independent normal variables times `to_beta`."""
+        dims, (held, values) = self.layout.variables[name].dims, self.held(name)
+        scaled = pm.Normal(f"{name}_scaled", 0, sd, dims=dims) + mean
+        if held.any():
+            scaled = pt.where(held, values / to_beta.diagonal(), scaled)
+        return self.named(name, scaled @ to_beta, dims)
+
+    def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:
+        return pm.Normal(name, dims=dims)
+
+    def correlation_root(self, name: str, size: int) -> TensorVariable:
+        """Return the Cholesky factor of an LKJ correlation matrix.
+
+        It is built from the partial correlations of a C-vine, which are independent beta variables
+        (Lewandowski, Kurowicka and Joe, 2009). That leaves the scales a named prior of their own.
+        """
+        if self.held(corr := name.removeprefix("partial_"))[0].any():
+            raise ValueError(f"build_model cannot fix {corr}. pa.fit can.")
+        rows, columns = np.tril_indices(size, -1)
+        shape = LKJ_SHAPE + (size - 2 - columns) / 2
+        partial = pt.eye(size)[rows, columns].set(2 * pm.Beta(name, shape, shape) - 1)
+        log_left = pt.log1p(-((partial * np.tri(size, k=-1)) ** 2)) @ np.tri(size, k=-1).T
+        return partial * pt.exp(log_left / 2)
 
     def add(
         self, name: str, default: Callable[[], TensorVariable], dims: tuple[str, ...] = ()

@@ -81,10 +81,11 @@ class Estimate:
         theta = standard_form(likelihood, optimum.theta)
         theta = theta if like is None else matched(likelihood.layout, theta, like)
         if prior is not None and prior.has_prior.any():  # It may tell apart what the data cannot.
-            theta = np.where(prior.has_prior, optimum.theta, theta)
-            theta = (
-                theta if make(likelihood).value(theta) >= optimum.value - 1e-3 else optimum.theta
+            kept = np.where(prior.has_prior, optimum.theta, theta)
+            is_as_high = (
+                x for x in (theta, kept) if make(likelihood).value(x) >= optimum.value - 1e-3
             )
+            theta = next(is_as_high, optimum.theta)
         return cls(likelihood, replace(optimum, theta=theta), method, prior, False, error)
 
     @property

@@ -1,6 +1,6 @@
 """The log posterior density: the likelihood, plus the user's priors from PyMC."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,11 @@ from pymc.logprob.utils import ParameterValueError
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.links import LOG
-from pymc_polyaeppli.bayes._priors import check_priors, resized, support
+from pymc_polyaeppli.bayes._density import default_density
+from pymc_polyaeppli.bayes._priors import LKJ_SHAPE, check_priors, resized, support
 from pymc_polyaeppli.distributions._fused import INTERPRETED
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.optimize._newton import Objective, natural_steps
@@ -28,8 +30,8 @@ class Prior:
     `lower` and `upper` are its support, on the working scales.
     """
 
-    def __init__(self, layout: Layout, priors: Mapping[str, Any]) -> None:
-        self.layout, self.priors, n = layout, priors, len(layout.labels)
+    def __init__(self, layout: Layout, priors: Any, design: Design) -> None:
+        self.layout, self.priors, self.design, n = layout, priors, design, len(layout.labels)
         # Weights and multipliers are tied by constraints, which a prior on each would not know of.
         open_to_priors = {
             name: x.values for name, x in layout.variables.items() if x.link not in (LOG, ANGLES)
@@ -38,6 +40,9 @@ class Prior:
         density = 0 * values[:0].sum()
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
         self.has_prior = np.zeros(n, dtype=bool)
+        self.angles = np.zeros(n, dtype=bool)
+        if isinstance(priors, str) and priors == "default":
+            density, priors = self._defaults(values), None
         for name, prior in check_priors(priors, open_to_priors).items():
             variable, at = layout.variables[name], layout.variables[name].positions
             if prior.owner.op.name in ("flat", "half_flat"):
@@ -58,8 +63,17 @@ class Prior:
         gradient = pt.grad(density, values, disconnected_inputs="ignore")
         self._evaluate = pytensor.function([values], [density, gradient], INTERPRETED)
 
+    def _defaults(self, values: Any) -> Any:
+        named, self.has_prior = {}, ~self.layout.held
+        for name, x in self.layout.variables.items():
+            named[name] = pt.where(x.positions == ABSENT, 0.0, values[x.positions])
+            self.angles[x.present] = (x.link is ANGLES) & self.has_prior[x.present]
+            if x.values.off == np.inf:
+                self.lower[x.present] = x.link.apply(LARGEST_SHAPE)
+        return default_density(self.design, self.layout, named)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prior, (self.layout, self.priors)
+        return Prior, (self.layout, self.priors, self.design)
 
     def __call__(self, working: Floats) -> tuple[float, Floats]:
         """Return the log density, and its gradient in the working values."""
@@ -68,6 +82,10 @@ class Prior:
             with np.errstate(all="ignore"):
                 density, gradient = self._evaluate(values)
                 gradient = np.where(self.has_prior, gradient * self.layout.slopes(values), 0.0)
+                # LKJ's density is a power of the determinant, a product of squared sines.
+                angles, power = working[self.angles], 2 * (LKJ_SHAPE - 1)
+                density = density + power * np.log(np.abs(np.sin(angles))).sum()
+                gradient[self.angles] = power / np.tan(angles)
         except ParameterValueError:
             return -np.inf, np.full(len(values), np.nan)
         return -np.inf if np.isnan(density) else float(density), gradient

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.bayes._pooled import _correlation_root
+from pymc_polyaeppli.bayes._priors import Priors
 from tests.support import FALSE_ALARM, as_posterior, evaluate, every_family, frozen
 
 FORMULA = "a + b ~ x + (1 + x | region) + (1 | region:clinic) + (1 | year)"
@@ -98,7 +98,9 @@ def test_a_slash_nests_groups():
 
 def test_correlations_follow_the_lkj_law():
     with pm.Model():
-        root = _correlation_root("partial", 4)
+        root = Priors(
+            None, {}, pa.fit(pa.datasets.australian_health())._fitted.layout
+        ).correlation_root("partial", 4)
     corr = pm.draw(root @ root.T, 3000, random_seed=1, mode="FAST_COMPILE")
     assert_allclose(np.diagonal(corr, axis1=1, axis2=2), 1)
     for i, j in np.transpose(np.tril_indices(4, -1)):
