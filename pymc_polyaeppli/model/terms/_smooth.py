@@ -26,16 +26,18 @@ from pymc_polyaeppli.model.terms._pooled import Pooled
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 LEAST_VALUES = 4
+KNOTS_PER_DF = 4
 PRIOR_SCALE = 0.5
 
 
 def _basis(x: Floats, df: int) -> tuple[Floats, Floats]:
     """Return knots, and the values there of curves whose roughness is equal and adds up.
 
-    In the rows `x` the curves have no mean and no slope, and together a mean square of 1.
+    In the rows `x` the curves have no mean and no slope, and together a mean square of 1. Of all
+    that many knots allow, the `df` - 2 largest are kept, as in Wood's (2003) regression splines.
     """
     distinct = np.unique(x)
-    knots = np.quantile(distinct, np.linspace(0, 1, min(df, len(distinct))))
+    knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS_PER_DF * df, len(distinct))))
     spline, widths = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.diff(knots)
     # The second derivative is linear between knots, and zero at the ends.
     products = np.diag(widths[:-1] + widths[1:]) / 3 + np.diag(widths[1:-1], -1) / 6
@@ -45,7 +47,7 @@ def _basis(x: Floats, df: int) -> tuple[Floats, Floats]:
     at_knots = np.vander((knots - x.mean()) / x.std(), 2)
     curves -= at_knots @ np.linalg.lstsq(line, spline(x) @ curves)[0]
     _, sizes, rotation = np.linalg.svd(spline(x) @ curves, full_matrices=False)
-    curves = curves @ rotation.T * np.sqrt(len(x)) / np.linalg.norm(sizes)
+    curves = curves @ rotation[: df - 2].T * np.sqrt(len(x)) / np.linalg.norm(sizes[: df - 2])
     return knots, curves * np.where(curves[0] < 0, -1, 1)
 
 
@@ -75,7 +77,7 @@ class Smooth(Pooled):
                 term = cls(parameter, margins, covariate, side.margins, knots, curves)
                 if term.key in found:
                     before = found[term.key][0]
-                    if before.knots != knots or not set(side.margins) - set(before.present):
+                    if before.curves != curves or not set(side.margins) - set(before.present):
                         raise ValueError(f"Write {term.label} once in a formula, with one df.")
                     term = replace(term, present=before.present + side.margins)
                 found[term.key] = term, x
@@ -114,7 +116,7 @@ class Smooth(Pooled):
 
     @property
     def coords(self) -> dict[str, Any]:
-        curves = {self.named("term"): range(1, len(self.knots) - 1)}
+        curves = {self.named("term"): range(1, len(self.curves[0]) + 1)}
         return curves | dict.fromkeys(self.margin_dims, self.present)
 
     @property
@@ -139,7 +141,7 @@ class Smooth(Pooled):
         return self.on_all_margins(matrix @ effects.swapaxes(-1, -2))
 
     def root(self, sd: Any, angles: Any) -> Any:
-        each = np.repeat(sd, len(self.knots) - 2, axis=-1)
+        each = np.repeat(sd, len(self.curves[0]), axis=-1)
         return each[..., None] * np.eye(each.shape[-1])
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
