@@ -211,7 +211,14 @@ class Marginal(Likelihood):
         return map(self.clip, _spreads.snapped(self.parts, theta, self.sizes))
 
     def further_starts(self, theta: Floats) -> Iterator[Floats]:
-        return map(self.clip, _spreads.mirrored(self.parts, theta, self.sizes))
+        yield from map(self.clip, _spreads.mirrored(self.parts, theta, self.sizes))
+        lifts = [self.clip(x) for x in _spreads.lifted(self.parts, theta, self.sizes)]
+        least, moved = self.value(theta) + self.noise if lifts else 0.0, theta
+        for value, lift in sorted(((self.value(x), i) for i, x in enumerate(lifts))):
+            if value > least:
+                moved = np.where(lifts[lift] != theta, lifts[lift], moved)
+        if moved is not theta:
+            yield moved
 
     def switched_off(self, theta: Floats) -> Flags:
         return _spreads.pinned(

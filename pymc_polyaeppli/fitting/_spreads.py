@@ -15,6 +15,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 START = 0.25
 LONGEST_STEP = 0.6
 FAINT = 0.03  # A smaller spread, or sine of an angle, may be on its way to zero.
+LIFTS = (0.003, 0.03, 0.2)
 
 
 def typical_sizes(parts: Sequence[Part], x: Covariates, n: int) -> Floats:
@@ -44,6 +45,16 @@ def snapped(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Flo
         for at, end, gap in zip(part.spreads, ends, gaps, strict=True):
             if 0 < gap < FAINT:
                 yield np.where(np.arange(len(theta)) == at, end, theta)
+
+
+def lifted(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
+    """Yield the point with one standard deviation that is zero at each of a few sizes in turn.
+
+    The likelihood is often flat at zero, so a climb that lands there stays, even in a dip.
+    """
+    for at in (at for part in parts for at in part.sd if theta[at] == 0):
+        for size in LIFTS:
+            yield np.where(np.arange(len(theta)) == at, size / sizes[at], theta)
 
 
 def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:

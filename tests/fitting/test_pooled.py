@@ -152,6 +152,20 @@ def test_real_groups_match_glmmtmb_and_predict_better(name, groups, loglik, sds,
     assert fit(f"{formula} + {groups}").score(new).sum() - baseline > gain
 
 
+@pytest.mark.filterwarnings("ignore:'hhninc' is outside")
+@pytest.mark.parametrize(
+    ("name", "smooths", "gain"),
+    [("rwm5yr", "s(age) + s(hhninc)", 6.78), ("Bundesliga", "s(Year)", 13.8)],
+)
+def test_real_smooths_gain_what_mgcvs_do(name, smooths, gain):
+    """The references are mgcv's, with nb() and REML. The climb for s(hhninc) first lands on 0."""
+    data, formula, _ = REGRESSIONS[name]
+    new = data()[4::5]
+    fit = functools.partial(pa.fit, data().drop(new.index), **FLEXIBLE, fixed={"rho": 0})
+    found = fit(f"{formula} + {smooths}").score(new) - fit(formula).score(new)
+    assert found.sum() == pytest.approx(gain, abs=0.3)
+
+
 def test_a_smooth_finds_a_curve_and_goes_on_as_a_line():
     frame = simulated(4, n=3000)[0]
     fit = pa.fit(frame, GROUPS + " + s(z, df=15)", shared=False)
