@@ -54,7 +54,8 @@ def run_peers():
         report(f"{name}: seconds for {' + '.join(added)}", ours)
         if not has_r:
             continue
-        linear = " + ".join(x for x in terms.split(" + ") if x not in smooths)
+        # Unless its terms are standardised, glmmTMB does not converge on Fatalities.
+        linear = " + ".join(f"scale({x})" for x in terms.split(" + ") if x not in smooths)
         pooled = " + ".join([f"us(0 + m | {g})" for g in groups] or added)
         script = (GLMMTMB if groups else MGCV).format(terms=linear, pooled=pooled)
         seconds, *found = in_r(script, rows, margins.split(" + "), **options)
