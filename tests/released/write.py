@@ -18,6 +18,8 @@ FOLDER = Path(__file__).parent
 CASES = {
     "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
+    "pooled.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
+    "pooled.nc": lambda: CASES["pooled.json"]().sample(20, random_seed=1),
     "terms.json": lambda: fitted("terms"),
 }
 """What the present format holds, and no earlier one did."""
@@ -42,7 +44,7 @@ if __name__ == "__main__":
     (folder := FOLDER / f"format{FORMAT}").mkdir(exist_ok=True)
     listing = folder / "expected.json"
     expected = json.loads(listing.read_text()) if listing.exists() else {}
-    for name in CASES.keys() - expected.keys():
+    for name in sorted(CASES.keys() - expected.keys()):
         if name.endswith(".nc"):
             (idata := CASES[name]()).to_netcdf(folder / name)
             expected[name] = pa.score(idata, stored_rows()).tolist()
