@@ -61,7 +61,8 @@ class Trial:
 def _try(likelihood: Likelihood, hints: list[Floats], smaller: Maximum | None) -> Optimum:
     likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the trial's keeps no evaluations.
     best = rough_maximum(likelihood, hints, smaller)
-    return replace(best, value=likelihood.value(best.theta))
+    value = likelihood.value(best.theta) if likelihood.is_sound(best.theta) else -np.inf
+    return replace(best, value=value)
 
 
 class _Search:

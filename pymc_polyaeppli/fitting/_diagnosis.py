@@ -138,6 +138,12 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
     likelihood = estimate.likelihood
     if not isinstance(likelihood, Marginal):
         return
+    if not likelihood.is_sound(estimate.theta):
+        yield (
+            "The pooled effects' posterior has more than one mode, as when a class can stand in "
+            "for a level's effect. Laplace's method fails there. Use factors=, or pa.build_model."
+        )
+        return
     cov = likelihood.mode(estimate.theta).root.covariance()
     for part, variance in zip(
         likelihood.parts, likelihood.rows.design.own_variances(cov), strict=True

@@ -143,6 +143,19 @@ class Mode:
             self.standard, log_determinant = factorise(self.products, *self.roots)[0], np.inf
         return log_determinant
 
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether the posterior has twice the prior's variance in some direction.
+
+        Under classes it can be about to split into two modes. Laplace's value then grows without
+        limit, though the likelihood does not, so a climb must stop there.
+        """
+        try:
+            factorise(Blocks(*(2 * x for x in self.products)), *self.roots)
+        except np.linalg.LinAlgError:
+            return True
+        return False
+
     def _through(self, first: Floats, rest: Floats, vector: Floats) -> Floats:
         split = len(vector) - len(rest)
         by_level = vector[:split].reshape(-1, len(first)) @ first.T

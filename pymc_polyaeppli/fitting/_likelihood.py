@@ -223,6 +223,9 @@ class Likelihood(Objective):
     def effects(self, theta: Floats) -> Any:
         return None
 
+    def is_sound(self, theta: Floats) -> bool:
+        return True
+
     def with_start_spreads(self, theta: Floats) -> Floats:
         return theta
 

@@ -90,6 +90,10 @@ class Marginal(Likelihood):
     def value(self, theta: Floats) -> float:
         return self.mode(theta).value if np.isfinite(self.latent.inputs(theta)[1]) else -np.inf
 
+    def is_sound(self, theta: Floats) -> bool:
+        mode = self.mode(theta)
+        return mode.value > -np.inf and (self.rows.independent or not mode.is_flat)
+
     def gradient(self, theta: Floats) -> Floats:
         mode, inputs, weights = self.mode(theta), self.inputs, self.row_weights
         if mode.value == -np.inf:
@@ -151,8 +155,8 @@ class Marginal(Likelihood):
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         gradient, mode = self.gradient(theta), self.mode(theta)
-        if mode.value == -np.inf:
-            return gradient, np.eye(len(theta))
+        if not self.is_sound(theta):
+            return np.nan * gradient, np.eye(len(theta))
         self._start, hessian, updates = mode.u, None, 0
         if self._before is not None:
             last_theta, last_value, last_gradient, last, updates = self._before

@@ -293,6 +293,16 @@ def test_what_has_no_meaning_is_refused(options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_classes_that_split_the_effects_posterior_get_a_warning():
+    data, formula, options = REGRESSIONS["Fatalities"]
+    rows = data().drop(data().index[4::5])
+    with pytest.warns(UserWarning, match="more than one mode"):
+        fit = pa.fit(rows, f"{formula} + (1 | state)", classes=2, **FLEXIBLE, **options)
+    assert not fit.converged
+
+
+@pytest.mark.slow
 def test_select_keeps_the_groups_and_finds_the_law():
     best = pa.select(simulated(6)[0], GROUPS + " + s(z)", max_classes=2, max_factors=1)
     assert best.search.loc[0, ["family", "rho", "shared"]].tolist() == ["mpa", "common", "none"]
