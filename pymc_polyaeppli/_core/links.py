@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
 
 LARGEST_LOG = 700.0  # The exponential of more would overflow.
 
@@ -40,5 +40,8 @@ def _log(x: Any) -> Any:
 IDENTITY = Link("IDENTITY", lambda x: x, lambda x: x, np.ones_like)
 LOG = Link("LOG", _log, lambda x: np.exp(np.minimum(x, LARGEST_LOG)), lambda x: x)
 LOGIT = Link("LOGIT", logit, expit, lambda x: x * (1 - x))
+LOG_LOG = Link(
+    "LOG_LOG", lambda x: -_log(-_log(x)), lambda x: np.exp(-LOG.invert(-x)), lambda x: -xlogy(x, x)
+)
 RECIPROCAL = Link("RECIPROCAL", _power(-1), _power(-1), lambda x: -(x**2))
 RECIPROCAL_ROOT = Link("RECIPROCAL_ROOT", _power(-0.5), _power(-2), lambda x: -2 * x**1.5)

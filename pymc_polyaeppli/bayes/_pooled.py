@@ -28,6 +28,9 @@ class PooledPriors:
     def spread(self, name: str, scale: Any, dims: tuple[str, ...]) -> TensorVariable:
         return self.priors.add(name, lambda: pm.HalfNormal.dist(scale), dims)
 
+    def fraction(self, name: str, shape: float) -> TensorVariable:
+        return self.priors.add(name, lambda: pm.Beta.dist(shape, 1))
+
     def correlation_root(self, name: str, size: int) -> TensorVariable:
         return self.priors.correlation_root(name, size)
 

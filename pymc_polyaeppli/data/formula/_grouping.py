@@ -52,6 +52,15 @@ def match_levels(name: str, new: Sequence[str], known: Sequence[str]) -> Ints:
     return positions
 
 
+def codes_among(frame: pd.DataFrame, factor: Sequence[str], known: Sequence[str]) -> Ints:
+    """Return each row's level. Unseen ones are numbered after the known."""
+    labels = level_labels(frame, factor)
+    codes = match_levels(":".join(factor), labels.categories, known)
+    unseen = codes < 0
+    codes[unseen] = len(known) + np.arange(unseen.sum())
+    return codes[labels.codes]
+
+
 @dataclass(frozen=True)
 class Grouping:
     """The terms whose coefficients vary between the levels of a factor."""
@@ -65,9 +74,4 @@ class Grouping:
         return ":".join(self.factor)
 
     def level_codes(self, frame: pd.DataFrame) -> Ints:
-        """Return each row's level. Unseen ones are numbered after the others."""
-        labels = level_labels(frame, self.factor)
-        codes = match_levels(self.name, labels.categories, self.levels)
-        unseen = codes < 0
-        codes[unseen] = len(self.levels) + np.arange(unseen.sum())
-        return codes[labels.codes]
+        return codes_among(frame, self.factor, self.levels)

@@ -100,13 +100,26 @@ def _read_smooth(call: Token, inside: Sequence[Token]) -> SmoothTerm:
     return SmoothTerm(_as_column(inside[0]) if is_column else Expression(inside), df)
 
 
+@dataclass(frozen=True)
+class SeriesTerm:
+    time: str
+    unit: str | None
+
+
+def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
+    names = [x.content for x in inside[::2] if x.kind in ("name", "quoted")]
+    if (len(inside), len(names), [x.text for x in inside[1::2]]) not in ((1, 1, []), (3, 2, ["|"])):
+        raise call.error("write ar1(month), or ar1(year | id), with the names of columns.")
+    return SeriesTerm(names[0], names[1] if names[1:] else None)
+
+
 def _read_operand(tokens: Sequence[Token], start: int) -> tuple[Any, int]:
     """Return the factor or the group terms that begin at `start`, or None, and their last token."""
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
-        if token.text == "s":
-            return [_read_smooth(token, tokens[start + 2 : end])], end
+        if read := {"s": _read_smooth, "ar1": _read_series}.get(token.text):
+            return [read(token, tokens[start + 2 : end])], end
         return Expression(tokens[start : end + 1]), end
     if token.kind in ("name", "quoted"):
         return _as_column(token), start
@@ -199,7 +212,7 @@ def _read(
         parts = [operands[int(name[1:])] for name in names if name != "1"]
         if len(names) > 1 and ("1" in names or any(isinstance(x, list) for x in parts)):
             raise tokens[0].error(
-                "neither 1 nor a group term nor s() can be part of an interaction."
+                "neither 1 nor a group term, ar1() nor s() can be part of an interaction."
             )
         if parts and isinstance(parts[0], list):
             groups += parts[0]
@@ -209,7 +222,7 @@ def _read(
 
 
 def read_terms(text: str) -> tuple[list[Term], list[Any]]:
-    """Return the fixed terms of a formula's right side, and its group terms and smooths."""
+    """Return the fixed terms of a formula's right side, and its pooled ones."""
     if not (tokens := tokenize(text)):
         raise ValueError("The formula could not be read: it has no terms. For a constant, write 1.")
     try:

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
-from pymc_polyaeppli._core.correlations import correlation_matrix, root_of_angles, square_root
 from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.data.formula._syntax import GroupTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._pooled import Levelled
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 
 @dataclass(frozen=True)
-class Group(Pooled):
+class Group(Levelled):
     """The effects of one grouping factor, by level, margin and term."""
 
     grouping: Grouping
@@ -76,11 +75,9 @@ class Group(Pooled):
     def n_levels(self) -> int:
         return len(self.grouping.levels)
 
-    def root(self, sd: Any, angles: Any) -> Any:
-        return sd[..., None] * root_of_angles(angles)
-
-    def typical_sizes(self, mean_squares: Floats) -> Floats:
-        return np.tile(np.sqrt(mean_squares), len(self.own_margins) or 1)
+    def with_levels_of(self, frame: pd.DataFrame) -> Self:
+        levels = tuple(level_labels(frame, self.grouping.factor).categories)
+        return replace(self, grouping=replace(self.grouping, levels=levels))
 
     @property
     def own_margins(self) -> tuple[str, ...]:
@@ -88,7 +85,6 @@ class Group(Pooled):
 
     @property
     def labels(self) -> list[str]:
-        """Those of one level's effects."""
         terms = self.grouping.terms.labels
         if self.margins and len(terms) > 1:
             return [f"{margin} {x}" for margin in self.own_margins for x in terms]
@@ -107,13 +103,11 @@ class Group(Pooled):
 
     @property
     def coords(self) -> dict[str, Any]:
-        labels = self.labels
-        below = np.transpose(np.tril_indices(len(labels), -1))
         coords = {
             "level": self.grouping.levels,
             "term": self.grouping.terms.labels,
-            "coefficient": labels,
-            "pair": [f"{labels[j]}, {labels[i]}" for i, j in below],
+            "coefficient": self.labels,
+            "pair": self.pairs,
         }
         named = {self.named(kind): x for kind, x in coords.items() if x}
         return named | ({self.level_dims[0]: self.own_margins} if self.margins else {})
@@ -138,21 +132,9 @@ class Group(Pooled):
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. By default a typical value of a term moves a log by one."""
-        matrix, size, named = x.matrices[self.name], len(self.labels), self.named
-        sd = parts.spread(named("sd"), 1 / np.sqrt(parts.average(matrix**2)), self.level_dims)
-        z = parts.standard_normal(named("z"), (named("level"), named("coefficient")))
-        if size > 1:
-            # The order leaves the prior alone. NUTS mixes better if the effects that the data pin
-            # down come first, so that a change of correlation moves only the looser ones.
-            sizes = np.repeat(
-                self.placement @ parts.sizes if self.margins else 1.0, matrix.shape[1]
-            )
-            rank = np.argsort(np.argsort(-sizes, kind="stable"))
-            root = parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
-            corr = (root @ root.T)[np.tril_indices(size, -1)]
-            parts.derived(named("corr"), corr, (named("pair"),))
-            z = z @ root.T
-        dims = self.dims[self.name]
+        scale = 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2))
+        sd = parts.spread(self.named("sd"), scale, self.level_dims)
+        z, dims = self.correlated_normal(parts), self.dims[self.name]
         effects = (z * sd.ravel()).reshape([len(self.coords[dim]) for dim in dims])
         return parts.derived(self.name, effects, dims)
 
@@ -169,13 +151,7 @@ class Group(Pooled):
 
     def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
         """Each unseen level gets one draw from the population, for all its rows."""
-        known, sd, size = values[self.name], values[self.named("sd")], len(self.labels)
-        batch = sd.shape[: -len(self.level_dims)]
-        unseen = x.levels[self.name].max() + 1 - len(self.grouping.levels)
-        if unseen <= 0:
+        if (unseen := int(x.levels[self.name].max()) + 1 - self.n_levels) <= 0:
             return {}
-        new = rng.normal(size=(*batch, unseen, size))
-        if size > 1:
-            new = new @ square_root(correlation_matrix(values[self.named("corr")])).swapaxes(-1, -2)
-        new = (new * sd.reshape(*batch, 1, size)).reshape(*batch, unseen, *sd.shape[len(batch) :])
-        return {self.name: np.concatenate([known, new], axis=len(batch))}
+        both = values[self.name], self.population_draws(values, unseen, rng)
+        return {self.name: np.concatenate(both, axis=-1 - len(self.level_dims))}

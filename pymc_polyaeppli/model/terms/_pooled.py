@@ -1,31 +1,48 @@
-"""What group terms and smooths have in common: normal effects, with a spread that is learnt."""
+"""What groups, series and smooths have in common: normal effects, with a spread that is learnt."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.correlations import ANGLES
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.correlations import (
+    ANGLES,
+    correlation_matrix,
+    root_of_angles,
+    square_root,
+)
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
-from pymc_polyaeppli.model.terms._term import Term
+from pymc_polyaeppli.model.terms._term import PriorParts, Term
 
 SD = Parameter("sd")
 CORRELATION = Parameter("corr", (), "between -1 and 1", -1.0, 1.0, (True, True))
+
+
+class Reach(NamedTuple):
+    """Some rows' effects: a weighted sum of one or two known levels', and an unknown part."""
+
+    levels: Ints
+    weights: Floats
+    unknown: Floats
+    """Each row's share of the population's covariance."""
 
 
 @dataclass(frozen=True)
 class Pooled(Term):
     """Each level has an effect for each of the term's own margins and each column of its matrix.
 
-    A level's effects are `root` times standard normal variables, and levels are independent. That
-    is all that `fit` needs to integrate them out.
+    A level's effects are `root` times standard normal variables. That is all that `fit` needs to
+    integrate them out, if levels are independent.
     """
 
     is_pooled = True
+    has_levels: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -44,6 +61,19 @@ class Pooled(Term):
     @property
     def n_levels(self) -> int:
         return 1
+
+    @property
+    def column_labels(self) -> list[Any]:
+        return list(self.coords[self.named("term")])
+
+    def effect_columns(self, x: Covariates) -> Floats:
+        """Return what multiplies a level's effects in each row."""
+        return x.matrices[self.name]
+
+    def reach(self, x: Covariates, decay: float) -> Reach:
+        codes = x.levels.get(self.name, np.zeros(len(x), dtype=np.int64))
+        seen = codes < self.n_levels
+        return Reach((codes * seen)[None], seen[None].astype(float), (~seen).astype(float))
 
     @abstractmethod
     def root(self, sd: Any, angles: Any) -> Any:
@@ -86,3 +116,60 @@ class Pooled(Term):
         yield Variable(self.named("sd"), SD, dims[self.named("sd")], (0.0, np.inf))
         if (name := self.named("corr")) in dims:
             yield Variable(name, CORRELATION, dims[name], (-np.inf, np.inf), ANGLES)
+
+
+@dataclass(frozen=True)
+class Levelled(Pooled):
+    """A term with levels, each of whose effects are correlated."""
+
+    has_levels = True
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """Those of one level's effects."""
+
+    @abstractmethod
+    def with_levels_of(self, frame: pd.DataFrame) -> Self:
+        """Return the term that knows the levels of some other rows, and no others."""
+
+    def as_unseen(self, x: Covariates) -> Covariates:
+        """Return some rows as if their levels were new."""
+        return replace(x, levels=x.levels | {self.name: x.levels[self.name] + self.n_levels})
+
+    def root(self, sd: Any, angles: Any) -> Any:
+        return sd[..., None] * root_of_angles(angles)
+
+    def typical_sizes(self, mean_squares: Floats) -> Floats:
+        return np.tile(np.sqrt(mean_squares), len(self.own_margins) or 1)
+
+    @property
+    def pairs(self) -> list[str]:
+        labels = self.labels
+        return [
+            f"{labels[j]}, {labels[i]}" for i, j in np.transpose(np.tril_indices(len(labels), -1))
+        ]
+
+    def correlated_normal(self, parts: PriorParts) -> Any:
+        """Add standard normal variables by level and effect, correlated within each level."""
+        size, named = len(self.labels), self.named
+        z = parts.standard_normal(named("z"), (named("level"), named("coefficient")))
+        if size == 1:
+            return z
+        # The order leaves the prior alone. NUTS mixes better if the effects that the data pin down
+        # come first, so that a change of correlation moves only the looser ones.
+        by_margin = self.placement @ parts.sizes if self.margins else 1.0
+        sizes = np.repeat(by_margin, len(self.column_labels))
+        rank = np.argsort(np.argsort(-sizes, kind="stable"))
+        root = parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
+        parts.derived(named("corr"), (root @ root.T)[np.tril_indices(size, -1)], (named("pair"),))
+        return z @ root.T
+
+    def population_draws(self, values: Arrays, n: int, rng: np.random.Generator) -> Floats:
+        """Return the effects of n independent levels, for each of some draws."""
+        sd, size = values[self.named("sd")], len(self.labels)
+        batch = sd.shape[: sd.ndim - len(self.dims[self.named("sd")])]
+        new = rng.normal(size=(*batch, n, size))
+        if size > 1:
+            new = new @ square_root(correlation_matrix(values[self.named("corr")])).swapaxes(-1, -2)
+        return (new * sd.reshape(*batch, 1, size)).reshape(*batch, n, *sd.shape[len(batch) :])

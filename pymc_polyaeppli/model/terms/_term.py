@@ -43,6 +43,9 @@ class PriorParts(Protocol):
     def spread(self, name: str, scale: Any, dims: tuple[str, ...]) -> Any:
         """Add standard deviations, which are half-normal unless the user gave them a prior."""
 
+    def fraction(self, name: str, shape: float) -> Any:
+        """Add a number between 0 and 1, which is Beta(shape, 1) unless the user gave a prior."""
+
     def correlation_root(self, name: str, size: int) -> Any: ...
 
     def derived(self, name: str, value: Any, dims: tuple[str, ...]) -> Any: ...

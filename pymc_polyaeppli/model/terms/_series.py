@@ -1,0 +1,266 @@
+"""Series in time: ``ar1(month)``, and ``ar1(year | id)`` for one in each unit.
+
+Each period has an effect on each margin, and two periods have the correlation phi to the power of
+their distance. A level is a period of a unit that has rows, so a gap costs nothing. A row's place
+is the complex number unit + 1j * period, which NumPy sorts by unit and then by period.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.links import LOG_LOG
+from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data._counts import reject
+from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._grouping import codes_among, level_labels
+from pymc_polyaeppli.data.formula._syntax import SeriesTerm
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._pooled import Levelled, Reach
+from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
+
+PERSISTENCE = Parameter("phi", (), "between 0 and 1", 0.0, 1.0)
+DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
+LEAST_PERIODS = 3
+PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
+
+
+def _between(decay: Any, before: Floats, after: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the weights of a period's two neighbours, and the share of variance that they leave.
+
+    `before` and `after` are their distances, which are infinite where there is none.
+    """
+    first, second = np.exp(-decay * before), np.exp(-decay * after)
+    left, right = -np.expm1(-2 * decay * before), -np.expm1(-2 * decay * after)
+    both = -np.expm1(-2 * decay * (before + after))
+    return first * right / both, second * left / both, left * right / both
+
+
+def _places(matrix: Floats) -> Any:
+    return matrix[:, 0] + 1j * matrix[:, 1]
+
+
+def _distances(earlier: Any, later: Any) -> Floats:
+    """Return infinity between places that are not of one unit, or not in that order."""
+    gap = later - earlier
+    return np.where((gap.real == 0) & (gap.imag >= 0), gap.imag, np.inf)
+
+
+@dataclass(frozen=True)
+class Series(Levelled):
+    time: str
+    unit: str | None
+    present: tuple[str, ...]
+    """The margins that have it."""
+    units: Sequence[str] = ()
+    level_units: Sequence[int] = ()
+    periods: Sequence[float] = ()
+    """Those of the levels."""
+    step: float = 1.0
+    """The median gap between two periods of a unit."""
+
+    kind = "series"
+
+    @classmethod
+    def learn(
+        cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
+    ) -> Iterator[tuple[Self, Matrix]]:
+        found: dict[str, Self] = {}
+        margins = sum((side.margins for side in sides), ())
+        for side in sides:
+            for parsed in (x for x in side.groups if isinstance(x, SeriesTerm)):
+                term = cls(parameter, margins, parsed.time, parsed.unit, side.margins)
+                if before := found.get(term.key):
+                    if before.label != term.label or not set(side.margins) - set(before.present):
+                        raise ValueError(f"{term.label} would be a second series named {term.key}.")
+                    term = replace(term, present=before.present + side.margins)
+                found[term.key] = term
+        for term in (x.with_levels_of(frame) for x in found.values()):
+            if len(set(term.periods)) < LEAST_PERIODS or not term.continues.any():
+                raise ValueError(
+                    f"{term.label} needs at least {LEAST_PERIODS} periods, and a series with more "
+                    f"than one. Write (1 | {term.unit or term.time}) in its place."
+                )
+            step = float(np.median(term.gaps[term.continues]))
+            yield replace(term, step=step), term.matrix(frame, True)
+
+    def with_levels_of(self, frame: pd.DataFrame) -> Self:
+        units = level_labels(frame, [self.unit]).categories.tolist() if self.unit else []
+        places = np.unique(_places(replace(self, units=units).matrix(frame, True)))
+        level_units, periods = places.real.astype(int).tolist(), places.imag.tolist()
+        return replace(self, units=units, level_units=level_units, periods=periods)
+
+    @cached_property
+    def places(self) -> Any:
+        return np.array(self.level_units) + 1j * np.array(self.periods)
+
+    @cached_property
+    def continues(self) -> Any:
+        """Whether each level's unit has a later one."""
+        return np.append(np.diff(self.places.real) == 0, False)
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The time from each level to the next, where it `continues`."""
+        return np.where(self.continues, np.diff(self.places.imag, append=0), 1.0)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Those of the persistence's working value."""
+        return np.log(self.step / DECAYS[0]), np.log(self.step / DECAYS[1])
+
+    @property
+    def key(self) -> str:
+        return f"ar1_{self.unit or self.time}"
+
+    @property
+    def label(self) -> str:
+        return f"ar1({self.time} | {self.unit})" if self.unit else f"ar1({self.time})"
+
+    @property
+    def own_margins(self) -> tuple[str, ...]:
+        return self.present
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.periods)
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.present) or self.column_labels
+
+    @property
+    def column_labels(self) -> list[str]:
+        return [INTERCEPT]
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        dims = {"effect": (self.named("level"), *self.margin_dims), "sd": self.margin_dims}
+        dims |= {"corr": (self.named("pair"),)} if self.pairs else {}
+        return {self.named(kind): theirs for kind, theirs in (dims | {"phi": ()}).items()}
+
+    @cached_property
+    def coords(self) -> dict[str, Any]:
+        levels = [str(x).removesuffix(".0") for x in self.periods]
+        if self.unit:
+            levels = [f"{self.units[i]}:{x}" for i, x in zip(self.level_units, levels, strict=True)]
+        coords = {"level": levels, "coefficient": self.labels, "pair": self.pairs}
+        named = {self.named(kind): x for kind, x in coords.items() if x}
+        return named | dict.fromkeys(self.margin_dims, self.present)
+
+    @property
+    def columns(self) -> set[str]:
+        return {self.time, self.unit or self.time}
+
+    @property
+    def spreads(self) -> list[str]:
+        return [self.named("sd"), self.named("phi")]
+
+    def variables(self) -> Iterator[Variable]:
+        yield from super().variables()
+        yield Variable(self.named("phi"), PERSISTENCE, (), self.bounds, LOG_LOG)
+
+    def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
+        """Return each row's unit and period."""
+        column = complete_column(frame, self.time, "The formula")
+        if column.dtype.kind not in "iuf":
+            raise ValueError(
+                f"{self.label} needs numbers, but {self.time!r} has the type {column.dtype}. For "
+                "months, use 12 * date.dt.year + date.dt.month."
+            )
+        periods = column.to_numpy(float)
+        rule, where = f"The periods of {self.label} must be finite", f"column {self.time!r}"
+        reject(~np.isfinite(periods), column, rule, where, "Mend or drop that row.")
+        units = codes_among(frame, [self.unit], self.units) if self.unit else np.zeros(len(frame))
+        return np.column_stack([units, periods])
+
+    def effect_columns(self, x: Covariates) -> Floats:
+        return np.ones((len(x), 1))
+
+    def _neighbours(self, places: Any) -> tuple[Ints, Floats, Floats]:
+        """Return the known levels at or before some places and after them, and their distances."""
+        after = np.searchsorted(self.places, places, side="right")
+        levels = np.array([np.maximum(after - 1, 0), np.minimum(after, self.n_levels - 1)])
+        ahead = np.where(after < self.n_levels, _distances(places, self.places[levels[1]]), np.inf)
+        return levels, _distances(self.places[levels[0]], places), ahead
+
+    def level_codes(self, frame: pd.DataFrame) -> Ints:
+        places = _places(self.matrix(frame, True))
+        (codes, _), distance, _ = self._neighbours(places)
+        unseen = distance > 0
+        codes[unseen] = self.n_levels + np.unique(places[unseen], return_inverse=True)[1]
+        return codes
+
+    def as_unseen(self, x: Covariates) -> Covariates:
+        moved = x.matrices[self.name] + [len(self.units) + 1, 0]
+        return replace(super().as_unseen(x), matrices=x.matrices | {self.name: moved})
+
+    def reach(self, x: Covariates, decay: float) -> Reach:
+        levels, *distances = self._neighbours(_places(x.matrices[self.name]))
+        *weights, unknown = _between(decay, *distances)
+        return Reach(levels, np.array(weights), unknown)
+
+    def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
+        effects, codes = values[self.name], x.levels[self.name]
+        return self.on_all_margins(effects[..., codes, :]) if self.margins else effects[..., codes]
+
+    def prior(self, parts: PriorParts, x: Covariates) -> Any:
+        """The effects are non-centred. The recursion runs by doubling its reach, with no loop."""
+        sd = parts.spread(self.named("sd"), 1.0, self.margin_dims)
+        phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
+        gains = phi ** np.roll(self.gaps, 1) * np.roll(self.continues, 1)
+        effects = self.correlated_normal(parts) * ((1 - gains**2) ** 0.5)[:, None]
+        for reach in 2 ** np.arange(int(np.bincount(self.level_units).max() - 1).bit_length()):
+            earlier = np.maximum(np.arange(self.n_levels) - reach, 0)
+            effects, gains = effects + gains[:, None] * effects[earlier], gains * gains[earlier]
+        effects = (effects if self.margins else effects[:, 0]) * sd
+        return parts.derived(self.name, effects, self.dims[self.name])
+
+    def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
+        """Each unseen period is drawn given the one before it, and the next known one."""
+        places = np.unique(_places(x.matrices[self.name])[x.levels[self.name] >= self.n_levels])
+        if not len(places):
+            return {}
+        (before, after), back, ahead = self._neighbours(places)
+        from_last = np.append(np.inf, _distances(places[:-1], places[1:]))
+        at, follows = np.arange(len(places)), from_last < back
+        before = np.where(follows, self.n_levels + at - 1, before)
+        phi = values[self.named("phi")]
+        decay = -np.log(np.clip(phi, 1e-300, 1 - 1e-16))[..., None]
+        first, second, unknown = (
+            x[..., None] for x in _between(decay, np.minimum(from_last, back), ahead)
+        )
+        both = values[self.name], self.population_draws(values, len(places), rng)
+        joined = np.concatenate(both, axis=phi.ndim)
+        effects = joined if self.margins else joined[..., None]
+        depth = at - np.maximum.accumulate(np.where(follows, 0, at))
+        for now in (at[depth == i] for i in range(depth.max() + 1)):
+            effects[..., self.n_levels + now, :] *= np.sqrt(unknown[..., now, :])
+            for weights, levels in ((first, before), (second, after)):
+                effects[..., self.n_levels + now, :] += (
+                    weights[..., now, :] * effects[..., levels[now], :]
+                )
+        return {self.name: joined}
+
+    def write(self) -> dict[str, Any]:
+        levels = {"units": self.units, "level_units": self.level_units, "periods": self.periods}
+        return {
+            "time": self.time,
+            "unit": self.unit,
+            "margins": self.present,
+            "step": self.step,
+        } | levels
+
+    @classmethod
+    def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
+        levels = stored["units"], stored["level_units"], stored["periods"]
+        names = stored["time"], stored["unit"], tuple(stored["margins"])
+        return cls(parameter, margins, *names, *levels, stored["step"])
