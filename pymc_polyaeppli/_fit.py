@@ -131,8 +131,9 @@ def fit(
         A table or rows of counts; with a formula, a data frame. A missing count is summed out.
     formula : str or list of str, optional
         Such as ``"a + b ~ x + z"``, or ``["a ~ x", "b ~ x + z"]`` for terms by margin. The terms
-        act on the log of each margin's own cluster rate. Group terms such as ``(1 + x | g)`` and
-        smooths such as ``s(x)`` have normal effects, which Laplace's method integrates out.
+        act on the log of each margin's own cluster rate. Group terms such as ``(1 + x | g)``,
+        series such as ``ar1(year | id)`` and smooths such as ``s(x)`` have normal effects, which
+        are integrated out.
     family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
         The law of the number of clusters. See the functions of those names in `pa.stats`.
     method : {"mle", "moments", "map"}

@@ -21,8 +21,9 @@ from pymc_polyaeppli._fit import finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._marginal import likelihood_of
+from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
+from pymc_polyaeppli.fitting._propagation import Propagated
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
 from pymc_polyaeppli.model._options import Options, respecify
@@ -75,7 +76,11 @@ class _Search:
         options = replace(options, classes=None if options.panel is None else 2)
         self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
-        if ((counts != MISSING).sum(axis=1) > 1).any():
+        # Thin levels need expectation propagation. The models that it cannot serve would be
+        # ranked by Laplace's value, which is then far too high.
+        plain = spec.pooled_terms and Marginal(spec, Sample.of(self.designs["none"]))
+        self.is_thin = bool(plain and plain.rule is Propagated)
+        if ((counts != MISSING).sum(axis=1) > 1).any() and not self.is_thin:
             self.designs["constant"] = read_for_fit(data, options)
             if not spec.pooled_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
@@ -86,6 +91,9 @@ class _Search:
         self.rhos = RHOS if spec.k > 1 else RHOS[:2]
         total = np.maximum(counts, 0).sum(axis=1).max()
         self.families = [name for name, family in FAMILIES.items() if total <= family.max_total]
+        self.families = [
+            x for x in self.families if not (self.is_thin and FAMILIES[x].ties_margins)
+        ]
 
     def likelihood(self, model: Model) -> Likelihood:
         spec = respecify(
@@ -199,7 +207,8 @@ def select(
     absent, constant or on the formula's terms. It then adds factors, and classes, one at a time
     until that no longer pays, or pays too little to catch up with the best model so far. At each
     size it changes those choices one at a time. The terms are always kept; with group terms or
-    smooths among them, the shared rate is at most constant. The result's standard
+    smooths among them, the shared rate is at most constant. If their levels have few events,
+    only models with independent margins are tried. The result's standard
     errors do not allow for the search.
 
     Parameters
@@ -260,6 +269,7 @@ def select(
         )
         leader = [min(search.trials, key=search.score).family] if panel is None else []
         k = search.designs["none"].spec.k
+        max_factors, max_classes = (0, 1) if search.is_thin else (max_factors, max_classes)
         search.grow("factors", range(1, min(max_factors, k) + 1), FACTOR_FAMILIES)
         search.grow(
             "classes", range(2, max_classes + 1), [*dict.fromkeys([*FACTOR_FAMILIES, *leader])]

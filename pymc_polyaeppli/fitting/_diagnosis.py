@@ -9,12 +9,14 @@ from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._laplace import Mode
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._marginal import Marginal
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
+from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD, Levelled
+from pymc_polyaeppli.model.terms._series import PERSISTENCE
 from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
@@ -108,6 +110,7 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
             *layout.spec.mixing.adds,
             SD,
             CORRELATION,
+            PERSISTENCE,
         ):
             continue
         for i, at in enumerate(variable.present):
@@ -128,6 +131,11 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 f"The correlations of {part.term.label} are ±1, or together singular: the data "
                 "show fewer ways in which its effects vary than there are effects."
             )
+        for at in part.persistence[lost[part.persistence] & ~lost[part.sd].all()]:
+            yield (
+                f"{labels[at]} is at an end of its range: the periods of {part.term.label} are "
+                "independent, or its effects do not change."
+            )
     yield from layout.spec.mixing.boundary_notes(
         layout.mixing_part(values), layout.mixing_part(lost, False), layout.mixing_part(labels, "")
     )
@@ -144,15 +152,18 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
             "for a level's effect. Laplace's method fails there. Use factors=, or pa.build_model."
         )
         return
+    if likelihood.rule is not Mode:
+        return
     cov = likelihood.mode(estimate.theta).root.covariance()
     for part, variance in zip(
         likelihood.parts, likelihood.rows.design.own_variances(cov), strict=True
     ):
-        if variance > THIN and part.term.n_levels > 1:
+        if variance > THIN and part.term.has_levels:
             yield (
                 f"The levels of {part.term.label} have too few events for Laplace's method, so its "
                 "standard deviations and the log-likelihood may be far off. pa.build_model samples "
-                "the same formula exactly."
+                "the same formula exactly. A fit is accurate there only with independent margins: "
+                "shared=False, and no classes, factors, gamma multiplier or zero option."
             )
 
 
@@ -199,6 +210,8 @@ def _closer_means(spec: Specification) -> str:
         return "Try rho_margins=True."
     if spec.mixing.option == "factors":
         return "A factor's long tail can do this. Try classes= in its place."
+    if any(isinstance(term, Levelled) for term in spec.terms):
+        return "The long tail of large pooled effects can do this. Try classes= with panel=."
     if spec.family.name == "nb_mpa":
         return "A covariate or the exposure may not act as the formula says."
     return "Try family='nb_mpa'."
@@ -208,7 +221,7 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     """Yield a note for each margin whose fitted mean is far from the observed one."""
     spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
     law = spec.as_recorded(spec.population_law(sample.covariates))
-    view = View.whole(law, estimate.likelihood.parameters(estimate.theta))
+    view = View.whole(law, estimate.likelihood.mean_parameters(estimate.theta))
     # A capped margin's mean would take a sum over its classes in every row.
     exact = [i for i, limit in enumerate(view.upper) if limit is None]
     counts, means = sample.counts[:, exact], view.select(exact).mean()

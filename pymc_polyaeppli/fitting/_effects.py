@@ -7,18 +7,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
-from pymc_polyaeppli.fitting._blocks import Blocks, Root
+from pymc_polyaeppli.fitting._blocks import Blocks, Prior, Root
+from pymc_polyaeppli.fitting._chains import Chain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD, Pooled
+from pymc_polyaeppli.model.terms._series import PERSISTENCE, Series
 
 type ByRates = dict[tuple[int, int], Floats]
 """A matrix over the rates for each row, by its entries that are not zero."""
@@ -34,6 +36,8 @@ class Part:
     start: int
     sd: Ints
     angles: Ints
+    persistence: Ints
+    """That of a series; other terms have none."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -55,6 +59,29 @@ class Part:
     def root(self, working: Any) -> Any:
         return self.term.root(working[..., self.sd], working[..., self.angles])
 
+    def decay(self, working: Floats) -> Any:
+        """Return minus the log of a series' autocorrelation."""
+        return np.exp(-working[self.persistence].sum())
+
+    def chain(self, working: Any) -> Chain | None:
+        if not isinstance(self.term, Series):
+            return None
+        return Chain.of(-self.decay(working) * self.term.gaps, self.term.continues)
+
+    def chain_slope(self, working: Floats) -> Chain:
+        """Return the chain's derivative in its persistence."""
+        chain: Any = self.chain(working + 1e-30j)
+        return Chain(*(np.imag(x) / 1e-30 for x in chain))
+
+    def neighbouring(self, blocks: Blocks) -> tuple[Floats, Floats]:
+        """Return a series' blocks of each level with itself, and with the next."""
+        if blocks.following is not None and not self.start:
+            return blocks.own, blocks.following
+        start, at = self.start - blocks.own[..., 0].size, np.arange(self.term.n_levels)
+        span = slice(start, start + len(at) * self.width)
+        own = blocks.rest[span, span].reshape(len(at), self.width, len(at), self.width)
+        return own[at, :, at], own[at, :, np.roll(at, -1)]
+
     def root_slopes(self, working: Floats) -> Floats:
         """Return the root's derivative in each of the `spreads`, by complex steps."""
         moved = np.tile(working.astype(complex), (len(self.spreads), 1))
@@ -69,17 +96,22 @@ def parts_of(layout: Layout) -> list[Part]:
     terms = [term for term in spec.terms if isinstance(term, Pooled)]
     for term in sorted(terms, key=lambda term: -term.n_levels):
         rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
-        sd, *angles = (layout.variables[x.name].present for x in term.variables())
-        n_columns = len(term.coords[term.named("term")])
-        parts.append(Part(term, rates, n_columns, start, sd, angles[0] if angles else sd[:0]))
+        at = {x.parameter: layout.variables[x.name].present for x in term.variables()}
+        places = (at.get(x, at[SD][:0]) for x in (SD, CORRELATION, PERSISTENCE))
+        parts.append(Part(term, rates, len(term.column_labels), start, *places))
         start = parts[-1].span.stop
     return parts
 
 
-def prior_roots(parts: Sequence[Part], working: Floats) -> tuple[Floats, Floats]:
-    """Return the root of the first term's covariance in one level, and that of the rest."""
-    others = (np.kron(np.eye(part.term.n_levels), part.root(working)) for part in parts[1:])
-    return parts[0].root(working), block_diag(np.empty((0, 0)), *others)
+def prior_of(parts: Sequence[Part], working: Floats) -> Prior:
+    chains, roots, precisions = [part.chain(working) for part in parts], [], []
+    for part, chain in zip(parts[1:], chains[1:], strict=True):
+        eye = np.eye(part.term.n_levels)
+        roots.append(np.kron(eye, part.root(working)))
+        precisions.append(np.kron(eye if chain is None else chain.times(eye), np.eye(part.width)))
+    rest, precision = (block_diag(np.empty((0, 0)), *x) for x in (roots, precisions))
+    logs = (p.width * x.log_determinant for p, x in zip(parts, chains, strict=True) if x)
+    return Prior(parts[0].root(working), rest, chains[0], precision, sum(logs))
 
 
 def as_variables(parts: Sequence[Part], effects: Floats) -> Arrays:
@@ -119,14 +151,19 @@ class _Pair:
 
 
 class EffectsDesign:
-    """The matrix Z from all effects to the log rates. An unseen level has no effects in it."""
+    """The matrix Z from all effects to the log rates, from each term's columns and levels."""
 
-    def __init__(self, parts: Sequence[Part], x: Covariates, n_rates: int) -> None:
-        self.parts, self.shape, self.columns = parts, (n_rates, len(x)), []
-        for part in parts:
-            codes = x.levels.get(part.term.name, np.zeros(len(x), dtype=np.int64))
-            seen = codes < part.term.n_levels
-            self.columns.append((x.matrices[part.term.name] * seen[:, None], codes * seen))
+    def __init__(
+        self, parts: Sequence[Part], columns: Sequence[tuple[Floats, Ints]], n_rates: int
+    ) -> None:
+        self.parts, self.columns, self.shape = parts, columns, (n_rates, len(columns[0][1]))
+
+    @classmethod
+    def of_seen(cls, parts: Sequence[Part], x: Covariates, n_rates: int) -> Self:
+        """Return it for rows whose levels are all known."""
+        codes = (x.levels.get(part.term.name, np.zeros(len(x), np.int64)) for part in parts)
+        columns = (part.term.effect_columns(x) for part in parts)
+        return cls(parts, list(zip(columns, codes, strict=True)), n_rates)
 
     def times(self, effects: Floats) -> Floats:
         result = np.zeros(self.shape)
@@ -177,7 +214,7 @@ class EffectsDesign:
         first, n_rest = self.parts[0], self.parts[-1].span.stop - self.parts[0].span.stop
         by_level = first.term.n_levels, first.width
         shapes = (*by_level, first.width), (*by_level, n_rest), (n_rest, n_rest)
-        blocks = Blocks(*map(np.zeros, shapes))
+        blocks = Blocks(np.zeros(shapes[0]), np.zeros(shapes[1]), np.zeros(shapes[2]))
         for pair, _, rates, view, index in self._places(blocks):
             if rates in weights:
                 view[index] = pair.sums(weights[rates])
@@ -209,3 +246,5 @@ class Effects(NamedTuple):
     root: Root
     slopes: Floats
     """How the mean moves with each working value."""
+    rule: str
+    """The name of the approximation."""

@@ -1,9 +1,9 @@
 """Laplace's method for pooled effects, and the exact gradient of its log-likelihood.
 
-The effects are L u, where u is standard normal and L is the root of their covariance. With W each
-row's curvature in its log rates, and H = I + L'Z'WZL at the mode of u,
+The effects are L u, where u has the precision Q, which is the identity but in a series. With W each
+row's curvature in its log rates, and H = Q + L'Z'WZL at the mode of u,
 
-    log L = l(u) - |u|² / 2 - log|H| / 2.
+    log L = l(u) - u'Qu / 2 - (log|H| - log|Q|) / 2.
 
 A row enters log|H| through the trace of W times the covariance of its log rates. That is a second
 derivative along the root of that covariance, so second differences of the scores give its gradient
@@ -13,6 +13,7 @@ in every input at once. All of this needs only `Law.scores`, so it holds for any
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -20,10 +21,16 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.parameters import scale_rates
 from pymc_polyaeppli._core.threads import map_in_order
 from pymc_polyaeppli.fitting._blocks import Blocks, Root, determinant_slopes, factorise
-from pymc_polyaeppli.fitting._effects import ByRates, EffectsDesign, prior_roots
+from pymc_polyaeppli.fitting._effects import ByRates, EffectsDesign, prior_of
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._specification import Specification
+
+STEP, QUADRATURE_STEP = 1e-3, 3e-2
+"""Of differences in a log rate. Under quadrature, second differences must stand above its error."""
 
 LONGEST_STEP = 2.0  # Of the search for the mode, in any log rate.
 MAX_ITERATIONS = 60
@@ -42,6 +49,20 @@ class PooledRows:
     """Whether a row's log-probability is a sum over its rates."""
     step: float
     """Of differences in a log rate."""
+
+    @classmethod
+    def of(
+        cls,
+        spec: Specification,
+        x: Covariates,
+        counts: Ints,
+        weights: Floats,
+        design: EffectsDesign,
+    ) -> Self:
+        law, mixture = spec.as_recorded(spec.population_law(x)), spec.mixture(x)
+        is_tied = any(layer.ties_margins for layer in (*spec.row_law().layers, *spec.recordings))
+        step = QUADRATURE_STEP if isinstance(mixture, LatticeMixture) else STEP
+        return cls(law, counts, weights, design, not (spec.shared or is_tied or mixture), step)
 
     @cached_property
     def rates(self) -> list[int]:
@@ -102,21 +123,31 @@ def _convex(curvature: ByRates, rates: list[int]) -> ByRates:
 class Mode:
     """The effects' mode at one theta. `value` is minus infinity if there is none."""
 
+    name = "Laplace's method"
     curvature: ByRates
     products: Blocks
     standard: Root
 
-    def __init__(self, rows: PooledRows, inputs: Arrays, theta: Floats, start: Floats) -> None:
+    def __init__(self, rows: PooledRows, inputs: Arrays, theta: Floats, last: Self | None) -> None:
+        """Start from what was found at the `last` theta, if at any."""
         self.rows, self.inputs, self.theta, self.design = rows, inputs, theta, rows.design
-        self.roots, self.value = prior_roots(self.design.parts, theta), -np.inf
+        self.prior, self.value = prior_of(self.design.parts, theta), -np.inf
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            self._find(last)
+
+    def _find(self, last: Self | None) -> None:
+        self._climb(np.zeros(self.design.parts[-1].span.stop) if last is None else last.u)
+
+    def _climb(self, start: Floats) -> None:
+        rows, inputs = self.rows, self.inputs
         self._move_to(start)
         for _ in range(MAX_ITERATIONS):
             self.curvature = rows.curvature(inputs, self.shift)
             if not np.isfinite(self.joint + sum(x.sum() for x in self.curvature.values())):
                 return
             log_determinant = self._factorise()
-            slope = self.to_standard(self.design.transposed_times(self.by_rate)) - self.u
-            step = self.solve(slope)
+            slope = self.to_standard(self.design.transposed_times(self.by_rate))
+            step = self.solve(slope - self.prior.precision_times(self.u))
             change = np.abs(self.design.times(self.to_effects(step))).max()
             if change < 1e-2 * rows.step**2:
                 self.value = float(self.joint) - log_determinant / 2
@@ -131,16 +162,16 @@ class Mode:
         self.u, self.effects = u, self.to_effects(u)
         self.shift = self.design.times(self.effects)
         loglik, self.by_rate, self.scores = self.rows.scores(self.inputs, self.shift)
-        self.joint = loglik - u @ u / 2
+        self.joint = loglik - u @ self.prior.precision_times(u) / 2
 
     def _factorise(self) -> float:
         """Return log|H|. If H is not positive definite, make it so, and return infinity."""
         try:
             self.products = self.design.products(self.curvature)
-            self.standard, log_determinant = factorise(self.products, *self.roots)
+            self.standard, log_determinant = factorise(self.products, self.prior)
         except np.linalg.LinAlgError:
             self.products = self.design.products(_convex(self.curvature, self.rows.rates))
-            self.standard, log_determinant = factorise(self.products, *self.roots)[0], np.inf
+            self.standard, log_determinant = factorise(self.products, self.prior)[0], np.inf
         return log_determinant
 
     @cached_property
@@ -151,7 +182,9 @@ class Mode:
         limit, though the likelihood does not, so a climb must stop there.
         """
         try:
-            factorise(Blocks(*(2 * x for x in self.products)), *self.roots)
+            factorise(
+                self.design.products({at: 2 * x for at, x in self.curvature.items()}), self.prior
+            )
         except np.linalg.LinAlgError:
             return True
         return False
@@ -162,19 +195,19 @@ class Mode:
         return np.append(by_level, rest @ vector[split:])
 
     def to_effects(self, u: Floats) -> Floats:
-        return self._through(*self.roots, u)
+        return self._through(self.prior.first, self.prior.rest, u)
 
     def to_standard(self, slope: Floats) -> Floats:
         """Take a gradient in the effects to one in u."""
-        return self._through(self.roots[0].T, self.roots[1].T, slope)
+        return self._through(self.prior.first.T, self.prior.rest.T, slope)
 
     def solve(self, vector: Floats) -> Floats:
-        return self.standard.times(self.standard.transposed_times(vector[:, None]))[:, 0]
+        return self.standard.covariance_times(vector[:, None])[:, 0]
 
-    @cached_property
+    @property
     def root(self) -> Root:
         """That of the effects' posterior covariance."""
-        return self.standard.scaled(*self.roots)
+        return self.standard.scaled(self.prior.first, self.prior.rest)
 
     def _directions(self) -> list[Floats]:
         """Return shifts whose outer products add up to each row's covariance, as far as W sees."""
@@ -209,9 +242,12 @@ class Mode:
         by_rate = self.by_rate + through_h + (high[1] - low[1]) / (2 * length)
         for name, x in scores.items():
             x += (high[2][name] - low[2][name]) / (2 * length)
+        return by_rate, scores, self._by_spread(by_rate, adjoint)
 
+    def _by_spread(self, by_rate: Floats, adjoint: Floats) -> Floats:
+        design, cov = self.design, self.standard.covariance()
         whole, at_mode = design.transposed_times(by_rate), design.transposed_times(self.by_rate)
-        first, rest = determinant_slopes(self.products, self.standard, self.root)
+        first, rest = determinant_slopes(self.products, cov, self.prior)
         by_spread, offset = np.zeros(len(self.theta)), design.parts[0].span.stop
         for part in design.parts:
             a, u, b, v = (
@@ -223,4 +259,10 @@ class Mode:
                 own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
             by_root = a.T @ u + b.T @ v - own
             by_spread[part.spreads] = np.tensordot(part.root_slopes(self.theta), by_root)
-        return by_rate, scores, by_spread
+            if len(part.persistence):
+                slope, blocks = part.chain_slope(self.theta), part.neighbouring(cov)
+                own_trace, next_trace = (np.trace(x, axis1=1, axis2=2) for x in blocks)
+                trace = slope.diagonal @ own_trace + 2 * slope.beside @ next_trace
+                logs = part.width * slope.log_determinant - trace
+                by_spread[part.persistence] = logs / 2 - np.vdot(u / 2 + v, slope.times(u))
+        return by_spread

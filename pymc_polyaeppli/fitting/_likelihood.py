@@ -223,6 +223,9 @@ class Likelihood(Objective):
     def effects(self, theta: Floats) -> Any:
         return None
 
+    def mean_parameters(self, theta: Floats) -> Parameters:
+        return self.parameters(theta)
+
     def is_sound(self, theta: Floats) -> bool:
         return True
 

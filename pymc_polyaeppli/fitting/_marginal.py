@@ -8,21 +8,23 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import by_row
+from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
-from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.fitting import _spreads
-from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, as_variables, parts_of
-from pymc_polyaeppli.fitting._laplace import Mode, PooledRows, times
+from pymc_polyaeppli.fitting._blocks import factorise
+from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, Part, as_variables, parts_of
+from pymc_polyaeppli.fitting._laplace import STEP, Mode, PooledRows, times
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._propagation import NOISE, Propagated, rule_for
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import natural_steps
 
-STEP, QUADRATURE_STEP = 1e-3, 3e-2
-"""Of differences in a log rate. Under quadrature, second differences must stand above its error."""
-
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
+THIN_START = 3.5  # Under expectation propagation, spreads start so many times larger.
+MANY_UNITS = 200
+LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, the other spreads have none.
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
 
 
@@ -31,34 +33,34 @@ def likelihood_of(spec: Specification, sample: Sample) -> Likelihood:
 
 
 class Marginal(Likelihood):
-    """The value and gradient are Laplace's. Newton's method gets a rough Hessian."""
+    """The value and gradient are its `rule`'s. Newton's method gets a rough Hessian."""
 
     def _attach(self, sample: Sample) -> None:
         super()._attach(sample)
         spec, x, k = self.spec, sample.covariates, self.spec.k
         assert x is not None
         self.parts = parts_of(self.layout)
-        law = spec.as_recorded(self.mixture or spec.row_law())
-        counts, independent = sample.counts, not (spec.shared or self._tied or self.mixture)
-        if x.at_risk is not None:
-            law = spec.as_recorded(spec.population_law(x))
-        step = QUADRATURE_STEP if isinstance(self.mixture, LatticeMixture) else STEP
-        design = EffectsDesign(self.parts, x, k + 1)
-        self.rows = PooledRows(law, counts, self.row_weights, design, independent, step)
+        design = EffectsDesign.of_seen(self.parts, x, k + 1)
+        self.rows = PooledRows.of(spec, x, sample.counts, self.row_weights, design)
+        if self.mixture is not None and x.at_risk is None:  # That is of the accuracy asked for.
+            self.rows = replace(self.rows, law=spec.as_recorded(self.mixture))
+        self.rule = rule_for(self.rows)
         self.sizes = _spreads.typical_sizes(self.parts, x, len(self.lower))
-        self._start = np.zeros(self.parts[-1].span.stop)
 
     def release(self) -> None:
         super().release()
         self._mode: Mode | None = None
+        self._start: Mode | None = None
         self._before: tuple[Floats, float, Floats, Floats, int] | None = None
         self._slopes: tuple[bytes, Floats, Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_mode": None, "_before": None}
+        return super().__getstate__() | {"_mode": None, "_start": None, "_before": None}
 
     @property
     def noise(self) -> float:  # type: ignore[override]
+        if self.rule is Propagated:
+            return NOISE * len(self.rows.counts) ** 0.5
         return self.rows.step**2 * (10 if self.rows.step > STEP else 100)
 
     def step_length(self, step: Floats) -> float:
@@ -79,10 +81,9 @@ class Marginal(Likelihood):
     def mode(self, theta: Floats) -> Mode:
         if self._mode is None or not np.array_equal(self._mode.theta, theta):
             inputs, penalty = self._inputs(theta)
-            with np.errstate(over="ignore", invalid="ignore"):
-                mode = Mode(self.rows, inputs, theta.copy(), self._start)
-                if mode.value == -np.inf and self._start.any():
-                    mode = Mode(self.rows, inputs, theta.copy(), 0 * self._start)
+            mode = self.rule(self.rows, inputs, theta.copy(), self._start)
+            if mode.value == -np.inf and self._start is not None:
+                mode = self.rule(self.rows, inputs, theta.copy(), None)
             mode.value -= penalty
             self._mode = mode
         return self._mode
@@ -125,25 +126,71 @@ class Marginal(Likelihood):
                 effects, free[at] = np.zeros(len(mode.u)), False
                 effects[part.span] = (mode.u[part.span].reshape(-1, part.width) @ slope.T).ravel()
                 yield at, -times(mode.curvature, shift := design.times(effects)), shift
-        for at in np.flatnonzero(free).tolist():
-            step = self.rows.step**2 * (-1 if theta[at] + 1e-2 > self.upper[at] else 1)
-            inputs = self._inputs(theta + step * (np.arange(len(theta)) == at))[0]
+            for at in part.persistence:
+                moved, free[at] = self._persistence_change(part, mode), False
+                yield at, -times(mode.curvature, shift := design.times(moved)), shift
+        for at, step, inputs in self._nudged(theta, free) if self.rule is Mode else ():
             yield at, (self.rows.scores(inputs, mode.shift)[1] - mode.by_rate) / step, None
+
+    @staticmethod
+    def _persistence_change(part: Part, mode: Mode) -> Floats:
+        """Return the change of the effects that half the change of their covariance implies."""
+        u, slope = mode.u[part.span].reshape(-1, part.width), part.chain_slope(mode.theta)
+        pull = np.zeros((len(mode.u), 1))
+        pull[part.span, 0] = -slope.times(u).ravel() / 2
+        alone = factorise(mode.design.products({}), mode.prior)[0]
+        return mode.to_effects(alone.covariance_times(pull)[:, 0])
+
+    def _nudged(self, theta: Floats, which: Flags) -> Iterator[tuple[int, float, Arrays]]:
+        """For some entries of theta, yield a small step and the law's inputs after it."""
+        for at in np.flatnonzero(which).tolist():
+            step = self.rows.step**2 * (-1 if theta[at] + 1e-2 > self.upper[at] else 1)
+            yield at, step, self._inputs(theta + step * (np.arange(len(theta)) == at))[0]
+
+    def _hessian_given_effects(self, mode: Mode) -> Floats:
+        x = self.sample.covariates
+        assert x is not None
+        if isinstance(mode, Propagated):
+            return self._hessian_of_sites(mode)
+        shifted = replace(x, log_exposure=x.log_exposure + mode.shift.T)
+        given = Likelihood(self.spec, replace(self.sample, covariates=shifted))
+        given = given.within(self.lower, self.upper)
+        given.inputs, given.matrices, given.chunks.matrices = (
+            self.inputs,
+            self.matrices,
+            self.matrices,
+        )
+        return given.derivatives(mode.theta)[1]
+
+    def _hessian_of_sites(self, mode: Propagated) -> Floats:
+        """The coefficients have the sites' curvature, and dispersions the products of scores."""
+        hessian, is_dispersion = np.zeros((len(mode.theta),) * 2), self.lower < self.upper
+        by_rate, scores = mode.tilted_scores
+        for x in (x for x in self.inputs.regressed if x.is_rate):
+            matrix, is_dispersion[x.part] = dense(self.matrices[x.source]), False
+            weights = mode.curvature.get(
+                (x.column, x.column), by_rate[x.column] ** 2 / self.row_weights
+            )
+            hessian[x.part, x.part] = -(matrix.T * weights) @ matrix
+        for part in self.parts:
+            is_dispersion[part.spreads] = is_dispersion[part.persistence] = False
+        by_cell: list[Any] = [
+            sum(x * (inputs[name] - mode.inputs[name]) for name, x in scores.items()) / step
+            for _, step, inputs in self._nudged(mode.theta, is_dispersion)
+        ]
+        weighted = (
+            np.reshape(by_cell, (-1, *self.rows.counts.shape)) * self.row_weights[:, None] ** 0.5
+        )
+        products = np.tensordot(weighted, weighted, ((1, 2), (1, 2)))
+        hessian[np.ix_(is_dispersion, is_dispersion)] = -products
+        return hessian
 
     def _rough_hessian(self, mode: Mode) -> Floats:
         """Return the Hessian of the joint density, with the effects maximised out.
 
         A spread counts as a coefficient of what it shifts, as in the average information of REML.
         """
-        x, design = self.sample.covariates, self.rows.design
-        assert x is not None
-        shifted = replace(
-            self.sample, covariates=replace(x, log_exposure=x.log_exposure + mode.shift.T)
-        )
-        given_effects = Likelihood(self.spec, shifted).within(self.lower, self.upper)
-        given_effects.inputs, given_effects.matrices = self.inputs, self.matrices
-        given_effects.chunks.matrices = self.matrices
-        hessian = given_effects.derivatives(mode.theta)[1]
+        design, hessian = self.rows.design, self._hessian_given_effects(mode)
         crossed, changes = np.zeros((len(mode.u), len(hessian))), list(self._changes(mode))
         spreads = [at for at, _, shift in changes if shift is not None]
         shifts = np.array([shift.ravel() for *_, shift in changes if shift is not None])
@@ -151,13 +198,15 @@ class Marginal(Likelihood):
             crossed[:, at] = mode.to_standard(design.transposed_times(change))
             hessian[spreads, at] = hessian[at, spreads] = shifts @ change.ravel()
         whitened = mode.standard.transposed_times(crossed)
-        return hessian + whitened.T @ whitened
+        hessian += whitened.T @ whitened
+        hessian[np.ix_(spreads, spreads)] *= 2  # A spread enters a covariance on both its sides.
+        return hessian - LEAST_CURVATURE * np.diag(self.sizes**2)
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         gradient, mode = self.gradient(theta), self.mode(theta)
         if not self.is_sound(theta):
             return np.nan * gradient, np.eye(len(theta))
-        self._start, hessian, updates = mode.u, None, 0
+        self._start, hessian, updates = mode, None, 0
         if self._before is not None:
             last_theta, last_value, last_gradient, last, updates = self._before
             step, change = theta - last_theta, gradient - last_gradient
@@ -176,14 +225,15 @@ class Marginal(Likelihood):
     def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
         """Return the Hessian, and the derivatives of the effects' mode, by forward differences."""
         gradient, mode = self.gradient(theta), self.mode(theta)
-        self._start, slopes = mode.u, np.zeros((len(mode.u), len(theta)))
+        self._start, slopes = mode, np.zeros((len(mode.u), len(theta)))
 
         def gradient_at(moved: Floats) -> Floats:
             at = np.flatnonzero(moved != theta)[0]
             slopes[:, at] = (self.mode(moved).effects - mode.effects) / (moved - theta)[at]
             return self.gradient(moved)
 
-        steps = 1e5 * self.rows.step * natural_steps(theta, rough.diagonal())
+        roughness = 3e-2 if self.rule is Propagated else self.rows.step
+        steps = 1e5 * roughness * natural_steps(theta, rough.diagonal())
         hessian = self.difference(gradient_at, theta, gradient, steps)
         self._mode = mode
         return hessian, slopes
@@ -200,7 +250,7 @@ class Marginal(Likelihood):
     def effects(self, theta: Floats) -> Effects:
         by_theta, mode = self._at_estimate(theta)[1], self.mode(theta)
         slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
-        return Effects(mode.effects, mode.root, slopes)
+        return Effects(mode.effects, mode.root, slopes, mode.name)
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
         mode, values = self.mode(theta), self.variables(theta)
@@ -208,8 +258,31 @@ class Marginal(Likelihood):
         values |= as_variables(self.parts, mode.effects + errors)
         return self.spec.parameters(values, self.sample.covariates)
 
+    def mean_parameters(self, theta: Floats) -> Parameters:
+        """Return those whose rates are averaged over the effects.
+
+        Many thin units count as new ones, since their own effects would hide a poor population.
+        """
+        mode, design, first = self.mode(theta), self.rows.design, self.parts[0]
+        effects, cov, chain = mode.effects.copy(), mode.root.covariance(), mode.prior.chain
+        n_units = first.term.n_levels if chain is None else (chain.beside == 0).sum()
+        if self.rule is Propagated and n_units >= MANY_UNITS:
+            effects[first.span], root = 0, mode.prior.first
+            cov = cov._replace(own=0 * cov.own + root @ root.T, link=0 * cov.link)
+        logs = design.times(effects) - mode.shift
+        for (i, _), x in design.row_covariances(cov, [(i, i) for i in self.rows.rates]).items():
+            logs[i] += x / 2
+        parameters = self.parameters(theta)
+        return parameters.replace(**scale_rates(parameters.arrays, LOG.invert(logs.T)))
+
     def with_start_spreads(self, theta: Floats) -> Floats:
-        return self.clip(_spreads.start(self.parts, theta, self.sizes))
+        if self.rule is Mode:
+            return self.clip(_spreads.start(self.parts, theta, self.sizes))
+        # Thin levels take over most of the variance that the usual start gives to the dispersions.
+        theta = _spreads.start(self.parts, theta, self.sizes / THIN_START)
+        for x in (x for x in self.layout.variables.values() if x.stem == "alpha"):
+            theta[x.present] /= THIN_START**2 / 2
+        return self.clip(theta)
 
     def boundary_points(self, theta: Floats) -> Iterator[Floats]:
         return map(self.clip, _spreads.snapped(self.parts, theta, self.sizes))

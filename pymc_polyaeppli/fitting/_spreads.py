@@ -11,17 +11,20 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.correlations import angles_of
 from pymc_polyaeppli.fitting._effects import Part
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model.terms._series import Series
 
 START = 0.25
+START_DECAY = 0.3  # Minus the log of a series' correlation from one period to the next.
 LONGEST_STEP = 0.6
 FAINT = 0.03  # A smaller spread, or sine of an angle, may be on its way to zero.
+NEAR_END = 5.0  # The same for a persistence, on its working scale.
 LIFTS = (0.003, 0.03, 0.2)
 
 
 def typical_sizes(parts: Sequence[Part], x: Covariates, n: int) -> Floats:
     sizes = np.zeros(n)
     for part in parts:
-        mean_squares = (x.matrices[part.term.name] ** 2).mean(axis=0)
+        mean_squares, sizes[part.persistence] = (part.term.effect_columns(x) ** 2).mean(axis=0), 0.5
         sizes[part.sd], sizes[part.angles] = part.term.typical_sizes(mean_squares), 1.0
     return sizes
 
@@ -34,6 +37,8 @@ def start(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Floats:
     theta = theta.copy()
     for part in parts:
         theta[part.sd], theta[part.angles] = START / sizes[part.sd], np.pi / 2
+        if isinstance(part.term, Series):
+            theta[part.persistence] = np.log(part.term.step / START_DECAY)
     return theta
 
 
@@ -45,6 +50,9 @@ def snapped(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Flo
         for at, end, gap in zip(part.spreads, ends, gaps, strict=True):
             if 0 < gap < FAINT:
                 yield np.where(np.arange(len(theta)) == at, end, theta)
+        for bound in part.term.bounds if isinstance(part.term, Series) else ():
+            if 0 < abs(theta[part.persistence[0]] - bound) < NEAR_END:
+                yield np.where(np.arange(len(theta)) == part.persistence[0], bound, theta)
 
 
 def lifted(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
@@ -85,6 +93,9 @@ def pinned(
         changes = ((slopes + slopes.mT) / scale / scale[:, None]).reshape(len(slopes), -1)
         changes[: len(part.sd)] *= theta[part.sd, None]
         at_end = np.append(theta[part.sd] == 0, np.abs(np.sin(theta[part.angles])) < 1e-12)
+        result[part.persistence] = (
+            not (theta[part.sd] * live).any() if len(part.persistence) else False
+        )
         basis = np.empty((0, changes.shape[1]))
         for at, change, is_pinned in zip(part.spreads, changes, at_end, strict=True):
             left = change - change @ basis.T @ basis

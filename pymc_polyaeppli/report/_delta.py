@@ -103,7 +103,7 @@ def average_mean(fit: "PointFit", x: Covariates, weights: Floats) -> Linearised:
     found = Linearised(fit, weights @ fit.means(x), jacobian[:, :ABSENT])
     if fit.pooled is None:
         return found
-    design, effects = fit.pooled.design(x), fit.pooled.posterior
+    design, effects = fit.pooled.design(x, fit.working), fit.pooled.posterior
     by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
     by_effect = np.array([design.transposed_times(each) for each in by_rate])
     errors = effects.root.transposed_times(by_effect.T).T
@@ -124,7 +124,7 @@ def log_mean_errors(fit: "PointFit", x: Covariates) -> Floats:
     for rows in (slice(start, start + CHUNK) for start in range(0, len(x), CHUNK)):
         slopes, means = list(_slopes(fit, some := x.take(rows))), fit.means(some)
         if fit.pooled is not None:
-            design, cov = fit.pooled.design(some), fit.pooled.row_covariance(some, fit.working)
+            cov = (design := fit.pooled.design(some, fit.working)).covariance(fit.pooled.cov)
             moves = np.array([design.times(column) for column in fit.pooled.posterior.slopes.T])
         for i, mean in enumerate(means.T):
             at = np.concatenate([positions[i] for positions, _, _ in slopes])

@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_polyaeppli.fitting._estimate import METHODS
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
@@ -24,6 +25,9 @@ def _heading(fitted: PointFit) -> list[str]:
         size += f" in {fitted.n_units:,} units of {fitted.spec.panel}"
     for term in (x for x in fitted.spec.terms if isinstance(x, Group) and x.margins):
         size += f", {term.n_levels:,} levels of {term.key}"
+    for series in (x for x in fitted.spec.terms if isinstance(x, Series) and x.margins):
+        size += f", {len(set(series.periods)):,} periods"
+        size += f" in {len(series.units):,} units of {series.unit}" if series.unit else ""
     quality = f"log-likelihood {fitted.loglik:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
     return [
         f"{model_name(fitted.spec)} fit by {METHODS[fitted.method]}, {size}",
@@ -54,7 +58,7 @@ def _notes(fitted: PointFit) -> list[str]:
     df = "" if fitted.df == np.inf else f", with {fitted.df:,.0f} degrees of freedom"
     notes = {
         f"Standard errors are {fitted.errors}{df}.": fitted.errors != "model",
-        "Effects are integrated out by Laplace's method.": fitted.spec.pooled_terms,
+        f"Effects are integrated out by {fitted.effects and fitted.effects.rule}.": fitted.effects,
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not fitted.converged,
     }

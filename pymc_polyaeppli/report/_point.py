@@ -113,7 +113,7 @@ class PointFit(Fitted):
         return FittedEffects(parts_of(self.layout), self.effects, self.spec.k + 1)
 
     def parameters(self, x: Covariates | None) -> Parameters:
-        effects = {} if self.pooled is None else self.pooled.variables(x)
+        effects = {} if self.pooled is None or x is None else self.pooled.variables(x, self.working)
         return self.spec.parameters(self.variables | effects, x)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:

@@ -18,6 +18,55 @@ from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, Part, as_va
 from pymc_polyaeppli.model._covariates import Covariates
 
 
+class NewRows:
+    """The matrix from the known effects to some rows' log rates.
+
+    A period between two known ones takes a weighted mean of both. That is the expectation of
+    choosing one at random, so it is held as a design for each choice, with the rows' chances of it.
+    """
+
+    def __init__(self, parts: list[Part], x: Covariates, working: Floats, n_rates: int) -> None:
+        self.parts, self.x, self.working, self.n_rates = parts, x, working, n_rates
+        self.reaches = [part.term.reach(x, part.decay(working)) for part in parts]
+        choices = []
+        for part, (levels, weights, _) in zip(parts, self.reaches, strict=True):
+            total = weights.sum(axis=0)
+            matrix = part.term.effect_columns(x) * total[:, None]
+            later = weights[1:].sum(axis=0) / np.where(total > 0, total, 1)
+            each = zip((1 - later, later), levels, strict=False)
+            choices.append([(chance, (matrix, codes)) for chance, codes in each if chance.any()])
+        self.designs = [
+            (np.prod(chances, axis=0), EffectsDesign(parts, columns, n_rates))
+            for chances, columns in (zip(*x, strict=True) for x in product(*choices))
+        ]
+
+    def times(self, effects: Floats) -> Floats:
+        return np.sum([chance * x.times(effects) for chance, x in self.designs], axis=0)
+
+    def transposed_times(self, by_rate: Floats) -> Floats:
+        return np.sum([x.transposed_times(chance * by_rate) for chance, x in self.designs], axis=0)
+
+    def covariance(self, cov: Blocks) -> Floats:
+        """Return that of each row's k + 1 log rates: the known effects' `cov`, and the population's
+        for what those leave unknown."""
+        rates = sorted({i for part in self.parts for i in part.rates})
+        result = np.zeros((len(self.x), self.n_rates, self.n_rates))
+        for chance, design in self.designs:
+            for (i, j), entry in design.row_covariances(cov, [*product(rates, rates)]).items():
+                result[:, i, j] += chance * entry
+        for part, (levels, weights, unknown) in zip(self.parts, self.reaches, strict=True):
+            rows = np.flatnonzero(unknown)
+            root = part.root(self.working).reshape(*part.shape[1:], -1)
+            loadings = np.einsum("nc,rce->nre", part.term.effect_columns(self.x)[rows], root)
+            added = unknown[rows, None, None] * (loadings @ loadings.mT)
+            if len(levels) > 1:  # Take away the variance of the choice itself.
+                (own, following), (first, second) = part.neighbouring(cov), levels[:, rows]
+                apart = own[first] + own[second] - following[first] - following[first].mT
+                added -= weights[:, rows].prod(axis=0)[:, None, None] * apart
+            result[np.ix_(rows, part.rates, part.rates)] += added
+        return result
+
+
 @dataclass(frozen=True)
 class FittedEffects:
     parts: list[Part]
@@ -30,35 +79,21 @@ class FittedEffects:
 
     @property
     def has_levels(self) -> bool:
-        return self.parts[0].term.n_levels > 1
+        return any(part.term.has_levels for part in self.parts)
 
-    def design(self, x: Covariates) -> EffectsDesign:
-        return EffectsDesign(self.parts, x, self.n_rates)
+    def design(self, x: Covariates, working: Floats) -> NewRows:
+        return NewRows(self.parts, x, working, self.n_rates)
 
-    def variables(self, x: Covariates | None) -> Arrays:
-        """Return the effects' means, with zeros for any unseen levels of some rows."""
+    def variables(self, x: Covariates, working: Floats) -> Arrays:
+        """Return the effects' means, and those of any unseen levels of some rows."""
         values = as_variables(self.parts, self.posterior.mean)
-        for name, codes in x.levels.items() if x is not None else ():
-            n_unseen = max(int(codes.max()) + 1 - len(values[name]), 0)
-            unseen = np.zeros((n_unseen, *values[name].shape[1:]))
-            values[name] = np.concatenate([values[name], unseen])
+        for part in (part for part in self.parts if part.term.has_levels):
+            known, codes = values[part.term.name], x.levels[part.term.name]
+            levels, weights, _ = part.term.reach(x, part.decay(working))
+            means = np.zeros((int(codes.max()) + 1, *known.shape[1:]))
+            means[codes] = np.einsum("mn,mn...->n...", weights, known[levels])
+            values[part.term.name] = means
         return values
-
-    def row_covariance(self, x: Covariates, working: Floats) -> Floats:
-        """Return the covariance of each row's k + 1 log rates: its effects' posterior one, and for
-        an unseen level the population's."""
-        rates = sorted({i for part in self.parts for i in part.rates})
-        result = np.zeros((len(x), self.n_rates, self.n_rates))
-        for (i, j), entry in (
-            self.design(x).row_covariances(self.cov, [*product(rates, rates)]).items()
-        ):
-            result[:, i, j] = entry
-        for part in (part for part in self.parts if part.term.name in x.levels):
-            rows = np.flatnonzero(x.levels[part.term.name] >= part.term.n_levels)
-            root = part.root(working).reshape(*part.shape[1:], -1)
-            loadings = np.einsum("nc,rce->nre", x.matrices[part.term.name][rows], root)
-            result[np.ix_(rows, part.rates, part.rates)] += loadings @ loadings.mT
-        return result
 
     def averaged(
         self, law: Law, parameters: Parameters, x: Covariates, working: Floats
@@ -69,7 +104,7 @@ class FittedEffects:
         """
         if not self.has_levels:
             return law, parameters
-        cov = self.row_covariance(x, working)
+        cov = self.design(x, working).covariance(self.cov)
         means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
         parameters = parameters.replace(**scale_rates(parameters.arrays, means))
         if isinstance(law, Factors):
@@ -87,7 +122,7 @@ class FittedEffects:
         variances = np.append(np.diagonal(self.cov.own, axis1=1, axis2=2), self.cov.rest.diagonal())
         variances = variances[part.span] + ((slopes @ working_cov) * slopes).sum(axis=1)
         levels = term.coords.get(term.named("level"), [term.label])
-        labels = levels, term.own_margins or ["shared"], term.coords[term.named("term")]
+        labels = levels, term.own_margins or ["shared"], term.column_labels
         index = pd.MultiIndex.from_product(labels, names=["level", "margin", "term"])
         columns = {"estimate": self.posterior.mean[part.span], "std_error": np.sqrt(variances)}
         return pd.DataFrame(columns, index)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_polyaeppli.data.formula._stored import Stored
 from pymc_polyaeppli.fitting._blocks import Root
+from pymc_polyaeppli.fitting._chains import Recursion
 from pymc_polyaeppli.fitting._effects import Effects
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification
@@ -17,13 +18,19 @@ from pymc_polyaeppli.report._point import PointFit
 def _write_effects(effects: Effects) -> Stored:
     """The effects come term by term, those of the term with the most levels first."""
     root = {"own": effects.root.own, "link": effects.root.link, "rest": effects.root.rest}
-    return {"mean": effects.mean, "slopes": effects.slopes, "root": root}
+    if (recursion := effects.root.recursion) is not None:
+        root |= {"gains": recursion.gains, "scale": effects.root.scale}
+    return {"mean": effects.mean, "slopes": effects.slopes, "root": root, "rule": effects.rule}
 
 
 def _read_effects(stored: Stored) -> Effects:
     own, link, rest = (np.array(stored["root"][name], float) for name in ("own", "link", "rest"))
     root = Root(own, link, rest.reshape(len(rest), len(rest)))
-    return Effects(np.array(stored["mean"], float), root, np.array(stored["slopes"], float))
+    if "gains" in stored["root"]:
+        gains, scale = (np.array(stored["root"][name], float) for name in ("gains", "scale"))
+        root = root._replace(recursion=Recursion(gains), scale=scale)
+    mean, slopes = (np.array(stored[name], float) for name in ("mean", "slopes"))
+    return Effects(mean, root, slopes, stored.get("rule", "Laplace's method"))
 
 
 def write_results(fitted: PointFit) -> Stored:

@@ -20,6 +20,7 @@ from tests.support import evaluate, slow_if
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
 POISSON = {"shared": False, "fixed": {"rho": 0}}
+THIN = {"frequencies": "n", "exposure": {"a": "cover"}, "terms": {"alpha": "~ x"}, **FLEXIBLE}
 GROUPS = "a + b ~ x + (1 | site)"
 OPTIONS = {
     "slopes": {"formula": "a + b ~ x + (1 + x | site)", "shared": False},
@@ -31,6 +32,8 @@ OPTIONS = {
     "classes": {"classes": 2, "shared": False},
     "factor": {"factors": 1, "shared": False},
     "inflated": {"zero_inflated": True, "top_coded": {"a": 9}, "frequencies": "n"},
+    "series": {"formula": "a + b ~ x + ar1(year | site) + (1 | region)", "shared": "~ ar1(z_year)"},
+    "thin": {"formula": "a + b ~ x + ar1(z | site) + ar1(year)", "top_coded": 9, **THIN},
     "truncated": {"zero_truncated": True, "shared": False},
 }
 every_option = pytest.mark.parametrize("name", OPTIONS)
@@ -58,6 +61,7 @@ def sites():
     frame = frame.assign(year=rng.integers(6, size=400), region=frame["site"] // 4)
     frame[["a", "b"]] += rng.poisson(0.5 * np.exp(0.6 * np.sin(frame[["year"]] * 2)))
     frame = frame.assign(years=rng.uniform(0.8, 1.2, 400), n=rng.integers(1, 3, 400))
+    frame["z_year"] = 1.5 * frame["year"]
     frame["cover"] = 1.0 * (rng.random(400) < 0.9)
     frame["a"] *= frame["cover"]
     frame.loc[::17, "b"] = np.nan
@@ -205,7 +209,7 @@ def test_a_loaded_fit_and_its_draws_predict_alike(name, tmp_path):
     assert_allclose(np.log(expected["upper"] / expected["lower"]) / 3.92, expected["drawn"], 0.2)
 
 
-@pytest.mark.parametrize("name", ["crossed", "nested", "shared", "by margin"])
+@pytest.mark.parametrize("name", ["crossed", "nested", "shared", "by margin", "series"])
 def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
     (data, options), idata = arguments(name), fitted(name).sample(3, random_seed=1)
     model = pa.build_model(data, **options)
@@ -267,7 +271,12 @@ def test_thin_levels_and_a_shared_unseen_effect_get_warnings():
     rng = np.random.default_rng(1)
     counts = rng.poisson(np.repeat(np.exp(rng.normal(-2.5, 1.5, 500)), 2))
     with pytest.warns(UserWarning, match=r"levels of \(1 \| id\) have too few events"):
-        pa.fit(pd.DataFrame({"a": counts, "id": np.arange(1000) // 2}), "a ~ (1 | id)", **POISSON)
+        pa.fit(
+            pd.DataFrame({"a": counts, "id": np.arange(1000) // 2}),
+            "a ~ (1 | id)",
+            family="gamma_mpa",
+            **POISSON,
+        )
     with pytest.warns(UserWarning, match=r"pa.predict\(fit.sample\(\), new\)"):
         fitted("slopes").predict(sites()[:3].assign(site=99)).portfolio()
 
