@@ -18,7 +18,8 @@ from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
-from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._pooled import Levelled
+from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._expected import expected_frequencies
@@ -76,9 +77,14 @@ class Fit:
     def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
         dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
-        for term in (term for term in self._fitted.spec.terms if isinstance(term, Group)):
-            codes = pd.Series([] if x is None else x.levels[term.name])
-            dependent |= bool(codes[codes >= term.n_levels].duplicated().any())
+        for term in (term for term in self._fitted.spec.terms if x and isinstance(term, Levelled)):
+            # All unseen periods of a series move together.
+            shared = (
+                x.matrices[term.name][:, 0] if isinstance(term, Series) else x.levels[term.name]
+            )
+            dependent |= bool(
+                pd.Series(shared[x.levels[term.name] >= term.n_levels]).duplicated().any()
+            )
         return Multivariate(view, self._fitted.spec.margins, dependent)
 
     def _require_formula(self, what: str) -> None:
@@ -196,9 +202,10 @@ class Fit:
         new_frame : DataFrame
             The covariates and exposure of any number of rows.
         history : DataFrame, optional
-            For a panel: earlier rows, with their counts. Each new row is predicted given its own
-            unit's history, or for the population if the unit has none. False asks for the
-            population, which otherwise comes with a warning for units that the fit saw.
+            Earlier rows, with their counts, for ``ar1(t | id)``, ``(1 | id)`` or ``panel=``. Each
+            new row is predicted from its own unit's rows there, and not from those that were
+            fitted. A unit with none, or any unit if this is False, is predicted for the
+            population. With several pooled terms, the units are those of the one with most levels.
 
         Returns
         -------
@@ -234,7 +241,7 @@ class Fit:
         quantile = _intervals.wald_quantile(level, self._fitted.df)
         prediction, frame = self._prediction("predict_mean", new, history)
         mean = prediction.mean().ravel()
-        lower, upper = map(np.ravel, prediction.interval(self._fitted, quantile))
+        lower, upper = map(np.ravel, prediction.interval(quantile))
         levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
         return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
@@ -258,7 +265,9 @@ class Fit:
         rows, prediction = self._scored("score", new, history)
         return pd.Series(prediction.score(rows.rows.counts), rows.labels, name="score")
 
-    def residuals(self, new: Any = None, *, random_seed: Any = None) -> pd.DataFrame:
+    def residuals(
+        self, new: Any = None, *, history: Any = None, random_seed: Any = None
+    ) -> pd.DataFrame:
         """Return randomised quantile residuals, which are standard normal if the model is right.
 
         Each is the normal quantile of a random point between P(N < count) and P(N <= count), for
@@ -268,6 +277,8 @@ class Fit:
         ----------
         new : DataFrame, optional
             Rows with counts, covariates and exposure. The default is the training rows.
+        history : DataFrame, optional
+            As in `predict`.
         random_seed : int or Generator, optional
             The seed of the random points.
 
@@ -277,7 +288,8 @@ class Fit:
             A column for each margin, and a row for each observation. A missing count gives NaN.
         """
         rng = np.random.default_rng(random_seed)
-        return quantile_residuals(self._fitted, self._rows("residuals", new), rng)
+        history = False if history is None and self._fitted.spec.panel else history
+        return quantile_residuals(*self._scored("residuals", new, history), rng)
 
     def latent(self, new: Any = None) -> pd.DataFrame:
         """Return what the counts say about each row's, or each unit's, unseen state.
@@ -298,12 +310,13 @@ class Fit:
         return latent_table(self._fitted, rows if new is None else with_units(rows, rows.frame))
 
     def effects(self, name: str) -> pd.DataFrame:
-        """Return the effects of a group term, on the log scale.
+        """Return the effects of a group term or a series, on the log scale.
 
         Parameters
         ----------
         name : str
             The grouping factor, such as ``"g"`` or ``"g:h"``; for one in `shared`, ``"shared_g"``.
+            For ``ar1(t | id)`` it is ``"ar1_id"``, whose levels read ``id:t``.
 
         Returns
         -------

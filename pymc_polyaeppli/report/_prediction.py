@@ -26,6 +26,7 @@ from pymc_polyaeppli.model._reading import read_rows_like, read_units
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.report._delta import linearise, log_mean_errors
 from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._history import given_history, unit_term
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.stats._view import View
 
@@ -82,36 +83,45 @@ class Prediction:
     past: Design | None = None
     unit: Any = None
     past_unit: Any = None
+    earlier: pd.DataFrame | None = None
+    """The history as it was given."""
 
     @classmethod
     def read(
         cls, fitted: Fitted, frame: pd.DataFrame, x: Covariates | None, history: Any
     ) -> "Prediction":
         spec = fitted.spec
-        if history is None or history is False:
+        if history is None:
             return cls(fitted, x, len(frame))
-        if spec.panel is None:
+        earlier, term = None if history is False else to_pandas(history), unit_term(spec)
+        if earlier is not None and spec.panel is None and term is None:
             raise ValueError(
-                "history= needs a fit with panel=, in which a unit's rows share something."
+                "history= needs a fit with panel=, ar1(t | id) or (1 | id), in which a unit's rows "
+                "share something."
             )
-        units = read_units(frame, spec.panel)
-        earlier = to_pandas(history)
-        if isinstance(earlier, pd.DataFrame) and earlier.empty:
-            return cls(fitted, x, len(frame))
+        if earlier is None or (isinstance(earlier, pd.DataFrame) and earlier.empty):
+            return cls(fitted, term.as_unseen(x) if term and x else x, len(frame))
         earlier = as_frame(earlier, "history=")
-        known = read_units(earlier, spec.panel)
+        if term is not None and isinstance(fitted, PointFit):
+            fitted = given_history(fitted, term, earlier)
+            return cls(
+                fitted, fitted.spec.covariates(frame, quiet=True), len(frame), earlier=earlier
+            )
+        assert spec.panel is not None
+        units, known = read_units(frame, spec.panel), read_units(earlier, spec.panel)
         found = match_levels(spec.panel, units.categories, known.categories)
         numbers = np.full(len(known.categories), -1)
         numbers[found[found >= 0]] = np.flatnonzero(found >= 0)
         past = read_rows_like(spec, earlier, "history")
-        return cls(fitted, x, len(frame), past, units.codes.astype(np.int64), numbers[known.codes])
+        unit = units.codes.astype(np.int64)
+        return cls(fitted, x, len(frame), past, unit, numbers[known.codes], earlier)
 
     @classmethod
     def of_scored(cls, fitted: Fitted, rows: Design, history: Any) -> "Prediction":
         """Return the prediction of rows that come with their counts."""
         frame = pd.DataFrame(index=rows.index) if rows.frame is None else rows.frame
         prediction = cls.read(fitted, frame, rows.covariates, history)
-        if prediction.past is not None and _includes(prediction.past.frame, frame):
+        if prediction.earlier is not None and _includes(prediction.earlier, frame):
             warn(
                 "history= includes the very rows that are scored, so each is predicted from its "
                 "own counts, and the result is too good. Give only the earlier rows."
@@ -150,8 +160,10 @@ class Prediction:
         law, parameters = self.law()
         return law.mean(parameters)
 
-    def interval(self, fit: PointFit, quantile: float) -> tuple[Floats, Floats]:
+    def interval(self, quantile: float) -> tuple[Floats, Floats]:
         """Return an interval for each mean. With a history, that is the mean of the unit itself."""
+        fit = self.fitted
+        assert isinstance(fit, PointFit)
         means, errors = self.mean(), self._log_errors(fit)
         mixing = self.fitted.spec.mixture(self.x)
         if self.past is None or mixing is None:
