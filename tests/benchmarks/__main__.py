@@ -16,6 +16,7 @@ PARTS = {
     "peers": latent.run_peers,
     "pooled": pooled.run_peers,
     "groups": pooled.run_levels,
+    "series": pooled.run_series,
     "select": latent.run_select,
     "sampling": latent.run_sampling,
     "profiles": sizes.run_profiles,

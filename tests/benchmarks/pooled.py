@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_polyaeppli as pa
+from tests.benchmarks.latent import glmmtmb_seconds
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
+from tests.fitting.test_series import simulated
 from tests.real_data import FLEXIBLE, REGRESSIONS
 
 GLMMTMB = """
@@ -70,6 +72,32 @@ def run_peers():
             sds = np.sort(negbin.params.filter(like="sd_")) / np.sort(found[1:])
             report("  at rho = 0, the log-likelihoods' gap", abs(negbin.loglik - found[0]), 1)
             report("  and the largest in an sd, in percent", 100 * np.abs(sds - 1).max(), 5)
+
+
+def series(n_units, n_periods):
+    frame = simulated(1, n_units, n_periods)
+    fit = partial(pa.fit, formula="a + b ~ x + ar1(t | id)", family="nb_mpa", shared=False)
+    fit(simulated(1, 20, 5))
+    (seconds,) = best_times(partial(fit, frame))
+    return seconds, peak_megabytes()
+
+
+def run_series():
+    data, formula, _ = REGRESSIONS["rwm5yr"]
+    past = data().query("year < 1988")
+    fit = partial(pa.fit, past, f"{formula} + ar1(year | id)", **FLEXIBLE, fixed={"rho": 0})
+    (ours,) = best_times(fit)
+    report("rwm5yr: seconds for ar1(year | id)", ours)
+    if shutil.which("Rscript"):
+        theirs = glmmtmb_seconds(past, formula, "id")
+        report("  over glmmTMB's rr() panel", ours / theirs, 1 / 3, detail=f"{theirs:.0f} s")
+    for what, sizes in {
+        "units": [(1000, 5), (10_000, 5)],
+        "periods": [(1, 250), (1, 2500)],
+    }.items():
+        small, large = (in_new_process(series, *size) for size in sizes)
+        detail = f"{large[0]:.1f} s; {small[1]:.0f} and {large[1]:.0f} MB"
+        report(f"time for ten times the {what}", large[0] / small[0], 15, detail=detail)
 
 
 def many_levels(n_levels):

@@ -20,6 +20,7 @@ CASES = {
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
     "pooled.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
     "pooled.nc": lambda: CASES["pooled.json"]().sample(20, random_seed=1),
+    "series.json": lambda: pa.fit(people()[:120], "a + b ~ x + ar1(z | g)", shared=False),
     "terms.json": lambda: fitted("terms"),
 }
 """What the present format holds, and no earlier one did."""
@@ -31,7 +32,7 @@ def stored_rows():
 
 def answers(fit, rows):
     """Return numbers that depend on all that a saved fit holds."""
-    history = {"history": rows[6:]} if "units of" in repr(fit) else {}
+    history = {"history": rows[6:]} if "units of id" in repr(fit) else {}
     found = [fit.score(rows[:6], **history), fit.summary()[["estimate", "lower"]], [fit.bic]]
     if "beta" in repr(fit):
         found.append(fit.predict_mean(rows[:2].drop(columns="id")))
