@@ -11,7 +11,7 @@ from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign
 from pymc_polyaeppli.fitting._laplace import PooledRows, times
 from pymc_polyaeppli.fitting._propagation import rule_for
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._reading import read_rows_like
+from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._pooled import Levelled
 from pymc_polyaeppli.report._point import PointFit
@@ -62,12 +62,14 @@ def given_history(fit: PointFit, term: Levelled, history: pd.DataFrame) -> Point
     They move against any error in the rates that they are added to, which `slopes` and `link` hold.
     """
     blank = _with_unit_effects(fit, term := term.with_levels_of(history))
-    past = read_rows_like(blank.spec, history, "history")
+    past = with_counted_rows(read_rows_like(blank.spec, history, "history"), fit.counted_by)
     x, counts, pooled, n_rates = past.covariates, past.rows.counts, blank.pooled, fit.spec.k + 1
     assert x is not None
     assert pooled is not None
+    seen = np.flatnonzero(past.rows.frequencies)
+    x, counts, weights = x.take(seen), counts[seen], past.rows.frequencies[seen].astype(float)
     design = EffectsDesign.of_seen(pooled.parts[:1], x, n_rates)
-    rows = PooledRows.of(blank.spec, x, counts, np.ones(len(counts)), design)
+    rows = PooledRows.of(blank.spec, x, counts, weights, design)
     found = rule_for(rows)(rows, blank.parameters(x).inputs((len(x),)), fit.working, None)
     if found.value == -np.inf:
         raise ValueError("The fit gives this history no probability. Check its counts and columns.")
