@@ -25,6 +25,7 @@ from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
 from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
+from pymc_polyaeppli.model.terms._series import PERSISTENCE
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -117,8 +118,9 @@ class Recipe:
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
         variables = self.layout.variables.items()
-        dims = {name: x.dims for name, x in variables if x.parameter not in (SD, CORRELATION)}
-        for term in self.spec.pooled_terms if with_groups else ():
+        spreads = SD, CORRELATION, PERSISTENCE
+        dims = {name: x.dims for name, x in variables if x.parameter not in spreads}
+        for term in (x for x in self.spec.pooled_terms if with_groups or not x.has_levels):
             dims |= term.dims
         return dims
 

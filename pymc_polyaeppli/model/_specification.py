@@ -85,10 +85,10 @@ class Specification:
         names |= {added: layer.name for layer in self.wrappers for added in layer.adds}
         return names.get(parameter, f"terms[{parameter.suffix[1:]!r}]")
 
-    def without_pooled_terms(self) -> "Specification":
-        """Return the model in which all pooled effects are zero."""
+    def without_levels(self) -> "Specification":
+        """Return the model in which all effects of groups and series are zero."""
         predictors = {
-            name: replace(x, terms=tuple(term for term in x.terms if not term.is_pooled))
+            name: replace(x, terms=tuple(term for term in x.terms if not term.has_levels))
             for name, x in self.predictors.items()
         }
         return replace(self, predictors=predictors)

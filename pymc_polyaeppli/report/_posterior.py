@@ -51,7 +51,7 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
     for name in given.keys() & dims.keys():
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)
-    return Draws(recipe.spec if with_groups else recipe.spec.without_pooled_terms(), values)
+    return Draws(recipe.spec if with_groups else recipe.spec.without_levels(), values)
 
 
 def _predictions(
@@ -88,7 +88,8 @@ def predict(
     random_seed : int or Generator, optional
         The seed of the draws.
     group_effects : bool
-        If False, all group effects are zero, and the frame needs no group columns.
+        If False, all effects of groups and series are zero, and the frame needs no columns for
+        them. Smooths stay.
 
     Returns
     -------
@@ -139,7 +140,8 @@ def score(
     random_seed : int or Generator, optional
         The seed of the effects of groups that the posterior has not seen.
     group_effects : bool
-        If False, all group effects are zero, and the frame needs no group columns.
+        If False, all effects of groups and series are zero, and the frame needs no columns for
+        them. Smooths stay.
 
     Returns
     -------

@@ -234,6 +234,14 @@ def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.2, atol=1e-3)
 
 
+def test_a_prediction_without_group_effects_keeps_its_smooths():
+    idata, new = fitted("crossed").sample(5, random_seed=1), sites()[["x", "z"]][:4]
+    for name in ("effect_site", "effect_year"):
+        idata.posterior[name] = 0 * idata.posterior[name]
+    without = pa.predict(idata, new, group_effects=False).predictions["mean"]
+    assert_allclose(without, pa.predict(idata, new.assign(site=0, year=0)).predictions["mean"])
+
+
 def test_the_quasi_random_rule_agrees_with_the_lattice(monkeypatch):
     fit, new = fitted("slopes"), sites()[:40].assign(site=range(40))
     exact = fit.score(new)

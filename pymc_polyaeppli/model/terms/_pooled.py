@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,6 @@ class Pooled(Term):
     """
 
     is_pooled = True
-    has_levels: ClassVar[bool] = False
 
     @property
     @abstractmethod

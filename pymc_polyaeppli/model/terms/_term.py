@@ -61,6 +61,8 @@ class Term(ABC):
     """Its name in a stored model."""
     is_pooled: ClassVar[bool] = False
     """Whether its coefficients are normal, with a spread that is learnt."""
+    has_levels: ClassVar[bool] = False
+    """Whether each level of a factor, or each period, has coefficients of its own."""
 
     @classmethod
     @abstractmethod
