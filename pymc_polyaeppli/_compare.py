@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._marginal import likelihood_of
+from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
@@ -20,7 +20,7 @@ from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._fit import Fit
-from pymc_polyaeppli.report._nesting import require_same_data
+from pymc_polyaeppli.report._nesting import require_same_data, warn_of_mixed_rules
 from pymc_polyaeppli.report._point import information_criteria
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
@@ -34,7 +34,8 @@ _MODELS: dict[str, dict[str, Any]] = {
 type _Row = tuple[int, float, float, float, bool, bool]
 
 
-def _fit(name: str, design: Design, sample: Sample) -> _Row:
+def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
+    """Fit one model, and add the rule for any pooled effects to `rules`."""
     n = int(sample.frequencies.sum())
     if name in RIVALS:
         rival = Rival(name, sample.counts, sample.frequencies)
@@ -50,6 +51,7 @@ def _fit(name: str, design: Design, sample: Sample) -> _Row:
             return n_params, np.nan, np.nan, np.nan, False, False
         estimate = Estimate.of(likelihood)
         optimum = estimate.optimum
+        rules.update([likelihood.rule.name] if isinstance(likelihood, Marginal) else [])
         at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
     criteria = information_criteria(optimum.value, n_params, n)
     return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
@@ -79,11 +81,13 @@ def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
     if not names or any(name not in known for name in names):
         raise ValueError(f"With {spec.k} margins, families must be among {known}; got {names}.")
     samples, rows = {key: Sample.of(design) for key, design in designs.items()}, {}
+    rules: set[str] = set()
     with progress("Models", len(names)) as advance:
         for name in names:
             shared = _MODELS.get(name, {}).get("shared", True)
-            rows[name] = _fit(name, designs[shared], samples[shared])
+            rows[name] = _fit(name, designs[shared], samples[shared], rules)
             advance(1)
+    warn_of_mixed_rules(rules)
     return rows
 
 

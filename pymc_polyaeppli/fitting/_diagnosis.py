@@ -21,7 +21,7 @@ from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
 FEW_CLUSTERS = 20
-THIN = 0.4  # The posterior variance of a typical row's log rate, past which a term gets a warning.
+THIN = 0.35  # The posterior variance of a typical row's log rate, past which a term gets a warning.
 IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
 
 

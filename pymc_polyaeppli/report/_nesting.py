@@ -1,6 +1,6 @@
 """The likelihood-ratio test of one fit within another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,17 @@ def require_same_data(fits: dict[Any, Any]) -> None:
                 f"{first!r} and {name!r} are fits of different data: their counts, weights or "
                 f"top-coding differ (n = {ours.n:,} and {theirs.n:,})."
             )
+    fitted = (fit._fitted for fit in fits.values())
+    warn_of_mixed_rules(x.effects.rule for x in fitted if x.effects is not None)
+
+
+def warn_of_mixed_rules(rules: Iterable[str]) -> None:
+    if len(set(rules)) > 1:
+        warn(
+            "Some of these models have their effects integrated out by Laplace's method, and some "
+            "by expectation propagation. With thin levels the first can be many points off, so "
+            "compare their scores on held-out rows."
+        )
 
 
 def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:

@@ -43,7 +43,13 @@ def test_the_estimate_is_the_mode_of_the_model_that_build_model_makes(name):
 
 
 @pytest.mark.parametrize(
-    "options", [{"classes": 2}, {"factors": 1}, {"formula": "a + b ~ x + (1 | g)"}]
+    "options",
+    [
+        {"classes": 2},
+        {"factors": 1},
+        {"formula": "a + b ~ x + (1 | g)"},
+        {"formula": "a + b ~ s(x) + ar1(z | g)"},
+    ],
 )
 def test_default_priors_keep_mixtures_and_correlations_inside_their_ranges(options):
     options = {"formula": "a + b ~ x", "shared": False} | options

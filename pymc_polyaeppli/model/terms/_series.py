@@ -27,7 +27,7 @@ from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._pooled import Levelled, Reach
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
-PERSISTENCE = Parameter("phi", (), "between 0 and 1", 0.0, 1.0)
+PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)
 DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
 LEAST_PERIODS = 3
 PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
