@@ -173,11 +173,6 @@ class Conditional:
         possible = self.condition.logp > -np.inf
         self.logp = self.event.logp - np.where(possible, self.condition.logp, np.inf)
 
-    def derivatives(self, differences: Differences, scale: float) -> tuple[Floats, Floats]:
-        gradient, hessian = self.event.derivatives(differences, scale)
-        given_gradient, given_hessian = self.condition.derivatives(differences, scale)
-        return gradient - given_gradient, hessian - given_hessian
-
     def unit_scores(self) -> tuple[Matrix, Ints]:
         scores, places = self.event.unit_scores()
         return scores - self.condition.unit_scores()[0], places

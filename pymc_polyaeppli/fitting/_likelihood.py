@@ -192,9 +192,15 @@ class Likelihood(Objective):
         if self._for_separate_rows is None and self.chunks.separate.any():
             self._for_separate_rows = Differences(self.inputs, self.lower, self.upper, True)
         passes = self.differences, self._for_separate_rows
-        parts = self.of_each_chunk(
-            theta, lambda x: x.derivatives(passes[x.chunk.is_separate], step_scale)
-        )
+
+        def of_chunk(x: Any) -> Any:
+            if isinstance(x, Conditional):  # A condition ties margins that the event may not.
+                return [
+                    a - b for a, b in zip(of_chunk(x.event), of_chunk(x.condition), strict=True)
+                ]
+            return x.derivatives(passes[x.chunk.is_separate], step_scale)
+
+        parts = self.of_each_chunk(theta, of_chunk)
         gradient, hessian = next(parts)
         for more_gradient, more_hessian in parts:
             gradient += more_gradient
