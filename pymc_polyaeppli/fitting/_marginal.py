@@ -182,6 +182,9 @@ class Marginal(Likelihood):
             np.reshape(by_cell, (-1, *self.rows.counts.shape)) * self.row_weights[:, None] ** 0.5
         )
         products = np.tensordot(weighted, weighted, ((1, 2), (1, 2)))
+        # A coefficient on its way to infinity has a curvature as large as its slope.
+        slopes = np.abs(weighted.sum(axis=2) @ self.row_weights**0.5)
+        products += np.diag(slopes * np.isinf(self.lower[is_dispersion]))
         hessian[np.ix_(is_dispersion, is_dispersion)] = -products
         return hessian
 

@@ -153,7 +153,7 @@ def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) ->
     free = free[np.argsort(bounded, kind="stable")]
     gradient, hessian, down, up = gradient[free], hessian[free][:, free], down[free], up[free]
     scale = np.maximum(np.sqrt(np.abs(hessian.diagonal())), 1e-3 * np.abs(gradient))
-    scale[scale == 0] = 1.0
+    scale[scale < 1e-100] = 1.0
     root = _root(-hessian / scale / scale[:, None])
     target = lapack.dtrtrs(root, gradient / scale, trans=1)[0]
     moved = lapack.dtrtrs(root, target)[0] / scale
