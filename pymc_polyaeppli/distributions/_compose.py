@@ -170,7 +170,7 @@ def _truncated(law: ZeroTruncated, events: Events, values: Values) -> TensorVari
 
 
 @compose.register
-def _top_coded(law: TopCoded, events: Events, values: Values) -> TensorVariable:
+def _capped(law: TopCoded, events: Events, values: Values) -> TensorVariable:
     limits = np.array([2**31 - 1 if x is None else x for x in law.upper])
     counts = pt.where(events.counts > limits, -1, events.counts)
     is_open = pt.eq(counts, limits)

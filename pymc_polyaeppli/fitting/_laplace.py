@@ -43,6 +43,8 @@ class PooledRows:
 
     law: Law
     counts: Ints
+    coded: Ints
+    """The same as the family takes them, with any open classes marked."""
     weights: Floats
     design: EffectsDesign
     independent: bool
@@ -62,7 +64,15 @@ class PooledRows:
         law, mixture = spec.as_recorded(spec.population_law(x)), spec.mixture(x)
         is_tied = any(layer.ties_margins for layer in (*spec.row_law().layers, *spec.recordings))
         step = QUADRATURE_STEP if isinstance(mixture, LatticeMixture) else STEP
-        return cls(law, counts, weights, design, not (spec.shared or is_tied or mixture), step)
+        return cls(
+            law,
+            counts,
+            spec.coded(counts),
+            weights,
+            design,
+            not (spec.shared or is_tied or mixture),
+            step,
+        )
 
     @cached_property
     def rates(self) -> list[int]:

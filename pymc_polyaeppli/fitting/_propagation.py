@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
-from pymc_polyaeppli._core.laws.top_coding import limits_of, open_at
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.threads import map_in_order
 from pymc_polyaeppli.fitting._laplace import MANY_ROWS, Mode, PooledRows
@@ -41,7 +40,7 @@ class _Nodes(NamedTuple):
     def of(cls, rows: PooledRows, inputs: Arrays, centre: Floats, width: Floats) -> Self:
         """Each count goes to the family as a row with one margin."""
         family, shape = rows.law.family, rows.counts.shape
-        counts = open_at(rows.counts, limits_of(rows.law, shape[1])).T.reshape(-1, 1)
+        counts = rows.coded.T.reshape(-1, 1)
         names = [x.name for x in family.parameters if x.name != "lam_shared"]
         own = {name: np.broadcast_to(inputs[name], shape).T.reshape(-1, 1) for name in names}
 

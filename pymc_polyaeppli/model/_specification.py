@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
-from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of
+from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of, open_at
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, Parameter, Parameters
@@ -107,6 +108,10 @@ class Specification:
     def population_law(self, x: Covariates | None = None) -> Law:
         """Return the law of one row's true counts."""
         return self.mixing.population(self.row_law(x))
+
+    def coded(self, counts: Ints) -> Ints:
+        """Return recorded counts as the law of the true ones takes them: limits are open."""
+        return open_at(counts, self.upper)
 
     def as_recorded(self, law: Law) -> Law:
         """Return the law of what is recorded of some true counts."""

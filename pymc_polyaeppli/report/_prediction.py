@@ -10,7 +10,6 @@ from scipy.special import logsumexp, ndtr
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Law, take_rows
-from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.mixing.classes import Classes
@@ -39,7 +38,7 @@ def _history(fitted: Fitted, law: Mixture, rows: Design, unit: Ints, n_units: in
     parameters = fitted.parameters(rows.covariates)
     inputs = take_rows(parameters.inputs(unit.shape), order)
     inputs[AT_RISK.name] = np.ones((1, fitted.spec.k))  # The counts are MISSING where not at risk.
-    counts = open_at(rows.rows.counts[order], fitted.spec.upper)
+    counts = fitted.spec.coded(rows.rows.counts[order])
     return History(law, counts, inputs, Units.of_sorted(unit[order], n_units))
 
 
