@@ -160,7 +160,7 @@ def test_a_new_process_scores_from_a_posterior_without_the_training_rows(tmp_pat
 def test_predictions_do_not_depend_on_the_size_of_the_chunks(sampled, monkeypatch):
     idata, new = sampled[1], people()[:20]
     expected = means(idata, new), pa.score(idata, new)
-    monkeypatch.setattr("pymc_polyaeppli.report._posterior.CHUNK", 30 * 2 * 7)
+    monkeypatch.setattr("pymc_polyaeppli.report._draws.CHUNK", 30 * 2 * 7)
     assert_allclose(means(idata, new), expected[0], rtol=1e-12)
     assert_allclose(pa.score(idata, new), expected[1], rtol=1e-12)
 

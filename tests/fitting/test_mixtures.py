@@ -205,7 +205,7 @@ def test_a_fit_refines_a_rule_that_is_too_coarse_or_warns(monkeypatch):
     monkeypatch.setitem(lattice.DEPTHS, 1, 5.0)
     assert abs(exact.dist.logpmf(rows).sum() - exact.loglik) > 0.5
     assert pa.fit(rows, **options).loglik == pytest.approx(exact.loglik, abs=0.01)
-    monkeypatch.setattr(lattice, "STRIP", -0.05)  # Even the finest rule's steps are now too long.
+    monkeypatch.setattr(lattice, "STRIP", -0.1)  # Even the finest rule's steps are now too long.
     with pytest.warns(UserWarning, match="A finer quadrature rule moves the log-likelihood"):
         pa.fit(rows, **options)
 

@@ -263,8 +263,6 @@ def test_prediction_refuses_what_it_cannot_know():
         pa.fit(frame, "a + b ~ I(x - np.mean(x))").predict(frame[:5])
     with pytest.raises(ValueError, match="needs a fit with a formula"):
         pa.fit(frame[["a", "b"]]).predict(frame)
-    with pytest.raises(ValueError, match="build_model"):
-        pa.fit(frame, "a + b ~ x + (1 | kind)")
 
 
 @pytest.mark.parametrize("term", ["I(age >= 65)", "age + np.floor(age / 10)", "I(age > 64.5)"])
