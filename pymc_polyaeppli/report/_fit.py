@@ -23,6 +23,7 @@ from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._expected import expected_frequencies
+from pymc_polyaeppli.report._left_out import left_out_view
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import (
     Prediction,
@@ -272,6 +273,7 @@ class Fit:
 
         Each is the normal quantile of a random point between P(N < count) and P(N <= count), for
         the margin as it is recorded. They are correlated within a row, and within a panel's unit.
+        With groups or series, a training row's effects are those that the other rows imply.
 
         Parameters
         ----------
@@ -289,7 +291,10 @@ class Fit:
         """
         rng = np.random.default_rng(random_seed)
         history = False if history is None and self._fitted.spec.panel else history
-        return quantile_residuals(*self._scored("residuals", new, history), rng)
+        (rows, prediction), pooled = self._scored("residuals", new, history), self._fitted.pooled
+        if new is None and history is None and pooled is not None and pooled.has_levels:
+            return quantile_residuals(rows, left_out_view(self._fitted, rows), rng)
+        return quantile_residuals(rows, prediction.view(recorded=True), rng)
 
     def latent(self, new: Any = None) -> pd.DataFrame:
         """Return what the counts say about each row's, or each unit's, unseen state.

@@ -18,7 +18,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._delta import Linearised, average_mean
 from pymc_polyaeppli.report._fitted import Fitted, Summary
-from pymc_polyaeppli.report._pooled import FittedEffects
+from pymc_polyaeppli.report._pooled import FittedEffects, averaged
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -117,9 +117,12 @@ class PointFit(Fitted):
         return self.spec.parameters(self.variables | effects, x)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
-        if self.pooled is None or x is None:
+        """It is averaged over what is unknown of any levels' effects. With smooths alone the
+        effects count as known, as the other coefficients do."""
+        if self.pooled is None or x is None or not self.pooled.has_levels:
             return super().law(x)
-        return self.pooled.averaged(*super().law(x), x, self.working)
+        cov = self.pooled.design(x, self.working).covariance(self.pooled.cov)
+        return averaged(*super().law(x), cov)
 
     def at(self, working: Floats) -> Self:
         """Return the same fit, predicting from another point."""

@@ -67,6 +67,18 @@ class NewRows:
         return result
 
 
+def averaged(law: Law, parameters: Parameters, cov: Floats) -> tuple[Law, Parameters]:
+    """Return a law whose rows' log rates have normal errors. Any factors join those."""
+    means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
+    parameters = parameters.replace(**scale_rates(parameters.arrays, means))
+    if isinstance(law, Factors):
+        loadings, law = parameters["loadings"], law.base
+        cov = cov + loadings.mT @ loadings
+    rank = max(int(np.diagonal(cov, axis1=1, axis2=2).any(axis=0).sum()), 1)
+    loadings = square_root(cov)[..., : -rank - 1 : -1].mT
+    return Lognormal(law), parameters.only(law.parameters).extend({LOADINGS: loadings})
+
+
 @dataclass(frozen=True)
 class FittedEffects:
     parts: list[Part]
@@ -94,25 +106,6 @@ class FittedEffects:
             means[codes] = np.einsum("mn,mn...->n...", weights, known[levels])
             values[part.term.name] = means
         return values
-
-    def averaged(
-        self, law: Law, parameters: Parameters, x: Covariates, working: Floats
-    ) -> tuple[Law, Parameters]:
-        """Return a law averaged over what is unknown of the effects. Any factors join those.
-
-        With smooths alone the effects count as known, as the other coefficients do.
-        """
-        if not self.has_levels:
-            return law, parameters
-        cov = self.design(x, working).covariance(self.cov)
-        means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
-        parameters = parameters.replace(**scale_rates(parameters.arrays, means))
-        if isinstance(law, Factors):
-            loadings, law = parameters["loadings"], law.base
-            cov = cov + loadings.mT @ loadings
-        rank = max(int(np.diagonal(cov, axis1=1, axis2=2).any(axis=0).sum()), 1)
-        loadings = square_root(cov)[..., : -rank - 1 : -1].mT
-        return Lognormal(law), parameters.only(law.parameters).extend({LOADINGS: loadings})
 
     def table(self, name: str, working_cov: Floats) -> pd.DataFrame:
         known = {part.term.name.removeprefix("effect_"): part for part in self.parts}

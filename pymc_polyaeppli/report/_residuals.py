@@ -7,7 +7,6 @@ from scipy.special import logsumexp, ndtri_exp
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.report._prediction import Prediction
 from pymc_polyaeppli.stats._view import View
 
 FAINT = 1e-6  # One minus a sum keeps too few digits of a smaller lower tail.
@@ -29,16 +28,13 @@ def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
     return log_below, log_at, np.nan_to_num(log_above, nan=-np.inf, neginf=-np.inf)
 
 
-def quantile_residuals(
-    rows: Design, prediction: Prediction, rng: np.random.Generator
-) -> pd.DataFrame:
+def quantile_residuals(rows: Design, view: View, rng: np.random.Generator) -> pd.DataFrame:
     """Return the randomised quantile residuals of Dunn and Smyth (1996), for each observation."""
     spec, counts = rows.spec, rows.rows.counts
     check_grid(
         float(rows.rows.frequencies.sum()) * spec.k, "These residuals", "Use a sample of the rows."
     )
     each = np.repeat(np.arange(len(counts)), rows.rows.frequencies)
-    view = prediction.view(recorded=True)
     residuals = np.empty((len(each), spec.k))
     for i, column in enumerate(counts.T):
         below, at, above = (x[each] for x in _log_tails(view.select([i]), np.maximum(column, 0)))

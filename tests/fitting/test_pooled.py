@@ -225,6 +225,8 @@ def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
 def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     fit = fitted(name)
     residuals = fit.residuals(random_seed=1)
+    if name == "thin":  # There a level's only other row is its row's copy.
+        residuals = residuals.loc[sites().query("n == 1").index]
     assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
     tables = pa.predictive_frequencies(fit, replications=5, random_seed=1)
     assert (tables.posterior_predictive["frequency"].sum("cell") == fit.n).all()

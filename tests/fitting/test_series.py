@@ -135,6 +135,11 @@ def test_a_forecast_decays_to_the_population_and_its_interval_widens():
     assert residuals.iloc[0] < 0.5 < residuals.iloc[-1]
 
 
+def test_the_residuals_of_thin_levels_are_standard_normal():
+    residuals = panel()[1].residuals(random_seed=1)
+    assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.07)
+
+
 def test_draws_of_unseen_periods_are_joint():
     frame, fit = panel()
     unit = frame["id"].iloc[0]
