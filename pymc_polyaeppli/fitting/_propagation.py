@@ -1,4 +1,4 @@
-"""Expectation propagation (Minka, 2001), for effects of which each level says little.
+"""Expectation propagation, for effects of which each level says little.
 
 As in Laplace's method, each count's likelihood has a normal stand-in, its site. Here a site is not
 fitted at the mode. It is such that the count's log rate has the same mean and variance under the

@@ -34,7 +34,7 @@ def _basis(x: Floats, df: int) -> tuple[Floats, Floats]:
     """Return knots, and the values there of curves whose roughness is equal and adds up.
 
     In the rows `x` the curves have no mean and no slope, and together a mean square of 1. Of all
-    that many knots allow, the `df` - 2 largest are kept, as in Wood's (2003) regression splines.
+    that many knots allow, the `df` - 2 largest are kept.
     """
     distinct = np.unique(x)
     knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS_PER_DF * df, len(distinct))))
