@@ -12,11 +12,11 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.fitting import _spreads
-from pymc_polyaeppli.fitting._blocks import factorise
-from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, Part, as_variables, parts_of
-from pymc_polyaeppli.fitting._laplace import STEP, Mode, PooledRows, times
+from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, as_variables, parts_of
+from pymc_polyaeppli.fitting._laplace import STEP, Mode, PooledRows
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._propagation import NOISE, Propagated, rule_for
+from pymc_polyaeppli.fitting._rough import rough_hessian
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import natural_steps
@@ -24,7 +24,6 @@ from pymc_polyaeppli.optimize._newton import natural_steps
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
 THIN_START = 3.5  # Under expectation propagation, spreads start so many times larger.
 MANY_UNITS = 200
-LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, the other spreads have none.
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
 
 
@@ -69,7 +68,7 @@ class Marginal(Likelihood):
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         return False
 
-    def _inputs(self, theta: Floats) -> tuple[Arrays, float]:
+    def law_inputs(self, theta: Floats) -> tuple[Arrays, float]:
         """Return the law's inputs with no effects, and the mixing law's penalty."""
         x, (of_mixing, penalty) = self.sample.covariates, self.latent.inputs(theta)
         assert x is not None
@@ -80,7 +79,7 @@ class Marginal(Likelihood):
 
     def mode(self, theta: Floats) -> Mode:
         if self._mode is None or not np.array_equal(self._mode.theta, theta):
-            inputs, penalty = self._inputs(theta)
+            inputs, penalty = self.law_inputs(theta)
             mode = self.rule(self.rows, inputs, theta.copy(), self._start)
             if mode.value == -np.inf and self._start is not None:
                 mode = self.rule(self.rows, inputs, theta.copy(), None)
@@ -112,99 +111,6 @@ class Marginal(Likelihood):
         gradient[self.latent.positions] = self.latent.pulled_back(theta, totals)
         return gradient
 
-    def _changes(self, mode: Mode) -> Iterator[tuple[int, Floats, Floats | None]]:
-        """For each free entry of theta, yield how it changes the scores in the log rates while u
-        stands still, and for a spread how it shifts the log rates."""
-        theta, design, free = mode.theta, self.rows.design, self.lower < self.upper
-        for x in (x for x in self.inputs.regressed if x.is_rate):
-            shift = np.zeros(design.shape)
-            for at, column in enumerate(dense(self.matrices[x.source]).T, x.part.start):
-                shift[x.column], free[at] = column, False
-                yield at, -times(mode.curvature, shift), None
-        for part in self.parts:
-            for at, slope in zip(part.spreads, part.root_slopes(theta), strict=True):
-                effects, free[at] = np.zeros(len(mode.u)), False
-                effects[part.span] = (mode.u[part.span].reshape(-1, part.width) @ slope.T).ravel()
-                yield at, -times(mode.curvature, shift := design.times(effects)), shift
-            for at in part.persistence:
-                moved, free[at] = self._persistence_change(part, mode), False
-                yield at, -times(mode.curvature, shift := design.times(moved)), shift
-        for at, step, inputs in self._nudged(theta, free) if self.rule is Mode else ():
-            yield at, (self.rows.scores(inputs, mode.shift)[1] - mode.by_rate) / step, None
-
-    @staticmethod
-    def _persistence_change(part: Part, mode: Mode) -> Floats:
-        """Return the change of the effects that half the change of their covariance implies."""
-        u, slope = mode.u[part.span].reshape(-1, part.width), part.chain_slope(mode.theta)
-        pull = np.zeros((len(mode.u), 1))
-        pull[part.span, 0] = -slope.times(u).ravel() / 2
-        alone = factorise(mode.design.products({}), mode.prior)[0]
-        return mode.to_effects(alone.covariance_times(pull)[:, 0])
-
-    def _nudged(self, theta: Floats, which: Flags) -> Iterator[tuple[int, float, Arrays]]:
-        """For some entries of theta, yield a small step and the law's inputs after it."""
-        for at in np.flatnonzero(which).tolist():
-            step = self.rows.step**2 * (-1 if theta[at] + 1e-2 > self.upper[at] else 1)
-            yield at, step, self._inputs(theta + step * (np.arange(len(theta)) == at))[0]
-
-    def _hessian_given_effects(self, mode: Mode) -> Floats:
-        x = self.sample.covariates
-        assert x is not None
-        if isinstance(mode, Propagated):
-            return self._hessian_of_sites(mode)
-        shifted = replace(x, log_exposure=x.log_exposure + mode.shift.T)
-        given = Likelihood(self.spec, replace(self.sample, covariates=shifted))
-        given = given.within(self.lower, self.upper)
-        given.inputs, given.matrices, given.chunks.matrices = (
-            self.inputs,
-            self.matrices,
-            self.matrices,
-        )
-        return given.derivatives(mode.theta)[1]
-
-    def _hessian_of_sites(self, mode: Propagated) -> Floats:
-        """The coefficients have the sites' curvature, and dispersions the products of scores."""
-        hessian, is_dispersion = np.zeros((len(mode.theta),) * 2), self.lower < self.upper
-        by_rate, scores = mode.tilted_scores
-        for x in (x for x in self.inputs.regressed if x.is_rate):
-            matrix, is_dispersion[x.part] = dense(self.matrices[x.source]), False
-            weights = mode.curvature.get(
-                (x.column, x.column), by_rate[x.column] ** 2 / self.row_weights
-            )
-            hessian[x.part, x.part] = -(matrix.T * weights) @ matrix
-        for part in self.parts:
-            is_dispersion[part.spreads] = is_dispersion[part.persistence] = False
-        by_cell: list[Any] = [
-            sum(x * (inputs[name] - mode.inputs[name]) for name, x in scores.items()) / step
-            for _, step, inputs in self._nudged(mode.theta, is_dispersion)
-        ]
-        weighted = (
-            np.reshape(by_cell, (-1, *self.rows.counts.shape)) * self.row_weights[:, None] ** 0.5
-        )
-        products = np.tensordot(weighted, weighted, ((1, 2), (1, 2)))
-        # A coefficient on its way to infinity has a curvature as large as its slope.
-        slopes = np.abs(weighted.sum(axis=2) @ self.row_weights**0.5)
-        products += np.diag(slopes * np.isinf(self.lower[is_dispersion]))
-        hessian[np.ix_(is_dispersion, is_dispersion)] = -products
-        return hessian
-
-    def _rough_hessian(self, mode: Mode) -> Floats:
-        """Return the Hessian of the joint density, with the effects maximised out.
-
-        A spread counts as a coefficient of what it shifts, as in the average information of REML.
-        """
-        design, hessian = self.rows.design, self._hessian_given_effects(mode)
-        crossed, changes = np.zeros((len(mode.u), len(hessian))), list(self._changes(mode))
-        spreads = [at for at, _, shift in changes if shift is not None]
-        shifts = np.array([shift.ravel() for *_, shift in changes if shift is not None])
-        for at, change, _ in changes:
-            crossed[:, at] = mode.to_standard(design.transposed_times(change))
-            hessian[spreads, at] = hessian[at, spreads] = shifts @ change.ravel()
-        whitened = mode.standard.transposed_times(crossed)
-        hessian += whitened.T @ whitened
-        hessian[np.ix_(spreads, spreads)] *= 2  # A spread enters a covariance on both its sides.
-        return hessian - LEAST_CURVATURE * np.diag(self.sizes**2)
-
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         gradient, mode = self.gradient(theta), self.mode(theta)
         if not self.is_sound(theta):
@@ -218,7 +124,7 @@ class Marginal(Likelihood):
                 hessian = last + np.outer(change, change) / (step @ change)
                 hessian -= np.outer(expected, expected) / (step @ expected)
         if hessian is None:
-            hessian = self._rough_hessian(mode)
+            hessian = rough_hessian(self, mode)
         if updates >= SECANTS:
             hessian, updates = self._differenced(theta, hessian)[0], 0
         updates = updates + 1 if self._before and abs(mode.value - self._before[1]) < NEAR else 0
@@ -243,7 +149,7 @@ class Marginal(Likelihood):
 
     def _at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
         if self._slopes is None or self._slopes[0] != theta.tobytes():
-            rough = self._before[3] if self._before else self._rough_hessian(self.mode(theta))
+            rough = self._before[3] if self._before else rough_hessian(self, self.mode(theta))
             self._slopes = theta.tobytes(), *self._differenced(theta, rough)
         return self._slopes[1:]
 
