@@ -142,16 +142,16 @@ def _tilted(theta: Floats, project: Projection) -> Iterator[Floats]:
 
 
 def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
-    """Yield points at which an own rate that has vanished returns, at one end of a covariate.
+    """Yield points at which a rate that has vanished returns, at one end of a covariate.
 
     In a small sample, a rate that helps no typical row may still explain a few extreme ones.
     """
     x, inputs = likelihood.sample.covariates, likelihood.inputs
     if x is None or len(x) > FEW_ROWS or likelihood.spec.pooled_terms:
         return
-    for i in np.flatnonzero(likelihood.vanished(theta)[: likelihood.spec.k]):
-        project = Projection(likelihood, inputs.regressed[i])
-        offset = inputs.regressed[i].offset(x.log_exposure)
+    vanished = likelihood.vanished(theta)
+    for rate in (each for each in inputs.regressed if each.is_rate and vanished[each.column]):
+        project, offset = Projection(likelihood, rate), rate.offset(x.log_exposure)
         for z in _standard_scores(project):
             result = theta.copy()
             result[project.part] = project(REVIVED_SLOPE * (z - z.max()) - offset)
