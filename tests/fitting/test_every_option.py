@@ -97,7 +97,7 @@ def test_the_bootstrap_refits_the_same_model(name):
     )
     fresh, likelihood = pa.fit(data, **options, frequencies="n"), refit.likelihood
     theta = np.linalg.solve(likelihood.inputs.transform, fresh._estimate.working)
-    assert likelihood.value(theta) == pytest.approx(fresh.loglik, abs=0.02)
+    assert likelihood.value(theta) / likelihood.scale == pytest.approx(fresh.loglik, abs=0.02)
     # "panel factor" has two maxima here, 0.03 apart, and the refit climbs to the higher.
     assert refit.loglik > fresh.loglik - 0.02
     assert pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"].notna().all()
