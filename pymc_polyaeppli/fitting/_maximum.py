@@ -119,10 +119,15 @@ def find_maximum(
         best = highest([_polish(objective, likelihood, x.theta) for x in close])
         # No model may end below one that it contains.
         further = (x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
-    for theta in chain(further, likelihood.further_starts(best.theta)):
-        climbs = [best, _polish(objective, likelihood, theta, best)]
-        best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler model wins.
-    return best
+    further = chain(further, likelihood.further_starts(best.theta))
+    while True:
+        before = best.value
+        for theta in further:
+            climbs = [best, _polish(objective, likelihood, theta, best)]
+            best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler wins.
+        if nested or not best.value > before + ROUGH_TOLERANCE:
+            return best
+        further = revived(likelihood, best.theta)  # One revived rate may leave room for another.
 
 
 def refined(
