@@ -7,15 +7,14 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._blocks import Root
-from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign
-from pymc_polyaeppli.fitting._laplace import PooledRows, times
-from pymc_polyaeppli.fitting._propagation import rule_for
+from pymc_polyaeppli.fitting._effects import Effects
+from pymc_polyaeppli.fitting._laplace import times
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._pooled import Levelled
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._pooled import FittedEffects
+from pymc_polyaeppli.report._pooled import FittedEffects, effects_given
 
 NUDGE = 1e-7
 
@@ -63,29 +62,26 @@ def given_history(fit: PointFit, term: Levelled, history: pd.DataFrame) -> Point
     """
     blank = _with_unit_effects(fit, term := term.with_levels_of(history))
     past = with_counted_rows(read_rows_like(blank.spec, history, "history"), fit.counted_by)
-    x, counts, pooled, n_rates = past.covariates, past.rows.counts, blank.pooled, fit.spec.k + 1
-    assert x is not None
+    pooled = blank.pooled
+    assert past.covariates is not None
     assert pooled is not None
-    seen = np.flatnonzero(past.rows.frequencies)
-    x, counts, weights = x.take(seen), counts[seen], past.rows.frequencies[seen].astype(float)
-    design = EffectsDesign.of_seen(pooled.parts[:1], x, n_rates)
-    rows = PooledRows.of(blank.spec, x, counts, weights, design)
-    found = rule_for(rows)(rows, blank.parameters(x).inputs((len(x),)), fit.working, None)
+    found, seen = effects_given(past, pooled.parts[:1], blank.parameters, fit.working)
     if found.value == -np.inf:
         raise ValueError("The fit gives this history no probability. Check its counts and columns.")
 
-    def follow(shifts: list[Floats]) -> Floats:
-        pulls = [design.transposed_times(times(found.curvature, shift)) for shift in shifts]
-        return -found.root.covariance_times(np.reshape(pulls, (-1, len(found.u))).T)
+    def follow(shift: Floats) -> Floats:
+        pull = found.design.transposed_times(times(found.curvature, shift))
+        return -found.root.covariance_times(pull[:, None])[:, 0]
 
+    x = past.covariates.take(seen)
     others, base = pooled.design(x, fit.working), _log_rates(blank, x)
     slopes = np.zeros((len(found.u), len(fit.working)))
     for i in np.flatnonzero(fit.working_cov.diagonal()).tolist():
         moved = blank.at(fit.working + NUDGE * (np.arange(len(fit.working)) == i))
         shift = (_log_rates(moved, x) - base) / NUDGE + others.times(pooled.posterior.slopes[:, i])
-        slopes[:, [i]] = follow([shift])
+        slopes[:, i] = follow(shift)
     link = np.zeros((len(found.u), len(rest := pooled.posterior.root.rest)))
     for i, column in enumerate(rest.T):
-        link[:, [i]] = follow([others.times(np.append(0 * found.u, column))])
+        link[:, i] = follow(others.times(np.append(0 * found.u, column)))
     root = found.root._replace(link=link.reshape(pooled.posterior.root.link.shape))
     return _with_unit_effects(fit, term, Effects(found.effects, root, slopes, found.name))

@@ -1,15 +1,15 @@
 """Each training row's law given all the others, so that it does not predict itself."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.parameters import scale_rates
-from pymc_polyaeppli.fitting._effects import EffectsDesign, as_variables
-from pymc_polyaeppli.fitting._laplace import PooledRows
-from pymc_polyaeppli.fitting._propagation import rule_for
+from pymc_polyaeppli.fitting._effects import as_variables
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._pooled import averaged
+from pymc_polyaeppli.report._pooled import averaged, effects_given
 from pymc_polyaeppli.stats._view import View
 
 
@@ -19,12 +19,10 @@ def left_out_view(fit: PointFit, training: Design) -> View:
     assert x is not None
     assert pooled is not None
     values = fit.variables | as_variables(pooled.parts, 0 * pooled.posterior.mean)
-    seen = np.flatnonzero(training.rows.frequencies)
-    some, weights = x.take(seen), training.rows.frequencies[seen].astype(float)
-    design = EffectsDesign.of_seen(pooled.parts, some, size)
-    rows = PooledRows.of(spec, some, training.rows.counts[seen], weights, design)
-    inputs = spec.parameters(values, some).inputs(seen.shape)
-    found = rule_for(rows)(rows, inputs, fit.working, None)
+    found, seen = effects_given(
+        training, pooled.parts, partial(spec.parameters, values), fit.working
+    )
+    weights = found.rows.weights
 
     curvature, pull = np.zeros((len(x), size, size)), np.zeros((len(x), size, 1))
     for (i, j), entry in found.curvature.items():

@@ -1,5 +1,6 @@
 """What a fit's pooled effects mean for some rows, and their table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -7,7 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
@@ -15,7 +16,10 @@ from pymc_polyaeppli._core.mixing.lognormal import Lognormal
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.fitting._blocks import Blocks
 from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, Part, as_variables
+from pymc_polyaeppli.fitting._laplace import Mode, PooledRows
+from pymc_polyaeppli.fitting._propagation import rule_for
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
 
 
 class NewRows:
@@ -65,6 +69,21 @@ class NewRows:
                 added -= weights[:, rows].prod(axis=0)[:, None, None] * apart
             result[np.ix_(rows, part.rates, part.rates)] += added
         return result
+
+
+def effects_given(
+    rows: Design, parts: list[Part], without: Callable[[Covariates], Parameters], working: Floats
+) -> tuple[Mode, Ints]:
+    """Return some terms' effects given some rows, and which of the rows were seen at all.
+
+    `without` maps covariates to the law's parameters with those effects at zero.
+    """
+    assert rows.covariates is not None
+    seen = np.flatnonzero(rows.rows.frequencies)
+    x, weights = rows.covariates.take(seen), rows.rows.frequencies[seen].astype(float)
+    design = EffectsDesign.of_seen(parts, x, rows.spec.k + 1)
+    pooled = PooledRows.of(rows.spec, x, rows.rows.counts[seen], weights, design)
+    return rule_for(pooled)(pooled, without(x).inputs(seen.shape), working, None), seen
 
 
 def averaged(law: Law, parameters: Parameters, cov: Floats) -> tuple[Law, Parameters]:
