@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.matrices import WIDE, dense
 from pymc_polyaeppli.model._layout import Layout
 
 COMPLEX_STEP = 1e-30
@@ -56,6 +57,12 @@ class Latent:
 
         Return the Jacobian, the gradient less the penalty's, and the Hessian that the map adds.
         """
+        if known := self.mixing.natural_slopes(self.layout.mixing_part(theta), gradient):
+            places = np.concatenate([x.ravel() for x in self.layout.mixing_places.values()])
+            order = np.argsort(places)[-len(self.positions) :]  # That leaves the absent ones out.
+            jacobian = known[0][:, order]
+            jacobian = dense(jacobian) if len(order) < WIDE else jacobian
+            return jacobian, gradient @ jacobian, known[1][np.ix_(order, order)]
         axes = np.eye(len(theta))[self.positions]
         n, weights = len(axes), np.append(gradient, 1.0)
         centres = theta + STEP * np.concatenate([0 * axes[:1], axes, -axes])

@@ -30,6 +30,7 @@ ROWS = 2**13  # Rows whose derivatives are held at one time.
 EVENTS = 2**22  # Large counts make chunks of fewer rows, so that threads can share the work.
 MOVED = 2**22  # The most inputs in all of a chunk's passes together.
 SCORES = 2**21  # The most entries in the scores of a compiled chunk's nodes.
+FEWEST_NODES = 2**13  # Each chunk makes a whole Hessian, which fewer would not pay for.
 SPLIT = 2**15  # From so many rows times margins squared, separate rows are worth setting apart.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 
@@ -145,7 +146,7 @@ class Likelihood(Objective):
         nodes = self.mixture.typical_nodes(inputs, self.accuracy)
         for pairs, is_separate in (
             (min(PAIRS, in_memory), False),
-            (SCORES / len(self.lower), True),
+            (max(SCORES / len(self.lower), FEWEST_NODES), True),
         ):
             chunks += self.chunks.of_size(2 ** int(np.log2(max(pairs / nodes, 1))), is_separate)
         return chunks

@@ -48,7 +48,7 @@ def score_products(likelihood: Likelihood, theta: Floats) -> Floats:
     if size > len(theta):
         jacobian, latent = np.eye(size, len(theta)), likelihood.latent
         natural = latent.derivatives(theta, np.zeros(size - len(theta)))[0]
-        jacobian[len(theta) :, latent.positions] = natural
+        jacobian[len(theta) :, latent.positions] = dense(natural)
         products = jacobian.T @ products @ jacobian
     return products * (1 + 1 / sample.df)
 

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.mixing._mixing import (
@@ -58,6 +60,13 @@ class LatentFactors(Mixing):
         loadings, offsets = Factors.loadings(working)
         nothing = offsets[:, :0]
         return np.concatenate([loadings, offsets[:, None]], axis=1), nothing, nothing
+
+    def natural_slopes(self, working: Arrays, gradient: Floats) -> tuple[Matrix, Floats]:
+        """The loadings are natural parameters, and each offset depends on its own rate's alone."""
+        loadings = working["loadings"]
+        of_offsets = sparse.hstack([sparse.diags_array(-row) for row in loadings])
+        jacobian = sparse.vstack([sparse.eye_array(loadings.size), of_offsets], format="csr")
+        return jacobian, np.diag(np.tile(-gradient[loadings.size :], self.size))
 
     def standard_form(self, working: Arrays, held: Masks) -> Arrays:
         """Each factor's first loading that is free and not zero is positive."""
@@ -111,3 +120,14 @@ class LatentFactors(Mixing):
                 yield (
                     f"A loading of factor {number} is at the end of its range. Try classes instead."
                 )
+
+
+class PooledFactors(LatentFactors):
+    """With pooled margins no loading is held at zero, since the margins' order must not matter.
+    The fit picks the rotation and the signs."""
+
+    def structural_zeros(self, k: int) -> Masks:
+        return {"loadings": np.zeros_like(super().structural_zeros(k)["loadings"])}
+
+    def standard_form(self, working: Arrays, held: Masks) -> Arrays:
+        return working

@@ -104,6 +104,11 @@ class Mixing:
         """
         return np.empty((1, 0, 1)), np.empty((1, 0)), np.empty((1, 0))
 
+    def natural_slopes(self, working: Arrays, gradient: Floats) -> tuple[Any, Floats] | None:
+        """Return the Jacobian of the natural parameters in the flattened working values, and the
+        Hessian of their product with `gradient`. With None, both are found by differences."""
+        return None
+
     def standard_form(self, working: Arrays, held: Masks) -> Arrays:
         """Return the one set of working values that stands for all that give the same law."""
         return working
