@@ -37,6 +37,12 @@ class Design:
         return self.rows.informative & (True if self.weights is None else self.weights > 0)
 
     @property
+    def row_weights(self) -> Floats:
+        """How much each row counts: its frequency times its weight, if it is informative."""
+        weights = 1.0 if self.weights is None else self.weights
+        return self.rows.frequencies * weights * self.informative
+
+    @property
     def labels(self) -> pd.Index:
         """What results call the rows: their index, or a table's cells."""
         if not self.is_table:

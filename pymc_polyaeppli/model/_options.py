@@ -16,7 +16,7 @@ from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES, LatentClasses
-from pymc_polyaeppli.model.mixing._factors import LatentFactors
+from pymc_polyaeppli.model.mixing._factors import LatentFactors, PooledFactors
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.terms._term import Term
@@ -58,6 +58,7 @@ class Options:
     factors: Any = None
     panel: Any = None
     terms: Any = None
+    pool: Any = False
     wrappers: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -85,6 +86,10 @@ class Options:
                 "panel= takes classes or the gamma multiplier, not both. Write family='nb_mpa' "
                 "with classes=, or leave classes= out."
             )
+        if check_flag("pool", self.pool) and classes > 1:
+            raise ValueError("pool=True does not go with classes=. Write factors= in their place.")
+        if self.pool and factors:
+            return PooledFactors(factors)
         if factors or classes > 1:
             return LatentFactors(factors) if factors else LatentClasses(classes)
         if self.panel is None:
@@ -140,8 +145,8 @@ class Options:
         }
         if isinstance(exposure, Mapping):
             exposure = by_margin("exposure", exposure, margins)
-        mixing = self._mixing(law.family)
-        return Specification(margins, law, predictors, mixing, self.panel, exposure)
+        mixing, pool = self._mixing(law.family), check_flag("pool", self.pool)
+        return Specification(margins, law, predictors, mixing, self.panel, exposure, pool=pool)
 
 
 def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
@@ -163,6 +168,7 @@ def arguments_of(spec: Specification) -> dict[str, Any]:
         "shared": spec.shared,
         "rho_margins": bool(spec.predictors[RHO.name].margins),
         "panel": spec.panel,
+        "pool": spec.pool,
         **{name: spec.mixing.size if name == spec.mixing.option else None for name in sizes},
         **{wrapper.name: wrapper.option_off(spec.k) for wrapper in WRAPPERS},
         **{layer.name: layer.option for layer in spec.wrappers},

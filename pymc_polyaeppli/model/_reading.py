@@ -26,6 +26,7 @@ from pymc_polyaeppli.model._covariates import Covariates, read_amounts
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
+from pymc_polyaeppli.model._pool import check_pool
 from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model._rank import require_identified
 from pymc_polyaeppli.model._specification import Specification
@@ -191,6 +192,8 @@ def read_design(data: Any, options: Options) -> Design:
         spec = replace(spec, law=top_code(spec.law, design.rows.upper, spec.k))
     if options.fixed is not None:
         spec = replace(spec, fixed=Layout(spec).read_fixed(options.fixed))
+    if spec.pool:
+        check_pool(Layout(spec))
     rows = as_recorded(spec, design.rows, design.covariates, design.index)
     weights = (
         None if options.weights is None else _read_weights(data, options.weights, len(rows.counts))

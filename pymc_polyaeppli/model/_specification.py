@@ -38,6 +38,8 @@ class Specification:
     """Values by label."""
     shared_vanishes: bool = False
     """Whether the shared rate is held at zero, because no row of the data recorded two margins."""
+    pool: bool = False
+    """Whether the margins' own values are normal across margins."""
 
     @property
     def k(self) -> int:

@@ -72,6 +72,7 @@ def write_specification(spec: Specification) -> Stored:
         "psi_predictor": None,
         **{_field_of(parameter): found[0] for parameter, found in formulas.items() if found},
         "shared_vanishes": spec.shared_vanishes,
+        "pool": arguments["pool"],
         "other_terms": [
             {"kind": term.kind, "parameter": term.parameter.name, "term": term.write()}
             for term in spec.terms
