@@ -72,8 +72,8 @@ def add_coefficients(
     return priors.coefficients(name, mean, sd, to_beta)
 
 
-def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors) -> Values:
-    """Add the effects and the coefficients of the rates, given a typical `rho`."""
+def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors, known: Values) -> Values:
+    """Add the rates' effects and any coefficients that are not `known`, given a typical `rho`."""
     spec, scales = design.spec, rate_scales(design)
     assert design.covariates is not None
     parts, values = PooledPriors(priors, design, scales), {}
@@ -86,5 +86,6 @@ def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors) -> Value
         guess = level[scales.argmin()] - np.log(4)
         values["beta_shared"] = add_coefficients(shared, guess, values, priors, design)
         level -= pm.math.log1pexp(typical_linear(shared.fixed, values, design) - level)
-    values["beta"] = add_coefficients(spec.predictors["lam"], level, values, priors, design)
+    if "beta" not in known:
+        values["beta"] = add_coefficients(spec.predictors["lam"], level, values, priors, design)
     return values

@@ -8,18 +8,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.bayes._margins import add_pooled_loadings
+from pymc_polyaeppli.bayes._priors import NARROWING, Priors
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._pool import log_residuals
 
 CONCENTRATION = 4.0  # Of the weights' Dirichlet prior. It keeps a class from becoming empty.
 GAP_SHAPE = 3.0  # Of the gamma prior, with mean 1.5, on the gap between two classes' log levels.
 CONTRAST_SD = 0.7  # Of a log multiplier about its class's level.
-
-NARROWING = 0.2
-"""Samplers jitter each start by about 1, which could flip a loading's sign and strand the chain.
-Their variables are therefore the loadings over this."""
 
 
 def _parts_of_total(typical: dict[str, Any], k: int) -> TensorVariable:
@@ -62,17 +58,8 @@ def _add_classes(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
 
 
 def _leading_signs(design: Design) -> Floats:
-    """Return the signs in the first principal component of the log counts, with a positive first.
-
-    What the covariates and the exposure explain is taken out, as it is in the model.
-    """
-    counts, x, root = design.rows.counts, design.covariates, np.sqrt(design.rows.frequencies)
-    columns = [] if x is None else [dense(x.matrices["beta"]), x.log_exposure]
-    terms = np.hstack([np.ones((len(counts), 1)), *columns]) * root[:, None]
-    residuals = np.zeros(counts.shape)
-    for i, kept in enumerate(counts.T != MISSING):
-        logs = np.log1p(counts[kept, i]) * root[kept]
-        residuals[kept, i] = logs - terms[kept] @ np.linalg.lstsq(terms[kept], logs)[0]
+    """Return the signs in the log counts' first principal component, with a positive first."""
+    residuals = log_residuals(design.rows.counts, design.rows.frequencies, design.covariates)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-6)
     component = np.linalg.eigh(residuals.T @ residuals)[1][:, -1].round(9)
     return np.sign(component) * (-1 if component[0] < 0 else 1)
@@ -87,6 +74,8 @@ def _mean_loadings(design: Design) -> Floats:
 def _add_factors(priors: Priors, design: Design, typical: dict[str, Any]) -> dict[str, Any]:
     """Add the loadings. Factor f has a positive one on margin f, and none before it."""
     spec, n_factors, dims = design.spec, design.spec.mixing.size, ("factor", "margin")
+    if spec.pool:
+        return add_pooled_loadings(priors, design)
     if "loading" in priors.given:
         own = priors.add("loading", pm.Flat.dist, dims)
     else:

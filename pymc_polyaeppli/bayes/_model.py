@@ -18,6 +18,7 @@ from pymc_polyaeppli.bayes._coefficients import (
     typical_linear,
 )
 from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
+from pymc_polyaeppli.bayes._margins import add_pools
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
@@ -32,9 +33,11 @@ from pymc_polyaeppli.model._reading import read_design
 _INVERSE_LINKS = {LOG: pt.exp, LOGIT: pt.sigmoid}
 
 
-def _add_predictor(predictor: Predictor, priors: Priors, design: Design) -> Values:
+def _add_predictor(predictor: Predictor, priors: Priors, design: Design, known: Values) -> Values:
     """Add a parameter other than a rate, with the default prior that it declares."""
     parameter = predictor.parameter
+    if (predictor.fixed or predictor).name in known:
+        return {}
     if predictor.fixed is not None:
         level = np.array(parameter.level[0])
         return {predictor.fixed.name: add_coefficients(predictor, level, {}, priors, design)}
@@ -43,9 +46,10 @@ def _add_predictor(predictor: Predictor, priors: Priors, design: Design) -> Valu
     return {predictor.name: constant}
 
 
-def _add_constant_rates(design: Design, priors: Priors) -> Values:
-    scales = rate_scales(design)
-    values = {"lam": priors.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))}
+def _add_constant_rates(design: Design, priors: Priors, known: Values) -> Values:
+    scales, values = rate_scales(design), {}
+    if "lam" not in known:
+        values["lam"] = priors.add("lam", lambda: pm.HalfNormal.dist(2 * scales), ("margin",))
     if design.spec.shared:
         values["lam_shared"] = priors.add("lam_shared", lambda: pm.HalfNormal.dist(scales.min()))
     return values
@@ -54,17 +58,18 @@ def _add_constant_rates(design: Design, priors: Priors) -> Values:
 def add_variables(design: Design, priors: Priors) -> tuple[Values, Any]:
     """Add the predictors' variables to the model in context. Return those, and a typical rho."""
     spec, x, rho = design.spec, design.covariates, design.spec.predictors["rho"]
-    values = _add_constant_rates(design, priors) if x is None else {}
-    values |= _add_predictor(rho, priors, design)
+    values = add_pools(design, priors) if spec.pool else {}
+    values |= _add_constant_rates(design, priors, values) if x is None else {}
+    values |= _add_predictor(rho, priors, design, values)
     if rho.fixed is None:
         typical_rho = values[rho.name]
     else:
         typical_rho = pt.sigmoid(typical_linear(rho.fixed, values, design))
     if x is not None:
-        values |= add_rate_terms(design, typical_rho, priors)
+        values |= add_rate_terms(design, typical_rho, priors, values)
     for name, predictor in spec.predictors.items():
         if name not in ("lam", "lam_shared", "rho"):
-            values |= _add_predictor(predictor, priors, design)
+            values |= _add_predictor(predictor, priors, design, values)
     return values, typical_rho
 
 
@@ -122,6 +127,7 @@ def build_model(
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
     terms: Mapping[str, str] | None = None,
+    pool: bool = False,
     **refused: Any,
 ) -> pm.Model:
     """Return a PyMC model of the data, with named dimensions and weakly informative priors.
@@ -170,6 +176,9 @@ def build_model(
     terms : mapping, optional
         Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Their
         coefficients are ``beta_rho`` and ``beta_alpha``, which `priors` may name too.
+    pool : bool
+        Whether the margins borrow from each other, as in `fit`. The spreads across margins are
+        ``pool_sd_beta``, ``pool_sd_alpha``, ``pool_sd_rho`` and ``pool_sd_loading``.
     **refused
         The arguments ``panel`` and ``weights`` of `fit` give an error that says what to write.
 

@@ -17,6 +17,11 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
 
 LKJ_SHAPE = 2.0  # A little more weight on weak correlations than the uniform prior's 1.
+
+NARROWING = 0.2
+"""Samplers jitter each start by about 1, which could flip a loading's sign and strand the chain.
+Their variables are therefore the loadings over this."""
+
 _EXAMPLE = "such as pm.Gamma.dist(2, 1)"
 
 

@@ -141,6 +141,7 @@ class Recipe:
             "shared": None if spec.shared else "False",
             **{name: arguments[name] for name in MIXING_PRIORS},
             **{layer.name: layer.option for layer in spec.wrappers},
+            "pool": spec.pool,
         }
         groups = sorted(term.name for term in spec.pooled_terms)
         return [*(f"{name}={value}" for name, value in options.items() if value), *groups]

@@ -1,0 +1,69 @@
+"""The priors when margins are pooled. `model._pool` gives their form, for a fit too."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli.bayes._priors import NARROWING, Priors
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._pool import OF_RATES, Pool, SpreadPrior, pools, principal_loadings
+
+
+def _spreads(name: str, priors: list[SpreadPrior], dim: str) -> TensorVariable:
+    df, scale = np.transpose(priors)
+    variance = pm.InverseGamma(f"pool_variance_{name}", df / 2, df * scale**2 / 2, dims=dim)
+    return pm.Deterministic(f"pool_sd_{name}", pt.sqrt(variance), dims=dim)
+
+
+def _add_pool(pool: Pool, priors: Priors) -> TensorVariable:
+    variable, model = pool.variable, pm.modelcontext(None)
+    name, by_term = variable.name, f"pool_term_{variable.stem}"
+    model.add_coord(by_term, list(pool.terms))
+    sd = _spreads(variable.stem, list(map(pool.spread_prior, pool.terms)), by_term)
+    term_of_column = np.zeros(len(pool.basis), dtype=int)
+    for i, columns in enumerate(pool.terms.values()):
+        term_of_column[columns] = i
+    mean = pm.Normal(f"pool_mean_{variable.stem}", pool.centre, pool.centre_sd)
+    shape = len(model.coords["margin"]), len(pool.basis)
+    if pool.predictor.parameter.name == "lam":
+        standardised = pm.Normal(f"{name}_scaled", mean, sd[term_of_column], shape=shape)
+    else:  # One margin says little of its dispersion, which suits the non-centred form.
+        standardised = mean + sd[term_of_column] * pm.Normal(f"{name}_scaled", shape=shape)
+    if variable.is_coefficient:
+        return priors.named(name, standardised @ pool.basis.T, variable.dims)
+    inverse_link = pt.exp if pool.predictor.link is LOG else pt.sigmoid
+    return priors.named(name, inverse_link(standardised[:, 0]), variable.dims)
+
+
+def add_pools(design: Design, priors: Priors) -> dict[str, Any]:
+    """Add the variables that have a value for each margin, but for the loadings."""
+    rows = design.rows.counts, design.row_weights, design.covariates
+    found = {pool.variable.name: pool for pool in pools(priors.layout, *rows)}
+    if taken := sorted(priors.given.keys() & {*found, "loading", "loading_shared"}):
+        raise ValueError(f"With pool=True, {taken[0]} has a prior across margins. Leave one out.")
+    return {name: _add_pool(pool, priors) for name, pool in found.items()}
+
+
+def add_pooled_loadings(priors: Priors, design: Design) -> dict[str, Any]:
+    """Add the loadings. Their normal law is the same along any axes, so these are the data's
+    principal components. Factor f is positive on the axis f, and zero on those before it."""
+    spec, size = design.spec, design.spec.mixing.size
+    components = principal_loadings(design.rows.counts, design.row_weights, design.covariates, size)
+    axes, triangle = np.linalg.qr(np.pad(components.T, [(0, spec.shared), (0, 0)]), "complete")
+    axes[:, :size] *= np.sign(triangle.diagonal())
+    sd, above = (
+        _spreads("loading", [OF_RATES] * size, "factor"),
+        np.triu_indices(size, 1, len(axes)),
+    )
+    leading = pm.HalfNormal("loading_leading", sd)
+    on_axes = pt.zeros((size, len(axes)))[np.diag_indices(size)].set(leading)
+    others = pm.Normal("loading_scaled", 0, sd[above[0]] / NARROWING)
+    loadings = on_axes[above].set(NARROWING * others) @ axes.T
+    parts = [priors.named("loading", loadings[:, : spec.k], ("factor", "margin"))]
+    if spec.shared:
+        parts.append(priors.named("loading_shared", loadings[:, -1], ("factor",))[:, None])
+    return {"loadings": pt.concatenate(parts, axis=1)}
