@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.kernels.curvature import PAIRS, curvature_kernel
 from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.matrices import cross, is_sparse
+from pymc_polyaeppli._core.matrices import Matrix, cross, is_sparse
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli.fitting._chunks import Chunk, separate_rows
@@ -22,6 +23,9 @@ from pymc_polyaeppli.fitting._curvature import STEP, Differences
 from pymc_polyaeppli.fitting._inputs import Inputs
 
 UNSEEN = 1e-3  # A node is left out if it weighs less than this share of the rule's error.
+MANY_SCORES = 256  # From here on, products that are dense in all of a node's scores dominate.
+DEGREE = 4
+NARROW = 0.05  # With a smaller posterior variance in every log rate, a quadratic is enough.
 
 
 def compiled_rows(inputs: Inputs, law: Law, events: Ints) -> Flags:
@@ -104,8 +108,35 @@ class CompiledEvaluation:
             curvature_kernel(), *rows, *terms, chunk.units.edges, edges, chunk.weights, *nodes
         )
 
-    def _contraction(self) -> Floats:
-        return 1.0 * (self._places[:, None] == np.arange(self.size))
+    def _contraction(self) -> Matrix:
+        if len(self._places) < MANY_SCORES:
+            return 1.0 * (self._places[:, None] == np.arange(self.size))
+        (present,) = (self._places >= 0).nonzero()
+        entries = np.ones(len(present)), (present, self._places[present])
+        return csr_array(entries, (len(self._places), self.size))
+
+    def _score_covariance(self, scores: Floats, means: Floats) -> Floats:
+        """Return the sum of the units' posterior covariances of the scores.
+
+        Many pooled margins leave each unit's few factors little room, and there its scores are
+        nearly polynomials in them. The covariance of that fit has a far lower rank than the nodes.
+        """
+        if len(scores) < MANY_SCORES or not self.inputs.layout.spec.pool:
+            return scores @ scores.T - cross(means, self.chunk.weights, means)
+        (edges, posterior, (design, *_)), fitted = self._kept, []
+        points = design[:, : self.nodes.points.shape[1]]
+        steepest = (self.mixture.coefficients(self.values)[: points.shape[1]] ** 2).sum(0).max()
+        powers = np.array(sorted(np.ndindex((DEGREE + 1,) * points.shape[1]), key=sum))
+        for unit in map(slice, edges[:-1], edges[1:]):
+            centred = points[unit] - posterior[unit] @ points[unit]
+            is_narrow = steepest * (posterior[unit] @ centred**2).sum() < NARROW
+            used = powers[powers.sum(axis=1) <= (2 if is_narrow else DEGREE)]
+            polynomials = np.prod(
+                [np.vander(x, DEGREE + 1, True)[:, used[:, i]] for i, x in enumerate(centred.T)], 0
+            )
+            basis = np.linalg.qr(np.sqrt(posterior[unit, None]) * polynomials)[0]
+            fitted.append(scores[:, unit] @ basis[:, 1:])  # The constant takes the mean.
+        return (joined := np.hstack(fitted)) @ joined.T
 
     def unit_scores(self) -> tuple[Floats, Ints]:
         moves = np.array([True, self.law.family.shape is not None])
@@ -144,8 +175,7 @@ class CompiledEvaluation:
         scores, means, by_row, by_node = self._run(moves, scale)
         (edges, posterior, (_, _, of_weighting)), weights = self._kept, self.chunk.weights
         scores, by_node = scores[:, : len(posterior)], by_node[:, : len(posterior)]
-        hessian = self._mean_curvature(by_row, by_node) + scores @ scores.T
-        hessian -= cross(means, weights, means)
+        hessian = self._mean_curvature(by_row, by_node) + self._score_covariance(scores, means)
         if of_weighting is not None:
             hessian[-1, -1] += (np.repeat(weights, np.diff(edges)) * posterior) @ of_weighting
         contraction = self._contraction()

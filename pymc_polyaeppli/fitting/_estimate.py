@@ -110,6 +110,15 @@ class Estimate:
         """Whether the objective's shape describes the estimate's uncertainty."""
         return self.method != "moments" and not self.robust
 
+    @property
+    def n_params(self) -> int:
+        return self.likelihood.n_params
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """With pooled margins: the standard deviations across them, by label."""
+        return {}
+
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
         return self.of(

@@ -130,6 +130,11 @@ def find_maximum(
         further = revived(likelihood, best.theta)  # One revived rate may leave room for another.
 
 
+def allowed_error(likelihood: Likelihood) -> float:
+    """Return how far a finer quadrature rule may move the log-likelihood."""
+    return 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
+
+
 def refined(
     likelihood: Likelihood, make: Maker, optimum: Optimum
 ) -> tuple[Likelihood, Optimum, float]:
@@ -137,7 +142,7 @@ def refined(
 
     Return the likelihood and its maximum, and how far a finer rule moves that, if too far.
     """
-    allowed = 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
+    allowed = allowed_error(likelihood)
     for attempt in range(3 if likelihood.noise and not likelihood.spec.pooled_terms else 0):
         finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
         if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:

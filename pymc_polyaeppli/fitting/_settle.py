@@ -1,5 +1,6 @@
 """The standard form of a maximum, where several points stand for it, and what is moot there."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,16 @@ from pymc_polyaeppli.optimize._newton import Objective
 LOG_ZERO_RATE = -60.0  # Stands for the log of a rate that the fit has sent to zero.
 
 
-def to_boundary(objective: Objective, likelihood: Likelihood, theta: Floats) -> Floats:
-    """Finish what Newton's method only approaches: empty classes, zero multipliers and loadings."""
+def to_boundary(
+    objective: Objective,
+    likelihood: Likelihood,
+    theta: Floats,
+    as_theta: Callable[[Floats], Floats] = np.asarray,
+) -> Floats:
+    """Finish what Newton's method only approaches: empty classes, zero multipliers and loadings.
+
+    `as_theta` leads from the objective's vector to the likelihood's, if their coefficients differ.
+    """
     layout, best = likelihood.layout, objective.value(theta)
     rounding = 1e-12 * (1 + abs(best)) + 1e-2 * objective.noise
 
@@ -33,7 +42,8 @@ def to_boundary(objective: Objective, likelihood: Likelihood, theta: Floats) -> 
             theta, best = there, value
         return layout.mixing_part(theta)
 
-    layout.spec.mixing.to_boundary(layout.mixing_part(theta), ~likelihood.vanished(theta), attempt)
+    live = ~likelihood.vanished(as_theta(theta))
+    layout.spec.mixing.to_boundary(layout.mixing_part(theta), live, attempt)
     before = theta
     for moved in likelihood.boundary_points(before):
         there = objective.clip(np.where(moved != before, moved, theta))

@@ -186,16 +186,19 @@ def _point(
     return likelihood.with_start_spreads(likelihood.clip(theta))
 
 
-def starts(likelihood: Likelihood) -> Iterator[Floats]:
-    """Yield distinct points for a model with no mixing law, the most promising first."""
+def starts(likelihood: Likelihood, means: Floats | None = None) -> Iterator[Floats]:
+    """Yield distinct points for a model with no mixing law, the most promising first.
+
+    They have these `means`, by row and margin, or else those of Poisson regressions.
+    """
     sample, inputs, spec = likelihood.sample, likelihood.inputs, likelihood.spec
     counts, weights, x = sample.counts, likelihood.row_weights, sample.covariates
     projections = [Projection(likelihood, regressed) for regressed in inputs.regressed]
     if x is None:
         mean, variance, covariance = rough_moments(counts, weights)
-        means = mean[None]
+        means = mean[None] if means is None else means
     else:
-        means = _poisson_means(likelihood, projections)
+        means = _poisson_means(likelihood, projections) if means is None else means
         residuals = np.where(counts == MISSING, 0, counts - means)
         cov = cross(residuals, weights, residuals) / weights.sum()
         mean = np.where((counts > 0).any(axis=0), weights @ means / weights.sum(), 0.0)

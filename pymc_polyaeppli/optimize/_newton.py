@@ -139,6 +139,16 @@ def _root(information: Floats) -> Floats:
     return np.linalg.qr(roots[:, None] * axes.T, mode="r")
 
 
+def positive_inverse(information: Floats) -> tuple[Floats, float]:
+    """Return the inverse and the log determinant, mirrored where the matrix is not positive."""
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale[scale < 1e-100] = 1.0
+    root = _root(information / scale / scale[:, None])
+    upper = np.triu(lapack.dpotri(root)[0])
+    log_determinant = 2 * np.log(np.abs(root.diagonal()) * scale).sum()
+    return (upper + np.triu(upper, 1).T) / scale / scale[:, None], float(log_determinant)
+
+
 def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
     """Maximise the quadratic model over steps between `down` and `up`.
 

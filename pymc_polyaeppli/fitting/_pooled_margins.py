@@ -1,0 +1,149 @@
+"""The estimate when margins are pooled: Newton steps and updates of the spreads, in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.parameters import LAM
+from pymc_polyaeppli.fitting._borrowing import Borrowing, Normal
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._marginal import likelihood_of
+from pymc_polyaeppli.fitting._maximum import FINER, ROUGH, allowed_error
+from pymc_polyaeppli.fitting._settle import to_boundary
+from pymc_polyaeppli.fitting._starts import Projection, carried_over, starts
+from pymc_polyaeppli.model._pool import crude_rates, principal_loadings
+from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.optimize._newton import Optimum, maximize
+
+ROUNDS = 100
+SETTLED = 2e-3  # The spreads have converged when none changes by a larger share.
+APPROACH = 20  # Newton steps before the first update of the spreads.
+
+
+def _approach(objective: Borrowing, z: Floats) -> Optimum:
+    """Climb most of the way, with the wide spreads that an objective starts with."""
+    return maximize(objective, z, tolerance=objective.likelihood.spec.k / 2, iterations=APPROACH)
+
+
+def _start(likelihood: Likelihood) -> Floats:
+    """Return a z with the rates of the model without factors, the same dispersion in all margins,
+    and principal components as loadings."""
+    spec, sample, objective = likelihood.spec, likelihood.sample, Borrowing(likelihood)
+    rows = sample.counts, sample.row_weights, sample.covariates
+    if spec.mixing.adds:
+        plain = replace(spec, mixing=Mixing(), panel=None)
+        unmixed = Borrowing(likelihood_of(plain, replace(sample, unit_labels=None)))
+        theta = unmixed.to_theta(_approach(unmixed, _start(unmixed.likelihood)).theta)
+        theta = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(objective.lower)))
+    else:
+        exposure = np.ones((1, 1)) if rows[2] is None else np.exp(rows[2].offset(LAM))
+        theta = next(starts(likelihood, crude_rates(*rows) * exposure))
+    z = objective.to_z(theta)
+    for pool in (x for x in objective.constants if x.predictor.parameter != LAM):
+        z[pool.variable.present] = pool.centre
+    if factors := len(objective.loadings):
+        z[objective.loadings[:, : spec.k]] = principal_loadings(*rows, factors)
+    return objective.clip(z)
+
+
+def _alternate(objective: Borrowing, z: Floats) -> Optimum:
+    """The updates ignore how the Hessian follows the spreads, and so can overshoot. A spread that
+    turns back takes shorter steps from then on."""
+    damping, last = np.ones(len(objective.normals)), np.zeros(len(objective.normals))
+    for _ in range(ROUNDS):
+        z = objective.rotated(z)
+        wanted = np.log(objective.better_spreads(z) / objective.spreads)
+        damping = np.where(wanted * last < 0, damping / 2, np.minimum(1.2 * damping, 1.0))
+        last = damping * wanted
+        objective.spreads = objective.spreads * np.exp(last)
+        found = maximize(objective, z, tolerance=1e-4, iterations=1)
+        if np.abs(last).max() < SETTLED and (found.converged or (found.theta == z).all()):
+            return found
+        z = found.theta
+    return replace(found, converged=False)
+
+
+def _expanded(objective: Borrowing, z: Floats) -> tuple[Floats, Floats]:
+    """Return theta with factors of unit variance, and how far each entry was stretched.
+
+    At the mode a factor's loadings are too small, and its scores too large by as much, since the
+    prior shrinks only the former. The scores' excess sum of squares is the loadings' own, in
+    spreads. Moving it back leaves each row's rates as they are, and agrees with the posterior mean.
+    """
+    likelihood, theta, stretch = objective.likelihood, objective.to_theta(z), np.ones(len(z))
+    n = likelihood.sample.by_unit(likelihood.sample.frequencies).sum()
+    for at, spread in zip(objective.loadings[::-1], objective.spreads[::-1], strict=False):
+        stretch[at] = np.sqrt(1 + ((z[at] / spread) ** 2).sum() / n)
+    gains = np.zeros(likelihood.inputs.n_rates)  # Of the log means, for the same medians.
+    at = objective.loadings
+    gains[: at.shape[1]] = 0.5 * (z[at] ** 2 * (stretch[at] ** 2 - 1)).sum(axis=0)
+    for x in (x for x in likelihood.inputs.regressed if x.is_rate and at.size):
+        project = Projection(likelihood, x)
+        theta[x.part] += project(gains[x.column]) - project(0.0)
+    rates = likelihood.inputs.position_of_column[: len(gains)]
+    theta[rates[rates >= 0]] *= np.exp(gains[rates >= 0])
+    return likelihood.clip(theta * stretch), stretch
+
+
+@dataclass(frozen=True)
+class PooledEstimate(Estimate):
+    """The value of its optimum is the marginal log-likelihood."""
+
+    normals: Sequence[Normal] = ()
+    mode: Any = None
+    """In the objective's vector z."""
+
+    @classmethod
+    def of(
+        cls,
+        likelihood: Likelihood,
+        method: str = "mle",
+        prior: Any = None,
+        *,
+        check_quadrature: bool = True,
+        **_: Any,
+    ) -> Self:
+        found = _approach(Borrowing(likelihood.with_accuracy(ROUGH)), _start(likelihood))
+        if found.value == -np.inf:
+            return cls(likelihood, found)
+        found = _alternate(objective := Borrowing(likelihood), found.theta)
+        z = objective.rotated(to_boundary(objective, likelihood, found.theta, objective.to_theta))
+        theta, error = objective.to_theta(z), 0.0
+        if check_quadrature and likelihood.noise and not likelihood.spec.pooled_terms:
+            error = abs(likelihood.with_accuracy(FINER).value(theta) - likelihood.value(theta))
+        value = objective.marginal_loglik(z) if likelihood.is_sound(theta) else -np.inf
+        error *= error > allowed_error(likelihood)
+        optimum = Optimum(_expanded(objective, z)[0], value, found.converged)
+        return cls(likelihood, optimum, quadrature_error=error, normals=objective.normals, mode=z)
+
+    @cached_property
+    def _borrowing(self) -> Borrowing:
+        return Borrowing(self.likelihood, list(self.normals))
+
+    @property
+    def has_profile(self) -> bool:
+        return False
+
+    @property
+    def n_params(self) -> int:
+        return self._borrowing.n_params
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        stretch = _expanded(self._borrowing, self.mode)[1]
+        return {x.label: x.spread * float(stretch[x.positions[0, 0]]) for x in self.normals}
+
+    @cached_property
+    def _has_prior(self) -> Flags:
+        return self._borrowing.has_prior
+
+    @cached_property
+    def _information(self) -> Floats:
+        objective = Borrowing(self.likelihood, list(self.normals))  # Its Hessian is not kept.
+        stretch = _expanded(objective, self.mode)[1]
+        return objective.information_in_theta(self.mode) / stretch / stretch[:, None]
