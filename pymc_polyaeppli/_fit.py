@@ -19,6 +19,7 @@ from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
 from pymc_polyaeppli.fitting._marginal import likelihood_of
+from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
@@ -122,6 +123,7 @@ def fit(
     top_coded: Mapping[str, int] | int | None = None,
     progressbar: bool = True,
     terms: Mapping[str, str] | None = None,
+    pool: bool = False,
 ) -> Fit:
     """Fit a model of several correlated counts, or margins, with or without covariates.
 
@@ -181,6 +183,10 @@ def fit(
     terms : mapping, optional
         Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Each margin
         has its own coefficients if it has its own value of that parameter.
+    pool : bool
+        Whether the margins borrow from each other, for many margins or few rows. Each term's
+        coefficients, each rho and alpha by margin, and each factor's loadings are then normal
+        across margins, with spreads that are learnt.
 
     Returns
     -------
@@ -201,6 +207,11 @@ def fit(
     design = read_for_fit(data, options)
     if design.spec.pooled_terms and (robust or cluster is not None):
         raise ValueError(_NO_SANDWICH.format("group terms or s()"))
+    if pool and (method != "mle" or robust or cluster is not None or weights is not None):
+        raise ValueError(
+            "pool=True gives the margins a prior of its own, so it does not go with "
+            "method=, weights=, robust= or cluster=. Leave those out."
+        )
     if formula is None and (robust or cluster is not None):
         raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
     sample = Sample.of(design, None if cluster is None else _read_clusters(data, cluster, design))
@@ -211,4 +222,5 @@ def fit(
             from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
 
             prior = Prior(likelihood.layout, priors or {}, design)
-        return finish(replace(Estimate.of(likelihood, method, prior), robust=sandwich), design)
+        estimate = (PooledEstimate if pool else Estimate).of(likelihood, method, prior)
+        return finish(replace(estimate, robust=sandwich), design)

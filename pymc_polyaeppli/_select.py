@@ -4,7 +4,7 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,12 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
+from pymc_polyaeppli.fitting._borrowing import Borrowing
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
+from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._propagation import Propagated
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
@@ -52,15 +54,22 @@ class Trial:
     likelihood: Likelihood
     optimum: Optimum
 
+    @cached_property
+    def n_params(self) -> int:
+        likelihood = self.likelihood
+        return (Borrowing(likelihood) if likelihood.spec.pool else likelihood).n_params
+
     def criteria(self) -> dict[str, float]:
         sample = self.likelihood.sample
         n = sample.by_unit(sample.frequencies).sum()
-        values = information_criteria(self.optimum.value, self.likelihood.n_params, n)
+        values = information_criteria(self.optimum.value, self.n_params, n)
         return dict(zip(CRITERIA, values, strict=True))
 
 
 def _try(likelihood: Likelihood, hints: list[Floats], smaller: Maximum | None) -> Optimum:
     likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the trial's keeps no evaluations.
+    if likelihood.spec.pool:  # That has one start of its own.
+        return PooledEstimate.of(likelihood, check_quadrature=False).optimum
     best = rough_maximum(likelihood, hints, smaller)
     value = likelihood.value(best.theta) if likelihood.is_sound(best.theta) else -np.inf
     return replace(best, value=value)
@@ -71,16 +80,21 @@ class _Search:
         self, data: Any, options: Options, criterion: str, run: Callable[..., Any]
     ) -> None:
         self.criterion, self.run, self.trials = criterion, run, dict[Model, Trial]()
-        # panel= is refused with nothing latent, so read the data as for two classes. Each trial
-        # then sets its own number.
-        options = replace(options, classes=None if options.panel is None else 2)
+        # panel= is refused with nothing latent, so read the data as for two classes or factors.
+        # Each trial then sets its own number.
+        if options.panel is not None:
+            options = replace(options, factors=2) if options.pool else replace(options, classes=2)
         self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         # Thin levels need expectation propagation. The models that it cannot serve would be
         # ranked by Laplace's value, which is then far too high.
         plain = spec.pooled_terms and Marginal(spec, Sample.of(self.designs["none"]))
         self.is_thin = bool(plain and plain.rule is Propagated)
-        if ((counts != MISSING).sum(axis=1) > 1).any() and not self.is_thin:
+        if options.shared is not None:
+            shared = (design := read_for_fit(data, options)).spec.predictors.get("lam_shared")
+            varies = shared and any(term.columns for term in shared.terms)
+            self.designs = {"terms" if varies else "constant" if shared else "none": design}
+        elif ((counts != MISSING).sum(axis=1) > 1).any() and not self.is_thin:
             self.designs["constant"] = read_for_fit(data, options)
             if not spec.pooled_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
@@ -88,6 +102,7 @@ class _Search:
                 with contextlib.suppress(ValueError):  # Together, the terms may be collinear.
                     self.designs["terms"] = read_for_fit(data, replace(options, shared=terms))
         self.samples = {name: Sample.of(design) for name, design in self.designs.items()}
+        self.k = spec.k
         self.rhos = RHOS if spec.k > 1 else RHOS[:2]
         total = np.maximum(counts, 0).sum(axis=1).max()
         self.families = [name for name, family in FAMILIES.items() if total <= family.max_total]
@@ -155,7 +170,7 @@ class _Search:
 
     def grow(self, kind: str, sizes: range, families: Sequence[str]) -> None:
         """Add one class or factor at a time, until that no longer pays or cannot catch up."""
-        previous, model = None, Model("nb_mpa", self.rhos[-1], "none")
+        previous, model = None, Model("nb_mpa", self.rhos[-1], next(iter(self.designs)))
         bar = np.inf
         for size in sizes:
             model = (
@@ -174,7 +189,7 @@ class _Search:
     def table(self) -> pd.DataFrame:
         rows = [
             vars(model)
-            | {"n_params": trial.likelihood.n_params, "loglik": trial.optimum.value}
+            | {"n_params": trial.n_params, "loglik": trial.optimum.value}
             | trial.criteria()
             | {"converged": trial.optimum.converged}
             for model, trial in self.trials.items()
@@ -193,6 +208,8 @@ def select(
     exposure: str | Mapping[str, str] | None = None,
     frequencies: Any = None,
     panel: str | None = None,
+    shared: str | bool | None = None,
+    pool: bool = False,
     zero_inflated: bool | str = False,
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
@@ -225,6 +242,11 @@ def select(
         How often each row was seen.
     panel : str, optional
         The column of unit ids. Only models in which a unit's rows share something are tried.
+    shared : str or bool, optional
+        As in `fit`, and then held for every model. By default the search tries each form.
+    pool : bool
+        Whether the margins borrow from each other in every model, as in `fit`. Classes are then
+        not tried.
     zero_inflated : bool or str
         Whether every model has extra rows with no event; or the terms of their chance.
     zero_truncated : bool
@@ -268,16 +290,20 @@ def select(
             itertools.starmap(Model, itertools.product(families, search.rhos, search.designs))
         )
         leader = [min(search.trials, key=search.score).family] if panel is None else []
-        k = search.designs["none"].spec.k
         max_factors, max_classes = (0, 1) if search.is_thin else (max_factors, max_classes)
-        search.grow("factors", range(1, min(max_factors, k) + 1), FACTOR_FAMILIES)
+        max_classes = 1 if pool else max_classes
+        search.grow("factors", range(1, min(max_factors, search.k) + 1), FACTOR_FAMILIES)
         search.grow(
             "classes", range(2, max_classes + 1), [*dict.fromkeys([*FACTOR_FAMILIES, *leader])]
         )
 
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
-        estimate = Estimate.of(likelihood, hints=hints, only_hints=likelihood.spec.mixing.is_costly)
+        estimator, is_costly = (
+            PooledEstimate if pool else Estimate,
+            likelihood.spec.mixing.is_costly,
+        )
+        estimate = estimator.of(likelihood, hints=hints, only_hints=is_costly)
         search.trials[model] = Trial(likelihood, estimate.optimum)
         design = replace(search.designs[model.shared], spec=likelihood.spec)
         return finish(estimate, design, search.table())

@@ -20,12 +20,14 @@ from pymc_polyaeppli.model.terms._series import PERSISTENCE
 from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
+MOST_NOTES = 4  # On margins whose means are off.
 FEW_CLUSTERS = 20
+ROWS_EACH = 10  # For each of a margin's parameters. Fewer get a warning.
 THIN = 0.35  # The posterior variance of a typical row's log rate, past which a term gets a warning.
 IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
 
 
-def _listed(labels: list[str]) -> str:
+def listed(labels: list[str]) -> str:
     more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
     return ", ".join(labels[:MOST_LISTED]) + more
 
@@ -101,7 +103,7 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
             yield f"{x.name} is 0 in every row: {_reason(likelihood, parameter, x.margin)}"
         elif gone:
             yield (
-                f"{_listed(gone)} cannot be finite: the data send {x.name} "
+                f"{listed(gone)} cannot be finite: the data send {x.name} "
                 f"to {'0' if x.is_rate else f'0 or {parameter.upper:g}'} in some rows. Merge rare "
                 "levels, or give it fewer terms."
             )
@@ -123,7 +125,7 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
     for part in parts_of(layout):
         if len(gone := part.sd[lost[part.sd]]):
             yield (
-                f"{_listed(labels[gone].tolist())} is 0, or acts on a rate that is: "
+                f"{listed(labels[gone].tolist())} is 0, or acts on a rate that is: "
                 f"{part.term.label} adds nothing there."
             )
         elif lost[part.angles].any():
@@ -167,6 +169,16 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
             )
 
 
+def _few_rows(estimate: Estimate) -> Iterator[str]:
+    spec, n = estimate.likelihood.spec, estimate.likelihood.sample.frequencies.sum()
+    each = estimate.n_params / spec.k
+    if spec.k > 2 and not spec.pool and estimate.method == "mle" and n < ROWS_EACH * each:
+        yield (
+            f"{n} rows are few for {each:.1f} parameters in each of {spec.k} margins, so this fit "
+            "is likely to predict poorly. With pool=True the margins borrow from each other."
+        )
+
+
 def problems(estimate: Estimate) -> Iterator[str]:
     """Yield a warning for each thing that the user should know."""
     if not estimate.optimum.converged:
@@ -177,14 +189,14 @@ def problems(estimate: Estimate) -> Iterator[str]:
             "by about that much. Try fewer factors, or classes."
         )
     yield from _thin_terms(estimate)
+    yield from _few_rows(estimate)
     if estimate.on_boundary.any():
-        yield " ".join(
-            [
-                "The fit is on the boundary.",
-                *_boundaries(estimate),
-                "Such a parameter has no standard error; conf_int() gives a profile interval.",
-            ]
-        )
+        profile = "; conf_int() gives a profile interval" if estimate.has_profile else ""
+        lacking_error = f"Such a parameter has no standard error{profile}."
+        notes = list(_boundaries(estimate))
+        if len(notes) > MOST_LISTED:
+            notes[MOST_LISTED:] = [f"See on_boundary for {len(notes) - MOST_LISTED} more."]
+        yield " ".join(["The fit is on the boundary.", *notes, lacking_error])
     if (clusters := estimate.likelihood.sample.df + 1) < FEW_CLUSTERS:
         yield (
             f"There are only {clusters:.0f} clusters. Intervals and tests allow for that with "
@@ -195,7 +207,7 @@ def problems(estimate: Estimate) -> Iterator[str]:
         labels = np.array(estimate.likelihood.layout.labels)[lacking].tolist()
         unit = "row" if estimate.likelihood.sample.clusters is None else "cluster"
         yield (
-            f"One {unit} decides each of {_listed(labels)}, so robust standard errors cannot "
+            f"One {unit} decides each of {listed(labels)}, so robust standard errors cannot "
             f"measure them, and are NaN. Merge levels until each has several {unit}s."
         )
     if estimate.optimum.converged and np.isnan(estimate.theta_cov).any():
@@ -206,6 +218,8 @@ def _closer_means(spec: Specification) -> str:
     """Return advice that this model has not taken already."""
     if any(label.startswith(("beta", "lam")) for label in spec.fixed):
         return "Some of its rates are fixed."
+    if spec.pool:
+        return "Pooling draws a margin that is unlike the others towards them."
     if spec.k > 1 and not spec.predictors["rho"].margins and "rho" not in spec.fixed:
         return "Try rho_margins=True."
     if spec.mixing.option == "factors":
@@ -227,8 +241,15 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     counts, means = sample.counts[:, exact], view.select(exact).mean()
     fitted = sample.row_weights @ np.where(counts == MISSING, 0, means)
     observed = sample.row_weights @ np.maximum(counts, 0)
-    for i, gap in zip(exact, fitted / np.where(observed > 0, observed, np.nan) - 1, strict=True):
-        if abs(gap) > IMBALANCE:
-            share = f"{abs(gap):.0%} {'above' if gap > 0 else 'below'}"
-            advice = _closer_means(spec)
-            yield f"The fitted mean of {spec.margins[i]} is {share} the observed one. {advice}"
+    gaps = fitted / np.where(observed > 0, observed, np.nan) - 1
+    is_far = np.abs(gaps) > IMBALANCE
+    if spec.pool:  # Its purpose is to discount a total that chance can explain.
+        squares = sample.row_weights @ np.where(counts == MISSING, 0, counts - means) ** 2
+        is_far &= np.abs(fitted - observed) > 3 * np.sqrt(np.maximum(squares, fitted))
+    (far,) = is_far.nonzero()
+    for j in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
+        share = f"{abs(gaps[j]):.0%} {'above' if gaps[j] > 0 else 'below'}"
+        name, advice = spec.margins[exact[j]], _closer_means(spec)
+        yield f"The fitted mean of {name} is {share} the observed one. {advice}"
+    if len(far) > MOST_NOTES:
+        yield f"{len(far) - MOST_NOTES} more margins' means are off by over {IMBALANCE:.0%}."

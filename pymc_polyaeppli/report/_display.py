@@ -5,6 +5,8 @@ import html
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.correlations import ANGLES
+from pymc_polyaeppli.fitting._diagnosis import listed
 from pymc_polyaeppli.fitting._estimate import METHODS
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._group import Group
@@ -12,9 +14,12 @@ from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
+FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.
+
 
 def model_name(spec: Specification) -> str:
     parts = [spec.mixing.label, "" if spec.shared else "no shared clusters"]
+    parts.append("pooled margins" if spec.pool else "")
     extras = ", ".join(filter(None, [*parts, *(layer.label for layer in spec.wrappers)]))
     return spec.family.label + (f" ({extras})" if extras else "")
 
@@ -29,13 +34,44 @@ def _heading(fitted: PointFit) -> list[str]:
         size += f", {len(set(series.periods)):,} periods"
         size += f" in {len(series.units):,} units of {series.unit}" if series.unit else ""
     quality = f"log-likelihood {fitted.loglik:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
+    method = "empirical Bayes" if fitted.spec.pool else METHODS[fitted.method]
     return [
-        f"{model_name(fitted.spec)} fit by {METHODS[fitted.method]}, {size}",
+        f"{model_name(fitted.spec)} fit by {method}, {size}",
         f"weighted log-likelihood {fitted.loglik:.2f}" if fitted.weighted else quality,
     ]
 
 
+def _is_wide(fitted: PointFit) -> bool:
+    return fitted.spec.k > FEW_MARGINS and len(fitted.values) > MOST_LINES
+
+
+def _across_margins(fitted: PointFit) -> pd.DataFrame:
+    """Return a line for each term or parameter, with its range over the margins."""
+    lines: dict[str, list[float]] = {}
+    for x in fitted.layout.variables.values():
+        if x.link is ANGLES:  # There is a correlation for each pair.
+            lines[x.stem] = fitted.values[x.present].tolist()
+            continue
+        for index in (index for index in np.ndindex(x.positions.shape) if x.positions[index] >= 0):
+            cells = zip(x.dims, index, strict=True)
+            others = [str(fitted.layout.coords[dim][i]) for dim, i in cells if "margin" not in dim]
+            label = x.stem + (f"[{', '.join(others)}]" if others else "")
+            lines.setdefault(label, []).append(float(fitted.values[x.positions[index]]))
+    ends = {"least": 0.0, "median": 0.5, "greatest": 1.0}
+    table = pd.DataFrame(
+        [pd.Series(x).quantile(list(ends.values()), "nearest").to_numpy() for x in lines.values()],
+        list(lines),
+        list(ends),
+    )
+    table.loc[[len(x) == 1 for x in lines.values()], ["least", "greatest"]] = np.nan
+    if fitted.spreads:
+        table["pooled_sd"] = pd.Series(fitted.spreads)
+    return table.map("{:#.4g}".format).replace("nan", "")
+
+
 def _table(fitted: PointFit) -> pd.DataFrame:
+    if _is_wide(fitted):
+        return _across_margins(fitted)
     layout, errors = fitted.layout, np.sqrt(np.abs(fitted.cov.diagonal()))
     table = pd.DataFrame({"estimate": fitted.values, "std_error": errors}, layout.labels)
     table = table.map("{:#.4g}".format).replace("nan", "NaN")
@@ -54,11 +90,17 @@ def _table(fitted: PointFit) -> pd.DataFrame:
 
 
 def _notes(fitted: PointFit) -> list[str]:
-    boundary = ", ".join(np.array(fitted.layout.labels)[fitted.on_boundary])
+    boundary = listed(np.array(fitted.layout.labels)[fitted.on_boundary].tolist())
+    spreads = ", ".join(f"{label} {sd:.3g}" for label, sd in fitted.spreads.items())
+    is_wide = _is_wide(fitted)
     df = "" if fitted.df == np.inf else f", with {fitted.df:,.0f} degrees of freedom"
     notes = {
         f"Standard errors are {fitted.errors}{df}.": fitted.errors != "model",
         f"Effects are integrated out by {fitted.effects and fitted.effects.rule}.": fitted.effects,
+        f"Each line is over the {fitted.spec.k} margins; summary() has every estimate.": is_wide,
+        f"Pooled sd, for standardised terms and on the link's scale: {spreads}": (
+            spreads and not is_wide
+        ),
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not fitted.converged,
     }
@@ -66,7 +108,8 @@ def _notes(fitted: PointFit) -> list[str]:
 
 
 def as_text(fitted: PointFit) -> str:
-    table = _table(fitted).to_string(col_space={"estimate": 9, "std_error": 10})
+    table = _table(fitted)
+    table = table.to_string(col_space=9 if _is_wide(fitted) else {"estimate": 9, "std_error": 10})
     return "\n".join([*_heading(fitted), *map(str.rstrip, table.splitlines()), *_notes(fitted)])
 
 

@@ -437,7 +437,8 @@ class Fit:
             A profile interval inverts the likelihood-ratio test, and holds on the boundary, where
             Wald's is NaN. The bootstrap resamples observations, a panel's units or clusters, and
             gives percentiles. The default is "profile"; for moment estimates, robust standard
-            errors, pooled terms and loaded fits it is "wald". A correlation has no profile.
+            errors, pooled terms or margins, and loaded fits it is "wald". A correlation has no
+            profile.
         params : str or list of str, optional
             Labels such as ``"beta[a, x]"``, or names such as ``"rho"``. The default is all.
         replications : int
@@ -487,8 +488,8 @@ class Fit:
             ends = _intervals.profile(estimate, level, which, progressbar)
         else:
             raise ValueError(
-                "A profile interval trusts the likelihood, which moment estimates and robust "
-                "standard errors do not. Use method='wald' or 'bootstrap'."
+                "A profile interval trusts the likelihood, which moment estimates, robust "
+                "standard errors and pool=True do not. Use method='wald' or 'bootstrap'."
             )
         return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
 

@@ -245,6 +245,11 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
         raise ValueError(
             "A likelihood-ratio test needs maximum-likelihood fits with no weights. Use anova()."
         )
+    if ours.spec.pool or theirs.spec.pool:
+        raise ValueError(
+            "A likelihood-ratio test does not hold with pool=True, whose spreads have priors. Use "
+            "anova(), or pa.compare."
+        )
     df, statistic = theirs.n_params - ours.n_params, 2 * (theirs.loglik - ours.loglik)
     reasons = [] if df > 0 else ["the second must have more parameters than the first"]
     reasons += _unnested(small, large)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.fitting._effects import Effects, parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
@@ -59,6 +60,8 @@ class PointFit(Fitted):
     df: float = np.inf
     """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
     effects: Effects | None = None
+    spreads: dict[str, float] = field(default_factory=dict)
+    """With pooled margins: the standard deviations across them, by label."""
 
     @classmethod
     def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
@@ -76,7 +79,7 @@ class PointFit(Fitted):
             estimate.loglik,
             int(sample.frequencies.sum()),
             int(sample.by_unit(sample.frequencies).sum()),
-            likelihood.n_params,
+            estimate.n_params,
             bool(estimate.optimum.converged),
             estimate.method,
             robust if estimate.robust else "model",
@@ -87,6 +90,7 @@ class PointFit(Fitted):
             sample.fingerprint(spec),
             sample.df,
             likelihood.effects(estimate.theta),
+            estimate.spreads,
         )
         vars(fitted)["layout"] = likelihood.layout
         return fitted
@@ -119,10 +123,24 @@ class PointFit(Fitted):
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         """It is averaged over what is unknown of any levels' effects. With smooths alone the
         effects count as known, as the other coefficients do."""
+        law, parameters = super().law(x)
+        if self.spec.pool and "alpha_margins" in parameters.arrays:
+            variance = RECIPROCAL.apply(parameters["alpha_margins"]) + self._own_variances(x)
+            parameters = parameters.replace(alpha_margins=RECIPROCAL.invert(variance))
         if self.pooled is None or x is None or not self.pooled.has_levels:
-            return super().law(x)
+            return law, parameters
         cov = self.pooled.design(x, self.working).covariance(self.pooled.cov)
-        return averaged(*super().law(x), cov)
+        return averaged(law, parameters, cov)
+
+    def _own_variances(self, x: Covariates | None) -> Floats:
+        """Return the variance of each log rate's estimate. With pooled margins it is large enough
+        to matter, and a gamma multiplier of the margin's own can carry it."""
+        cov, variables = np.nan_to_num(self.working_cov), self.layout.variables
+        if x is None:
+            return cov.diagonal()[variables["lam"].positions] / self.variables["lam"] ** 2
+        matrix = x.matrices["beta"]
+        blocks = (cov[np.ix_(at, at)] for at in variables["beta"].positions)
+        return np.column_stack([(matrix * (matrix @ block)).sum(axis=1) for block in blocks])
 
     def at(self, working: Floats) -> Self:
         """Return the same fit, predicting from another point."""

@@ -57,6 +57,7 @@ def write_results(fitted: PointFit) -> Stored:
         "unmeasured": fitted.unmeasured,
         "fingerprint": fitted.fingerprint,
         "effects": None if fitted.effects is None else _write_effects(fitted.effects),
+        "spreads": fitted.spreads,
     }
 
 
@@ -89,4 +90,5 @@ def read_results(stored: Stored) -> PointFit:
         unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
         fingerprint=stored.get("fingerprint", {}),
         effects=_read_effects(stored["effects"]) if spec.pooled_terms else None,
+        spreads=stored.get("spreads", {}),
     )

@@ -17,6 +17,7 @@ FOLDER = Path(__file__).parent
 
 CASES = {
     "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
+    "margins.json": lambda: pa.fit(people(), "a + b ~ x", family="nb_mpa", factors=1, pool=True),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
     "pooled.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
     "pooled.nc": lambda: CASES["pooled.json"]().sample(20, random_seed=1),
