@@ -18,6 +18,7 @@ def test_these_are_the_public_names():
             "plot_residuals",
             "plot_calibration",
             "plot_effects",
+            "plot_dependence",
         ),
     }
     assert all(getattr(pa, name).__doc__ for name in pa.__all__)

@@ -1,6 +1,6 @@
 """Checks on a user's arguments that several public functions share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,14 @@ def check_count(name: str, value: Any, least: int = 1, most: int | None = None) 
         limits = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be a whole number, {limits}; got {value!r}.")
     return int(value)
+
+
+def margin_positions(chosen: Any, names: Sequence[str]) -> list[int]:
+    """Return the places of one margin or a list of them, by name."""
+    listed = [str(x) for x in ([chosen] if isinstance(chosen, str) else np.ravel(chosen).tolist())]
+    if not listed or not set(listed) <= set(names):
+        raise ValueError(f"margins must name some of {list(names)}; got {chosen!r}.")
+    return [names.index(x) for x in dict.fromkeys(listed)]
 
 
 def by_margin(role: str, given: Mapping[Any, Any], margins: tuple[str, ...]) -> dict[str, Any]:

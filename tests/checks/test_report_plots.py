@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.report.plots._heatmap import _cell_texts
+from tests.fitting.test_margins import wide
 from tests.models import fitted, people
 
 NAMES = ["wmpa", "by margin", "panel gamma", "factors"]
@@ -47,3 +48,37 @@ def test_the_effects_plot_shows_averaged_predictions(name):
 def test_a_missed_cell_shows_digits_enough_for_its_gap():
     assert _cell_texts(12_400, 12_100, is_miss=False) == ("12k", "12k")
     assert _cell_texts(12_400, 12_100, is_miss=True) == ("12.4k", "12.1k")
+
+
+def titles(collection):
+    return [axes.get_title().partition(":")[0] for axes in collection.viz["figure"].item().axes]
+
+
+def test_plots_of_many_margins_show_the_worst_or_those_chosen():
+    fit, frame, _ = wide()
+    spoilt = frame.assign(y7=5 * frame["y7"] + 3)
+    assert titles(pa.plot_calibration(fit, spoilt))[0] == "y7"
+    assert len(titles(pa.plot_calibration(fit, spoilt))) == 4
+    assert titles(pa.plot_residuals(fit, spoilt, margins=1, random_seed=1)) == ["y7", ""]
+    assert titles(pa.plot_effects(fit, "x1", margins=["y3", "y1"])) == ["y3", "y1"]
+    tables = pa.predictive_frequencies(fit, replications=50, random_seed=1)
+    assert len(pa.plot_frequencies(tables).data["pair"]) == 6
+    assert pa.plot_rootogram(tables, margins="y2").data["margin"].item() == "y2"
+    few = pa.predictive_frequencies(fit, margins=["y2", "y5"], replications=50, random_seed=1)
+    whole = tables.posterior_predictive["frequency"].sel(cell=few.observed_data["cell"])
+    assert (few.posterior_predictive["frequency"] == whole).all()
+    with pytest.raises(ValueError, match="margins must name some of"):
+        pa.plot_calibration(fit, margins=["y99"])
+
+
+def test_the_plot_of_dependence_shows_the_correlations_and_the_scores():
+    fit = wide()[0]
+    left, right = pa.plot_dependence(fit, random_seed=1).viz["figure"].item().axes[:2]
+    names = [label.get_text() for label in left.get_yticklabels()]
+    expected = fit.residuals(random_seed=1).corr().loc[names, names].to_numpy()
+    assert_allclose(left.images[0].get_array().filled(1.0), expected)
+    assert_allclose(right.lines[0].get_xydata(), fit.latent().iloc[:, :2])
+    one = pa.plot_dependence(fitted("factors")).viz["figure"].item().axes[1]
+    assert_allclose(
+        one.lines[-1].get_xdata(), np.sort(fitted("factors").params.filter(like="load"))
+    )

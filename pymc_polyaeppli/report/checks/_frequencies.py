@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_polyaeppli._core.arguments import margin_positions
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli.report.checks._arguments import read_source
 from pymc_polyaeppli.report.checks._classes import PairTables
@@ -15,6 +16,7 @@ def predictive_frequencies(
     *,
     model: Any = None,
     var_name: str | None = None,
+    margins: Any = None,
     replications: int | None = None,
     random_seed: Any = None,
 ) -> xr.DataTree:
@@ -32,6 +34,8 @@ def predictive_frequencies(
         is the model in context.
     var_name : str, optional
         Which variable, if the model observes several.
+    margins : list of str, optional
+        The margins to tabulate. The default is all, whose pairs are too many past a few dozen.
     replications : int, optional
         For a fit: how many tables to draw at its estimates, 1,000 by default. A posterior gives
         one for each draw.
@@ -52,13 +56,15 @@ def predictive_frequencies(
     224
     """
     source = read_source(result, model, var_name, replications, 1000)
-    tables = PairTables(source.counts, source.names, source.upper)
-    n_samples = int(np.prod(source.samples))
-    check_grid(float(n_samples) * tables.size, "These tables", "Use fewer draws or replications.")
+    at = margin_positions(source.names if margins is None else margins, source.names)
+    names, upper = (tuple(x[i] for i in at) for x in (source.names, source.upper))
+    tables = PairTables(source.counts[:, at], names, upper)  # type: ignore[arg-type]
+    n_samples, advice = int(np.prod(source.samples)), "Use fewer margins, draws or replications."
+    check_grid(float(n_samples) * tables.size, "These tables", advice)
     replicated = np.empty((n_samples, tables.size), dtype=np.int64)
-    for row, replicate in zip(replicated, source.replicates(random_seed), strict=True):
-        row[:] = tables.count(*replicate)
-    observed = tables.count(source.counts, source.frequencies).astype(np.int64)
+    for row, (counts, times) in zip(replicated, source.replicates(random_seed), strict=True):
+        row[:] = tables.count(counts[:, at], times)
+    observed = tables.count(source.counts[:, at], source.frequencies).astype(np.int64)
     coords = {name: ("cell", values) for name, values in tables.coords().items()}
     samples = {"chain": np.arange(source.samples[0]), "draw": np.arange(source.samples[1])}
     predictive = (("chain", "draw", "cell"), replicated.reshape(*source.samples, -1))

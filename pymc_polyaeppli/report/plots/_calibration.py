@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.fitting._intervals import normal_quantile
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text
+from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,10 @@ class _Groups:
     error: Floats
     """The standard deviation of the actual mean, under the model."""
     ratio: float
+
+    @property
+    def misfit(self) -> float:
+        return float((((self.actual - self.expected) / np.maximum(self.error, 1e-12)) ** 2).mean())
 
 
 def _group(
@@ -75,6 +79,7 @@ def plot_calibration(
     new: Any = None,
     *,
     history: Any = None,
+    margins: Any = None,
     bins: int = 10,
     ci_prob: float = 0.95,
     **pc_kwargs: Any,
@@ -93,6 +98,9 @@ def plot_calibration(
         If it has the fit's column of frequencies or of weights, that counts here too.
     history : DataFrame, optional
         For a panel: the rows before `new`, as in `Fit.predict`.
+    margins : list of str or int, optional
+        The margins to show, or how many of those that stray farthest from their bands. The default
+        is all, or the worst four of more than eight.
     bins : int
         The number of groups, of about equal size. Equal predictions are never split.
     ci_prob : float
@@ -109,7 +117,7 @@ def plot_calibration(
     normal_quantile(ci_prob, "ci_prob")
     rows, prediction = require_fit(fit)._scored("plot_calibration", new, history)
     view = prediction.view(recorded=True)
-    weights, margins = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
+    weights, groups = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
     for i, name in enumerate(rows.spec.margins):
         counts, margin = rows.rows.counts[:, i], view.select([i])
         if (kept := (counts != MISSING) & rows.informative).any():
@@ -120,6 +128,7 @@ def plot_calibration(
                 rows.rows.frequencies,
                 weights,
             )
-            margins[name] = _group(name, bins, *(x[kept].astype(float) for x in columns))
+            groups[name] = _group(name, bins, *(x[kept].astype(float) for x in columns))
     draw = partial(_draw, ci_prob=ci_prob)
-    return add_legend(panels(margins, "margin", (3.9, 3.3), draw, "calibration", **pc_kwargs), 3)
+    chosen = {name: groups[name] for name in shown(margins, {x: groups[x].misfit for x in groups})}
+    return add_legend(panels(chosen, "margin", (3.9, 3.3), draw, "calibration", **pc_kwargs), 3)

@@ -10,14 +10,20 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._effects import column_levels, mean_with, observation_shares
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text
+from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
 
 POINTS = 40  # Along a numeric covariate.
 MOST_ROWS = 10_000  # The means are averaged over a fixed sample of so many rows at most.
 
 
 def plot_effects(
-    fit: Any, covariate: str, new: Any = None, *, level: float = 0.95, **pc_kwargs: Any
+    fit: Any,
+    covariate: str,
+    new: Any = None,
+    *,
+    margins: Any = None,
+    level: float = 0.95,
+    **pc_kwargs: Any,
 ) -> Any:
     """Plot each margin's mean against a covariate, with a confidence band.
 
@@ -32,6 +38,9 @@ def plot_effects(
         The name of a column that the formula uses.
     new : DataFrame, optional
         The rows to average over. The default is the training rows.
+    margins : list of str or int, optional
+        The margins to show, or how many of those whose means change most. The default is all, or
+        four of more than eight.
     level : float
         The confidence level, at each value by itself.
     **pc_kwargs
@@ -88,5 +97,6 @@ def plot_effects(
             0
         ]
 
-    margins = {name: i for i, name in enumerate(fitted.spec.margins)}
-    return add_legend(panels(margins, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)
+    names, changes = fitted.spec.margins, np.ptp(np.log(np.maximum(means, 1e-300)), axis=0)
+    places = {x: names.index(x) for x in shown(margins, dict(zip(names, changes, strict=True)))}
+    return add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)

@@ -12,7 +12,14 @@ from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._intervals import normal_quantile
-from pymc_polyaeppli.report.plots._panels import Table, label_classes, panels, read_tables
+from pymc_polyaeppli.report.plots._panels import (
+    Table,
+    label_classes,
+    margins_of,
+    panels,
+    read_tables,
+    shown,
+)
 
 COLOURS = "RdBu_r"
 STRONGEST = 4.0  # The residual at which the colours end.
@@ -50,7 +57,9 @@ def _residuals(table: Table) -> Floats:
     return np.where(np.abs(ranked) > np.abs(plain), ranked, plain)
 
 
-def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs: Any) -> Any:
+def plot_frequencies(
+    tables: xr.DataTree, *, margins: Any = None, ci_prob: float = 0.99, **pc_kwargs: Any
+) -> Any:
     """Plot each pair of margins as a table of observed and expected frequencies.
 
     Red cells were seen more often than the model expects, and blue ones less often. A cell
@@ -60,6 +69,9 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
     ----------
     tables : DataTree
         The result of `predictive_frequencies`.
+    margins : list of str or int, optional
+        The margins whose pairs are shown, or how many of those that fit worst. The default is all,
+        or the worst four of more than eight.
     ci_prob : float
         The probability of each cell's interval. It is high because there are many cells.
     **pc_kwargs
@@ -72,7 +84,9 @@ def plot_frequencies(tables: xr.DataTree, *, ci_prob: float = 0.99, **pc_kwargs:
     """
     normal_quantile(ci_prob, "ci_prob")
     pairs = read_tables(tables)
-    if len(pairs[0].names) < 2:
+    chosen = shown(margins, {name: table.misfit for name, table in margins_of(pairs).items()})
+    pairs = [pair for pair in pairs if set(pair.names) <= set(chosen)]
+    if len(chosen) < 2:
         raise ValueError("plot_frequencies needs two or more margins. Use plot_rootogram for one.")
     colours = ScalarMappable(Normalize(-STRONGEST, STRONGEST), COLOURS)
 

@@ -1,6 +1,6 @@
 """What the plots share: predictive tables as arrays, and a panel for each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from pymc_polyaeppli._core.arguments import check_count, margin_positions
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report.checks._classes import NOT_RECORDED
+
+MOST_MARGINS, WORST = 8, 4  # Of more margins than the first, a plot shows the worst few by default.
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class Table:
         n = len([label for label in self.classes[i] if label != NOT_RECORDED])
         sums = (x.sum(axis=other)[..., :n] for x in (self.observed, self.replicated))
         return Table([self.names[i]], [self.classes[i][:n]], *sums)
+
+    @property
+    def misfit(self) -> float:
+        """The Freeman-Tukey discrepancy, in standard deviations above that of the replicates."""
+        expected, axes = np.sqrt(self.replicated.mean(axis=0)), tuple(range(-len(self.names), 0))
+        observed, replicated = (
+            ((np.sqrt(x) - expected) ** 2).sum(axis=axes) for x in (self.observed, self.replicated)
+        )
+        return float((observed - replicated.mean()) / max(replicated.std(), 1e-9))
 
     def outside(self, ci_prob: float) -> tuple[Floats, Floats, np.ndarray]:
         """Return the ends of each cell's predictive interval, and where the data fall outside."""
@@ -63,6 +75,23 @@ def read_tables(tables: Any) -> list[Table]:
             )
         )
     return found
+
+
+def shown(margins: Any, misfits: Mapping[str, float]) -> list[str]:
+    """Return the margins that a plot shows: those named, or so many of those that fit worst."""
+    names = list(misfits)
+    if margins is None and len(names) <= MOST_MARGINS:
+        return names
+    if margins is None or isinstance(margins, int | np.integer):
+        number = check_count("margins", WORST if margins is None else margins)
+        return sorted(names, key=lambda name: -misfits[name])[:number]
+    return [names[i] for i in margin_positions(margins, names)]
+
+
+def margins_of(pairs: list[Table]) -> dict[str, Table]:
+    first = {name: (pair, i) for pair in pairs[::-1] for i, name in enumerate(pair.names)}
+    names = dict.fromkeys(name for pair in pairs for name in pair.names)
+    return {name: first[name][0].margin(first[name][1]) for name in names}
 
 
 def panels[T](

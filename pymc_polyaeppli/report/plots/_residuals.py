@@ -12,9 +12,15 @@ from scipy.special import betaincinv, ndtri
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._prediction import Prediction
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text
+from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
 
 MOST_POINTS = 2000  # Of a panel. More would hide each other, and swell the file.
+
+
+def _misfit(residuals: Floats) -> float:
+    """Return the squared distance of the sorted residuals from the normal quantiles."""
+    normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+    return float(((np.sort(residuals) - normal) ** 2).sum())
 
 
 def _quantiles(axes: Axes, name: str, residuals: Floats, ci_prob: float) -> Any:
@@ -33,8 +39,8 @@ def _quantiles(axes: Axes, name: str, residuals: Floats, ci_prob: float) -> Any:
 
 def _against_mean(axes: Axes, name: str, residuals: Floats, means: Floats) -> Any:
     order = np.argsort(means, kind="stable")
-    shown = order[:: len(order) // MOST_POINTS + 1]
-    (points,) = axes.plot(means[shown], residuals[shown], ".", color="0.45", ms=2.5, alpha=0.5)
+    some = order[:: len(order) // MOST_POINTS + 1]
+    (points,) = axes.plot(means[some], residuals[some], ".", color="0.45", ms=2.5, alpha=0.5)
     groups = np.array_split(order, int(np.clip(len(order) // 100, 1, 12)) if np.ptp(means) else 1)
     centres = [np.median(means[rows]) for rows in groups]
     for q in (0.25, 0.5, 0.75):
@@ -55,7 +61,13 @@ def _against_mean(axes: Axes, name: str, residuals: Floats, means: Floats) -> An
 
 
 def plot_residuals(
-    fit: Any, new: Any = None, *, ci_prob: float = 0.99, random_seed: Any = None, **pc_kwargs: Any
+    fit: Any,
+    new: Any = None,
+    *,
+    margins: Any = None,
+    ci_prob: float = 0.99,
+    random_seed: Any = None,
+    **pc_kwargs: Any,
 ) -> Any:
     """Plot each margin's quantile residuals, against normal quantiles and against the fitted mean.
 
@@ -68,6 +80,9 @@ def plot_residuals(
         The result of `fit`.
     new : DataFrame, optional
         Rows with counts, covariates and exposure. The default is the training rows.
+    margins : list of str or int, optional
+        The margins to show, or how many of those whose residuals are least normal. The default is
+        all, or the worst four of more than eight.
     ci_prob : float
         The probability of the band, at each point by itself.
     random_seed : int or Generator, optional
@@ -87,11 +102,12 @@ def plot_residuals(
     means = np.repeat(means, rows.rows.frequencies, axis=0)
     above: dict[str, Callable[[Axes], Any]] = {}
     below: dict[str, Callable[[Axes], Any]] = {}
-    for (name, column), mean in zip(residuals.items(), means.T, strict=True):
-        if (kept := column.notna().to_numpy()).any():
-            common = {"name": name, "residuals": column.to_numpy()[kept]}
-            above[f"{name}, quantiles"] = partial(_quantiles, **common, ci_prob=ci_prob)
-            below[f"{name}, mean"] = partial(_against_mean, **common, means=mean[kept])
+    recorded = {str(name): x.dropna().to_numpy() for name, x in residuals.items() if x.count()}
+    for name in shown(margins, {name: _misfit(x) for name, x in recorded.items()}):
+        mean = means[residuals[name].notna(), rows.spec.margins.index(name)]
+        common = {"name": name, "residuals": recorded[name]}
+        above[f"{name}, quantiles"] = partial(_quantiles, **common, ci_prob=ci_prob)
+        below[f"{name}, mean"] = partial(_against_mean, **common, means=mean)
     pc_kwargs.setdefault("col_wrap", len(above))
     collection = panels(
         above | below, "panel", (3.4, 2.9), lambda axes, draw: draw(axes), "residuals", **pc_kwargs

@@ -16,8 +16,10 @@ from pymc_polyaeppli.report.plots._panels import (
     Table,
     add_legend,
     label_classes,
+    margins_of,
     panels,
     read_tables,
+    shown,
 )
 
 
@@ -60,7 +62,9 @@ def _draw(axes: Axes, table: Table, probability: float) -> Any:
     return points
 
 
-def plot_rootogram(tables: xr.DataTree, *, ci_prob: float | None = None, **pc_kwargs: Any) -> Any:
+def plot_rootogram(
+    tables: xr.DataTree, *, margins: Any = None, ci_prob: float | None = None, **pc_kwargs: Any
+) -> Any:
     """Plot each margin's observed frequencies with predictive bands, on a square-root scale.
 
     A strip below shows the same, less the expected values, so that small misses stand out even
@@ -70,6 +74,9 @@ def plot_rootogram(tables: xr.DataTree, *, ci_prob: float | None = None, **pc_kw
     ----------
     tables : DataTree
         The result of `predictive_frequencies`.
+    margins : list of str or int, optional
+        The margins to show, or how many of those that fit worst. The default is all, or the worst
+        four of more than eight.
     ci_prob : float, optional
         The probability of the bands. The default is ArviZ's ``stats.ci_prob``.
     **pc_kwargs
@@ -82,8 +89,8 @@ def plot_rootogram(tables: xr.DataTree, *, ci_prob: float | None = None, **pc_kw
     """
     probability = az.rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
     normal_quantile(probability, "ci_prob")
-    pairs = read_tables(tables)
-    margins = {name: pair.margin(i) for pair in pairs for i, name in enumerate(pair.names)}
+    each = margins_of(read_tables(tables))
+    chosen = {name: each[name] for name in shown(margins, {x: each[x].misfit for x in each})}
     draw = partial(_draw, probability=probability)
-    collection = panels(margins, "margin", (4.2, 4.2), draw, **pc_kwargs)
-    return add_legend(collection, 2 if len(margins) == 1 else 4)
+    collection = panels(chosen, "margin", (4.2, 4.2), draw, **pc_kwargs)
+    return add_legend(collection, 2 if len(chosen) == 1 else 4)
