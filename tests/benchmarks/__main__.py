@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-from tests.benchmarks import fits, gradient, growth, latent, pooled, sizes
+from tests.benchmarks import fits, gradient, growth, latent, margins, pooled, sizes
 
 PARTS = {
     "gradient": gradient.run,
@@ -17,6 +17,7 @@ PARTS = {
     "pooled": pooled.run_peers,
     "groups": pooled.run_levels,
     "series": pooled.run_series,
+    "margins": margins.run,
     "select": latent.run_select,
     "sampling": latent.run_sampling,
     "profiles": sizes.run_profiles,

@@ -16,18 +16,18 @@ GLMMTMB = """
 suppressMessages(library(glmmTMB))
 long <- read.csv("long.csv", stringsAsFactors = TRUE)
 long$unit <- factor(long$unit)
-cat(system.time(glmmTMB(y ~ 0 + m + m:({terms}) + rr(m + 0 | unit, d = 1),
+cat(system.time(glmmTMB(y ~ 0 + m + m:({terms}) + rr(m + 0 | unit, d = {factors}),
     dispformula = ~ 0 + m, family = nbinom2, data = long))[["elapsed"]])
 """
 
 
-def glmmtmb_seconds(frame, formula, panel):
+def glmmtmb_seconds(frame, formula, panel, factors=1):
     margins, terms = formula.split(" ~ ")
     frame = frame.assign(unit=frame[panel] if panel else range(len(frame)))
     long = frame.melt([*terms.split(" + "), "unit"], margins.split(" + "), "m", "y")
     with tempfile.TemporaryDirectory() as folder:
         long.to_csv(f"{folder}/long.csv", index=False)
-        command = ["Rscript", "-e", GLMMTMB.format(terms=terms)]
+        command = ["Rscript", "-e", GLMMTMB.format(terms=terms, factors=factors)]
         return float(subprocess.check_output(command, cwd=folder))
 
 
