@@ -11,25 +11,17 @@ from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
-from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._pooled import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report import _display, _ratios
-from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._expected import expected_frequencies
-from pymc_polyaeppli.report._left_out import left_out_view
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._prediction import (
-    Prediction,
-    latent_table,
-)
-from pymc_polyaeppli.report._residuals import quantile_residuals
+from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import read_results, write_results
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
@@ -38,7 +30,7 @@ SAVED_LEVEL = 0.95  # The level of the profile intervals that a saved summary ke
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Report):
     """A fitted model, as `fit`, `select` and `load` return it. Do not call this class yourself.
 
     A loaded fit has no training rows. Methods that need them say so, or take rows as an argument.
@@ -56,24 +48,12 @@ class Fit:
     _search: pd.DataFrame | None = None
     _saved_ends: Floats | None = None
 
+    _lacking_rows = "which a saved fit does not hold"
+
     def _training(self, what: str, advice: str = "") -> tuple[Design, Estimate]:
-        if self._design is None or self._estimate is None:
-            raise ValueError(
-                f"{what} needs the training rows, which a saved fit does not hold. "
-                f"{advice or 'Fit the model again.'}"
-            )
-        return self._design, self._estimate
-
-    def _rows(self, what: str, new: Any, counted: bool = True) -> Design:
-        if new is None:
-            return self._training(what, "Give it some rows, as new=.")[0]
-        rows = read_rows_like(self._fitted.spec, new, what)
-        return with_counted_rows(rows, self._fitted.counted_by) if counted else rows
-
-    def _rows_to_average(self, what: str, new: Any) -> Design:
-        """Return rows in which the counts play no part."""
-        blank = dict.fromkeys(self._fitted.spec.margins, np.nan)
-        return self._rows(what, None if new is None else as_frame(new).assign(**blank))
+        design = self._training_rows(what, advice or "Fit the model again.")
+        assert self._estimate is not None
+        return design, self._estimate
 
     def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
@@ -87,42 +67,6 @@ class Fit:
                 pd.Series(shared[x.levels[term.name] >= term.n_levels]).duplicated().any()
             )
         return Multivariate(view, self._fitted.spec.margins, dependent)
-
-    def _require_formula(self, what: str) -> None:
-        if not self._fitted.spec.has_formula:
-            raise ValueError(
-                f"{what} needs a fit with a formula. This fit's distribution is .dist."
-            )
-
-    def _warn_of_unused_history(self, frame: Any, history: Any) -> None:
-        panel = self._fitted.spec.panel
-        if history is not None or panel is None or panel not in frame.columns:
-            return
-        ids = frame[panel].dropna()
-        if self._design is None or ids.isin(self._design.unit_ids).any():
-            known = "may have" if self._design is None else "have"
-            warn(
-                f"Units of {panel!r} in these rows {known} earlier rows, but all are predicted for "
-                "the population. To rate each by its past, pass those rows as history=. If the "
-                "population is meant, write history=False."
-            )
-
-    def _scored(self, what: str, new: Any, history: Any) -> tuple[Design, Prediction]:
-        """Return rows that come with their counts, and their prediction."""
-        rows = self._rows(what, new, counted=what != "score")
-        if new is not None:
-            self._warn_of_unused_history(rows.frame, history)
-        elif history is not None and history is not False:
-            raise ValueError(f"{what} with history= needs the new rows that follow it.")
-        return rows, Prediction.of_scored(self._fitted, rows, history)
-
-    def _prediction(self, what: str, new: Any, history: Any) -> tuple[Prediction, pd.DataFrame]:
-        if self._fitted.spec.panel is None:
-            self._require_formula(what)
-        frame = as_frame(new, what)
-        self._warn_of_unused_history(frame, history)
-        x = self._fitted.spec.covariates(frame)
-        return Prediction.read(self._fitted, frame, x, history), frame
 
     @property
     def _labels(self) -> pd.Index:
@@ -218,121 +162,6 @@ class Fit:
         ids = None if panel is None else frame.get(panel)
         return self._distribution(prediction.view(), ids, prediction.x)
 
-    def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
-        """Return the expected true counts of new rows, with confidence intervals.
-
-        The intervals come from the delta method on the log of the mean. They are NaN for a mean
-        that depends on a coefficient that runs away, as in a level with no events. With a
-        `history` they are for the unit's own mean, and also hold what its history leaves unknown.
-
-        Parameters
-        ----------
-        new : DataFrame
-            The covariates and exposure of any number of rows.
-        level : float
-            The confidence level.
-        history : DataFrame, optional
-            For a panel: earlier rows, as in `predict`.
-
-        Returns
-        -------
-        DataFrame
-            ``mean``, ``lower`` and ``upper``, by row and margin.
-        """
-        quantile = _intervals.wald_quantile(level, self._fitted.df)
-        prediction, frame = self._prediction("predict_mean", new, history)
-        mean = prediction.mean().ravel()
-        lower, upper = map(np.ravel, prediction.interval(quantile))
-        levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
-        index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
-        return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
-
-    def score(self, new: Any = None, *, history: Any = None) -> pd.Series:
-        """Return each row's log-probability, for its counts as they would be recorded.
-
-        Parameters
-        ----------
-        new : DataFrame, optional
-            Rows with counts, covariates and exposure. The default is the training rows. Each row
-            is scored once, whatever its frequency or weight.
-        history : DataFrame, optional
-            For a panel: earlier rows, as in `predict`.
-
-        Returns
-        -------
-        Series
-            The log score, by row. Its sum over held-out rows measures how well a model predicts.
-        """
-        rows, prediction = self._scored("score", new, history)
-        return pd.Series(prediction.score(rows.rows.counts), rows.labels, name="score")
-
-    def residuals(
-        self, new: Any = None, *, history: Any = None, random_seed: Any = None
-    ) -> pd.DataFrame:
-        """Return randomised quantile residuals, which are standard normal if the model is right.
-
-        Each is the normal quantile of a random point between P(N < count) and P(N <= count), for
-        the margin as it is recorded. They are correlated within a row, and within a panel's unit.
-        With groups or series, a training row's effects are those that the other rows imply.
-
-        Parameters
-        ----------
-        new : DataFrame, optional
-            Rows with counts, covariates and exposure. The default is the training rows.
-        history : DataFrame, optional
-            As in `predict`.
-        random_seed : int or Generator, optional
-            The seed of the random points.
-
-        Returns
-        -------
-        DataFrame
-            A column for each margin, and a row for each observation. A missing count gives NaN.
-        """
-        rng = np.random.default_rng(random_seed)
-        history = False if history is None and self._fitted.spec.panel else history
-        (rows, prediction), pooled = self._scored("residuals", new, history), self._fitted.pooled
-        if new is None and history is None and pooled is not None and pooled.has_levels:
-            return quantile_residuals(rows, left_out_view(self._fitted, rows), rng)
-        return quantile_residuals(rows, prediction.view(recorded=True), rng)
-
-    def latent(self, new: Any = None) -> pd.DataFrame:
-        """Return what the counts say about each row's, or each unit's, unseen state.
-
-        Parameters
-        ----------
-        new : DataFrame, optional
-            Rows with counts, covariates and exposure. The default is the training rows.
-
-        Returns
-        -------
-        DataFrame
-            Each class's probability ``class[1]``, ..., or each factor's expected value
-            ``factor[1]``, ...; then each rate's expected multiplier ``multiplier[a]``, ..., which
-            in a panel is the unit's bonus-malus factor.
-        """
-        rows = self._rows("latent", new, counted=False)
-        return latent_table(self._fitted, rows if new is None else with_units(rows, rows.frame))
-
-    def effects(self, name: str) -> pd.DataFrame:
-        """Return the effects of a group term or a series, on the log scale.
-
-        Parameters
-        ----------
-        name : str
-            The grouping factor, such as ``"g"`` or ``"g:h"``; for one in `shared`, ``"shared_g"``.
-            For ``ar1(t | id)`` it is ``"ar1_id"``, whose levels read ``id:t``.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate`` and ``std_error``, by level, margin and term. The error includes that of
-            the other parameters.
-        """
-        if self._fitted.pooled is None:
-            raise ValueError("effects needs a fit with a group term, such as (1 | g).")
-        return self._fitted.pooled.table(name, self._fitted.working_cov)
-
     def sample(self, draws: int = 1000, random_seed: Any = None) -> Any:
         """Draw the parameters and any effects from their normal approximation.
 
@@ -355,51 +184,6 @@ class Fit:
 
         rng = np.random.default_rng(random_seed)
         return sample_fit(self._fitted, self._design, check_count("draws", draws), rng)
-
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each covariate's effect on each margin's mean, averaged over the data.
-
-        The effect of a number is a slope. That of a category, or of a column of 0 and 1, is a
-        change from the first level. Standard errors and intervals come from the delta method.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
-        Returns
-        -------
-        DataFrame
-            ``effect``, ``std_error``, ``lower`` and ``upper``, by margin and covariate.
-        """
-        _intervals.normal_quantile(level)
-        self._require_formula("marginal_effects")
-        return marginal_effects(self._fitted, self._training("marginal_effects")[0], level)
-
-    def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
-        """Return the factor by which one unit of each term multiplies each margin's mean.
-
-        With ``shared=False`` that is ``exp(beta)`` in every row. With shared clusters, under WMPA,
-        or with terms in `zero_inflated`, it differs between rows. The result is then the ratio of
-        the means averaged over the training rows, and its heading says so.
-
-        Parameters
-        ----------
-        level : float
-            The confidence level of the Wald intervals.
-        new : DataFrame, optional
-            Other rows to average over, with covariates and exposure. A loaded fit has none.
-
-        Returns
-        -------
-        DataFrame
-            ``ratio``, ``lower``, ``upper`` and ``p_value``, by margin and term. A level is compared
-            with the reference level. ``attrs["method"]`` names the kind of ratio.
-        """
-        self._require_formula("rate_ratios")
-        exact = _ratios.is_multiplicative(self._fitted)
-        design = None if exact else self._rows_to_average("A ratio of averaged means", new)
-        return _ratios.rate_ratios(self._fitted, design, level)
 
     def anova(self) -> pd.DataFrame:
         """Test whether each term has any effect, on any margin, with the other terms kept.
