@@ -23,9 +23,12 @@ def sample_fit(
     sd = np.sqrt(np.abs(cov.diagonal()))
     unit = np.where(sd > 0, sd, 1)
     errors = rng.normal(size=(draws, len(sd))) @ square_root(cov / unit / unit[:, None]).T * sd
+    # A draw past the end of a range is reflected back, and what is correlated with it moves too.
+    for j in np.flatnonzero((sd > 0) & (np.isfinite(layout.lower) | np.isfinite(layout.upper))):
+        drawn = fit.working[j] + errors[:, j]
+        beyond = drawn - np.clip(drawn, layout.lower[j], layout.upper[j])
+        errors -= 2 * np.outer(beyond, cov[j] / cov[j, j])
     working = fit.working + errors
-    # A draw past the end of its range is reflected back into it.
-    working += 2 * (np.clip(working, layout.lower, layout.upper) - working)
     working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
