@@ -23,6 +23,7 @@ from .distributions._wrappers import ZeroTruncated as ZeroTruncated
 from .report._fit import Fit as Fit
 from .report._fit import load as load
 from .report._nesting import likelihood_ratio as likelihood_ratio
+from .report._posterior import Posterior as Posterior
 from .report._posterior import predict as predict
 from .report._posterior import score as score
 from .report.checks._frequencies import predictive_frequencies as predictive_frequencies

@@ -9,7 +9,16 @@ def test_these_are_the_public_names():
     assert set(pa.__all__) == {
         *("MPA", "WMPA", "GammaMPA", "NegBinMPA", "PolyaAeppli", "WeightedPolyaAeppli"),
         *("LatentClasses", "LatentFactors", "ZeroInflated", "ZeroTruncated", "TopCoded"),
-        *("FrequencyTable", "Fit", "datasets", "stats", "dims", "bambi_family", "__version__"),
+        *(
+            "FrequencyTable",
+            "Fit",
+            "Posterior",
+            "datasets",
+            "stats",
+            "dims",
+            "bambi_family",
+            "__version__",
+        ),
         *("fit", "select", "load", "build_model", "predict", "score", "simulation_study"),
         *("compare", "likelihood_ratio", "predictive_frequencies", "goodness_of_fit", "loo"),
         *(

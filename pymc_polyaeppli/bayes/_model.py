@@ -19,6 +19,7 @@ from pymc_polyaeppli.bayes._coefficients import (
 )
 from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
 from pymc_polyaeppli.bayes._margins import add_pools
+from pymc_polyaeppli.bayes._posterior import ROWS
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._counts import with_nan
@@ -219,4 +220,5 @@ def build_model(
             dims=(rows, "margin"),
         )
     recipe.attach(model)
+    setattr(model, ROWS, design)
     return model

@@ -4,18 +4,22 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_polyaeppli.bayes._recipe import Recipe
+from pymc_polyaeppli.model._design import Design
+
+ROWS = "_polyaeppli_rows"  # The attribute of a model that holds its design. A copy lacks it.
 
 
 def require_posterior(idata: Any) -> None:
     if isinstance(idata, xr.DataTree) and "prior" in idata and "posterior" not in idata:
         raise ValueError(
-            "These draws have no posterior. For a prior predictive check, let them stand in for "
-            "one: idata['posterior'] = idata['prior']."
+            "These draws have no posterior. For a prior predictive check, pass group='prior' to "
+            "predictive_frequencies or goodness_of_fit."
         )
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise ValueError(
@@ -37,6 +41,23 @@ def get_model(idata: Any, model: Any, needed: bool = True) -> Any:
     if recipe := Recipe.of_model(model):
         recipe.require_own(idata)
     return model
+
+
+def training_rows(idata: xr.DataTree, model: pm.Model | None) -> Design | None:
+    """Return the rows of a model from `build_model`, if they are those that the posterior saw."""
+    if model is None or (design := getattr(model, ROWS, None)) is None:
+        return None
+    observed = idata.children.get("observed_data")
+    counts = None if observed is None or "y" not in observed else observed["y"].to_numpy()
+    is_other = counts is not None and not np.array_equal(
+        np.maximum(np.nan_to_num(counts, nan=-1), -1), np.maximum(design.rows.counts, -1)
+    )
+    if Recipe.of_design(design).has_other_rows(idata) or is_other:
+        raise ValueError(
+            "The model was built on other rows than the posterior saw. Pass the model that was "
+            "sampled, and give other rows to each method as new=."
+        )
+    return design
 
 
 def _same_labels(found: pd.Index, labels: Any) -> bool:

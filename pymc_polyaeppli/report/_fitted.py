@@ -1,6 +1,7 @@
 """A model with what the data say of its variables. Reports are written once against this."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._pooled import Pooled
 
 
 class Summary(NamedTuple):
@@ -41,6 +43,10 @@ class Fitted(ABC):
     spec: Specification
     df: float = np.inf
     """The degrees of freedom of its uncertainty."""
+    samples: tuple[int, ...] = ()
+    """The numbers of chains and of draws, if it is a sample."""
+    counted_by: dict[str, str]
+    """The names of the columns that gave the "frequencies" and the "weights", if any did."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -51,13 +57,25 @@ class Fitted(ABC):
     def variables(self) -> Arrays:
         """Their values by name, with any axes of `samples` first."""
 
-    @property
-    def samples(self) -> tuple[int, ...]:
-        return ()
+    def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
+        """Return it with what some rows need besides, such as draws of unseen levels' effects."""
+        return self
+
+    def chunks(self, n_rows: int) -> Iterator[slice]:
+        """Yield runs of rows whose parameters fit in memory."""
+        yield slice(0, n_rows)
+
+    def points(self) -> Iterator[Self]:
+        """Yield the estimate, or some of the draws, each with no axes of samples."""
+        yield self
 
     @abstractmethod
-    def summary(self, level: float) -> Summary:
-        """Return the estimate of each of the layout's labels."""
+    def log_ratios(self, level: float) -> Summary:
+        """Return the estimate of each of the layout's labels, taken as the log of a ratio."""
+
+    @abstractmethod
+    def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
+        """Return a term's effects and their standard errors, by level, margin and column."""
 
     @abstractmethod
     def average_mean(self, x: Covariates, weights: Floats) -> Quantity:

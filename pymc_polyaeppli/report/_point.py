@@ -17,6 +17,7 @@ from pymc_polyaeppli.fitting._intervals import wald
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._pooled import Pooled
 from pymc_polyaeppli.report._delta import Linearised, average_mean
 from pymc_polyaeppli.report._fitted import Fitted, Summary
 from pymc_polyaeppli.report._pooled import FittedEffects, averaged
@@ -52,7 +53,6 @@ class PointFit(Fitted):
     digest: str
     """A name for the recorded counts, by which fits of different data are told apart."""
     counted_by: dict[str, str] = field(default_factory=dict)
-    """The names of the columns that gave the "frequencies" and the "weights", if any did."""
     notes: tuple[str, ...] = ()
     """What the printed fit says of its training rows."""
     fingerprint: dict[str, list[float]] = field(default_factory=dict)
@@ -148,7 +148,11 @@ class PointFit(Fitted):
         vars(other).update(working=working, layout=self.layout, pooled=self.pooled)
         return other
 
-    def summary(self, level: float) -> Summary:
+    def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
+        assert self.pooled is not None
+        return self.pooled.of_term(term, self.working_cov)
+
+    def log_ratios(self, level: float) -> Summary:
         lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T
         return Summary(self.values, np.sqrt(np.abs(self.cov.diagonal())), lower, upper)
 

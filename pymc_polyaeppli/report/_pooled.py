@@ -6,7 +6,6 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
@@ -20,6 +19,7 @@ from pymc_polyaeppli.fitting._laplace import Mode, PooledRows
 from pymc_polyaeppli.fitting._propagation import rule_for
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model.terms._pooled import Pooled
 
 
 class NewRows:
@@ -126,15 +126,10 @@ class FittedEffects:
             values[part.term.name] = means
         return values
 
-    def table(self, name: str, working_cov: Floats) -> pd.DataFrame:
-        known = {part.term.name.removeprefix("effect_"): part for part in self.parts}
-        if not isinstance(name, str) or (part := known.get(name.replace("/", "_"))) is None:
-            raise ValueError(f"This fit has the effects {sorted(known)}; got {name!r}.")
-        term, slopes = part.term, self.posterior.slopes[part.span]
+    def of_term(self, term: Pooled, working_cov: Floats) -> tuple[Floats, Floats]:
+        """Return its effects and their standard errors, which include those of the estimates."""
+        span = next(part.span for part in self.parts if part.term.name == term.name)
+        slopes = self.posterior.slopes[span]
         variances = np.append(np.diagonal(self.cov.own, axis1=1, axis2=2), self.cov.rest.diagonal())
-        variances = variances[part.span] + ((slopes @ working_cov) * slopes).sum(axis=1)
-        levels = term.coords.get(term.named("level"), [term.label])
-        labels = levels, term.own_margins or ["shared"], term.column_labels
-        index = pd.MultiIndex.from_product(labels, names=["level", "margin", "term"])
-        columns = {"estimate": self.posterior.mean[part.span], "std_error": np.sqrt(variances)}
-        return pd.DataFrame(columns, index)
+        variances = variances[span] + ((slopes @ working_cov) * slopes).sum(axis=1)
+        return self.posterior.mean[span], np.sqrt(variances)

@@ -1,6 +1,6 @@
-"""Posterior predictions and scores for new rows."""
+"""A posterior's reports, and its predictions and scores for new rows."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import xarray as xr
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli.bayes._posterior import get_model, get_posterior
+from pymc_polyaeppli.bayes._posterior import get_model, get_posterior, training_rows
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._reading import read_rows_like
+from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._prediction import Prediction
+from pymc_polyaeppli.report._report import Report
 
 
 def _set_by_hand(idata: xr.DataTree, model: pm.Model | None, recipe: Recipe) -> dict[str, Any]:
@@ -51,16 +52,46 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
     for name in given.keys() & dims.keys():
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)
-    return Draws(recipe.spec if with_groups else recipe.spec.without_levels(), values)
+    return Draws(recipe.spec if with_groups else recipe.spec.without_levels(), values, samples)
 
 
-def _predictions(
-    draws: Draws, x: Covariates | None, n_rows: int, rng: np.random.Generator
-) -> Iterator[tuple[slice, Prediction]]:
-    """Yield some rows at a time, with their prediction by chain, draw and row."""
-    draws = draws.for_new_rows(x, rng)
-    for rows in draws.chunks(n_rows):
-        yield rows, Prediction(draws, None if x is None else x.take(rows), rows.stop - rows.start)
+class Posterior(Report):
+    """The reports of a `Fit`, from the posterior of a model that `build_model` made.
+
+    Each method returns the frame that a fit's does, with posterior means and equal-tailed credible
+    intervals. The plots and the checks take it too. Means over many rows use 1,000 of the draws,
+    and residuals and latent states 200.
+
+    Parameters
+    ----------
+    idata : DataTree
+        The result of `pm.sample`, or of `Fit.sample`. It is not changed.
+    model : Model, optional
+        The model as `build_model` returned it, which holds the training rows. The default is the
+        model in context, if there is one. Without it, give each method its rows as ``new``.
+
+    Examples
+    --------
+    >>> frame = pa.datasets.australian_health().to_rows().assign(x=lambda x: x.index % 2)
+    >>> fit = pa.fit(frame, "visits + medications ~ x", shared=False)
+    >>> pa.Posterior(fit.sample(random_seed=1)).rate_ratios().columns.tolist()
+    ['ratio', 'lower', 'upper']
+    """
+
+    _lacking_rows = "which come with model=, as build_model returned it"
+    _idata: xr.DataTree
+    _model: pm.Model | None
+
+    def __init__(self, idata: xr.DataTree, model: pm.Model | None = None) -> None:
+        draws, model = read_draws(idata, model, True, "Posterior"), get_model(idata, model, False)
+        if (design := training_rows(idata, model)) is not None:
+            draws = replace(draws, counted_by=design.counted_by)
+        super().__init__(draws, design)
+        self._idata, self._model = idata, model
+
+    def __repr__(self) -> str:
+        chains, draws = self._fitted.samples
+        return f"<Posterior of {model_name(self._fitted.spec)}: {chains} × {draws:,} draws>"
 
 
 def predict(
@@ -103,7 +134,7 @@ def predict(
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
-    for rows, prediction in _predictions(draws, spec.covariates(frame), len(frame), rng):
+    for rows, prediction in Prediction(draws, spec.covariates(frame), len(frame)).parts(rng):
         view = prediction.view()
         y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
 
@@ -150,8 +181,7 @@ def score(
         be recorded. Its sum over held-out rows compares with that of `Fit.score`.
     """
     draws = read_draws(idata, model, group_effects, "score")
-    given, rng = read_rows_like(draws.spec, new, "score"), np.random.default_rng(random_seed)
-    scores = np.empty(len(given.index))
-    for rows, prediction in _predictions(draws, given.covariates, len(scores), rng):
-        scores[rows] = prediction.score(given.rows.counts[rows])
+    given = read_rows_like(draws.spec, new, "score")
+    prediction = Prediction(draws, given.covariates, len(given.index))
+    scores = prediction.score(given.rows.counts, random_seed)
     return pd.Series(scores, given.index, name="score")

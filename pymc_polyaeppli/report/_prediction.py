@@ -1,5 +1,6 @@
 """A fit's distributions for rows: for the population, or given each unit's history."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,11 +20,13 @@ from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data.formula._grouping import match_levels
+from pymc_polyaeppli.fitting._intervals import wald_quantile
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, read_units
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.report._delta import linearise, log_mean_errors
+from pymc_polyaeppli.report._draws import Sampled
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._history import given_history, unit_term
 from pymc_polyaeppli.report._point import PointFit
@@ -100,6 +103,10 @@ class Prediction:
             )
         if earlier is None or (isinstance(earlier, pd.DataFrame) and earlier.empty):
             return cls(fitted, term.as_unseen(x) if term and x else x, len(frame))
+        if fitted.samples:
+            raise ValueError(
+                "A posterior takes no history=. Sample the model on those rows too, or use pa.fit."
+            )
         earlier = as_frame(earlier, "history=")
         if term is not None and isinstance(fitted, PointFit):
             fitted = given_history(fitted, term, earlier)
@@ -150,19 +157,53 @@ class Prediction:
         law, parameters = self.law()
         return View.whole(self.fitted.spec.as_recorded(law) if recorded else law, parameters)
 
-    def score(self, counts: Ints) -> Floats:
+    def parts(self, random_seed: Any = 0) -> Iterator[tuple[slice, "Prediction"]]:
+        """Yield some rows at a time, with their prediction. The seed is for unseen levels."""
+        fitted = self.fitted.for_new_rows(self.x, np.random.default_rng(random_seed))
+        for rows in fitted.chunks(self.n_rows):
+            x = self.x if self.x is None or not fitted.samples else self.x.take(rows)
+            yield rows, replace(self, fitted=fitted, x=x, n_rows=rows.stop - rows.start)
+
+    def at_points(self) -> Iterator["Prediction"]:
+        """Yield the prediction at the estimate, or at each of some draws."""
+        fitted = self.fitted.for_new_rows(self.x, np.random.default_rng(0))
+        return (replace(self, fitted=point) for point in fitted.points())
+
+    def score(self, counts: Ints, random_seed: Any = 0) -> Floats:
         """Return each row's log-probability as it is recorded, averaged over any draws."""
-        logp = self.view(recorded=True).logpmf(counts).reshape(-1, self.n_rows)
-        return logp[0] if len(logp) == 1 else logsumexp(logp, axis=0) - np.log(len(logp))
+        scores = np.empty(self.n_rows)
+        for rows, part in self.parts(random_seed):
+            logp = part.view(recorded=True).logpmf(counts[rows]).reshape(-1, part.n_rows)
+            scores[rows] = logp[0] if len(logp) == 1 else logsumexp(logp, axis=0, b=1 / len(logp))
+        return scores
+
+    def recorded_moments(self, with_variances: bool = True) -> tuple[Floats, Floats]:
+        """Return the recorded counts' means and variances, by row and margin."""
+        means, variances = np.zeros((2, self.n_rows, self.fitted.spec.k))
+        for rows, part in self.parts():
+            view = part.view(recorded=True)
+            for i in range(view.k):
+                by_draw = (margin := view.select([i])).mean().reshape(-1, part.n_rows)
+                means[rows, i] = by_draw.mean(axis=0)
+                if with_variances:
+                    within = margin.cov().reshape(-1, part.n_rows).mean(axis=0)
+                    variances[rows, i] = within + by_draw.var(axis=0)
+        return means, variances
 
     def mean(self) -> Floats:
+        """Return the true counts' means, with any axes of samples first."""
         law, parameters = self.law()
         return law.mean(parameters)
 
-    def interval(self, quantile: float) -> tuple[Floats, Floats]:
+    def mean_with_interval(self, level: float) -> tuple[Floats, ...]:
+        if isinstance(self.fitted, PointFit):
+            return self.mean(), *self._interval(self.fitted, wald_quantile(level, self.fitted.df))
+        summaries = [Sampled(part.mean()).summary(level) for _, part in self.parts()]
+        mean, _, lower, upper = np.concatenate(summaries, axis=1)
+        return mean, lower, upper
+
+    def _interval(self, fit: PointFit, quantile: float) -> tuple[Floats, Floats]:
         """Return an interval for each mean. With a history, that is the mean of the unit itself."""
-        fit = self.fitted
-        assert isinstance(fit, PointFit)
         means, errors = self.mean(), self._log_errors(fit)
         mixing = self.fitted.spec.mixture(self.x)
         if self.past is None or mixing is None:
@@ -204,7 +245,9 @@ def latent_table(fitted: Fitted, rows: Design) -> pd.DataFrame:
     unit, index = np.arange(len(rows.index)), rows.labels
     if rows.units is not None:
         unit, index = rows.units.codes.astype(np.int64), rows.unit_ids
-    state, multipliers, _ = _history(fitted, law, rows, unit, len(index)).posterior
+    points = fitted.for_new_rows(rows.covariates, np.random.default_rng(0)).points()
+    found = [_history(point, law, rows, unit, len(index)).posterior[:2] for point in points]
+    state, multipliers = (np.mean(each, axis=0) for each in zip(*found, strict=True))
     columns = [f"{dim}[{i}]" for dim, labels in spec.mixing.coords.items() for i in labels]
     values = np.hstack(
         [state[:, : len(columns)], multipliers if spec.shared else multipliers[:, :-1]]

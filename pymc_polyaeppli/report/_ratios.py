@@ -71,13 +71,16 @@ def _positions(fitted: Fitted, fixed: list[Fixed], label: str) -> np.ndarray:
     return found
 
 
-def is_multiplicative(fitted: PointFit) -> bool:
+def _has_shared(fitted: Fitted) -> bool:
+    if (shared := fitted.layout.variables.get("beta_shared")) is None:
+        return False
+    values = fitted.log_ratios(0.95).value[shared.positions]
+    return not (values == -np.inf).any() or bool(np.isfinite(values).any())
+
+
+def is_multiplicative(fitted: Fitted) -> bool:
     """Whether each margin's mean is a constant times the exponential of its own terms."""
-    spec, shared = fitted.spec, fitted.layout.variables.get("beta_shared")
-    no_shared = shared is None or (
-        (fitted.values[shared.positions] == -np.inf).any()
-        and not np.isfinite(fitted.values[shared.positions]).any()
-    )
+    spec, no_shared = fitted.spec, not _has_shared(fitted)
     others_vary = any(term.columns for term in fitted.mean_terms if term.parameter not in RATES)
     return bool(no_shared and not others_vary and not spec.family.clusters.weighted)
 
@@ -124,7 +127,7 @@ def _averaged(fitted: Fitted, design: Design, level: float) -> dict[str, Floats]
 
 def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataFrame:
     """With no `design`, the model must be multiplicative."""
-    coefficients, rows = np.column_stack(fitted.summary(level)), {}
+    coefficients, rows = np.column_stack(fitted.log_ratios(level)), {}
     averaged = None if design is None else _averaged(fitted, design, level)
     fixed = fitted.mean_terms
     columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
@@ -145,9 +148,9 @@ def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataF
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         ends = np.exp([log, lower, upper])
-        table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"]).assign(
-            p_value=two_sided(log / error, fitted.df)
-        )
+        table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"])
+        if not fitted.samples:
+            table["p_value"] = two_sided(log / error, fitted.df)
     table.attrs["method"] = "exp(beta)" if averaged is None else "ratio of averaged means"
     return table if averaged is None else table.rename_axis(columns=table.attrs["method"])
 

@@ -11,8 +11,10 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
+from pymc_polyaeppli.model.terms._pooled import Pooled
 from pymc_polyaeppli.report import _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
+from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._left_out import left_out_view
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import (
@@ -24,7 +26,7 @@ from pymc_polyaeppli.report._residuals import quantile_residuals
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    _fitted: PointFit
+    _fitted: Fitted
     _design: Design | None = None
     """The training rows, if they are at hand."""
 
@@ -51,7 +53,7 @@ class Report:
     def _require_formula(self, what: str) -> None:
         if not self._fitted.spec.has_formula:
             raise ValueError(
-                f"{what} needs a fit with a formula. This fit's distribution is .dist."
+                f"{what} needs a fit with a formula. Without one, a fit's distribution is .dist."
             )
 
     def _warn_of_unused_history(self, frame: Any, history: Any) -> None:
@@ -85,10 +87,10 @@ class Report:
         return Prediction.read(self._fitted, frame, x, history), frame
 
     def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
-        """Return the expected true counts of new rows, with confidence intervals.
+        """Return the expected true counts of new rows, with confidence or credible intervals.
 
-        The intervals come from the delta method on the log of the mean. They are NaN for a mean
-        that depends on a coefficient that runs away, as in a level with no events. With a
+        A fit's intervals come from the delta method on the log of the mean. They are NaN for a
+        mean that depends on a coefficient that runs away, as in a level with no events. With a
         `history` they are for the unit's own mean, and also hold what its history leaves unknown.
 
         Parameters
@@ -105,10 +107,9 @@ class Report:
         DataFrame
             ``mean``, ``lower`` and ``upper``, by row and margin.
         """
-        quantile = _intervals.wald_quantile(level, self._fitted.df)
+        _intervals.normal_quantile(level)
         prediction, frame = self._prediction("predict_mean", new, history)
-        mean = prediction.mean().ravel()
-        lower, upper = map(np.ravel, prediction.interval(quantile))
+        mean, lower, upper = map(np.ravel, prediction.mean_with_interval(level))
         levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
         return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
@@ -157,10 +158,12 @@ class Report:
         """
         rng = np.random.default_rng(random_seed)
         history = False if history is None and self._fitted.spec.panel else history
-        (rows, prediction), pooled = self._scored("residuals", new, history), self._fitted.pooled
-        if new is None and history is None and pooled is not None and pooled.has_levels:
-            return quantile_residuals(rows, left_out_view(self._fitted, rows), rng)
-        return quantile_residuals(rows, prediction.view(recorded=True), rng)
+        fitted, (rows, prediction) = self._fitted, self._scored("residuals", new, history)
+        left_out = new is None and history is None and any(x.has_levels for x in fitted.spec.terms)
+        if left_out and isinstance(fitted, PointFit):
+            return quantile_residuals(rows, [left_out_view(fitted, rows)], rng)
+        views = (each.view(recorded=True) for each in prediction.at_points())
+        return quantile_residuals(rows, views, rng, left_out)
 
     def latent(self, new: Any = None) -> pd.DataFrame:
         """Return what the counts say about each row's, or each unit's, unseen state.
@@ -193,17 +196,23 @@ class Report:
         -------
         DataFrame
             ``estimate`` and ``std_error``, by level, margin and term. The error includes that of
-            the other parameters.
+            the other parameters. A posterior gives its means and standard deviations.
         """
-        if self._fitted.pooled is None:
+        terms = (term for term in self._fitted.spec.terms if isinstance(term, Pooled))
+        if not (known := {term.name.removeprefix("effect_"): term for term in terms}):
             raise ValueError("effects needs a fit with a group term, such as (1 | g).")
-        return self._fitted.pooled.table(name, self._fitted.working_cov)
+        if not isinstance(name, str) or (term := known.get(name.replace("/", "_"))) is None:
+            raise ValueError(f"This fit has the effects {sorted(known)}; got {name!r}.")
+        labels = term.level_labels, term.own_margins or ["shared"], term.column_labels
+        index = pd.MultiIndex.from_product(labels, names=["level", "margin", "term"])
+        estimate, error = self._fitted.effects_of(term)
+        return pd.DataFrame({"estimate": estimate, "std_error": error}, index)
 
     def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return each covariate's effect on each margin's mean, averaged over the data.
 
         The effect of a number is a slope. That of a category, or of a column of 0 and 1, is a
-        change from the first level. Standard errors and intervals come from the delta method.
+        change from the first level. A fit's errors and intervals come from the delta method.
 
         Parameters
         ----------
@@ -229,7 +238,7 @@ class Report:
         Parameters
         ----------
         level : float
-            The confidence level of the Wald intervals.
+            The level of the Wald intervals, or of a posterior's credible ones.
         new : DataFrame, optional
             Other rows to average over, with covariates and exposure. A loaded fit has none.
 
@@ -237,7 +246,8 @@ class Report:
         -------
         DataFrame
             ``ratio``, ``lower``, ``upper`` and ``p_value``, by margin and term. A level is compared
-            with the reference level. ``attrs["method"]`` names the kind of ratio.
+            with the reference level. ``attrs["method"]`` names the kind of ratio. A posterior has
+            no p-values.
         """
         self._require_formula("rate_ratios")
         exact = _ratios.is_multiplicative(self._fitted)

@@ -1,5 +1,8 @@
 """Residuals that are standard normal under the fitted model."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, ndtri_exp
@@ -28,7 +31,24 @@ def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
     return log_below, log_at, np.nan_to_num(log_above, nan=-np.inf, neginf=-np.inf)
 
 
-def quantile_residuals(rows: Design, view: View, rng: np.random.Generator) -> pd.DataFrame:
+def _averaged_tails(views: Iterable[View], counts: Ints, left_out: bool) -> Floats:
+    """Return the log tails by margin, kind and row, averaged over some draws' views.
+
+    Weighting each draw by one over a row's probability leaves that row out of the posterior.
+    """
+    tails: Any = -np.inf
+    total: Any = -np.inf
+    for view in views:
+        found = [_log_tails(view.select([i]), np.maximum(x, 0)) for i, x in enumerate(counts.T)]
+        log_weight = np.minimum(-view.logpmf(counts), 700.0) if left_out else 0.0
+        tails = np.logaddexp(tails, np.array(found) + log_weight)
+        total = np.logaddexp(total, log_weight)
+    return np.subtract(tails, total)
+
+
+def quantile_residuals(
+    rows: Design, views: Iterable[View], rng: np.random.Generator, left_out: bool = False
+) -> pd.DataFrame:
     """Return the randomised quantile residuals of Dunn and Smyth (1996), for each observation."""
     spec, counts = rows.spec, rows.rows.counts
     check_grid(
@@ -36,8 +56,8 @@ def quantile_residuals(rows: Design, view: View, rng: np.random.Generator) -> pd
     )
     each = np.repeat(np.arange(len(counts)), rows.rows.frequencies)
     residuals = np.empty((len(each), spec.k))
-    for i, column in enumerate(counts.T):
-        below, at, above = (x[each] for x in _log_tails(view.select([i]), np.maximum(column, 0)))
+    for i, tails in enumerate(_averaged_tails(views, counts, left_out)):
+        (below, at, above), column = tails[:, each], counts[:, i]
         share = rng.random(len(each))
         below = np.logaddexp(below, at + np.log(share))
         above = np.logaddexp(above, at + np.log1p(-share))

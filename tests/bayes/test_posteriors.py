@@ -174,7 +174,11 @@ def test_draws_close_to_a_fit_get_its_reports(name):
     steps = 0.01 * (axes * np.sqrt(np.abs(variances) * len(axes))).T
     values = layout.from_working(point.working + np.stack([steps, -steps]))
     padded = np.pad(values, [(0, 0), (0, 0), (0, 1)])
-    draws = Draws(point.spec, {x: padded[..., v.positions] for x, v in layout.variables.items()})
+    draws = Draws(
+        point.spec,
+        {x: padded[..., v.positions] for x, v in layout.variables.items()},
+        (2, len(steps)),
+    )
     found, expected = marginal_effects(draws, design, 0.95), fit.marginal_effects()
     assert_allclose(found["effect"], expected["effect"], atol=1e-3)
     assert_allclose(100 * found["std_error"], expected["std_error"], rtol=0.01, atol=1e-6)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.correlations import (
     ANGLES,
     correlation_matrix,
@@ -60,6 +60,10 @@ class Pooled(Term):
     @property
     def n_levels(self) -> int:
         return 1
+
+    @property
+    def level_labels(self) -> list[str]:
+        return list(self.coords.get(self.named("level"), [self.label]))
 
     @property
     def column_labels(self) -> list[Any]:
@@ -132,6 +136,10 @@ class Levelled(Pooled):
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
         """Return the term that knows the levels of some other rows, and no others."""
 
+    def is_new(self, x: Covariates) -> Flags:
+        """Return the rows of whose effects the known levels say nothing at all."""
+        return self.reach(x, 1e-9).unknown >= 1
+
     def as_unseen(self, x: Covariates) -> Covariates:
         """Return some rows as if their levels were new."""
         return replace(x, levels=x.levels | {self.name: x.levels[self.name] + self.n_levels})
@@ -164,11 +172,22 @@ class Levelled(Pooled):
         parts.derived(named("corr"), (root @ root.T)[np.tril_indices(size, -1)], (named("pair"),))
         return z @ root.T
 
+    def _population_root(self, values: Arrays) -> Floats:
+        """Return the root of a level's covariance, for each of some draws."""
+        sd, size = values[self.named("sd")], len(self.labels)
+        sd = sd.reshape(*sd.shape[: sd.ndim - len(self.dims[self.named("sd")])], size, 1)
+        return sd * square_root(correlation_matrix(values[self.named("corr")])) if size > 1 else sd
+
     def population_draws(self, values: Arrays, n: int, rng: np.random.Generator) -> Floats:
         """Return the effects of n independent levels, for each of some draws."""
-        sd, size = values[self.named("sd")], len(self.labels)
-        batch = sd.shape[: sd.ndim - len(self.dims[self.named("sd")])]
-        new = rng.normal(size=(*batch, n, size))
-        if size > 1:
-            new = new @ square_root(correlation_matrix(values[self.named("corr")])).swapaxes(-1, -2)
-        return (new * sd.reshape(*batch, 1, size)).reshape(*batch, n, *sd.shape[len(batch) :])
+        *batch, size, _ = (root := self._population_root(values)).shape
+        new = rng.normal(size=(*batch, n, size)) @ root.swapaxes(-1, -2)
+        return new.reshape(*batch, n, *values[self.named("sd")].shape[len(batch) :])
+
+    def population_variance(self, values: Arrays, x: Covariates) -> Floats:
+        """Return the variance of its contribution to some rows, were their levels new."""
+        *batch, size, _ = (root := self._population_root(values)).shape
+        root = root.reshape(*batch, -1, len(self.column_labels), size)
+        loadings = np.einsum("nc,...mce->...nme", self.effect_columns(x), root)
+        variance = (loadings**2).sum(axis=-1)
+        return self.on_all_margins(variance) if self.margins else variance[..., 0]

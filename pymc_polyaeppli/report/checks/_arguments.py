@@ -8,9 +8,27 @@ from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report.checks._source import FitSource, Source
 
 
+def _prior_as_posterior(idata: Any) -> Any:
+    if "prior" not in getattr(idata, "children", ()):
+        raise ValueError("group='prior' needs the draws of pm.sample_prior_predictive.")
+    groups = {name: x.to_dataset() for name, x in idata.children.items() if name.endswith("_data")}
+    return type(idata).from_dict(groups | {"posterior": idata["prior"].to_dataset()})
+
+
 def read_source(
-    result: Any, model: Any, var_name: str | None, replications: int | None, default: int
+    result: Any,
+    model: Any,
+    var_name: str | None,
+    group: str,
+    replications: int | None,
+    default: int,
 ) -> Source:
+    if group not in ("posterior", "prior"):
+        raise ValueError(f"group must be 'posterior' or 'prior'; got {group!r}.")
+    if hasattr(result, "_idata"):  # A Posterior, whose module imports PyMC.
+        result, model = result._idata, result._model if model is None else model
+    if group == "prior":
+        result = _prior_as_posterior(result)
     if isinstance(result, Fit):
         if model is not None or var_name is not None:
             raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")

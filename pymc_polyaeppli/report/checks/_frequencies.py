@@ -16,6 +16,7 @@ def predictive_frequencies(
     *,
     model: Any = None,
     var_name: str | None = None,
+    group: str = "posterior",
     margins: Any = None,
     replications: int | None = None,
     random_seed: Any = None,
@@ -27,13 +28,15 @@ def predictive_frequencies(
 
     Parameters
     ----------
-    result : Fit or DataTree
+    result : Fit, Posterior or DataTree
         The result of `fit`, or of `pm.sample`.
     model : Model, optional
         For a posterior: any model that observes one of this library's distributions. The default
         is the model in context.
     var_name : str, optional
         Which variable, if the model observes several.
+    group : {"posterior", "prior"}
+        Which draws to check. Those of `pm.sample_prior_predictive` give a prior predictive check.
     margins : list of str, optional
         The margins to tabulate. The default is all, whose pairs are too many past a few dozen.
     replications : int, optional
@@ -55,7 +58,7 @@ def predictive_frequencies(
     >>> int(tables.observed_data["frequency"].sel(cell="visits=1, medications=0"))
     224
     """
-    source = read_source(result, model, var_name, replications, 1000)
+    source = read_source(result, model, var_name, group, replications, 1000)
     at = margin_positions(source.names if margins is None else margins, source.names)
     names, upper = (tuple(x[i] for i in at) for x in (source.names, source.upper))
     tables = PairTables(source.counts[:, at], names, upper)  # type: ignore[arg-type]

@@ -117,6 +117,7 @@ def goodness_of_fit(
     *,
     model: Any = None,
     var_name: str | None = None,
+    group: str = "posterior",
     replications: int | None = None,
     random_seed: Any = None,
     n_jobs: int | None = None,
@@ -129,12 +130,14 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    result : Fit or DataTree
+    result : Fit, Posterior or DataTree
         The result of `fit`, or of `pm.sample`.
     model : Model, optional
         For a posterior: its model. The default is the model in context.
     var_name : str, optional
         Which variable, if the model observes several.
+    group : {"posterior", "prior"}
+        Which draws to check. Those of `pm.sample_prior_predictive` give a prior predictive check.
     replications : int, optional
         For a fit: the size of the bootstrap, 500 by default.
     random_seed : int or Generator, optional
@@ -158,7 +161,7 @@ def goodness_of_fit(
     >>> float(pa.goodness_of_fit(fit, replications=99, random_seed=1).loc["table", "p_value"])
     0.01
     """
-    source = read_source(result, model, var_name, replications, 500)
+    source = read_source(result, model, var_name, group, replications, 500)
     features, rng = _Features(source), np.random.default_rng(random_seed)
     observed, n = features(source.counts, source.frequencies), len(features.labels)
     if isinstance(source, FitSource):

@@ -91,8 +91,8 @@ def plot_calibration(
 
     Parameters
     ----------
-    fit : Fit
-        The result of `fit`.
+    fit : Fit or Posterior
+        The result of `fit`, or a posterior.
     new : DataFrame, optional
         Held-out rows with counts, covariates and exposure. The default is the training rows.
         If it has the fit's column of frequencies or of weights, that counts here too.
@@ -116,18 +116,12 @@ def plot_calibration(
     check_count("bins", bins, 1, 100)
     normal_quantile(ci_prob, "ci_prob")
     rows, prediction = require_fit(fit)._scored("plot_calibration", new, history)
-    view = prediction.view(recorded=True)
+    means, variances = prediction.recorded_moments()
     weights, groups = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
     for i, name in enumerate(rows.spec.margins):
-        counts, margin = rows.rows.counts[:, i], view.select([i])
+        counts = rows.rows.counts[:, i]
         if (kept := (counts != MISSING) & rows.informative).any():
-            columns = (
-                counts,
-                margin.mean()[:, 0],
-                margin.cov()[:, 0, 0],
-                rows.rows.frequencies,
-                weights,
-            )
+            columns = counts, means[:, i], variances[:, i], rows.rows.frequencies, weights
             groups[name] = _group(name, bins, *(x[kept].astype(float) for x in columns))
     draw = partial(_draw, ci_prob=ci_prob)
     chosen = {name: groups[name] for name in shown(margins, {x: groups[x].misfit for x in groups})}

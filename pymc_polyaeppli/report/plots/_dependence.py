@@ -68,8 +68,8 @@ def plot_dependence(fit: Any, new: Any = None, *, random_seed: Any = None, **pc_
 
     Parameters
     ----------
-    fit : Fit
-        A fit with two or more margins.
+    fit : Fit or Posterior
+        A fit or a posterior with two or more margins.
     new : DataFrame, optional
         Rows with counts, covariates and exposure. The default is the training rows.
     random_seed : int or Generator, optional

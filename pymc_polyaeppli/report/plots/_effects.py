@@ -32,8 +32,8 @@ def plot_effects(
 
     Parameters
     ----------
-    fit : Fit
-        A fit with a formula.
+    fit : Fit or Posterior
+        A fit or a posterior with a formula.
     covariate : str
         The name of a column that the formula uses.
     new : DataFrame, optional
@@ -80,7 +80,7 @@ def plot_effects(
             "color": "C0",
             "alpha": 0.3,
             "lw": 0,
-            "label": f"{100 * level:g}% confidence band",
+            "label": f"{100 * level:g}% {'credible' if fitted.samples else 'confidence'} band",
         }
         if is_categorical:
             axes.bar(x, upper - lower, 0.5, lower, **band)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from pymc_polyaeppli._core.arguments import check_count, margin_positions
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report.checks._classes import NOT_RECORDED
 
 MOST_MARGINS, WORST = 8, 4  # Of more margins than the first, a plot shows the worst few by default.
@@ -136,9 +136,10 @@ def set_text(axes: Axes, title: str, x: str, y: str) -> None:
     axes.tick_params(labelsize=9)
 
 
-def require_fit(fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise ValueError(f"Expected the result of pa.fit; got {type(fit).__name__}.")
+def require_fit(fit: Any) -> Report:
+    if not isinstance(fit, Report):
+        advice = " Wrap a posterior in pa.Posterior." if isinstance(fit, xr.DataTree) else ""
+        raise ValueError(f"Expected the result of pa.fit; got {type(fit).__name__}.{advice}")
     return fit
 
 

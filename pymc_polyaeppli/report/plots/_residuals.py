@@ -76,8 +76,8 @@ def plot_residuals(
 
     Parameters
     ----------
-    fit : Fit
-        The result of `fit`.
+    fit : Fit or Posterior
+        The result of `fit`, or a posterior.
     new : DataFrame, optional
         Rows with counts, covariates and exposure. The default is the training rows.
     margins : list of str or int, optional
@@ -98,7 +98,8 @@ def plot_residuals(
     normal_quantile(ci_prob, "ci_prob")
     residuals = require_fit(fit).residuals(new, random_seed=random_seed)
     rows = fit._rows("plot_residuals", new)
-    means = Prediction(fit._fitted, rows.covariates, len(rows.index)).mean()
+    points = Prediction(fit._fitted, rows.covariates, len(rows.index)).at_points()
+    means = np.mean([point.mean() for point in points], axis=0)
     means = np.repeat(means, rows.rows.frequencies, axis=0)
     above: dict[str, Callable[[Axes], Any]] = {}
     below: dict[str, Callable[[Axes], Any]] = {}

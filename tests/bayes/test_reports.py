@@ -1,0 +1,130 @@
+"""A posterior gives the reports that a fit does."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_polyaeppli as pa
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+MODELS = {
+    "shared": ("a + b ~ x + g", {"exposure": "years"}),
+    "factor": ("a + b ~ x + g", {"factors": 1, "shared": False}),
+    "groups": ("a + b ~ s(x) + g + (1 | town)", {"shared": False, "family": "nb_mpa"}),
+}
+
+
+@functools.cache
+def policies(n):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.integers(8, size=n) / 4, "g": rng.choice(list("uvw"), n)})
+    frame = frame.assign(town=rng.integers(30, size=n), years=rng.choice([0.5, 1], n))
+    logs = np.outer(np.sin(2 * frame["x"]), [0.4, -0.3]) + np.outer(frame["g"] == "v", [0.3, 0.1])
+    logs += rng.normal(0, 0.3, (30, 2))[frame["town"]] + np.outer(rng.normal(size=n), [0.5, 0.4])
+    frame[["a", "b"]] = pa.stats.mpa(np.exp(logs), 0.3, 0.2).rvs(rng=rng)
+    return frame
+
+
+def assert_agree(posterior, fit, new, slack):
+    """Estimates and ends may differ by `slack` times the width of the fit's interval."""
+    for method, arguments in [
+        ("rate_ratios", ()),
+        ("marginal_effects", ()),
+        ("predict_mean", [new]),
+    ]:
+        theirs, ours = (getattr(x, method)(*arguments) for x in (posterior, fit))
+        assert theirs.index.equals(ours.index)
+        assert theirs.columns.tolist() == [x for x in ours if x != "p_value"]
+        gaps = (theirs - ours[theirs.columns]).div(ours["upper"] - ours["lower"], axis=0)
+        assert (gaps.abs() < slack).all(axis=None), method
+    assert_allclose(posterior.score(new), fit.score(new), atol=0.08)
+    theirs, ours = (x.residuals(random_seed=1) for x in (posterior, fit))
+    assert (theirs - ours).abs().mean().max() < 0.015
+    if "factor" in repr(fit):
+        assert_allclose(posterior.latent(new), fit.latent(new), rtol=0.05, atol=0.05)
+    if "town" in repr(fit):
+        theirs, ours = posterior.effects("town"), fit.effects("town")
+        assert theirs.index.equals(ours.index)
+        assert_allclose(theirs, ours, atol=0.04)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_normal_approximations_draws_report_as_their_fit(name):
+    (formula, options), frame = MODELS[name], policies(1000)
+    fit, model = (make(frame, formula, **options) for make in (pa.fit, pa.build_model))
+    assert_agree(pa.Posterior(fit.sample(random_seed=1), model), fit, frame[:20], 0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_on_a_large_sample_nuts_reports_as_the_fit(name):
+    (formula, options), frame = MODELS[name], policies(3000)
+    with pa.build_model(frame, formula, **options):
+        idata = pm.sample(600, tune=600, chains=2, random_seed=1, progressbar=False)
+        posterior = pa.Posterior(idata)
+    assert_agree(posterior, pa.fit(frame, formula, **options), frame[:20], 0.2)
+
+
+def test_a_ratio_is_the_posterior_mean_of_the_ratio_of_means():
+    fit = pa.fit(frame := policies(1000)[:200], "a + b ~ x")
+    idata = fit.sample(400, random_seed=1)
+    before, after = (
+        pa.predict(idata, frame.assign(x=frame["x"] + step)).predictions["mean"].mean("row")
+        for step in (0, 1)
+    )
+    ratios = (after / before).to_numpy()[0]
+    table = pa.Posterior(idata).rate_ratios(0.8, new=frame)
+    ends = np.exp(np.quantile(np.log(ratios), [0.1, 0.9], axis=0))
+    assert_allclose(table.T, [ratios.mean(axis=0), *ends])
+
+
+def test_residuals_come_from_the_posterior_predictive_distribution():
+    frame = policies(1000)[:30]
+    idata = pa.fit(frame, "a ~ x", fixed={"rho": 0}, shared=False).sample(50, random_seed=1)
+    means = pa.predict(idata, frame).predictions["mean"].to_numpy()[0, :, :, 0]
+    below, upto = (stats.poisson.cdf(frame["a"] - x, means).mean(axis=0) for x in (1, 0))
+    expected = stats.norm.ppf(below + np.random.default_rng(2).random(30) * (upto - below))
+    assert_allclose(pa.Posterior(idata).residuals(frame, random_seed=2)["a"], expected)
+
+
+def test_plots_and_checks_take_a_posterior():
+    (formula, options), frame = MODELS["factor"], policies(1000)[:150]
+    fit, model = (make(frame, formula, **options) for make in (pa.fit, pa.build_model))
+    posterior = pa.Posterior(fit.sample(40, random_seed=1), model)
+    for plot, arguments in [(pa.plot_effects, ["g"]), (pa.plot_calibration, [])]:
+        theirs, ours = (plot(x, *arguments).viz["figure"].item().axes[0] for x in (posterior, fit))
+        assert_allclose(theirs.get_ylim(), ours.get_ylim(), rtol=0.25)
+    assert len(pa.plot_residuals(posterior).data["panel"]) == 4
+    assert len(pa.plot_dependence(posterior).data["panel"]) == 2
+    assert pa.predictive_frequencies(posterior).posterior_predictive.sizes["draw"] == 40
+
+
+def test_the_checks_take_prior_draws():
+    with pa.build_model(policies(1000)[:50], "a + b ~ x"):
+        idata = pm.sample_prior_predictive(30, random_seed=1)
+        with pytest.raises(ValueError, match="group='prior'"):
+            pa.goodness_of_fit(idata)
+        found = pa.goodness_of_fit(idata, group="prior", random_seed=1)
+        assert "posterior" not in idata
+        idata["posterior"] = idata["prior"].to_dataset()
+        pd.testing.assert_frame_equal(found, pa.goodness_of_fit(idata, random_seed=1))
+
+
+def test_what_a_posterior_refuses():
+    frame = policies(1000)[:200]
+    idata = pa.fit(frame, "a + b ~ x + (1 | town)", shared=False).sample(10, random_seed=1)
+    with pytest.raises(ValueError, match="training rows, which come with model="):
+        pa.Posterior(idata).residuals()
+    with pytest.raises(ValueError, match="takes no history="):
+        pa.Posterior(idata).score(frame[:5], history=frame[5:])
+    with pytest.raises(ValueError, match="Wrap a posterior"):
+        pa.plot_residuals(idata)
+    other = pa.build_model(frame.assign(x=frame["x"] + 1), "a + b ~ x + (1 | town)", shared=False)
+    with pytest.raises(ValueError, match="other rows"):
+        pa.Posterior(idata, other)
