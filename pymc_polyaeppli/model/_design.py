@@ -31,6 +31,8 @@ class Design:
     """Whether the rows are the cells of a FrequencyTable."""
     counted_by: dict[str, str] = field(default_factory=dict)
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
+    data: pd.DataFrame | None = None
+    """The frame as it was given, with all its columns."""
 
     @property
     def informative(self) -> Flags:

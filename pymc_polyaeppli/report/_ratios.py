@@ -78,11 +78,19 @@ def _has_shared(fitted: Fitted) -> bool:
     return not (values == -np.inf).any() or bool(np.isfinite(values).any())
 
 
-def is_multiplicative(fitted: Fitted) -> bool:
-    """Whether each margin's mean is a constant times the exponential of its own terms."""
-    spec, no_shared = fitted.spec, not _has_shared(fitted)
-    others_vary = any(term.columns for term in fitted.mean_terms if term.parameter not in RATES)
-    return bool(no_shared and not others_vary and not spec.family.clusters.weighted)
+def why_not_multiplicative(fitted: Fitted) -> list[str]:
+    """Return what keeps a mean from being a constant times the exponential of its own terms, each
+    with its remedy."""
+    spec, found = fitted.spec, []
+    if _has_shared(fitted):
+        found.append("Shared clusters add to each mean: write shared=False, or balance=True.")
+    if spec.family.clusters.weighted:
+        found.append("WMPA's mean is not proportional to its rates: use another family.")
+    for term in (x for x in fitted.mean_terms if x.columns and x.parameter not in RATES):
+        found.append(
+            f"The terms in {spec.option_of(term.parameter)} bend the means: leave them out."
+        )
+    return found
 
 
 def _changed(fitted: Fitted, x: Covariates, cleared: list[str], raised: str | None) -> Covariates:

@@ -14,6 +14,7 @@ from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, wi
 from pymc_polyaeppli.model.terms._pooled import Pooled
 from pymc_polyaeppli.report import _ratios
 from pymc_polyaeppli.report._effects import marginal_effects
+from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._left_out import left_out_view
 from pymc_polyaeppli.report._point import PointFit
@@ -21,6 +22,7 @@ from pymc_polyaeppli.report._prediction import (
     Prediction,
     latent_table,
 )
+from pymc_polyaeppli.report._relativities import Tariff
 from pymc_polyaeppli.report._residuals import quantile_residuals
 
 
@@ -250,6 +252,65 @@ class Report:
             no p-values.
         """
         self._require_formula("rate_ratios")
-        exact = _ratios.is_multiplicative(self._fitted)
+        exact = not _ratios.why_not_multiplicative(self._fitted)
         design = None if exact else self._rows_to_average("A ratio of averaged means", new)
         return _ratios.rate_ratios(self._fitted, design, level)
+
+    def relativities(
+        self, level: float = 0.95, *, new: Any = None, base: Any = None
+    ) -> pd.DataFrame:
+        """Return a tariff: each margin's base rate, and the relativities that multiply it.
+
+        A row's mean is its exposure, times the base rate, times one relativity from each term. An
+        interaction holds what its variables do not give one by one. A number is listed at each of
+        its values or, past 100 of them, on a round grid. For a group term or a series, the base is
+        a new level. The means must be multiplicative, as they are with ``shared=False``.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals.
+        new : DataFrame, optional
+            Rows at all of whose numbers the curves are listed. The default is the training rows.
+        base : mapping, optional
+            The values whose relativity is 1, such as ``{"age": 40}``. The default is a factor's
+            reference level, 0 for a column of 0 and 1, and the median of any other number.
+
+        Returns
+        -------
+        DataFrame
+            ``relativity``, ``lower`` and ``upper``, by margin, term and level. Each margin begins
+            with its rate for unit exposure, as the term "base" and the level "rate".
+        """
+        _intervals.normal_quantile(level)
+        self._require_formula("relativities")
+        if reasons := _ratios.why_not_multiplicative(self._fitted):
+            raise ValueError(
+                "These means are not multiplicative, so they have no relativities. "
+                + " ".join(reasons)
+            )
+        rows = self._rows_to_average("relativities", new)
+        return Tariff(self._fitted, rows, new is not None, base or {}).table(level)
+
+    def evaluate(self, new: Any = None, by: str | None = None, history: Any = None) -> pd.DataFrame:
+        """Compare the predicted means with the counts, as they are recorded.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with counts, covariates and exposure. The default is the training rows. If it has
+            the column of frequencies or of weights that the model used, that counts here too.
+        by : str, optional
+            A column, for each of whose levels there is a line.
+        history : DataFrame, optional
+            As in `Fit.predict`.
+
+        Returns
+        -------
+        DataFrame
+            By margin: the ``actual`` and ``expected`` totals, their ``ratio``, the Poisson
+            ``deviance``, and ``gini``. That is twice the area between the diagonal and the share
+            of events against the share of exposure, with rows in order of their predicted rates.
+        """
+        rows, prediction = self._scored("evaluate", new, history)
+        return evaluation_table(rows, prediction.recorded_moments(with_variances=False)[0], by)

@@ -1,0 +1,52 @@
+"""How well predicted means match some rows' counts: totals, deviance and Gini's index."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import kl_div
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.parameters import LAM
+from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.model._design import Design
+
+COLUMNS = ["actual", "expected", "ratio", "deviance", "gini"]
+
+
+def deviances(rows: Design, means: Floats) -> Floats:
+    """Return the Poisson deviance by row and margin, which is zero for a missing count."""
+    counts = rows.rows.counts
+    return np.where(counts == MISSING, 0.0, 2 * kl_div(np.maximum(counts, 0), means))
+
+
+def _gini(actual: Floats, exposure: Floats, rates: Floats) -> float:
+    """Return twice the area between the diagonal and the curve of the events' share against the
+    exposure's, with rows in order of their predicted rates. Equal rates count as one row."""
+    if not actual.sum():
+        return np.nan
+    # Rounding error must not order the rows of one tariff cell by their exposure.
+    which = np.unique(rates.astype(np.float32), return_inverse=True)[1]
+    events, widths = (np.bincount(which, x) / x.sum() for x in (actual, exposure))
+    return float(1 - widths @ (2 * events.cumsum() - events))
+
+
+def evaluation_table(rows: Design, means: Floats, by: str | None) -> pd.DataFrame:
+    counts, x, names = rows.rows.counts, rows.covariates, rows.spec.margins
+    exposure = np.broadcast_to(1.0 if x is None else np.exp(x.offset(LAM)), means.shape)
+    weights, losses = rows.row_weights[:, None] * (counts != MISSING), deviances(rows, means)
+    index, parts = pd.Index(names, name="margin"), [np.arange(len(counts))]
+    if by is not None:
+        if rows.data is None:
+            raise ValueError("by= names a column, so it needs the rows as a data frame.")
+        codes, levels = pd.factorize(complete_column(rows.data, by, "by"), sort=True)
+        parts = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+        index = pd.MultiIndex.from_product([names, levels], names=["margin", by])
+    table = []
+    for i in range(len(names)):
+        for at in (part[weights[part, i] > 0] for part in parts):
+            weight, mean, size = weights[at, i], means[at, i], exposure[at, i]
+            actual, expected = weight * counts[at, i], weight @ mean
+            ratio = actual.sum() / expected if expected else np.nan
+            gini = _gini(actual, weight * size, mean / size)
+            table.append((actual.sum(), expected, ratio, weight @ losses[at, i], gini))
+    return pd.DataFrame(table, index, COLUMNS)
