@@ -1,6 +1,8 @@
 """The entry to all fits."""
 
+import inspect
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
-from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
@@ -18,6 +20,7 @@ from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._marginal import likelihood_of
 from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._sample import Sample
@@ -85,7 +88,62 @@ def _read_clusters(data: Any, name: str, design: Design) -> Ints:
     return codes
 
 
-def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = None) -> Fit:
+def _check_method(design: Design, given: Mapping[str, Any]) -> None:
+    """Refuse a way of fitting, or of finding standard errors, that the model cannot have."""
+    method, is_robust = given["method"], given["robust"] or given["cluster"] is not None
+    if design.spec.pooled_terms and is_robust:
+        raise ValueError(_NO_SANDWICH.format("group terms or s()"))
+    if design.spec.pool and (method != "mle" or is_robust or design.weights is not None):
+        raise ValueError(
+            "pool=True gives the margins a prior of its own, so it does not go with method=, "
+            "weights=, robust= or cluster=. Leave those out."
+        )
+    if not design.spec.has_formula and is_robust:
+        raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
+
+
+def read_call(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
+    """Check the arguments of `fit`, and read its data."""
+    given = DEFAULTS | dict(call)
+    check_flag("robust", given["robust"])
+    if not isinstance(method := given["method"], str) or method not in METHODS:
+        raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
+    if given["priors"] is not None and method != "map":
+        raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
+    design, cluster = read_for_fit(data, Options.among(given)), given["cluster"]
+    _check_method(design, given)
+    clusters = None if cluster is None else _read_clusters(data, cluster, design)
+    return design, Sample.of(design, clusters)
+
+
+def estimate_of(
+    likelihood: Likelihood, design: Design, call: Mapping[str, Any], hints: Sequence[Floats] = ()
+) -> Estimate:
+    """Return the estimate that some arguments of `fit` ask for. Any hints are the only starts."""
+    given, prior = DEFAULTS | dict(call), None
+    if given["method"] == "map":
+        from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
+
+        prior = Prior(likelihood.layout, given["priors"] or {}, design)
+    estimator = PooledEstimate if design.spec.pool else Estimate
+    estimate = estimator.of(likelihood, given["method"], prior, hints=hints, only_hints=True)
+    robust = given["robust"] or given["cluster"] is not None or design.weights is not None
+    return replace(estimate, robust=robust)
+
+
+def call_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those arguments of `fit` that differ from their defaults, and the formula."""
+    return {"formula": copy(arguments["formula"])} | {
+        name: copy(arguments[name]) if isinstance(arguments[name], dict) else arguments[name]
+        for name, default in DEFAULTS.items()
+        if name in arguments
+        and not (type(arguments[name]) is type(default) and arguments[name] == default)
+    }
+
+
+def finish(
+    estimate: Estimate, design: Design, call: dict[str, Any], search: pd.DataFrame | None = None
+) -> Fit:
     """Return an estimate as a fit, with a warning for each of its problems."""
     if estimate.optimum.value == -np.inf:
         raise ValueError(
@@ -97,7 +155,7 @@ def finish(estimate: Estimate, design: Design, search: pd.DataFrame | None = Non
         warn(problem)
     fitted = PointFit.of(estimate, design.counted_by, notes)
     estimate.likelihood.release()
-    return Fit(fitted, design, estimate, search)
+    return Fit(fitted, design, estimate, search, _call=call)
 
 
 def fit(
@@ -198,29 +256,14 @@ def fit(
     >>> pa.fit(pa.datasets.australian_health()).params.round(3).to_dict()
     {'lam[visits]': 0.093, 'lam[medications]': 0.415, 'lam_shared': 0.126, 'rho': 0.348}
     """
-    options = Options.among(locals())
-    check_flag("robust", robust)
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
-    if priors is not None and method != "map":
-        raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
-    design = read_for_fit(data, options)
-    if design.spec.pooled_terms and (robust or cluster is not None):
-        raise ValueError(_NO_SANDWICH.format("group terms or s()"))
-    if pool and (method != "mle" or robust or cluster is not None or weights is not None):
-        raise ValueError(
-            "pool=True gives the margins a prior of its own, so it does not go with "
-            "method=, weights=, robust= or cluster=. Leave those out."
-        )
-    if formula is None and (robust or cluster is not None):
-        raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
-    sample = Sample.of(design, None if cluster is None else _read_clusters(data, cluster, design))
-    sandwich = robust or cluster is not None or weights is not None
+    call = call_of(locals())
+    design, sample = read_call(data, call)
     with progress("Fitting", shown=progressbar):
-        likelihood, prior = likelihood_of(design.spec, sample), None
-        if method == "map":
-            from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
+        return finish(estimate_of(likelihood_of(design.spec, sample), design, call), design, call)
 
-            prior = Prior(likelihood.layout, priors or {}, design)
-        estimate = (PooledEstimate if pool else Estimate).of(likelihood, method, prior)
-        return finish(replace(estimate, robust=sandwich), design)
+
+DEFAULTS = {
+    name: argument.default
+    for name, argument in inspect.signature(fit).parameters.items()
+    if name not in ("data", "progressbar")
+}

@@ -17,7 +17,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
-from pymc_polyaeppli._fit import finish, read_for_fit
+from pymc_polyaeppli._fit import call_of, finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.fitting._borrowing import Borrowing
 from pymc_polyaeppli.fitting._estimate import Estimate
@@ -47,6 +47,17 @@ class Model:
     """One of "none", "constant" and "terms"."""
     classes: int = 0
     factors: int = 0
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of `fit` that choose it, but for the shared rate."""
+        return {
+            "family": self.family,
+            "rho_margins": self.rho == "by margin",
+            "classes": self.classes or None,
+            "factors": self.factors or None,
+            "fixed": {"rho": 0.0} if self.rho == "none" else None,
+        }
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,7 @@ class _Search:
         if options.panel is not None:
             options = replace(options, factors=2) if options.pool else replace(options, classes=2)
         self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
+        self.shared: dict[str, Any] = {"none": False, "constant": None, "terms": options.shared}
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         # Thin levels need expectation propagation. The models that it cannot serve would be
         # ranked by Laplace's value, which is then far too high.
@@ -99,6 +111,7 @@ class _Search:
             if not spec.pooled_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
                 terms = " + ".join(f"({split_formula(text)[1]})" for text in listed)
+                self.shared["terms"] = terms
                 with contextlib.suppress(ValueError):  # Together, the terms may be collinear.
                     self.designs["terms"] = read_for_fit(data, replace(options, shared=terms))
         self.samples = {name: Sample.of(design) for name, design in self.designs.items()}
@@ -111,14 +124,8 @@ class _Search:
         ]
 
     def likelihood(self, model: Model) -> Likelihood:
-        spec = respecify(
-            self.designs[model.shared].spec,
-            family=model.family,
-            rho_margins=model.rho == "by margin",
-            classes=model.classes or None,
-            factors=model.factors,
-            fixed={"rho": 0.0} if model.rho == "none" else {},
-        )
+        changes = model.arguments | {"fixed": model.arguments["fixed"] or {}}
+        spec = respecify(self.designs[model.shared].spec, **changes)
         return likelihood_of(spec, self.samples[model.shared])
 
     def score(self, model: Model) -> float:
@@ -271,7 +278,7 @@ def select(
     >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
     ['nb_mpa', 'by margin', 'constant']
     """
-    options = Options.among(locals())
+    options, call = Options.among(arguments := locals()), call_of(arguments)
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
     check_count("max_classes", max_classes, 1, MAX_CLASSES)
@@ -306,4 +313,5 @@ def select(
         estimate = estimator.of(likelihood, hints=hints, only_hints=is_costly)
         search.trials[model] = Trial(likelihood, estimate.optimum)
         design = replace(search.designs[model.shared], spec=likelihood.spec)
-        return finish(estimate, design, search.table())
+        call = call_of(call | model.arguments | {"shared": search.shared[model.shared]})
+        return finish(estimate, design, call, search.table())

@@ -101,11 +101,13 @@ def find_maximum(
 ) -> Optimum:
     """Maximise `make(likelihood)`, from any `hints` and the usual starts.
 
-    A mixture may climb from `only_hints`.
+    With `only_hints`, it climbs from the hints alone if there are any.
     """
     objective, rough = make(likelihood), _rough(likelihood)
-    if only_hints and likelihood.mixture is not None:
-        return highest([_polish(objective, likelihood, hint) for hint in hints])
+    if only_hints and len(hints):
+        best = highest([_polish(objective, likelihood, hint) for hint in hints])
+        others = likelihood.further_starts(best.theta)
+        return highest([best, *(_polish(objective, likelihood, x, best) for x in others)])
     points, nested = _starts(rough)
     points = objective.admissible(chain(points, hints))
     if rough is likelihood:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli.data._counts import with_nan
+from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data._rows import Rows
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
@@ -31,8 +32,12 @@ class Design:
     """Whether the rows are the cells of a FrequencyTable."""
     counted_by: dict[str, str] = field(default_factory=dict)
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
-    data: pd.DataFrame | None = None
-    """The frame as it was given, with all its columns."""
+    source: Any = None
+    """The data as they were given: a frame with all its columns, a table or an array."""
+
+    @property
+    def data(self) -> pd.DataFrame | None:
+        return as_frame(self.source) if isinstance(self.source, pd.DataFrame) else None
 
     @property
     def informative(self) -> Flags:

@@ -201,8 +201,7 @@ def read_design(data: Any, options: Options) -> Design:
     given = {"frequencies": options.frequencies, "weights": options.weights}
     columns = {role: name for role, name in given.items() if isinstance(name, str)}
     design = replace(design, spec=spec, rows=rows, weights=weights, counted_by=columns)
-    if isinstance(data, pd.DataFrame):
-        design = replace(design, data=as_frame(data).copy(deep=False))
+    design = replace(design, source=data.copy(False) if isinstance(data, pd.DataFrame) else data)
     design = with_units(design, data)
     if design.units is not None:
         _require_same_within_units(design, rows.frequencies, "frequencies")
@@ -226,7 +225,7 @@ def read_rows_like(spec: Specification, data: Any, role: str) -> Design:
     frame = as_frame(frame, role)
     x = spec.covariates(frame)
     rows = as_recorded(spec, counts_of(frame, spec.margins, role), x, frame.index)
-    return Design(spec, rows, frame.index, x, frame, data=frame)
+    return Design(spec, rows, frame.index, x, frame, source=frame)
 
 
 def with_counted_rows(design: Design, counted_by: dict[str, str]) -> Design:

@@ -1,5 +1,6 @@
 """The result of `fit`, and its file."""
 
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._report import Report
-from pymc_polyaeppli.report._stored import read_results, write_results
+from pymc_polyaeppli.report._stored import read_call, read_results, write_call, write_results
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 
@@ -47,6 +48,8 @@ class Fit(Report):
     _estimate: Estimate | None = None
     _search: pd.DataFrame | None = None
     _saved_ends: Floats | None = None
+    _call: dict[str, Any] | None = None
+    """The arguments of `fit`. A file of format 1 lacks them."""
 
     _lacking_rows = "which a saved fit does not hold"
 
@@ -71,6 +74,55 @@ class Fit(Report):
     @property
     def _labels(self) -> pd.Index:
         return pd.Index(self._fitted.layout.labels, name="parameter")
+
+    def _given(self, what: str) -> dict[str, Any]:
+        if self._call is None:
+            raise ValueError(f"{what} needs a fit that was saved by release 0.3 or later.")
+        return {
+            name: copy(x) if isinstance(x, dict | list) else x for name, x in self._call.items()
+        }
+
+    @property
+    def formula(self) -> Any:
+        """The formula as it was given; None if there was none, or if release 0.2 saved the fit."""
+        return None if self._call is None else self._given("formula")["formula"]
+
+    @property
+    def options(self) -> dict[str, Any] | None:
+        """The other arguments of `fit` that differ from their defaults.
+
+        After `select` they are those of the chosen model. A saved fit has ``...`` for PyMC priors,
+        and for an array of weights or frequencies. One that release 0.2 saved has None.
+        """
+        if self._call is None:
+            return None
+        return {name: x for name, x in self._given("options").items() if name != "formula"}
+
+    def refit(self, frame: Any = None, **changes: Any) -> "Fit":
+        """Fit the same model to other rows, or with some arguments changed.
+
+        Parameters
+        ----------
+        frame : DataFrame, optional
+            The data. The default is the training rows.
+        **changes
+            Arguments of `fit`, such as ``formula`` or ``factors``.
+
+        Returns
+        -------
+        Fit
+            A fresh fit. Levels and transforms are learnt again.
+        """
+        from pymc_polyaeppli._fit import fit  # That module makes this class.
+
+        call = self._given("refit")
+        for name in ("priors", "frequencies", "weights"):
+            is_by_row = name != "priors" and not isinstance(call.get(name, ""), str)
+            if name not in changes and (call.get(name) is ... or (is_by_row and frame is not None)):
+                raise ValueError(f"The fit's {name} do not carry over. Give refit {name}= again.")
+        if frame is None:
+            frame = self._training("refit", "Give it a frame.")[0].source
+        return fit(frame, **call | changes)
 
     @property
     def params(self) -> pd.Series:
@@ -332,6 +384,7 @@ class Fit(Report):
         ends = self._summary_ends(SAVED_LEVEL)
         has_profiles = np.isfinite(ends[np.isnan(fitted.cov.diagonal())]).any()
         content = {"results": write_results(fitted), "intervals": ends if has_profiles else None}
+        content["call"] = write_call(self._call)
         write_atomically(path, write_document("fit", content))
 
     def __repr__(self) -> str:
@@ -365,6 +418,7 @@ def load(path: str | Path) -> Fit:
 
     def build(content: dict[str, Any]) -> Fit:
         ends = content["intervals"] and np.array(content["intervals"], dtype=float)
-        return Fit(read_results(content["results"]), _saved_ends=ends)
+        call = read_call(content.get("call"))
+        return Fit(read_results(content["results"]), _saved_ends=ends, _call=call)
 
     return read_document("fit", Path(path).expanduser().read_bytes(), repr(str(path)), build)

@@ -4,6 +4,9 @@ Estimates are stored by label. `working` and its covariance are on these scales:
 and multipliers, 1 / alpha, 1 / sqrt(alpha) for a panel's multiplier, and the rest as they are.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from pymc_polyaeppli.data.formula._stored import Stored
@@ -31,6 +34,26 @@ def _read_effects(stored: Stored) -> Effects:
         root = root._replace(recursion=Recursion(gains), scale=scale)
     mean, slopes = (np.array(stored[name], float) for name in ("mean", "slopes"))
     return Effects(mean, root, slopes, stored.get("rule", "Laplace's method"))
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _as_plain(x) for key, x in value.items()}
+    return np.asarray(value).tolist()
+
+
+def write_call(call: dict[str, Any] | None) -> Stored | None:
+    """PyMC's priors are no plain data, and an array of weights is part of the training rows."""
+    if call is None:
+        return None
+    omitted = [
+        x for x in ("priors", "frequencies", "weights") if not isinstance(call.get(x, ""), str)
+    ]
+    return {"given": _as_plain({x: call[x] for x in call if x not in omitted}), "omitted": omitted}
+
+
+def read_call(stored: Stored | None) -> dict[str, Any] | None:
+    return None if stored is None else stored["given"] | dict.fromkeys(stored["omitted"], ...)
 
 
 def write_results(fitted: PointFit) -> Stored:

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from tests import real_data
-from tests.models import fitted, people
+from tests.models import arguments, fitted, people
+from tests.released.write import FOLDER
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -133,3 +134,34 @@ def test_saving_over_a_file_keeps_its_mode(tmp_path):
     (path := tmp_path / "fit.json").touch(0o600)
     fitted("plain").save(path)
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("name", ["plain", "fixed", "by margin", "panel gamma", "terms", "table"])
+def test_a_fit_remembers_its_arguments_and_refits(name, tmp_path):
+    (data, options), fit = arguments(name), fitted(name)
+    fit.save(tmp_path / "fit.json")
+    expected = pa.fit(data[:300], **options).params
+    for each in (fit, pa.load(tmp_path / "fit.json")):
+        assert {"formula": each.formula, **each.options} == options
+        assert each.refit(data[:300]).params.equals(expected)
+
+
+def test_a_refit_takes_changes_and_asks_again_for_what_it_lacks(tmp_path):
+    frame = people()
+    fit = pa.fit(frame, "a + b ~ x", weights=frame["z"], progressbar=False)
+    changed = fit.refit(formula="a + b ~ z", shared=False)
+    assert changed.params.equals(pa.fit(frame, "a + b ~ z", weights="z", shared=False).params)
+    with pytest.raises(ValueError, match="Give refit weights= again"):
+        fit.refit(frame[:100])
+    fit.save(tmp_path / "fit.json")
+    assert pa.load(tmp_path / "fit.json").options == {"weights": ...}
+    old = pa.load(next((FOLDER / "format1").glob("[!e]*.json")))
+    assert (old.formula, old.options) == (None, None)
+    with pytest.raises(ValueError, match=r"saved by release 0\.3"):
+        old.refit(frame)
+
+
+def test_the_result_of_select_refits_as_the_chosen_model():
+    best = pa.select(people(), "a + b ~ x", exposure="years", max_classes=1, max_factors=0)
+    assert best.refit().loglik == pytest.approx(best.loglik)
+    assert best.refit().n_params == best.n_params

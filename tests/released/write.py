@@ -16,6 +16,9 @@ from tests.models import fitted, people
 FOLDER = Path(__file__).parent
 
 CASES = {
+    "call.json": lambda: pa.fit(
+        people(), ["a ~ x", "b ~ g"], fixed={"rho": 0}, weights=people()["z"]
+    ),
     "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
     "margins.json": lambda: pa.fit(people(), "a + b ~ x", family="nb_mpa", factors=1, pool=True),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
