@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
+from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
@@ -98,8 +99,8 @@ def _of_fits(fits: Any) -> dict[Any, _Row]:
         fits = dict(zip(names if len(set(names)) == len(names) else numbered, fits, strict=True))
     require_same_data(dict(fits))
     fitted = [fit._fitted for fit in fits.values()]
-    if fitted[0].weighted:
-        raise ValueError("Fits with weights have no AIC. Compare their scores on held-out rows.")
+    if fitted[0].weighted or any(x.method == BALANCED for x in fitted):
+        raise ValueError("Fits with weights or balance=True have no AIC. Use pa.cross_validate.")
     # BIC must count the same observations for all, so rows are used unless all share one panel.
     n = fitted[0].n_units if len({x.n_units for x in fitted}) == 1 else fitted[0].n
     return {

@@ -17,11 +17,12 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
+from pymc_polyaeppli.fitting._balance import BalancedEstimate, poisson_model
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._marginal import likelihood_of
+from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
@@ -29,6 +30,7 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.report._balanced import joined, with_effects_as_offset
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
@@ -102,6 +104,23 @@ def _check_method(design: Design, given: Mapping[str, Any]) -> None:
         raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
 
 
+def _check_balance(design: Design, given: Mapping[str, Any]) -> None:
+    spec, varying = design.spec, {x.parameter.name for x in design.spec.fixed_terms}
+    faults = {
+        "a formula, such as 'a + b ~ 1'": not spec.has_formula,
+        "shared=False, since shared clusters add to each mean": spec.shared,
+        "another family than WMPA, whose mean is not its rate": spec.family.clusters.weighted,
+        "counts that are recorded in full, with no truncation or top-coding": spec.recordings,
+        "a rho and a chance of extra zeros that have no terms": varying & {"rho", "psi"},
+        "method='mle' and pool=False": given["method"] != "mle" or spec.pool,
+        "each unit of a panel written out, with no frequencies=": (
+            spec.panel is not None and (design.rows.frequencies > 1).any()
+        ),
+    }
+    for need in (need for need, is_unmet in faults.items() if is_unmet):
+        raise ValueError(f"balance=True needs {need}.")
+
+
 def read_call(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
     """Check the arguments of `fit`, and read its data."""
     given = DEFAULTS | dict(call)
@@ -110,8 +129,12 @@ def read_call(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
         raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
     if given["priors"] is not None and method != "map":
         raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
+    if check_flag("balance", given["balance"]) and given["shared"] is None:
+        given["shared"] = False
     design, cluster = read_for_fit(data, Options.among(given)), given["cluster"]
     _check_method(design, given)
+    if given["balance"]:
+        _check_balance(design, given)
     clusters = None if cluster is None else _read_clusters(data, cluster, design)
     return design, Sample.of(design, clusters)
 
@@ -125,6 +148,8 @@ def estimate_of(
         from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
 
         prior = Prior(likelihood.layout, given["priors"] or {}, design)
+    if given["balance"]:
+        return BalancedEstimate.of(likelihood, hints=hints, only_hints=True)
     estimator = PooledEstimate if design.spec.pool else Estimate
     estimate = estimator.of(likelihood, given["method"], prior, hints=hints, only_hints=True)
     robust = given["robust"] or given["cluster"] is not None or design.weights is not None
@@ -158,6 +183,15 @@ def finish(
     return Fit(fitted, design, estimate, search, _call=call)
 
 
+def _balance_with_effects(design: Design, call: dict[str, Any]) -> Fit:
+    of_means = replace(design, spec=poisson_model(design.spec))
+    poisson = finish(Estimate.of(Marginal(of_means.spec, Sample.of(of_means))), of_means, call)
+    rest = with_effects_as_offset(design, poisson._fitted)
+    estimate = BalancedEstimate.of(Likelihood(rest.spec, Sample.of(rest)))
+    fitted = joined(design, poisson._fitted, estimate, finish(estimate, rest, call)._fitted)
+    return Fit(fitted, design, estimate, _call=call)
+
+
 def fit(
     data: Any,
     formula: str | Sequence[str] | None = None,
@@ -182,6 +216,7 @@ def fit(
     progressbar: bool = True,
     terms: Mapping[str, str] | None = None,
     pool: bool = False,
+    balance: bool = False,
 ) -> Fit:
     """Fit a model of several correlated counts, or margins, with or without covariates.
 
@@ -245,6 +280,10 @@ def fit(
         Whether the margins borrow from each other, for many margins or few rows. Each term's
         coefficients, each rho and alpha by margin, and each factor's loadings are then normal
         across margins, with spreads that are learnt.
+    balance : bool
+        Whether the means are held at a Poisson regression's, whose totals agree with the data's.
+        The rest of the law is fitted round them. It implies ``shared=False`` and sandwich errors,
+        and leaves AIC and BIC undefined.
 
     Returns
     -------
@@ -259,6 +298,8 @@ def fit(
     call = call_of(locals())
     design, sample = read_call(data, call)
     with progress("Fitting", shown=progressbar):
+        if balance and design.spec.pooled_terms:
+            return _balance_with_effects(design, call)
         return finish(estimate_of(likelihood_of(design.spec, sample), design, call), design, call)
 
 

@@ -250,6 +250,8 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     for j in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
         share = f"{abs(gaps[j]):.0%} {'above' if gaps[j] > 0 else 'below'}"
         name, advice = spec.margins[exact[j]], _closer_means(spec)
+        if spec.has_formula and not (spec.pool or spec.recordings or spec.family.clusters.weighted):
+            advice += " balance=True makes the totals agree."
         yield f"The fitted mean of {name} is {share} the observed one. {advice}"
     if len(far) > MOST_NOTES:
         yield f"{len(far) - MOST_NOTES} more margins' means are off by over {IMBALANCE:.0%}."

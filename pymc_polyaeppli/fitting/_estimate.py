@@ -206,6 +206,9 @@ class Estimate:
                 part[x.intercept] = -np.inf
         return values
 
+    def _score_products(self) -> Floats:
+        return score_products(self.likelihood, self.theta)
+
     @cached_property
     def theta_cov(self) -> Floats:
         """The covariance of theta, with what is on the boundary held there."""
@@ -221,7 +224,7 @@ class Estimate:
         if np.isnan(cov).any():
             return np.full(cov.shape, np.nan)
         if self.robust:
-            cov = cov @ score_products(likelihood, self.theta) @ cov
+            cov = cov @ self._score_products() @ cov
         at, jacobian = (
             likelihood.latent.positions,
             likelihood.latent.standardising_jacobian(self.theta),

@@ -13,7 +13,6 @@ from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate
 from pymc_polyaeppli.fitting._profile import Profile
 from pymc_polyaeppli.fitting._replicate import replicate
-from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._layout import Layout
 
 
@@ -55,12 +54,11 @@ def has_quick_profile(estimate: Estimate) -> bool:
 
 
 def wald_or_profile(estimate: Estimate, level: float) -> Floats:
-    """Return Wald intervals, and profile ones where those do not exist and these are quick."""
+    """Return Wald intervals, and profile ones where those do not exist."""
     layout, values = estimate.likelihood.layout, estimate.values
     cov = layout.value_cov(estimate.working, estimate.working_cov, estimate.on_boundary)
     ends = wald(layout, values, cov, level, estimate.likelihood.sample.df)
-    ends[is_unmeasured(estimate.unmeasured, estimate.working_cov.diagonal())] = np.nan
-    if (lacking := np.isnan(ends).any(axis=1)).any() and has_quick_profile(estimate):
+    if (lacking := np.isnan(ends).any(axis=1)).any():
         ends[lacking] = profile(estimate, level, lacking)[lacking]
     return ends
 

@@ -106,7 +106,7 @@ def average_mean(fit: "PointFit", x: Covariates, weights: Floats) -> Linearised:
     design, effects = fit.pooled.design(x, fit.working), fit.pooled.posterior
     by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
     by_effect = np.array([design.transposed_times(each) for each in by_rate])
-    errors = effects.root.transposed_times(by_effect.T).T
+    errors = effects.root.transposed_times(by_effect.T).T * fit.widening[:, None]
     return replace(found, jacobian=found.jacobian + by_effect @ effects.slopes, of_effects=errors)
 
 
@@ -131,7 +131,9 @@ def log_mean_errors(fit: "PointFit", x: Covariates) -> Floats:
             jacobian = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
             found = Linearised(fit, mean, jacobian[:, at != ABSENT], at[at != ABSENT])
             if fit.pooled is not None:
-                found = _with_effects(found, _by_log_rate(fit, slopes, i), moves, cov)
+                found = _with_effects(
+                    found, _by_log_rate(fit, slopes, i), moves, cov * fit.widening[i] ** 2
+                )
             errors[rows, i] = found.log().error
     return errors
 

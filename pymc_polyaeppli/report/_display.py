@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.correlations import ANGLES
+from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._diagnosis import listed
 from pymc_polyaeppli.fitting._estimate import METHODS
 from pymc_polyaeppli.model._specification import Specification
@@ -34,7 +35,9 @@ def _heading(fitted: PointFit) -> list[str]:
         size += f", {len(set(series.periods)):,} periods"
         size += f" in {len(series.units):,} units of {series.unit}" if series.unit else ""
     quality = f"log-likelihood {fitted.loglik:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
-    method = "empirical Bayes" if fitted.spec.pool else METHODS[fitted.method]
+    method = "empirical Bayes" if fitted.spec.pool else METHODS.get(fitted.method, "balance")
+    if fitted.method == BALANCED:
+        quality = f"log-likelihood {fitted.loglik:.2f}; the means are a Poisson regression's"
     return [
         f"{model_name(fitted.spec)} fit by {method}, {size}",
         f"weighted log-likelihood {fitted.loglik:.2f}" if fitted.weighted else quality,

@@ -157,7 +157,7 @@ class Fit(Report):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion; NaN for a fit with weights."""
+        """Akaike's information criterion; NaN with weights, or with ``balance=True``."""
         return self._fitted.criteria[0]
 
     @property
@@ -330,7 +330,7 @@ class Fit(Report):
         return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
 
     def _summary_ends(self, level: float) -> Floats:
-        if self._estimate is not None:
+        if self._estimate is not None and _intervals.has_quick_profile(self._estimate):
             return _intervals.wald_or_profile(self._estimate, level)
         fitted = self._fitted
         ends = _intervals.wald(fitted.layout, fitted.values, fitted.cov, level, fitted.df)

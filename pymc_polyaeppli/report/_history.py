@@ -46,7 +46,9 @@ def _with_unit_effects(fit: PointFit, term: Levelled, new: Effects | None = None
         for name, x in fit.spec.predictors.items()
     }
     result = replace(fit, spec=replace(fit.spec, predictors=predictors), effects=effects)
-    vars(result).update(layout=fit.layout, pooled=FittedEffects(parts, effects, fit.spec.k + 1))
+    vars(result).update(
+        layout=fit.layout, pooled=FittedEffects(parts, effects, fit.pooled.widening)
+    )
     return result
 
 

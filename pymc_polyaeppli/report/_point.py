@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._effects import Effects, parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._intervals import wald
@@ -62,6 +63,9 @@ class PointFit(Fitted):
     effects: Effects | None = None
     spreads: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
+    dispersions: list[float] | None = None
+    """If the effects are a Poisson regression's: by margin, how many times too small it takes the
+    counts' variance to be, and so that of the effects."""
 
     @classmethod
     def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
@@ -102,8 +106,8 @@ class PointFit(Fitted):
 
     @property
     def criteria(self) -> tuple[float, float]:
-        """AIC and BIC. Weights make the likelihood a pseudo-likelihood, which has neither."""
-        loglik = np.nan if self.weighted else self.loglik
+        """AIC and BIC. They need a true likelihood, which weights spoil, at its maximum."""
+        loglik = np.nan if self.weighted or self.method == BALANCED else self.loglik
         return information_criteria(loglik, self.n_params, self.n_units)
 
     @property
@@ -114,7 +118,7 @@ class PointFit(Fitted):
     def pooled(self) -> FittedEffects | None:
         if self.effects is None:
             return None
-        return FittedEffects(parts_of(self.layout), self.effects, self.spec.k + 1)
+        return FittedEffects(parts_of(self.layout), self.effects, np.append(self.widening, 1.0))
 
     def parameters(self, x: Covariates | None) -> Parameters:
         effects = {} if self.pooled is None or x is None else self.pooled.variables(x, self.working)
@@ -151,6 +155,11 @@ class PointFit(Fitted):
     def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
         assert self.pooled is not None
         return self.pooled.of_term(term, self.working_cov)
+
+    @property
+    def widening(self) -> Floats:
+        """By margin: the factor on the errors that come from the effects."""
+        return np.sqrt(self.dispersions or np.ones(self.spec.k))
 
     def log_ratios(self, level: float) -> Summary:
         lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T

@@ -102,7 +102,13 @@ def averaged(law: Law, parameters: Parameters, cov: Floats) -> tuple[Law, Parame
 class FittedEffects:
     parts: list[Part]
     posterior: Effects
-    n_rates: int
+    widening: Floats
+    """By rate: the factor on the effects' own errors."""
+
+    @property
+    def widening_by_effect(self) -> Floats:
+        each = (np.broadcast_to(self.widening[x.rates, None], x.shape) for x in self.parts)
+        return np.concatenate([x.ravel() for x in each])
 
     @cached_property
     def cov(self) -> Blocks:
@@ -113,7 +119,7 @@ class FittedEffects:
         return any(part.term.has_levels for part in self.parts)
 
     def design(self, x: Covariates, working: Floats) -> NewRows:
-        return NewRows(self.parts, x, working, self.n_rates)
+        return NewRows(self.parts, x, working, len(self.widening))
 
     def variables(self, x: Covariates, working: Floats) -> Arrays:
         """Return the effects' means, and those of any unseen levels of some rows."""
@@ -131,5 +137,6 @@ class FittedEffects:
         span = next(part.span for part in self.parts if part.term.name == term.name)
         slopes = self.posterior.slopes[span]
         variances = np.append(np.diagonal(self.cov.own, axis1=1, axis2=2), self.cov.rest.diagonal())
-        variances = variances[span] + ((slopes @ working_cov) * slopes).sum(axis=1)
+        variances = (variances * self.widening_by_effect**2)[span]
+        variances += ((slopes @ working_cov) * slopes).sum(axis=1)
         return self.posterior.mean[span], np.sqrt(variances)

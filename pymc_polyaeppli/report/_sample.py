@@ -35,7 +35,10 @@ def sample_fit(
     if fit.pooled is not None:
         effects = fit.pooled.posterior
         drawn = effects.mean + errors @ effects.slopes.T
-        drawn += effects.root.times(rng.normal(size=(n_effects, draws))).T
+        drawn += (
+            effects.root.times(rng.normal(size=(n_effects, draws))).T
+            * fit.pooled.widening_by_effect
+        )
         values |= as_variables(fit.pooled.parts, drawn)
 
     recipe = Recipe(fit.spec, []) if design is None else Recipe.of_design(design)

@@ -81,6 +81,7 @@ def write_results(fitted: PointFit) -> Stored:
         "fingerprint": fitted.fingerprint,
         "effects": None if fitted.effects is None else _write_effects(fitted.effects),
         "spreads": fitted.spreads,
+        "dispersions": fitted.dispersions,
     }
 
 
@@ -114,4 +115,5 @@ def read_results(stored: Stored) -> PointFit:
         fingerprint=stored.get("fingerprint", {}),
         effects=_read_effects(stored["effects"]) if spec.pooled_terms else None,
         spreads=stored.get("spreads", {}),
+        dispersions=stored.get("dispersions"),
     )

@@ -16,6 +16,7 @@ from tests.models import fitted, people
 FOLDER = Path(__file__).parent
 
 CASES = {
+    "balanced.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", balance=True),
     "call.json": lambda: pa.fit(
         people(), ["a ~ x", "b ~ g"], fixed={"rho": 0}, weights=people()["z"]
     ),

@@ -1,0 +1,151 @@
+"""Fits whose means are held at a Poisson regression's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import pymc_polyaeppli as pa
+from tests.bayes.test_reports import policies
+from tests.models import people
+from tests.real_data import REGRESSIONS
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+FORMULA = "a + b ~ x + g"
+
+
+def poisson(margin, frame, **options):
+    rows = frame.dropna(subset=margin)
+    options |= {"cov_kwds": {"groups": rows["id"]}} if options.get("cov_type") == "cluster" else {}
+    return smf.poisson(f"{margin} ~ x + g", rows, exposure=rows["years"]).fit(disp=False, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"family": "nb_mpa", "rho_margins": True, "terms": {"alpha": "~ x"}},
+        {"family": "gamma_mpa", "zero_inflated": True},
+        {"classes": 2, "rho_margins": True},
+        {"factors": 1, "panel": "id"},
+    ],
+    ids=str,
+)
+def test_the_means_and_their_errors_are_a_poisson_regressions(options):
+    frame = people()
+    fit = pa.fit(frame, FORMULA, exposure="years", balance=True, **options)
+    assert fit.converged
+    assert np.isnan([fit.aic, fit.bic]).all()
+    means = fit.predict_mean(frame)
+    for margin in "ab":
+        theirs = poisson(margin, frame, cov_type="cluster" if "panel" in options else "HC0")
+        expected = theirs.get_prediction(frame, exposure=frame["years"], which="linear")
+        ours = np.log(means.xs(margin, level="margin"))
+        assert_allclose(ours["mean"], expected.predicted, atol=1e-6)
+        # For clusters, statsmodels has a further factor of (n - 1) / (n - p).
+        errors = (ours["upper"] - ours["mean"]) / 1.959964
+        assert_allclose(errors, expected.se, rtol=1e-2 if "panel" in options else 1e-4)
+    assert_allclose(fit.evaluate()["ratio"], 1)
+
+
+def test_the_rest_is_the_maximum_given_the_means():
+    frame = people().dropna()
+    fit = pa.fit(
+        frame, FORMULA, exposure="years", balance=True, family="nb_mpa", zero_inflated=True
+    )
+    means = np.transpose([poisson(margin, frame).predict() for margin in "ab"])
+
+    def minus_loglik(x):
+        rho, psi, *alpha = x
+        law = pa.stats.nb_mpa(means * (1 - rho) / psi, 0, rho, alpha_margins=alpha)
+        return -pa.stats.zero_inflated(law, psi).logpmf(frame[["a", "b"]]).sum()
+
+    bounds = [(0, 0.9), (0.1, 1), (0.1, 50), (0.1, 50)]
+    found = minimize(minus_loglik, [0.3, 0.9, 2, 2], bounds=bounds, tol=1e-12)
+    assert fit.loglik == pytest.approx(-found.fun, abs=1e-5)
+    assert_allclose(fit.params[["rho", "psi", "alpha[a]", "alpha[b]"]], found.x, rtol=2e-3)
+
+
+def test_the_standard_errors_hold_in_simulation():
+    rng, estimates, errors = np.random.default_rng(1), [], []
+    frame = pd.DataFrame({"x": rng.normal(size=500)})
+    law = pa.stats.nb_mpa(
+        np.exp(np.outer(frame["x"], [0.6, -0.4]) + 1), 0, 0.4, alpha_margins=[3, 2]
+    )
+    for _ in range(150):
+        frame[["a", "b"]] = law.rvs(rng=rng)
+        fit = pa.fit(frame, "a + b ~ x", family="nb_mpa", balance=True)
+        estimates.append(fit.params.filter(regex="beta|rho"))
+        errors.append(fit.std_errors.filter(regex="beta|rho"))
+    assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.15)
+
+
+def test_pooled_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
+    frame, formula = policies(1000), "a + b ~ s(x) + g + (1 | town)"
+    fit = pa.fit(frame, formula, family="nb_mpa", balance=True)
+    plain = pa.fit(frame, formula, shared=False, fixed={"rho": 0})
+    assert_allclose(fit.evaluate()["ratio"], 1)
+    assert_allclose(fit.predict(frame).mean(), plain.predict(frame).mean(), rtol=0.01)
+    assert_allclose(fit.params.filter(like="sd_"), plain.params.filter(like="sd_"))
+    assert fit.score().sum() > plain.score().sum() + 50
+    # The model that has the dispersion in its likelihood shows how wide the errors should be.
+    full = pa.fit(frame, formula, shared=False, family="nb_mpa")
+    widths = [
+        np.log(x["upper"] / x["lower"]) for x in (y.predict_mean(frame) for y in (fit, full, plain))
+    ]
+    assert (widths[0] / widths[1]).mean() == pytest.approx(1, abs=0.15)
+    assert (widths[0] / widths[2]).mean() > 1.2
+    ratios = [x.std_errors.filter(like="g[") for x in (fit, full)]
+    assert_allclose(*ratios, rtol=0.15)
+    fit.save(tmp_path / "fit.json")
+    pd.testing.assert_frame_equal(
+        pa.load(tmp_path / "fit.json").effects("town"), fit.effects("town")
+    )
+    assert len(fit.summary()) == len(fit.params)
+    assert np.isfinite(fit.residuals()).all(axis=None)
+
+
+def test_a_level_with_no_events_runs_away():
+    frame = people().assign(a=lambda x: x["a"] * (x["g"] != "w"))
+    fit = pa.fit(frame, FORMULA, balance=True)
+    assert fit.on_boundary == ("beta[a, g[w]]",)
+    assert fit.params["beta[a, g[w]]"] == -np.inf
+    assert fit.std_errors.isna().sum() == 1
+
+
+def test_the_bootstrap_balances_each_resample():
+    fit = pa.fit(people(), "a + b ~ x", balance=True)
+    found = fit.conf_int(0.8, "bootstrap", replications=100, random_seed=1)
+    assert_allclose(found, fit.conf_int(0.8), atol=0.05)
+
+
+@pytest.mark.slow
+def test_balance_keeps_most_of_a_factors_held_out_gain():
+    data, formula, _ = REGRESSIONS["NMES1988"]
+    test, options = data()[4::5], {"family": "nb_mpa", "shared": False, "fixed": {"rho": 0}}
+    baseline, plain, balanced = (
+        pa.fit(data().drop(test.index), formula, **options, **more).score(test).sum()
+        for more in ({}, {"factors": 1}, {"factors": 1, "balance": True})
+    )
+    assert balanced - baseline > 0.9 * (plain - baseline) > 100
+
+
+@pytest.mark.parametrize(
+    ("options", "need"),
+    [
+        ({"formula": None}, "a formula"),
+        ({"formula": "a + b ~ 0 + x"}, "a free intercept"),
+        ({"shared": "~ x"}, "shared=False"),
+        ({"family": "wmpa"}, "another family"),
+        ({"top_coded": 4}, "counts that are recorded in full"),
+        ({"terms": {"rho": "~ x"}}, "a rho"),
+        ({"pool": True}, "method='mle' and pool=False"),
+    ],
+)
+def test_what_balance_refuses(options, need):
+    options = {"formula": FORMULA, "balance": True} | options
+    with pytest.raises(ValueError, match=f"balance=True needs {need}"):
+        pa.fit(people() if options["formula"] else people()[["a", "b"]], **options)
