@@ -2,6 +2,7 @@ from . import datasets as datasets
 from . import dims as dims
 from . import stats as stats
 from ._compare import compare as compare
+from ._cross_validate import cross_validate as cross_validate
 from ._fit import fit as fit
 from ._select import select as select
 from ._study import simulation_study as simulation_study

@@ -26,6 +26,7 @@ def test_these_are_the_public_names():
             "plot_rootogram",
             "plot_residuals",
             "plot_calibration",
+            "cross_validate",
             "plot_effects",
             "plot_dependence",
         ),

@@ -227,7 +227,7 @@ class Likelihood(Objective):
 
     # These are for the spreads of pooled terms, of which this likelihood has none.
 
-    def effects(self, theta: Floats) -> Any:
+    def effects(self, theta: Floats, with_slopes: bool = True) -> Any:
         return None
 
     def mean_parameters(self, theta: Floats) -> Parameters:

@@ -156,9 +156,11 @@ class Marginal(Likelihood):
     def information(self, theta: Floats) -> Floats:
         return -self._at_estimate(theta)[0]
 
-    def effects(self, theta: Floats) -> Effects:
-        by_theta, mode = self._at_estimate(theta)[1], self.mode(theta)
-        slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
+    def effects(self, theta: Floats, with_slopes: bool = True) -> Effects:
+        slopes = np.zeros((len((mode := self.mode(theta)).u), len(theta)))
+        if with_slopes:
+            by_theta = self._at_estimate(theta)[1]
+            slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
         return Effects(mode.effects, mode.root, slopes, mode.name)
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:

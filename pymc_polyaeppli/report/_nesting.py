@@ -34,7 +34,7 @@ class LikelihoodRatio:
     p_value: float
 
 
-def require_same_data(fits: dict[Any, Any]) -> None:
+def require_same_data(fits: dict[Any, Any], compares_likelihoods: bool = True) -> None:
     """Refuse fits whose log-likelihoods cannot be compared."""
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
@@ -46,7 +46,7 @@ def require_same_data(fits: dict[Any, Any]) -> None:
                 f"{first!r} and {name!r} are fits of different data: their counts, weights or "
                 f"top-coding differ (n = {ours.n:,} and {theirs.n:,})."
             )
-    fitted = (fit._fitted for fit in fits.values())
+    fitted = (fit._fitted for fit in fits.values() if compares_likelihoods)
     warn_of_mixed_rules(x.effects.rule for x in fitted if x.effects is not None)
 
 

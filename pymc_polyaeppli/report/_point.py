@@ -1,7 +1,7 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -68,33 +68,51 @@ class PointFit(Fitted):
     counts' variance to be, and so that of the effects."""
 
     @classmethod
-    def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
-        likelihood = estimate.likelihood
+    def to_predict(cls, estimate: Estimate, counted_by: dict[str, str]) -> Self:
+        """Return the fit with no standard errors, which take most of the time of a refit."""
+        likelihood, size = estimate.likelihood, len(estimate.theta)
         sample, spec = likelihood.sample, likelihood.spec
         robust = "robust" if sample.clusters is None else "cluster-robust"
         fitted = cls(
-            spec,
-            estimate.values,
-            estimate.working,
-            estimate.working_cov,
-            estimate.unmeasured,
-            estimate.runaway,
-            estimate.on_boundary,
-            estimate.loglik,
-            int(sample.frequencies.sum()),
-            int(sample.by_unit(sample.frequencies).sum()),
-            estimate.n_params,
-            bool(estimate.optimum.converged),
-            estimate.method,
-            robust if estimate.robust else "model",
-            sample.weights is not None,
-            sample.digest(spec.margins, spec.upper),
-            counted_by,
-            notes,
-            sample.fingerprint(spec),
-            sample.df,
-            likelihood.effects(estimate.theta),
-            estimate.spreads,
+            spec=spec,
+            values=likelihood.layout.report(estimate.working),
+            working=estimate.working,
+            working_cov=np.zeros((size, size)),
+            unmeasured=np.empty((size, 0)),
+            runaway=np.empty((size, 0)),
+            on_boundary=np.zeros(size, dtype=bool),
+            loglik=estimate.loglik,
+            n=int(sample.frequencies.sum()),
+            n_units=int(sample.by_unit(sample.frequencies).sum()),
+            n_params=estimate.n_params,
+            converged=bool(estimate.optimum.converged),
+            method=estimate.method,
+            errors=robust if estimate.robust else "model",
+            weighted=sample.weights is not None,
+            digest="",
+            counted_by=counted_by,
+            df=sample.df,
+            effects=likelihood.effects(estimate.theta, with_slopes=False),
+            spreads=estimate.spreads,
+        )
+        vars(fitted)["layout"] = likelihood.layout
+        return fitted
+
+    @classmethod
+    def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
+        likelihood = estimate.likelihood
+        sample, spec = likelihood.sample, likelihood.spec
+        fitted = replace(
+            cls.to_predict(estimate, counted_by),
+            values=estimate.values,
+            working_cov=estimate.working_cov,
+            unmeasured=estimate.unmeasured,
+            runaway=estimate.runaway,
+            on_boundary=estimate.on_boundary,
+            digest=sample.digest(spec.margins, spec.upper),
+            notes=notes,
+            fingerprint=sample.fingerprint(spec),
+            effects=likelihood.effects(estimate.theta),
         )
         vars(fitted)["layout"] = likelihood.layout
         return fitted

@@ -35,7 +35,7 @@ from pymc_polyaeppli.stats._view import View
 BLUR = 0.2  # Enough to fill the gaps between the nodes of a lattice.
 
 
-def _history(fitted: Fitted, law: Mixture, rows: Design, unit: Ints, n_units: int) -> History:
+def history_of(fitted: Fitted, law: Mixture, rows: Design, unit: Ints, n_units: int) -> History:
     """Sort rows by their unit's number, leaving out those whose number is negative."""
     order = np.flatnonzero(unit >= 0)[np.argsort(unit[unit >= 0], kind="stable")]
     parameters = fitted.parameters(rows.covariates)
@@ -137,7 +137,7 @@ class Prediction:
     def _unit_histories(self, mixing: Mixture) -> History:
         assert self.past is not None
         n_units = self.unit.max() + 1
-        return _history(self.fitted, mixing, self.past, self.past_unit, n_units)
+        return history_of(self.fitted, mixing, self.past, self.past_unit, n_units)
 
     def law(self) -> tuple[Law, Parameters]:
         """Return the law of the true counts, and its parameters for each row."""
@@ -246,7 +246,7 @@ def latent_table(fitted: Fitted, rows: Design) -> pd.DataFrame:
     if rows.units is not None:
         unit, index = rows.units.codes.astype(np.int64), rows.unit_ids
     points = fitted.for_new_rows(rows.covariates, np.random.default_rng(0)).points()
-    found = [_history(point, law, rows, unit, len(index)).posterior[:2] for point in points]
+    found = [history_of(point, law, rows, unit, len(index)).posterior[:2] for point in points]
     state, multipliers = (np.mean(each, axis=0) for each in zip(*found, strict=True))
     columns = [f"{dim}[{i}]" for dim, labels in spec.mixing.coords.items() for i in labels]
     values = np.hstack(

@@ -17,6 +17,7 @@ PARTS = {
     "pooled": pooled.run_peers,
     "groups": pooled.run_levels,
     "series": pooled.run_series,
+    "folds": pooled.run_folds,
     "margins": margins.run,
     "select": latent.run_select,
     "sampling": latent.run_sampling,

@@ -74,6 +74,16 @@ def run_peers():
             report("  and the largest in an sd, in percent", 100 * np.abs(sds - 1).max(), 5)
 
 
+def run_folds():
+    data, formula, options = REGRESSIONS["Fatalities"]
+    for terms in (" + (1 | state)", ""):
+        fit = partial(pa.fit, data(), formula + terms, **FLEXIBLE, **options)
+        folds = partial(pa.cross_validate, {"model": fit()}, None, "state", progressbar=False)
+        one, every = best_times(fit, folds)
+        label = f"leaving out each of 48 states / 48 fits, with{'' if terms else 'out'} groups"
+        report(label, every / (48 * one), 1, detail=f"{every:.1f} s")
+
+
 def series(n_units, n_periods):
     frame = simulated(1, n_units, n_periods)
     fit = partial(pa.fit, formula="a + b ~ x + ar1(t | id)", family="nb_mpa", shared=False)

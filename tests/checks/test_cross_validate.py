@@ -1,0 +1,103 @@
+"""Cross-validation gives what plain loops over the folds give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp
+
+import pymc_polyaeppli as pa
+from tests.bayes.test_reports import policies
+from tests.models import people
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+
+def folds_of(n, folds, seed):
+    return np.random.default_rng(seed).permutation(n) % folds
+
+
+def test_folds_of_rows_agree_with_a_plain_loop():
+    frame = policies(1000)[:400]
+    plain = pa.fit(frame, "a + b ~ x + g", exposure="years")
+    fits = {
+        "plain": plain,
+        "factor": plain.refit(factors=1, shared=False),
+        "towns": plain.refit(formula="b + a ~ x + (1 | town)", shared=False),
+        "balanced": plain.refit(balance=True),
+    }
+    table = pa.cross_validate(fits, 3, random_seed=4)
+    scores, deviance = pd.DataFrame(0.0, frame.index, list(fits)), dict.fromkeys(fits, 0.0)
+    for name, fit in fits.items():
+        for fold in range(3):
+            test = frame[folds_of(400, 3, 4) == fold]
+            refit = pa.fit(frame.drop(test.index), fit.formula, **fit.options)
+            scores.loc[test.index, name] = refit.score(test)
+            deviance[name] += refit.evaluate(test)["deviance"].sum()
+    totals = scores.sum().sort_values(ascending=False)
+    dse = scores.sub(scores[totals.index[0]], axis=0).std() * 20
+    expected = pd.concat([totals, totals - totals.max(), dse, pd.Series(deviance)], axis=1)
+    assert table.index.tolist() == totals.index.tolist()
+    assert_allclose(table, expected, atol=0.02)
+
+
+def test_a_panels_units_stay_whole_and_are_scored_jointly():
+    frame = people().assign(period=lambda x: x.groupby("id").cumcount())
+    fit = pa.fit(frame, "a + b ~ x", factors=1, panel="id", shared=False)
+    table = pa.cross_validate({"panel": fit}, 2, random_seed=1)
+    total = 0.0
+    for fold in range(2):
+        test = frame[folds_of(100, 2, 1)[pd.factorize(frame["id"])[0]] == fold]
+        refit = fit.refit(frame.drop(test.index))
+        for period, rows in test.groupby("period"):
+            total += refit.score(rows, history=test[test["period"] < period]).sum()
+    assert table.loc["panel", "score"] == pytest.approx(total, abs=0.01)
+    with pytest.raises(ValueError, match="units stay whole"):
+        pa.cross_validate({"panel": fit}, 2, group="g")
+
+
+def test_a_left_out_groups_effect_is_integrated_out():
+    frame = policies(1000).query("town < 8")
+    fit = pa.fit(frame, "a ~ x + (1 | town)", shared=False, fixed={"rho": 0})
+    table, total = pa.cross_validate({"towns": fit}, None, "town"), 0.0
+    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+    for _, test in frame.groupby("town"):
+        level, slope, _, sd = fit.refit(frame.drop(test.index)).params
+        means = np.exp(level + slope * test["x"].to_numpy() + sd * nodes[:, None])
+        total += logsumexp(
+            stats.poisson.logpmf(test["a"], means).sum(axis=1), b=weights / weights.sum()
+        )
+    assert table.loc["towns", "score"] == pytest.approx(total, abs=0.02)
+
+
+def test_a_table_is_split_by_observation_whatever_the_workers():
+    table = pa.FrequencyTable.from_rows(people()[["a", "b"]].dropna().clip(upper=5))
+    of_table, of_rows = (pa.fit(x, top_coded=5) for x in (table, table.to_rows()))
+    expected = pa.cross_validate({"one": of_rows}, 3, random_seed=1)
+    assert_allclose(pa.cross_validate({"one": of_table}, 3, random_seed=1, n_jobs=2), expected)
+
+
+def test_weights_count_in_the_score():
+    fit = pa.fit(people(), "a + b ~ x", weights="z")
+    twice = fit.refit(weights=2 * people()["z"])
+    first, second = (pa.cross_validate({"one": x}, 2, random_seed=1) for x in (fit, twice))
+    assert_allclose(2 * first, second)
+
+
+def test_a_level_that_a_fold_lacks_gets_a_clear_message():
+    frame = people().assign(g=lambda x: x["g"].mask(x.index == 101, "rare"))
+    with pytest.raises(ValueError, match=r"Fold \d of 'one' failed.*'rare'.*merge rare levels"):
+        pa.cross_validate({"one": pa.fit(frame, "a + b ~ g")}, random_seed=1)
+
+
+def test_the_fits_must_share_their_rows():
+    fit = pa.fit(people(), "a + b ~ x")
+    with pytest.raises(ValueError, match="by name"):
+        pa.cross_validate([fit])
+    with pytest.raises(ValueError, match="different data"):
+        pa.cross_validate({"all": fit, "some": fit.refit(people()[:300])})
+    with pytest.raises(ValueError, match="same order"):
+        pa.cross_validate({"one": fit, "two": fit.refit(people()[::-1])})
+    with pytest.raises(ValueError, match="folds must"):
+        pa.cross_validate({"one": fit}, 1)
