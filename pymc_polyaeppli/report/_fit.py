@@ -218,7 +218,8 @@ class Fit(Report):
         """Draw the parameters and any effects from their normal approximation.
 
         What is fixed, or on the boundary, stays there. A draw that leaves its parameter's range is
-        reflected back into it.
+        reflected back into it. The standard deviation of a term's levels has the skewed law of a
+        variance, which matters when they are few.
 
         Parameters
         ----------

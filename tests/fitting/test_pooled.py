@@ -363,3 +363,20 @@ def test_laplace_agrees_with_nuts():
     print(gaps.median(), gaps.max(), np.quantile(ratios, [0, 0.05, 0.5, 0.95, 1]))
     assert gaps.median() < 0.15
     assert_allclose(np.quantile(ratios, [0.05, 0.95]), 1, atol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("years", [6, 15])
+def test_joint_draws_of_a_new_years_portfolio_hold_their_level(years):
+    rng, hits = np.random.default_rng(2), []
+    frame = pd.DataFrame({"year": np.repeat(np.arange(years + 1), 40)})
+    frame["x"] = rng.normal(size=len(frame))
+    for _ in range(400):
+        shocks = rng.multivariate_normal([0, 0], [[0.09, 0.04], [0.04, 0.06]], years + 1)
+        lam = np.exp(1 + shocks[frame["year"]] + np.outer(frame["x"], [0.3, -0.2]))
+        frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
+        fit, new = pa.fit(frame[:-40], "a + b ~ x + (1 | year)", shared=False), frame[-40:]
+        draws = pa.predict(fit.sample(600, rng), new, random_seed=rng).predictions["y"]
+        lower, upper = np.quantile(draws.sum(["row", "margin"]), [0.025, 0.975])
+        hits.append(lower <= new[["a", "b"]].to_numpy().sum() <= upper)
+    assert np.mean(hits) == pytest.approx(0.95, abs=0.025)
