@@ -17,7 +17,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
-from pymc_polyaeppli.fitting._balance import BalancedEstimate, poisson_model
+from pymc_polyaeppli.fitting._balance import BalancedEstimate
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
@@ -30,7 +30,12 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.report._balanced import joined, with_effects_as_offset
+from pymc_polyaeppli.report._balanced import (
+    joined,
+    poisson_with_smoothness,
+    smoothing_fit,
+    with_effects_as_offset,
+)
 from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
@@ -184,12 +189,13 @@ def finish(
 
 
 def _balance_with_effects(design: Design, call: dict[str, Any]) -> Fit:
-    of_means = replace(design, spec=poisson_model(design.spec))
+    smoothing = smoothing_fit(design)
+    of_means = replace(design, spec=poisson_with_smoothness(design.spec, smoothing))
     poisson = finish(Estimate.of(Marginal(of_means.spec, Sample.of(of_means))), of_means, call)
     rest = with_effects_as_offset(design, poisson._fitted)
     estimate = BalancedEstimate.of(Likelihood(rest.spec, Sample.of(rest)))
-    fitted = joined(design, poisson._fitted, estimate, finish(estimate, rest, call)._fitted)
-    return Fit(fitted, design, estimate, _call=call)
+    parts = poisson._fitted, smoothing, finish(estimate, rest, call)._fitted
+    return Fit(joined(design, estimate, *parts), design, estimate, _call=call)
 
 
 def fit(

@@ -8,13 +8,49 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import cross, dense
-from pymc_polyaeppli.fitting._balance import Balanced, BalancedEstimate
+from pymc_polyaeppli.fitting._balance import Balanced, BalancedEstimate, poisson_model
+from pymc_polyaeppli.fitting._effects import parts_of
+from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._marginal import Marginal
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model._options import with_terms
+from pymc_polyaeppli.model._options import respecify, with_terms
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.report._point import PointFit
+
+
+def smoothing_fit(design: Design) -> PointFit | None:
+    """Return the fit that learns the curves' smoothness, if there are any. Its variances are
+    proportional to its means. A Poisson regression would take overdispersion for wiggles."""
+    if not any(isinstance(term, Smooth) for term in design.spec.terms):
+        return None
+    spec = poisson_model(design.spec)
+    fixed = {label: value for label, value in spec.fixed.items() if label != "rho"}
+    likelihood = Marginal(respecify(spec, rho_margins=True, fixed=fixed), Sample.of(design))
+    return PointFit.of(Estimate.of(likelihood), {}, ())
+
+
+def _curve_sizes(smoothing: PointFit | None) -> dict[int, int]:
+    """Return the places of the curves' standard deviations, each with the number of its margin."""
+    parts = [] if smoothing is None else parts_of(smoothing.layout)
+    curves = (part for part in parts if isinstance(part.term, Smooth))
+    return {at: i for part in curves for at, i in zip(part.sd.tolist(), part.rates, strict=True)}
+
+
+def poisson_with_smoothness(spec: Specification, smoothing: PointFit | None) -> Specification:
+    """Return the Poisson regression whose curves are quasi-Poisson ones. Dividing a log-likelihood
+    by its dispersion has the same mode as dividing the prior's variance by it."""
+    spec = poisson_model(spec)
+    if smoothing is None:
+        return spec
+    rho, labels = smoothing.variables["rho_margins"], smoothing.layout.labels
+    scales = np.sqrt((1 - rho) / (1 + rho))
+    sizes = {
+        labels[at]: smoothing.working[at] * scales[i] for at, i in _curve_sizes(smoothing).items()
+    }
+    return replace(spec, fixed=spec.fixed | sizes)
 
 
 def with_effects_as_offset(design: Design, poisson: PointFit) -> Design:
@@ -63,7 +99,11 @@ def _overdispersed(poisson: PointFit, design: Design) -> tuple[Floats, Floats]:
 
 
 def joined(
-    design: Design, poisson: PointFit, estimate: BalancedEstimate, rest: PointFit
+    design: Design,
+    estimate: BalancedEstimate,
+    poisson: PointFit,
+    smoothing: PointFit | None,
+    rest: PointFit,
 ) -> PointFit:
     """Return the fit of the whole model. `rest` is the `estimate` that had the offset."""
     likelihood = Marginal(design.spec, Sample.of(design))
@@ -71,6 +111,7 @@ def joined(
     # Each takes a fit's parameters to their places. Where both have one, it is the second's.
     first, second = (1.0 * np.equal.outer(layout.labels, x.layout.labels) for x in (poisson, rest))
     first[:, poisson.layout.labels.index("rho")] = 0.0
+    curves = list(_curve_sizes(smoothing))
 
     def merged(name: str) -> np.ndarray:
         by_label = {
@@ -78,11 +119,16 @@ def joined(
             for fit in (poisson, rest)
             for label, value in zip(fit.layout.labels, getattr(fit, name), strict=True)
         }
+        if smoothing is not None:
+            by_label |= {smoothing.layout.labels[at]: getattr(smoothing, name)[at] for at in curves}
         return np.array([by_label[label] for label in layout.labels])
 
     cov, dispersions = _overdispersed(poisson, design)
     placed = second @ dense(estimate.likelihood.inputs.transform)
     cov = first @ cov @ first.T + placed @ estimate.cov_given_means @ placed.T
+    if smoothing is not None:
+        third = 1.0 * np.equal.outer(layout.labels, np.array(smoothing.layout.labels)[curves])
+        cov += third @ smoothing.working_cov[np.ix_(curves, curves)] @ third.T
     # The effects follow the means' coefficients, so not an intercept that only follows rho or psi.
     objective = estimate.objective
     assert isinstance(objective, Balanced)

@@ -84,7 +84,7 @@ def test_the_standard_errors_hold_in_simulation():
 
 
 def test_pooled_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
-    frame, formula = policies(1000), "a + b ~ s(x) + g + (1 | town)"
+    frame, formula = policies(1000), "a + b ~ x + g + (1 | town)"
     fit = pa.fit(frame, formula, family="nb_mpa", balance=True)
     plain = pa.fit(frame, formula, shared=False, fixed={"rho": 0})
     assert_allclose(fit.evaluate()["ratio"], 1)
@@ -106,6 +106,20 @@ def test_pooled_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
     )
     assert len(fit.summary()) == len(fit.params)
     assert np.isfinite(fit.residuals()).all(axis=None)
+
+
+def test_a_balanced_curve_does_not_follow_overdispersion():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": rng.uniform(0, 3, 1500)})
+    truth = np.exp(1.5 + 0.4 * np.sin(2 * frame["x"]))
+    frame["a"] = pa.stats.polya_aeppli(0.2 * truth.to_numpy(), 0.8).rvs(rng=rng)
+    fit = pa.fit(frame, "a ~ s(x, df=25)", balance=True)
+    plain = fit.refit(balance=False, shared=False, fixed={"rho": 0})
+    ours, theirs = (x.predict_mean(frame).xs("a", level="margin") for x in (fit, plain))
+    assert np.log(ours["mean"] / truth).std() < 0.7 * np.log(theirs["mean"] / truth).std()
+    assert truth.between(ours["lower"], ours["upper"]).mean() > 0.9
+    assert fit.evaluate()["ratio"].item() == pytest.approx(1)
+    assert (fit.std_errors > 0).all()
 
 
 def test_a_level_with_no_events_runs_away():
