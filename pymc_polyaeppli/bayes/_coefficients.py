@@ -13,10 +13,9 @@ from pymc_polyaeppli.bayes._pooled import PooledPriors
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._pool import SLOPE_SD
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.terms._fixed import Fixed
-
-SLOPE_SD = 1.0  # Of the change in a linear predictor over one standard deviation of a term.
 
 type Values = dict[str, Any]
 """The model's variables, by name."""

@@ -8,22 +8,28 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.mixing.factors import LOADINGS
 from pymc_polyaeppli.bayes._priors import NARROWING, Priors
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._pool import OF_RATES, Pool, SpreadPrior, pools, principal_loadings
 
+LARGEST_SPREAD = 3.0  # The prior's tail beyond would give counts that cannot be drawn.
 
-def _spreads(name: str, priors: list[SpreadPrior], dim: str) -> TensorVariable:
-    df, scale = np.transpose(priors)
-    variance = pm.InverseGamma(f"pool_variance_{name}", df / 2, df * scale**2 / 2, dims=dim)
-    return pm.Deterministic(f"pool_sd_{name}", pt.sqrt(variance), dims=dim)
+
+def _spreads(stem: str, defaults: list[SpreadPrior], dim: str, priors: Priors) -> TensorVariable:
+    if (name := f"pool_sd_{stem}") in priors.given:
+        return priors.add(name, pm.Flat.dist, (dim,))
+    df, scale = np.transpose(defaults)
+    whole = pm.InverseGamma.dist(df / 2, df * scale**2 / 2)
+    variance = pm.Truncated(f"pool_variance_{stem}", whole, upper=LARGEST_SPREAD**2, dims=dim)
+    return pm.Deterministic(name, pt.sqrt(variance), dims=dim)
 
 
 def _add_pool(pool: Pool, priors: Priors) -> TensorVariable:
     variable, model = pool.variable, pm.modelcontext(None)
     name, by_term = variable.name, f"pool_term_{variable.stem}"
     model.add_coord(by_term, list(pool.terms))
-    sd = _spreads(variable.stem, list(map(pool.spread_prior, pool.terms)), by_term)
+    sd = _spreads(variable.stem, list(map(pool.spread_prior, pool.terms)), by_term, priors)
     term_of_column = np.zeros(len(pool.basis), dtype=int)
     for i, columns in enumerate(pool.terms.values()):
         term_of_column[columns] = i
@@ -42,10 +48,7 @@ def _add_pool(pool: Pool, priors: Priors) -> TensorVariable:
 def add_pools(design: Design, priors: Priors) -> dict[str, Any]:
     """Add the variables that have a value for each margin, but for the loadings."""
     rows = design.rows.counts, design.row_weights, design.covariates
-    found = {pool.variable.name: pool for pool in pools(priors.layout, *rows)}
-    if taken := sorted(priors.given.keys() & {*found, "loading", "loading_shared"}):
-        raise ValueError(f"With pool=True, {taken[0]} has a prior across margins. Leave one out.")
-    return {name: _add_pool(pool, priors) for name, pool in found.items()}
+    return {pool.variable.name: _add_pool(pool, priors) for pool in pools(priors.layout, *rows)}
 
 
 def add_pooled_loadings(priors: Priors, design: Design) -> dict[str, Any]:
@@ -56,13 +59,15 @@ def add_pooled_loadings(priors: Priors, design: Design) -> dict[str, Any]:
     axes, triangle = np.linalg.qr(np.pad(components.T, [(0, spec.shared), (0, 0)]), "complete")
     axes[:, :size] *= np.sign(triangle.diagonal())
     sd, above = (
-        _spreads("loading", [OF_RATES] * size, "factor"),
+        _spreads("loading", [OF_RATES] * size, "factor", priors),
         np.triu_indices(size, 1, len(axes)),
     )
     leading = pm.HalfNormal("loading_leading", sd)
     on_axes = pt.zeros((size, len(axes)))[np.diag_indices(size)].set(leading)
     others = pm.Normal("loading_scaled", 0, sd[above[0]] / NARROWING)
-    loadings = on_axes[above].set(NARROWING * others) @ axes.T
+    loadings = pt.clip(
+        on_axes[above].set(NARROWING * others) @ axes.T, LOADINGS.lower, LOADINGS.upper
+    )
     parts = [priors.named("loading", loadings[:, : spec.k], ("factor", "margin"))]
     if spec.shared:
         parts.append(priors.named("loading_shared", loadings[:, -1], ("factor",))[:, None])

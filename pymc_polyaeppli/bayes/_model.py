@@ -179,7 +179,8 @@ def build_model(
         coefficients are ``beta_rho`` and ``beta_alpha``, which `priors` may name too.
     pool : bool
         Whether the margins borrow from each other, as in `fit`. The spreads across margins are
-        ``pool_sd_beta``, ``pool_sd_alpha``, ``pool_sd_rho`` and ``pool_sd_loading``.
+        ``pool_sd_beta``, ``pool_sd_alpha``, ``pool_sd_rho`` and ``pool_sd_loading``, which `priors`
+        may name in place of the values that they pool.
     **refused
         The arguments ``panel`` and ``weights`` of `fit` give an error that says what to write.
 

@@ -16,12 +16,14 @@ import xarray as xr
 
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS
+from pymc_polyaeppli._core.mixing.factors import LOADINGS
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_document
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
+from pymc_polyaeppli.model._pool import pooled_variables
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
 from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
@@ -113,7 +115,13 @@ class Recipe:
         variables = self.layout.variables.items()
         tied = MULTIPLIERS, CORRELATION
         ranges = {name: x.values for name, x in variables if x.parameter not in tied}
-        return ranges | {x: Parameter("sd") for term in self.spec.terms for x in term.spreads}
+        spreads = [name for term in self.spec.terms for name in term.spreads]
+        if self.spec.pool:
+            loadings = [x for _, x in variables if x.parameter == LOADINGS]
+            pooled = [*pooled_variables(self.layout), *loadings]
+            ranges = {name: x for name, x in ranges.items() if name not in {y.name for y in pooled}}
+            spreads += [f"pool_sd_{x.stem.removesuffix('_shared')}" for x in pooled]
+        return ranges | dict.fromkeys(spreads, Parameter("sd"))
 
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""

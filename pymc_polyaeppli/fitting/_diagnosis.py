@@ -102,10 +102,11 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
         if x.is_rate and vanished[x.column] and lost[x.part].all():
             yield f"{x.name} is 0 in every row: {_reason(likelihood, parameter, x.margin)}"
         elif gone:
+            remedy = "Write shared=False" if parameter == LAM_SHARED else "Merge rare levels"
             yield (
                 f"{listed(gone)} cannot be finite: the data send {x.name} "
-                f"to {'0' if x.is_rate else f'0 or {parameter.upper:g}'} in some rows. Merge rare "
-                "levels, or give it fewer terms."
+                f"to {'0' if x.is_rate else f'0 or {parameter.upper:g}'} in some rows. {remedy}, "
+                "or give it fewer terms."
             )
     for variable in layout.variables.values():
         if variable.is_coefficient or variable.parameter in (
@@ -218,6 +219,8 @@ def _closer_means(spec: Specification) -> str:
     """Return advice that this model has not taken already."""
     if any(label.startswith(("beta", "lam")) for label in spec.fixed):
         return "Some of its rates are fixed."
+    if spec.pool and spec.mixing.adds:
+        return "A factor's long tail can do this. For the means, leave factors= out."
     if spec.pool:
         return "Pooling draws a margin that is unlike the others towards them."
     if spec.k > 1 and not spec.predictors["rho"].margins and "rho" not in spec.fixed:
@@ -244,8 +247,9 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     gaps = fitted / np.where(observed > 0, observed, np.nan) - 1
     is_far = np.abs(gaps) > IMBALANCE
     if spec.pool:  # Its purpose is to discount a total that chance can explain.
-        squares = sample.row_weights @ np.where(counts == MISSING, 0, counts - means) ** 2
-        is_far &= np.abs(fitted - observed) > 3 * np.sqrt(np.maximum(squares, fitted))
+        residuals = np.where(counts == MISSING, 0, counts - means / (1 + gaps))
+        variance = np.maximum(sample.row_weights @ residuals**2, fitted)
+        is_far &= np.abs(fitted - observed) > 3 * np.sqrt(variance)
     (far,) = is_far.nonzero()
     for j in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
         share = f"{abs(gaps[j]):.0%} {'above' if gaps[j] > 0 else 'below'}"

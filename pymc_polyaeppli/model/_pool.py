@@ -34,7 +34,7 @@ OF_DISPERSIONS = SpreadPrior(10.0, 0.3)
 """It is firmer, since a few rows cannot tell a small dispersion from none. Such margins would
 widen the spread, and then be fitted as Poisson counts."""
 
-MEAN_SD = 3.0  # Of the prior on a mean over margins, for a log rate or a standardised term.
+SLOPE_SD = 1.0  # Of the change in a linear predictor over one standard deviation of a term.
 MOST_POOLED = 4000  # The fit factorises a dense matrix with a row for each parameter.
 
 
@@ -127,14 +127,14 @@ def pools(layout: Layout, counts: Ints, weights: Floats, x: Covariates | None) -
         predictor = layout.spec.predictors[variable.parameter.name]
         level, level_sd = predictor.parameter.level
         if predictor.parameter == LAM:
-            level, level_sd = float(np.log(crude_rates(counts, weights, x)).mean()), MEAN_SD
+            level = float(np.log(crude_rates(counts, weights, x)).mean())
         basis, columns, constant = np.eye(1), {INTERCEPT: np.array([0])}, np.ones(1)
         if x is not None and (fixed := predictor.fixed) is not None:
             terms = next(iter(fixed.formulas.values()))
             matrix = dense(x.matrices[fixed.name]) * root[:, None]
             basis, columns = _standardising(terms, matrix), _columns(terms)
             constant = np.linalg.lstsq(matrix @ basis, root)[0]
-        sd = np.full(len(basis), MEAN_SD)
+        sd = np.full(len(basis), SLOPE_SD)
         sd[columns.get(INTERCEPT, [])] = level_sd
         yield Pool(variable, predictor, basis, columns, level * constant, sd)
 

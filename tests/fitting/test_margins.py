@@ -45,7 +45,7 @@ def test_the_estimates_are_the_mode_of_the_posterior_written_from_its_definition
     fit = pa.fit(frame, formula.replace(" + x2 + x3", ""), fixed={"rho": 0}, **POOLED)
     counts, x = frame.filter(like="y").to_numpy(), stats.zscore(frame["x1"].to_numpy())
     spreads = list(fit._fitted.spreads.values())
-    priors = [(np.log((counts.sum(0) + 0.5) / 40).mean(), 3), (0, 3), (1, 2)]
+    priors = [(np.log((counts.sum(0) + 0.5) / 40).mean(), 1.5), (0, 1), (1, 2)]
 
     def minus_log_posterior(values):
         level, slope, log_alpha = values = values.reshape(3, 5)
@@ -210,8 +210,25 @@ def test_a_pooled_models_density_ignores_order_and_units(options):
     ]
     first, second = (x.compile_logp(mode="FAST_COMPILE")(x.initial_point()) for x in models)
     assert first == pytest.approx(second, rel=1e-6)
-    with pytest.raises(ValueError, match="beta has a prior across margins"):
+
+
+def test_pooled_priors_can_be_checked_and_replaced():
+    frame, formula = species(20, 12)
+    with pytest.raises(ValueError, match=r"names 'beta'.*'pool_sd_beta'"):
         pa.build_model(frame, formula, priors={"beta": pm.Normal.dist()}, **POOLED)
+    priors = {"pool_sd_alpha": pm.Uniform.dist(0.1, 0.2)}
+    with pa.build_model(frame, formula, factors=1, priors=priors, **POOLED):
+        idata = pm.sample_prior_predictive(500, random_seed=1)
+    assert idata.prior["pool_sd_alpha"].max() < 0.2
+    assert idata.prior_predictive["y"].median() < 20
+
+
+def test_a_pooled_mean_that_is_far_off_gets_a_warning():
+    frame, formula = species(60, 4)
+    frame["y0"] = np.exp(4 - 2 * frame["x1"].abs()).round() * (frame["x2"] > -1)
+    frame["size"] = np.exp(1.5 * frame["x3"] ** 2).clip(upper=300)
+    with pytest.warns(UserWarning, match=r"fitted mean of y0 is \d+% above"):
+        pa.fit(frame, formula, exposure={"y0": "size"}, **POOLED)
 
 
 @pytest.mark.slow
