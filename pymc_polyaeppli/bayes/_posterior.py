@@ -19,12 +19,14 @@ def require_posterior(idata: Any) -> None:
     if isinstance(idata, xr.DataTree) and "prior" in idata and "posterior" not in idata:
         raise ValueError(
             "These draws have no posterior. For a prior predictive check, pass group='prior' to "
-            "predictive_frequencies or goodness_of_fit."
+            "predictive_frequencies, goodness_of_fit or Posterior."
         )
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        kind = type(idata).__name__
+        advice = " A result of pa.fit has its own predict and score, and aic in place of LOO."
         raise ValueError(
-            f"Expected the result of pm.sample, with a posterior; got {type(idata).__name__}. "
-            "A result of pa.fit has its own predict and score, and aic in place of LOO."
+            f"Expected the result of pm.sample, with a posterior; got {kind}."
+            + advice * (kind == "Fit")
         )
 
 

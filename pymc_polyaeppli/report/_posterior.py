@@ -18,7 +18,7 @@ from pymc_polyaeppli.model._reading import read_rows_like
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._prediction import Prediction
-from pymc_polyaeppli.report._report import Report
+from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 
 
 def _set_by_hand(idata: xr.DataTree, model: pm.Model | None, recipe: Recipe) -> dict[str, Any]:
@@ -59,8 +59,8 @@ class Posterior(Report):
     """The reports of a `Fit`, from the posterior of a model that `build_model` made.
 
     Each method returns the frame that a fit's does, with posterior means and equal-tailed credible
-    intervals. The plots and the checks take it too. Means over many rows use 1,000 of the draws,
-    and residuals and latent states 200.
+    intervals. The plots, the checks, `loo` and `predict` take it too. Means over many rows use
+    1,000 of the draws, and residuals and latent states 200.
 
     Parameters
     ----------
@@ -69,6 +69,8 @@ class Posterior(Report):
     model : Model, optional
         The model as `build_model` returned it, which holds the training rows. The default is the
         model in context, if there is one. Without it, give each method its rows as ``new``.
+    group : {"posterior", "prior"}
+        Which draws to report on. Those of `pm.sample_prior_predictive` show what the priors imply.
 
     Examples
     --------
@@ -82,7 +84,10 @@ class Posterior(Report):
     _idata: xr.DataTree
     _model: pm.Model | None
 
-    def __init__(self, idata: xr.DataTree, model: pm.Model | None = None) -> None:
+    def __init__(
+        self, idata: xr.DataTree, model: pm.Model | None = None, *, group: str = "posterior"
+    ) -> None:
+        idata = chosen_group(idata, group)
         draws, model = read_draws(idata, model, True, "Posterior"), get_model(idata, model, False)
         if (design := training_rows(idata, model)) is not None:
             draws = replace(draws, counted_by=design.counted_by)
@@ -128,6 +133,7 @@ def predict(
         Its ``predictions`` group has the drawn counts ``y`` and their expected value ``mean``,
         each by chain, draw, row and margin.
     """
+    idata, model = unwrapped(idata, model)
     draws = read_draws(idata, model, group_effects, "predict")
     frame, rng, spec = as_frame(new_frame), np.random.default_rng(random_seed), draws.spec
     shape = (*draws.samples, len(frame), spec.k)
@@ -180,7 +186,7 @@ def score(
         The log of each row's probability, averaged over the draws, for its counts as they would
         be recorded. Its sum over held-out rows compares with that of `Fit.score`.
     """
-    draws = read_draws(idata, model, group_effects, "score")
+    draws = read_draws(*unwrapped(idata, model), group_effects, "score")
     given = read_rows_like(draws.spec, new, "score")
     prediction = Prediction(draws, given.covariates, len(given.index))
     scores = prediction.score(given.rows.counts, random_seed)

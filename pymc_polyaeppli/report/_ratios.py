@@ -83,7 +83,7 @@ def why_not_multiplicative(fitted: Fitted) -> list[str]:
     with its remedy."""
     spec, found = fitted.spec, []
     if _has_shared(fitted):
-        found.append("Shared clusters add to each mean: write shared=False, or balance=True.")
+        found.append("Shared clusters add to each mean: write shared=False.")
     if spec.family.clusters.weighted:
         found.append("WMPA's mean is not proportional to its rates: use another family.")
     for term in (x for x in fitted.mean_terms if x.columns and x.parameter not in RATES):

@@ -26,6 +26,25 @@ from pymc_polyaeppli.report._relativities import Tariff
 from pymc_polyaeppli.report._residuals import quantile_residuals
 
 
+def unwrapped(result: Any, model: Any) -> tuple[Any, Any]:
+    """Return a `Posterior` as its draws and its model, and anything else as it is."""
+    if not hasattr(result, "_idata"):  # That class's module imports PyMC.
+        return result, model
+    return result._idata, result._model if model is None else model
+
+
+def chosen_group(idata: Any, group: str) -> Any:
+    """Return draws in which the group that is asked for stands as the posterior."""
+    if group not in ("posterior", "prior"):
+        raise ValueError(f"group must be 'posterior' or 'prior'; got {group!r}.")
+    if group == "posterior":
+        return idata
+    if "prior" not in getattr(idata, "children", ()):
+        raise ValueError("group='prior' needs the draws of pm.sample_prior_predictive.")
+    groups = {name: x.to_dataset() for name, x in idata.children.items() if name.endswith("_data")}
+    return type(idata).from_dict(groups | {"posterior": idata["prior"].to_dataset()})
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
     _fitted: Fitted
@@ -251,6 +270,7 @@ class Report:
             with the reference level. ``attrs["method"]`` names the kind of ratio. A posterior has
             no p-values.
         """
+        _intervals.normal_quantile(level)
         self._require_formula("rate_ratios")
         exact = not _ratios.why_not_multiplicative(self._fitted)
         design = None if exact else self._rows_to_average("A ratio of averaged means", new)

@@ -101,6 +101,9 @@ def test_plots_and_checks_take_a_posterior():
         theirs, ours = (plot(x, *arguments).viz["figure"].item().axes[0] for x in (posterior, fit))
         assert_allclose(theirs.get_ylim(), ours.get_ylim(), rtol=0.25)
     assert len(pa.plot_residuals(posterior).data["panel"]) == 4
+    assert pa.score(posterior, frame).equals(posterior.score(frame))
+    assert pa.predict(posterior, frame).predictions.sizes["draw"] == 40
+    assert pa.loo(posterior).elpd < posterior.score().sum()
     assert len(pa.plot_dependence(posterior).data["panel"]) == 2
     assert pa.predictive_frequencies(posterior).posterior_predictive.sizes["draw"] == 40
 
@@ -111,6 +114,7 @@ def test_the_checks_take_prior_draws():
         with pytest.raises(ValueError, match="group='prior'"):
             pa.goodness_of_fit(idata)
         found = pa.goodness_of_fit(idata, group="prior", random_seed=1)
+        assert (pa.Posterior(idata, group="prior").rate_ratios()["upper"] > 2).all()
         assert "posterior" not in idata
         idata["posterior"] = idata["prior"].to_dataset()
         pd.testing.assert_frame_equal(found, pa.goodness_of_fit(idata, random_seed=1))

@@ -5,14 +5,8 @@ from typing import Any
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.report._fit import Fit
+from pymc_polyaeppli.report._report import chosen_group, unwrapped
 from pymc_polyaeppli.report.checks._source import FitSource, Source
-
-
-def _prior_as_posterior(idata: Any) -> Any:
-    if "prior" not in getattr(idata, "children", ()):
-        raise ValueError("group='prior' needs the draws of pm.sample_prior_predictive.")
-    groups = {name: x.to_dataset() for name, x in idata.children.items() if name.endswith("_data")}
-    return type(idata).from_dict(groups | {"posterior": idata["prior"].to_dataset()})
 
 
 def read_source(
@@ -23,12 +17,8 @@ def read_source(
     replications: int | None,
     default: int,
 ) -> Source:
-    if group not in ("posterior", "prior"):
-        raise ValueError(f"group must be 'posterior' or 'prior'; got {group!r}.")
-    if hasattr(result, "_idata"):  # A Posterior, whose module imports PyMC.
-        result, model = result._idata, result._model if model is None else model
-    if group == "prior":
-        result = _prior_as_posterior(result)
+    result, model = unwrapped(result, model)
+    result = chosen_group(result, group)
     if isinstance(result, Fit):
         if model is not None or var_name is not None:
             raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")

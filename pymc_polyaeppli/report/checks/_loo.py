@@ -17,6 +17,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.bayes._posterior import get_model
 from pymc_polyaeppli.distributions._observed import frequencies_name
+from pymc_polyaeppli.report._report import unwrapped
 from pymc_polyaeppli.report.checks._consistency import PosteriorMismatch
 from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
 
@@ -76,6 +77,7 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
         Pointwise, for `az.compare`. Observations come in the order of the model's rows. A table
         sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
     """
+    idata, model = unwrapped(idata, model)
     try:
         source = PosteriorSource(idata, model, var_name)
     except PosteriorMismatch as mismatch:

@@ -11,7 +11,14 @@ from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.fitting._intervals import normal_quantile
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
+from pymc_polyaeppli.report.plots._panels import (
+    add_legend,
+    panels,
+    require_fit,
+    say_how_many,
+    set_text,
+    shown,
+)
 
 
 @dataclass(frozen=True)
@@ -125,4 +132,7 @@ def plot_calibration(
             groups[name] = _group(name, bins, *(x[kept].astype(float) for x in columns))
     draw = partial(_draw, ci_prob=ci_prob)
     chosen = {name: groups[name] for name in shown(margins, {x: groups[x].misfit for x in groups})}
-    return add_legend(panels(chosen, "margin", (3.9, 3.3), draw, "calibration", **pc_kwargs), 3)
+    collection = add_legend(
+        panels(chosen, "margin", (3.9, 3.3), draw, "calibration", **pc_kwargs), 3
+    )
+    return say_how_many(collection, len(chosen), len(groups))

@@ -10,7 +10,14 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._effects import column_levels, mean_with, observation_shares
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
+from pymc_polyaeppli.report.plots._panels import (
+    add_legend,
+    panels,
+    require_fit,
+    say_how_many,
+    set_text,
+    shown,
+)
 
 POINTS = 40  # Along a numeric covariate.
 MOST_ROWS = 10_000  # The means are averaged over a fixed sample of so many rows at most.
@@ -99,4 +106,5 @@ def plot_effects(
 
     names, changes = fitted.spec.margins, np.ptp(np.log(np.maximum(means, 1e-300)), axis=0)
     places = {x: names.index(x) for x in shown(margins, dict(zip(names, changes, strict=True)))}
-    return add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)
+    collection = add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)
+    return say_how_many(collection, len(places), len(names))

@@ -18,6 +18,7 @@ from pymc_polyaeppli.report.plots._panels import (
     margins_of,
     panels,
     read_tables,
+    say_how_many,
     shown,
 )
 
@@ -84,7 +85,8 @@ def plot_frequencies(
     """
     normal_quantile(ci_prob, "ci_prob")
     pairs = read_tables(tables)
-    chosen = shown(margins, {name: table.misfit for name, table in margins_of(pairs).items()})
+    misfits = {name: table.misfit for name, table in margins_of(pairs).items()}
+    chosen = shown(margins, misfits)
     pairs = [pair for pair in pairs if set(pair.names) <= set(chosen)]
     if len(chosen) < 2:
         raise ValueError("plot_frequencies needs two or more margins. Use plot_rootogram for one.")
@@ -131,4 +133,4 @@ def plot_frequencies(
     bar.ax.tick_params(labelsize=9)
     frames = f"Framed: outside the {100 * ci_prob:g}% interval"
     figure.suptitle(f"Observed (bold) and expected frequencies\n{frames}", fontsize=11)
-    return collection
+    return say_how_many(collection, len(chosen), len(misfits))

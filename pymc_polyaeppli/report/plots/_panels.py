@@ -127,6 +127,14 @@ def add_legend(collection: Any, columns: int) -> Any:
     return collection
 
 
+def say_how_many(collection: Any, n_shown: int, n_margins: int) -> Any:
+    """Note under the panels that they leave margins out, if so, and return the collection."""
+    if n_shown < n_margins:
+        text = f"{n_shown} of {n_margins} margins; margins= chooses them"
+        collection.viz["figure"].item().supxlabel(text, fontsize=9, color="0.4")
+    return collection
+
+
 def set_text(axes: Axes, title: str, x: str, y: str) -> None:
     """Label a panel with text that may hold a user's names, in which $ is no formula."""
     plain: dict[str, Any] = {"parse_math": False, "usetex": False}

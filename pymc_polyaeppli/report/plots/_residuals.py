@@ -12,7 +12,14 @@ from scipy.special import betaincinv, ndtri
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._prediction import Prediction
-from pymc_polyaeppli.report.plots._panels import add_legend, panels, require_fit, set_text, shown
+from pymc_polyaeppli.report.plots._panels import (
+    add_legend,
+    panels,
+    require_fit,
+    say_how_many,
+    set_text,
+    shown,
+)
 
 MOST_POINTS = 2000  # Of a panel. More would hide each other, and swell the file.
 
@@ -113,4 +120,5 @@ def plot_residuals(
     collection = panels(
         above | below, "panel", (3.4, 2.9), lambda axes, draw: draw(axes), "residuals", **pc_kwargs
     )
-    return add_legend(collection, 3 if len(above) > 1 else 2)
+    collection = add_legend(collection, 3 if len(above) > 1 else 2)
+    return say_how_many(collection, len(above), len(recorded))

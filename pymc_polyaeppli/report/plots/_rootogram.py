@@ -19,6 +19,7 @@ from pymc_polyaeppli.report.plots._panels import (
     margins_of,
     panels,
     read_tables,
+    say_how_many,
     shown,
 )
 
@@ -93,4 +94,5 @@ def plot_rootogram(
     chosen = {name: each[name] for name in shown(margins, {x: each[x].misfit for x in each})}
     draw = partial(_draw, probability=probability)
     collection = panels(chosen, "margin", (4.2, 4.2), draw, **pc_kwargs)
-    return add_legend(collection, 2 if len(chosen) == 1 else 4)
+    collection = add_legend(collection, 2 if len(chosen) == 1 else 4)
+    return say_how_many(collection, len(chosen), len(each))
