@@ -1,6 +1,6 @@
 """The delta method: standard errors from a quantity's derivatives in a fit's working values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -96,18 +96,24 @@ def _by_log_rate(fit: "PointFit", slopes: Slopes, i: int) -> Floats:
     return result
 
 
-def average_mean(fit: "PointFit", x: Covariates, weights: Floats) -> Linearised:
-    jacobian = np.zeros((fit.spec.k, len(fit.working) + 1))
-    for positions, matrix, by in (slopes := list(_slopes(fit, x))):
-        np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
-    found = Linearised(fit, weights @ fit.means(x), jacobian[:, :ABSENT])
-    if fit.pooled is None:
-        return found
-    design, effects = fit.pooled.design(x, fit.working), fit.pooled.posterior
-    by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
-    by_effect = np.array([design.transposed_times(each) for each in by_rate])
-    errors = effects.root.transposed_times(by_effect.T).T * fit.widening[:, None]
-    return replace(found, jacobian=found.jacobian + by_effect @ effects.slopes, of_effects=errors)
+def average_means(
+    fit: "PointFit", x: Covariates, weightings: Iterable[Floats]
+) -> Iterator[Linearised]:
+    """Yield a sum of the rows' means for each set of weights."""
+    slopes, means = list(_slopes(fit, x)), fit.means(x)
+    design = None if fit.pooled is None else fit.pooled.design(x, fit.working)
+    for weights in weightings:
+        jacobian = np.zeros((fit.spec.k, len(fit.working) + 1))
+        for positions, matrix, by in slopes:
+            np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
+        found = Linearised(fit, weights @ means, jacobian[:, :ABSENT])
+        if design is not None and (effects := fit.effects) is not None:
+            by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
+            by_effect = np.array([design.transposed_times(each) for each in by_rate])
+            errors = effects.root.transposed_times(by_effect.T).T * fit.widening[:, None]
+            jacobian = found.jacobian + by_effect @ effects.slopes
+            found = replace(found, jacobian=jacobian, of_effects=errors)
+        yield found
 
 
 def _with_effects(found: Linearised, by_rate: Floats, moves: Floats, cov: Floats) -> Linearised:

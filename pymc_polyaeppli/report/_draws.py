@@ -112,3 +112,7 @@ class Draws(Fitted):
         draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
         parts = (weights[at] @ draws._population_means(x.take(at)) for at in draws.chunks(len(x)))
         return Sampled(np.sum(list(parts), axis=0))
+
+    def each_mean(self, x: Covariates) -> Iterator[Sampled]:
+        draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
+        return map(Sampled, np.moveaxis(draws._population_means(x), -2, 0))

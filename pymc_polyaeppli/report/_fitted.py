@@ -81,6 +81,10 @@ class Fitted(ABC):
     def average_mean(self, x: Covariates, weights: Floats) -> Quantity:
         """Return a weighted sum of some rows' true means, by margin."""
 
+    @abstractmethod
+    def each_mean(self, x: Covariates) -> Iterator[Quantity]:
+        """Yield each row's true means by itself."""
+
     def parameters(self, x: Covariates | None) -> Parameters:
         return self.spec.parameters(self.variables, x)
 

@@ -1,6 +1,7 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -19,7 +20,7 @@ from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._pooled import Pooled
-from pymc_polyaeppli.report._delta import Linearised, average_mean
+from pymc_polyaeppli.report._delta import Linearised, average_means
 from pymc_polyaeppli.report._fitted import Fitted, Summary
 from pymc_polyaeppli.report._pooled import FittedEffects, averaged
 
@@ -184,4 +185,7 @@ class PointFit(Fitted):
         return Summary(self.values, np.sqrt(np.abs(self.cov.diagonal())), lower, upper)
 
     def average_mean(self, x: Covariates, weights: Floats) -> Linearised:
-        return average_mean(self, x, weights)
+        return next(average_means(self, x, [weights]))
+
+    def each_mean(self, x: Covariates) -> Iterator[Linearised]:
+        return average_means(self, x, np.eye(len(x)))

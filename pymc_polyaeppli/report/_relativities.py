@@ -4,9 +4,9 @@ A rating variable is a column of the frame, or a term with levels. A cell gives 
 them, and leaves the rest at their base. Its relativity is what the cells within it do not explain.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import batched, combinations, product
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ import pandas as pd
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.data.formula._columns import plain
+from pymc_polyaeppli.data.formula._columns import complete_column, plain
 from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.model.terms._pooled import Levelled
@@ -26,8 +27,10 @@ from pymc_polyaeppli.report._fitted import Fitted, Quantity
 MOST_VALUES = 100  # A number with more distinct values in the training rows gets a round grid.
 GRID = 20
 MOST_CELLS = 20_000
+CHUNK = 256  # Cells whose means are differenced together.
 
 type Variables = tuple[str, ...]
+type Cell = tuple[Any, ...]
 
 
 def _column_sets(terms: Terms) -> Iterator[list[str]]:
@@ -46,13 +49,18 @@ def _grid(x: np.ndarray) -> list[float]:
     steps = 10 ** np.floor(np.log10(np.ptp(x) / GRID)) * np.array([1, 2, 5, 10])
     step = steps[np.argmax(steps >= np.ptp(x) / GRID)]
     multiples = np.arange(np.ceil(x.min() / step), np.floor(x.max() / step) + 1)
-    return [float(f"{value:.12g}") for value in step * multiples]
+    ends = float(x.min()), float(x.max())
+    return sorted({*ends, *(float(f"{value:.12g}") for value in step * multiples)})
 
 
 class Tariff:
-    def __init__(self, fitted: Fitted, rows: Design, is_new: bool, base: Mapping[str, Any]) -> None:
+    """The base comes from `rows`, and so do the values of any number that `listed` lacks."""
+
+    def __init__(
+        self, fitted: Fitted, rows: Design, listed: pd.DataFrame, base: Mapping[str, Any]
+    ) -> None:
         assert rows.frame is not None
-        self.fitted, self.frame, self.is_new = fitted, rows.frame, is_new
+        self.fitted, self.frame = fitted, rows.frame
         self.levelled = {x.label: x for x in fitted.spec.terms if isinstance(x, Levelled)}
         formulas = [(terms, ()) for x in fitted.mean_terms for terms in x.formulas.values()]
         for label, term in self.levelled.items():
@@ -69,24 +77,34 @@ class Tariff:
             for name in order
             if name not in levels and name not in self.levelled
         }
+        self.listed = {
+            name: to_numbers(complete_column(listed, name, "new"), "Covariates", name)
+            for name in self.numbers
+            if name in listed
+        }
         self.values: dict[str, Any] = levels | {name: _grid(x) for name, x in self.numbers.items()}
+        self.values |= {name: np.unique(x).tolist() for name, x in self.listed.items()}
         self.values |= {label: range(term.n_levels) for label, term in self.levelled.items()}
         shares, self.base = observation_shares(rows), {name: x[0] for name, x in levels.items()}
         for name, x in self.numbers.items():
-            median, listed = np.quantile(x, 0.5, weights=shares, method="inverted_cdf"), _grid(x)
-            nearest = listed[np.abs(np.subtract(listed, median)).argmin()]
-            self.base[name] = 0.0 if set(listed) <= {0, 1} else nearest
+            median, grid = np.quantile(x, 0.5, weights=shares, method="inverted_cdf"), _grid(x)
+            nearest = grid[np.abs(np.subtract(grid, median)).argmin()]
+            self.base[name] = 0.0 if set(grid) <= {0, 1} else nearest
         if not isinstance(base, Mapping) or not base.keys() <= self.base.keys():
             raise ValueError(f"base must give values to some of {list(self.base)}; got {base!r}.")
+        for name, value in base.items():
+            if name in levels and plain(value) not in levels[name]:
+                raise ValueError(
+                    f"The base of {name!r} must be one of {levels[name]}; got {value!r}."
+                )
         self.base |= base
-        self._known: dict[tuple[Variables, tuple[Any, ...]], Quantity] = {}
 
-    def cells(self, variables: Variables) -> list[tuple[Any, ...]]:
+    def cells(self, variables: Variables) -> list[Cell]:
         """Return every level, with each number's grid or else its values in the rows given."""
         numeric = [name for name in variables if name in self.numbers]
         seen: Any = product(*(self.values[name] for name in numeric))
-        if self.is_new and numeric:
-            seen = np.unique(np.column_stack([self.numbers[x] for x in numeric]), axis=0).tolist()
+        if numeric and self.listed.keys() >= set(numeric):
+            seen = np.unique(np.column_stack([self.listed[x] for x in numeric]), axis=0).tolist()
         seen, others = [*map(tuple, seen)], [x for x in variables if x not in numeric]
         if len(numeric) == 1:  # The table shows the base, whose relativity is 1.
             seen = sorted({*seen, (self.base[numeric[0]],)})
@@ -99,28 +117,33 @@ class Tariff:
         cells = product(product(*(self.values[name] for name in others)), seen)
         return [tuple((*levels, *numbers)[i] for i in order) for levels, numbers in cells]
 
-    def _log_mean(self, variables: Variables, cell: tuple[Any, ...]) -> Quantity:
-        """Return that of a cell, for unit exposure."""
-        spec, given = self.fitted.spec, dict(zip(variables, cell, strict=True))
-        row = {name: x for name, x in (self.base | given).items() if name not in self.levelled}
-        x = spec.covariates(self.frame[:1].assign(**row), quiet=True)
+    def _covariates(self, variables: Variables, cells: Sequence[Cell]) -> Covariates:
+        """Return those of some cells, for unit exposure. Only the base may warn of its range."""
+        given = dict(zip(variables, map(list, zip(*cells, strict=True)), strict=True))
+        columns = {name: x for name, x in (self.base | given).items() if name not in self.levelled}
+        frame = self.frame.iloc[[0] * len(cells)].assign(**columns)
+        x = self.fitted.spec.covariates(frame, quiet=bool(variables))
         assert x is not None
-        x = replace(x, log_exposure=np.zeros((1, 1)), at_risk=None)
+        x = replace(x, log_exposure=np.zeros((len(x), 1)), at_risk=None)
         for label, term in self.levelled.items():
-            x = term.at_level(x, given[label]) if label in given else term.as_unseen(x)
-        return self.fitted.average_mean(x, np.ones(1)).log()
+            x = term.at_levels(x, np.array(given[label])) if label in given else term.as_unseen(x)
+        return x
 
-    def log_relativity(self, variables: Variables, cell: tuple[Any, ...]) -> Quantity:
-        if (variables, cell) in self._known:
-            return self._known[variables, cell]
-        found, given = self._log_mean(variables, cell), dict(zip(variables, cell, strict=True))
-        for inner in list(_subsets(variables))[:-1]:
-            found -= self.log_relativity(inner, tuple(given[name] for name in inner))
-        if any({*variables} < {*term} for term in self.terms):
-            self._known[variables, cell] = found
-        return found
+    def log_relativities(self) -> Iterator[tuple[Variables, Cell, Quantity]]:
+        known: dict[tuple[Variables, Cell], Quantity] = {}
+        for variables in self.terms:
+            is_within = any({*variables} < {*term} for term in self.terms)
+            for cells in batched(self.cells(variables), CHUNK):
+                means = self.fitted.each_mean(self._covariates(variables, cells))
+                for cell, mean in zip(cells, means, strict=True):
+                    found, given = mean.log(), dict(zip(variables, cell, strict=True))
+                    for inner in list(_subsets(variables))[:-1]:
+                        found -= known[inner, tuple(given[name] for name in inner)]
+                    if is_within:
+                        known[variables, cell] = found
+                    yield variables, cell, found
 
-    def level_label(self, variables: Variables, cell: tuple[Any, ...]) -> Any:
+    def level_label(self, variables: Variables, cell: Cell) -> Any:
         def label(name: str, value: Any) -> Any:
             if name in self.levelled:
                 return self.levelled[name].level_labels[value]
@@ -130,11 +153,11 @@ class Tariff:
         return labels[0] if len(labels) == 1 else ":".join(map(str, labels)) or "rate"
 
     def table(self, level: float) -> pd.DataFrame:
-        cells = [(variables, cell) for variables in self.terms for cell in self.cells(variables)]
-        found = []
-        with progress("Relativities", len(cells)) as advance:
-            for cell in cells:
-                value, _, lower, upper = self.log_relativity(*cell).summary(level)
+        cells, found = [], []
+        with progress("Relativities") as advance:
+            for variables, cell, log in self.log_relativities():
+                value, _, lower, upper = log.summary(level)
+                cells.append((variables, cell))
                 found.append(LOG.invert(np.array([value, lower, upper])))
                 advance(1)
         margins = self.fitted.spec.margins

@@ -283,15 +283,16 @@ class Report:
 
         A row's mean is its exposure, times the base rate, times one relativity from each term. An
         interaction holds what its variables do not give one by one. A number is listed at each of
-        its values or, past 100 of them, on a round grid. For a group term or a series, the base is
-        a new level. The means must be multiplicative, as they are with ``shared=False``.
+        its values or, past 100 of them, on a round grid with its ends. For a group term or a
+        series, the base is a new level. The means must be multiplicative, as with ``shared=False``.
 
         Parameters
         ----------
         level : float
             The level of the intervals.
         new : DataFrame, optional
-            Rows at all of whose numbers the curves are listed. The default is the training rows.
+            Columns of numbers at which their curves are listed. Without the training rows, as for
+            a loaded fit, it needs all covariates.
         base : mapping, optional
             The values whose relativity is 1, such as ``{"age": 40}``. The default is a factor's
             reference level, 0 for a column of 0 and 1, and the median of any other number.
@@ -309,8 +310,9 @@ class Report:
                 "These means are not multiplicative, so they have no relativities. "
                 + " ".join(reasons)
             )
-        rows = self._rows_to_average("relativities", new)
-        return Tariff(self._fitted, rows, new is not None, base or {}).table(level)
+        rows = self._design or self._rows_to_average("relativities", new)
+        listed = pd.DataFrame() if new is None else as_frame(new, "relativities")
+        return Tariff(self._fitted, rows, listed, base or {}).table(level)
 
     def evaluate(self, new: Any = None, by: str | None = None, history: Any = None) -> pd.DataFrame:
         """Compare the predicted means with the counts, as they are recorded.

@@ -65,7 +65,9 @@ def test_a_poisson_tariff_has_statsmodels_intervals():
 
 def test_a_number_with_many_values_gets_a_round_grid_or_the_values_given(tmp_path):
     fit = fitted("nb")
-    assert fit.relativities().loc["a", "x"].index[:3].tolist() == [-2.5, -2, -1.5]
+    assert fit.relativities().loc["a", "x"].index[:3].tolist() == [people()["x"].min(), -2.5, -2]
+    chosen = fit.relativities(new=pd.DataFrame({"x": [0.3, 7]}))
+    assert chosen.loc["a", "x"].index.tolist() == [0, 0.3, 7]
     fit.save(tmp_path / "fit.json")
     table = pa.load(tmp_path / "fit.json").relativities(new=people()[:3], base={"x": 0})
     values = np.sort([0, *people()["x"][:3]])
@@ -91,6 +93,10 @@ def test_means_that_are_not_multiplicative_name_the_remedy(name, remedy):
 def test_a_base_must_name_a_rating_variable():
     with pytest.raises(ValueError, match="base must give values to some of"):
         fitted("nb").relativities(base={"z": 1})
+    with pytest.raises(ValueError, match="base of 'g' must be one of"):
+        fitted("nb").relativities(base={"g": "U"})
+    with pytest.warns(UserWarning, match="outside"):
+        pa.fit(people(), "a ~ bs(x, df=4)", shared=False).relativities(base={"x": 40})
 
 
 @pytest.mark.parametrize("by", [None, "band"])

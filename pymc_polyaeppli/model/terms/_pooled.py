@@ -140,9 +140,9 @@ class Levelled(Pooled):
         """Return the rows of whose effects the known levels say nothing at all."""
         return self.reach(x, 1e-9).unknown >= 1
 
-    def at_level(self, x: Covariates, code: int) -> Covariates:
-        """Return some rows as if all had one known level."""
-        return replace(x, levels=x.levels | {self.name: np.full(len(x), code)})
+    def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
+        """Return some rows as if they had these known levels."""
+        return replace(x, levels=x.levels | {self.name: codes})
 
     def as_unseen(self, x: Covariates) -> Covariates:
         """Return some rows as if their levels were new."""

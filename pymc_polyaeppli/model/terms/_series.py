@@ -199,9 +199,9 @@ class Series(Levelled):
         codes[unseen] = self.n_levels + np.unique(places[unseen], return_inverse=True)[1]
         return codes
 
-    def at_level(self, x: Covariates, code: int) -> Covariates:
-        places = np.tile([self.level_units[code], self.periods[code]], (len(x), 1))
-        return replace(super().at_level(x, code), matrices=x.matrices | {self.name: places})
+    def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
+        places = np.column_stack([self.places.real, self.places.imag])[codes]
+        return replace(super().at_levels(x, codes), matrices=x.matrices | {self.name: places})
 
     def as_unseen(self, x: Covariates) -> Covariates:
         moved = x.matrices[self.name] + [len(self.units) + 1, 0]
