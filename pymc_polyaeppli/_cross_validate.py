@@ -118,7 +118,8 @@ def _groups(designs: list[Design], group: Any) -> Ints | None:
     codes = pd.factorize(column)[0]
     if any(pd.Series(codes).groupby(each).nunique().max() > 1 for each in units):
         raise ValueError(
-            "A panel's units stay whole, so group= must hold each in one of its levels."
+            "A panel's units stay whole, so group= must hold each in one of its levels. To hold "
+            "out later periods, use score(new, history=earlier)."
         )
     return codes
 

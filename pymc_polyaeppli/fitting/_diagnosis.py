@@ -228,7 +228,10 @@ def _closer_means(spec: Specification) -> str:
     if spec.mixing.option == "factors":
         return "A factor's long tail can do this. Try classes= in its place."
     if any(isinstance(term, Levelled) for term in spec.terms):
-        return "The long tail of large pooled effects can do this. Try classes= with panel=."
+        return (
+            "The tail of large pooled effects can do this, to new levels most, and even with "
+            "balance=True. Try classes= with panel=."
+        )
     if spec.family.name == "nb_mpa":
         return "A covariate or the exposure may not act as the formula says."
     return "Try family='nb_mpa'."
@@ -251,10 +254,13 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
         variance = np.maximum(sample.row_weights @ residuals**2, fitted)
         is_far &= np.abs(fitted - observed) > 3 * np.sqrt(variance)
     (far,) = is_far.nonzero()
+    can_balance = spec.has_formula and not (
+        spec.pool or spec.recordings or spec.family.clusters.weighted
+    )
     for j in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
         share = f"{abs(gaps[j]):.0%} {'above' if gaps[j] > 0 else 'below'}"
         name, advice = spec.margins[exact[j]], _closer_means(spec)
-        if spec.has_formula and not (spec.pool or spec.recordings or spec.family.clusters.weighted):
+        if can_balance and not any(term.has_levels for term in spec.terms):
             advice += " balance=True makes the totals agree."
         yield f"The fitted mean of {name} is {share} the observed one. {advice}"
     if len(far) > MOST_NOTES:

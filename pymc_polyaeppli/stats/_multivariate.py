@@ -267,6 +267,11 @@ class Multivariate:
                 "effect, but portfolio takes them as independent, so its spread is too small. Give "
                 "it one row for each unit; for group terms, draw pa.predict(fit.sample(), new)."
             )
+        if isinstance(margins, Mapping):
+            warn(
+                "portfolio adds up counts, and ignores this mapping's values. For costs, weight "
+                "the draws of rvs(), or of pa.predict(fit.sample(), new)."
+            )
         if margins is None:
             return Portfolio(self._view)
         listed = [margins] if isinstance(margins, int | np.integer | str) else margins

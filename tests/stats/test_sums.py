@@ -79,3 +79,8 @@ def test_sums_that_are_too_large_are_refused_before_any_probability(monkeypatch)
         pa.stats.mpa([4e4, 4e4], 100, 0.3).total().ppf(0.5)
     with pytest.raises(ValueError, match="The law of this sum would hold"):
         pa.stats.mpa([[1e10, 1e10]], 0, 0).portfolio().ppf(0.5)
+
+
+def test_a_portfolio_warns_that_it_takes_no_costs():
+    with pytest.warns(UserWarning, match="ignores this mapping's values"):
+        pa.stats.mpa([[1, 2]], 0, 0.1).portfolio({0: 1000})
