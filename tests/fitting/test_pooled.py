@@ -206,7 +206,10 @@ def test_a_loaded_fit_and_its_draws_predict_alike(name, tmp_path):
         drawn=np.ravel(np.log(means + 1e-300).std(["chain", "draw"]))
     )
     expected = expected[expected["mean"] > 0]
-    assert_allclose(np.log(expected["upper"] / expected["lower"]) / 3.92, expected["drawn"], 0.2)
+    ratio = expected["drawn"] / (np.log(expected["upper"] / expected["lower"]) / 3.92)
+    is_new = ratio.index.get_level_values("row").isin(new.index[4:])
+    assert_allclose(1 / ratio[~is_new], 1, atol=0.2)
+    assert ratio[is_new].between(0.9, 1.4).all()  # Only the draws allow for the spreads' error.
 
 
 @pytest.mark.parametrize("name", ["crossed", "nested", "shared", "by margin", "series"])
