@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
-from pymc_polyaeppli._fit import estimate_of, fit, read_call
+from pymc_polyaeppli._fit import estimate_of, fit, read_arguments
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.fitting._estimate import Estimate
@@ -64,7 +64,7 @@ class _Model:
     def _fitted(self, train: pd.DataFrame) -> PointFit:
         if self.call.get("pool") or self.call.get("balance"):
             return fit(train, **self.call)._fitted
-        design, sample = read_call(train, self.call)
+        design, sample = read_arguments(train, self.call)
         likelihood, whole = likelihood_of(design.spec, sample), self.whole
         start = carried_over(
             whole.likelihood, whole.theta, likelihood, np.zeros(len(likelihood.lower))

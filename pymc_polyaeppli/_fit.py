@@ -22,8 +22,8 @@ from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
 from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
-from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
@@ -126,7 +126,7 @@ def _check_balance(design: Design, given: Mapping[str, Any]) -> None:
         raise ValueError(f"balance=True needs {need}.")
 
 
-def read_call(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
+def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
     """Check the arguments of `fit`, and read its data."""
     given = DEFAULTS | dict(call)
     check_flag("robust", given["robust"])
@@ -155,7 +155,7 @@ def estimate_of(
         prior = Prior(likelihood.layout, given["priors"] or {}, design)
     if given["balance"]:
         return BalancedEstimate.of(likelihood, hints=hints, only_hints=True)
-    estimator = PooledEstimate if design.spec.pool else Estimate
+    estimator = MarginEstimate if design.spec.pool else Estimate
     estimate = estimator.of(likelihood, given["method"], prior, hints=hints, only_hints=True)
     robust = given["robust"] or given["cluster"] is not None or design.weights is not None
     return replace(estimate, robust=robust)
@@ -302,7 +302,7 @@ def fit(
     {'lam[visits]': 0.093, 'lam[medications]': 0.415, 'lam_shared': 0.126, 'rho': 0.348}
     """
     call = call_of(locals())
-    design, sample = read_call(data, call)
+    design, sample = read_arguments(data, call)
     with progress("Fitting", shown=progressbar):
         if balance and design.spec.pooled_terms:
             return _balance_with_effects(design, call)

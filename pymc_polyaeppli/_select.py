@@ -19,12 +19,12 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import call_of, finish, read_for_fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
-from pymc_polyaeppli.fitting._borrowing import Borrowing
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
+from pymc_polyaeppli.fitting._margin_posterior import MarginPosterior
 from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
-from pymc_polyaeppli.fitting._pooled_margins import PooledEstimate
 from pymc_polyaeppli.fitting._propagation import Propagated
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._starts import carried_over, starts
@@ -68,7 +68,7 @@ class Trial:
     @cached_property
     def n_params(self) -> int:
         likelihood = self.likelihood
-        return (Borrowing(likelihood) if likelihood.spec.pool else likelihood).n_params
+        return (MarginPosterior(likelihood) if likelihood.spec.pool else likelihood).n_params
 
     def criteria(self) -> dict[str, float]:
         sample = self.likelihood.sample
@@ -80,7 +80,7 @@ class Trial:
 def _try(likelihood: Likelihood, hints: list[Floats], smaller: Maximum | None) -> Optimum:
     likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the trial's keeps no evaluations.
     if likelihood.spec.pool:  # That has one start of its own.
-        return PooledEstimate.of(likelihood, check_quadrature=False).optimum
+        return MarginEstimate.of(likelihood, check_quadrature=False).optimum
     best = rough_maximum(likelihood, hints, smaller)
     value = likelihood.value(best.theta) if likelihood.is_sound(best.theta) else -np.inf
     return replace(best, value=value)
@@ -307,7 +307,7 @@ def select(
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
         estimator, is_costly = (
-            PooledEstimate if pool else Estimate,
+            MarginEstimate if pool else Estimate,
             likelihood.spec.mixing.is_costly,
         )
         estimate = estimator.of(likelihood, hints=hints, only_hints=is_costly)

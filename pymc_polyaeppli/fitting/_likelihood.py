@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -56,6 +56,10 @@ class Likelihood(Objective):
 
     With weights, the value is scaled as if their mean were 1, so their unit does not matter.
     """
+
+    ties_units: ClassVar[bool] = False
+    """Whether the value is no sum over units, so that a subsample cannot stand in for it."""
+    has_spreads: ClassVar[bool] = False
 
     def __init__(self, spec: Specification, sample: Sample) -> None:
         self.layout, self.mixture = Layout(spec), spec.mixture()
@@ -128,6 +132,16 @@ class Likelihood(Objective):
             return 0.0
         depth = self.mixture.depth(max(self.spec.mixing.size, 1), self.accuracy)
         return float(np.exp(-depth) * np.linalg.norm(self.chunks.weights))
+
+    @property
+    def can_refine(self) -> bool:
+        """Whether its noise is that of a quadrature rule, which `with_accuracy` makes finer."""
+        return self.noise > 0
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a step takes so long that only a few starts can be followed."""
+        return self.spec.mixing.is_costly
 
     def step_length(self, step: Floats) -> float:
         return max(self.inputs.step_length(step), self.latent.step_length(step))

@@ -90,11 +90,11 @@ class Prior:
             return -np.inf, np.full(len(values), np.nan)
         return -np.inf if np.isnan(density) else float(density), gradient
 
-    def times(self, likelihood: Likelihood) -> "Posterior":
-        return Posterior(likelihood, self)
+    def times(self, likelihood: Likelihood) -> "PosteriorDensity":
+        return PosteriorDensity(likelihood, self)
 
 
-class Posterior(Objective):
+class PosteriorDensity(Objective):
     def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
         self.likelihood, self.prior, self.has_prior = likelihood, prior, prior.has_prior
         self.upper = np.maximum(np.minimum(likelihood.upper, prior.upper), likelihood.lower)

@@ -9,9 +9,9 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
-from pymc_polyaeppli.fitting._borrowing import Borrowing, Normal
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting._margin_posterior import MarginPosterior, Normal
 from pymc_polyaeppli.fitting._marginal import likelihood_of
 from pymc_polyaeppli.fitting._maximum import FINER, ROUGH, allowed_error
 from pymc_polyaeppli.fitting._settle import to_boundary
@@ -25,7 +25,7 @@ SETTLED = 2e-3  # The spreads have converged when none changes by a larger share
 APPROACH = 20  # Newton steps before the first update of the spreads.
 
 
-def _approach(objective: Borrowing, z: Floats) -> Optimum:
+def _approach(objective: MarginPosterior, z: Floats) -> Optimum:
     """Climb most of the way, with the wide spreads that an objective starts with."""
     return maximize(objective, z, tolerance=objective.likelihood.spec.k / 2, iterations=APPROACH)
 
@@ -33,11 +33,11 @@ def _approach(objective: Borrowing, z: Floats) -> Optimum:
 def _start(likelihood: Likelihood) -> Floats:
     """Return a z with the rates of the model without factors, the same dispersion in all margins,
     and principal components as loadings."""
-    spec, sample, objective = likelihood.spec, likelihood.sample, Borrowing(likelihood)
+    spec, sample, objective = likelihood.spec, likelihood.sample, MarginPosterior(likelihood)
     rows = sample.counts, sample.row_weights, sample.covariates
     if spec.mixing.adds:
         plain = replace(spec, mixing=Mixing(), panel=None)
-        unmixed = Borrowing(likelihood_of(plain, replace(sample, unit_labels=None)))
+        unmixed = MarginPosterior(likelihood_of(plain, replace(sample, unit_labels=None)))
         theta = unmixed.to_theta(_approach(unmixed, _start(unmixed.likelihood)).theta)
         theta = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(objective.lower)))
     else:
@@ -51,7 +51,7 @@ def _start(likelihood: Likelihood) -> Floats:
     return objective.clip(z)
 
 
-def _alternate(objective: Borrowing, z: Floats) -> Optimum:
+def _alternate(objective: MarginPosterior, z: Floats) -> Optimum:
     """The updates ignore how the Hessian follows the spreads, and so can overshoot. A spread that
     turns back takes shorter steps from then on."""
     damping, last = np.ones(len(objective.normals)), np.zeros(len(objective.normals))
@@ -68,7 +68,7 @@ def _alternate(objective: Borrowing, z: Floats) -> Optimum:
     return replace(found, converged=False)
 
 
-def _expanded(objective: Borrowing, z: Floats) -> tuple[Floats, Floats]:
+def _expanded(objective: MarginPosterior, z: Floats) -> tuple[Floats, Floats]:
     """Return theta with factors of unit variance, and how far each entry was stretched.
 
     At the mode a factor's loadings are too small, and its scores too large by as much, since the
@@ -91,7 +91,7 @@ def _expanded(objective: Borrowing, z: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class PooledEstimate(Estimate):
+class MarginEstimate(Estimate):
     """The value of its optimum is the marginal log-likelihood."""
 
     normals: Sequence[Normal] = ()
@@ -108,13 +108,13 @@ class PooledEstimate(Estimate):
         check_quadrature: bool = True,
         **_: Any,
     ) -> Self:
-        found = _approach(Borrowing(likelihood.with_accuracy(ROUGH)), _start(likelihood))
+        found = _approach(MarginPosterior(likelihood.with_accuracy(ROUGH)), _start(likelihood))
         if found.value == -np.inf:
             return cls(likelihood, found)
-        found = _alternate(objective := Borrowing(likelihood), found.theta)
+        found = _alternate(objective := MarginPosterior(likelihood), found.theta)
         z = objective.rotated(to_boundary(objective, likelihood, found.theta, objective.to_theta))
         theta, error = objective.to_theta(z), 0.0
-        if check_quadrature and likelihood.noise and not likelihood.spec.pooled_terms:
+        if check_quadrature and likelihood.can_refine:
             error = abs(likelihood.with_accuracy(FINER).value(theta) - likelihood.value(theta))
         value = objective.marginal_loglik(z) if likelihood.is_sound(theta) else -np.inf
         error *= error > allowed_error(likelihood)
@@ -122,8 +122,8 @@ class PooledEstimate(Estimate):
         return cls(likelihood, optimum, quadrature_error=error, normals=objective.normals, mode=z)
 
     @cached_property
-    def _borrowing(self) -> Borrowing:
-        return Borrowing(self.likelihood, list(self.normals))
+    def _posterior(self) -> MarginPosterior:
+        return MarginPosterior(self.likelihood, list(self.normals))
 
     @property
     def has_profile(self) -> bool:
@@ -131,19 +131,19 @@ class PooledEstimate(Estimate):
 
     @property
     def n_params(self) -> int:
-        return self._borrowing.n_params
+        return self._posterior.n_params
 
     @property
     def spreads(self) -> dict[str, float]:
-        stretch = _expanded(self._borrowing, self.mode)[1]
+        stretch = _expanded(self._posterior, self.mode)[1]
         return {x.label: x.spread * float(stretch[x.positions[0, 0]]) for x in self.normals}
 
     @cached_property
     def _has_prior(self) -> Flags:
-        return self._borrowing.has_prior
+        return self._posterior.has_prior
 
     @cached_property
     def _information(self) -> Floats:
-        objective = Borrowing(self.likelihood, list(self.normals))  # Its Hessian is not kept.
+        objective = MarginPosterior(self.likelihood, list(self.normals))  # Its Hessian is not kept.
         stretch = _expanded(objective, self.mode)[1]
         return objective.information_in_theta(self.mode) / stretch / stretch[:, None]

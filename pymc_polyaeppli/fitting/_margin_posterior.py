@@ -84,7 +84,7 @@ def _normals(pool: Pool) -> list[Normal]:
     ]
 
 
-class Borrowing(Objective):
+class MarginPosterior(Objective):
     def __init__(self, likelihood: Likelihood, normals: list[Normal] | None = None) -> None:
         self.likelihood, self.noise = likelihood, likelihood.noise
         layout, sample = likelihood.layout, likelihood.sample
@@ -135,20 +135,20 @@ class Borrowing(Objective):
 
     def _chain(self, z: Floats) -> tuple[sparse.csr_array, Floats]:
         """Return the Jacobian of theta, and each entry's second derivative over its first."""
-        theta, slopes, bends = self.to_theta(z), np.ones(len(z)), np.zeros(len(z))
+        theta, slopes, ratios = self.to_theta(z), np.ones(len(z)), np.zeros(len(z))
         for x in self.constants:
             at, link = x.variable.present, x.predictor.link
             value = link.invert(z[at])
             slopes[at] = link.slope(value) / x.variable.link.slope(value)
-            bends[at] = (
+            ratios[at] = (
                 1 - 2 * value if x.predictor.parameter.upper == 1 else slopes[at] / theta[at]
             )
-        return self._basis @ sparse.diags_array(slopes), bends
+        return self._basis @ sparse.diags_array(slopes), ratios
 
     def _in_z(self, z: Floats, gradient: Floats, hessian: Floats) -> tuple[Floats, Floats]:
-        jacobian, bends = self._chain(z)
+        jacobian, ratios = self._chain(z)
         gradient, hessian = jacobian.T @ gradient, jacobian.T @ (jacobian.T @ hessian).T
-        hessian[np.diag_indices(len(z))] += bends * gradient
+        hessian[np.diag_indices(len(z))] += ratios * gradient
         return gradient, hessian
 
     def _of_likelihood(self, z: Floats) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,21 @@ def likelihood_of(spec: Specification, sample: Sample) -> Likelihood:
     return (Marginal if spec.pooled_terms else Likelihood)(spec, sample)
 
 
+class _Iterate(NamedTuple):
+    """Where the last Newton step began, from which the Hessian is updated."""
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    hessian: Floats
+    updates: int
+    """How many secant updates in a row that Hessian has had."""
+
+
 class Marginal(Likelihood):
     """The value and gradient are its `rule`'s. Newton's method gets a rough Hessian."""
+
+    ties_units = has_spreads = True
 
     def _attach(self, sample: Sample) -> None:
         super()._attach(sample)
@@ -50,7 +63,7 @@ class Marginal(Likelihood):
         super().release()
         self._mode: Mode | None = None
         self._start: Mode | None = None
-        self._before: tuple[Floats, float, Floats, Floats, int] | None = None
+        self._before: _Iterate | None = None
         self._slopes: tuple[bytes, Floats, Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,6 +74,14 @@ class Marginal(Likelihood):
         if self.rule is Propagated:
             return NOISE * len(self.rows.counts) ** 0.5
         return self.rows.step**2 * (10 if self.rows.step > STEP else 100)
+
+    @property
+    def can_refine(self) -> bool:
+        return False
+
+    @property
+    def is_costly(self) -> bool:
+        return bool(self.spec.mixing.adds)
 
     def step_length(self, step: Floats) -> float:
         return max(super().step_length(step), _spreads.step_length(step, self.sizes))
@@ -116,19 +137,20 @@ class Marginal(Likelihood):
         if not self.is_sound(theta):
             return np.nan * gradient, np.eye(len(theta))
         self._start, hessian, updates = mode, None, 0
-        if self._before is not None:
-            last_theta, last_value, last_gradient, last, updates = self._before
-            step, change = theta - last_theta, gradient - last_gradient
-            expected = last @ step
-            if abs(mode.value - last_value) < NEAR and step @ change < 0 and step @ expected < 0:
-                hessian = last + np.outer(change, change) / (step @ change)
+        is_near = self._before is not None and abs(mode.value - self._before.value) < NEAR
+        if (last := self._before) is not None:
+            step, change, updates = theta - last.theta, gradient - last.gradient, last.updates
+            expected = last.hessian @ step
+            if is_near and step @ change < 0 and step @ expected < 0:
+                hessian = last.hessian + np.outer(change, change) / (step @ change)
                 hessian -= np.outer(expected, expected) / (step @ expected)
         if hessian is None:
             hessian = rough_hessian(self, mode)
         if updates >= SECANTS:
             hessian, updates = self._differenced(theta, hessian)[0], 0
-        updates = updates + 1 if self._before and abs(mode.value - self._before[1]) < NEAR else 0
-        self._before = theta.copy(), mode.value, gradient, hessian, updates
+        self._before = _Iterate(
+            theta.copy(), mode.value, gradient, hessian, (updates + 1) * is_near
+        )
         return gradient.copy(), hessian.copy()
 
     def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
@@ -149,7 +171,7 @@ class Marginal(Likelihood):
 
     def _at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
         if self._slopes is None or self._slopes[0] != theta.tobytes():
-            rough = self._before[3] if self._before else rough_hessian(self, self.mode(theta))
+            rough = self._before.hessian if self._before else rough_hessian(self, self.mode(theta))
             self._slopes = theta.tobytes(), *self._differenced(theta, rough)
         return self._slopes[1:]
 

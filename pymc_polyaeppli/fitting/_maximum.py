@@ -38,7 +38,7 @@ def _rough(likelihood: Likelihood) -> Likelihood:
     if likelihood.mixture is None:
         return likelihood
     sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
-    if len(sample.counts) <= 1.5 * SEARCH_ROWS or likelihood.spec.pooled_terms:
+    if len(sample.counts) <= 1.5 * SEARCH_ROWS or likelihood.ties_units:
         return rough
     kept = np.random.default_rng(0).random(len(sample.units)) < SEARCH_ROWS / len(sample.counts)
     kept[0] = True
@@ -46,9 +46,7 @@ def _rough(likelihood: Likelihood) -> Likelihood:
 
 
 def _rounds(likelihood: Likelihood) -> Rounds:
-    spec = likelihood.spec
-    is_costly = spec.mixing.is_costly or (spec.pooled_terms and spec.mixing.adds)
-    if is_costly or len(likelihood.lower) > MANY_PARAMETERS:
+    if likelihood.is_costly or len(likelihood.lower) > MANY_PARAMETERS:
         return COSTLY_STEPS
     return TO_THE_TOP if likelihood.mixture is None else MANY_STARTS
 
@@ -85,13 +83,13 @@ def _polish(
     objective: Objective, likelihood: Likelihood, theta: Floats, *known: Optimum
 ) -> Optimum:
     """Climb to the top, and onto any boundary that Newton's method only approaches."""
-    if likelihood.mixture is not None or likelihood.spec.pooled_terms:
+    if likelihood.mixture is not None or likelihood.has_spreads:
         near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
         theta = to_boundary(objective, likelihood, near.theta)
         if near.gain < objective.attainable() and (theta == near.theta).all():
             return near
     top = maximize(objective, theta, known)
-    if likelihood.spec.pooled_terms:  # Rounding error lifts a spread off an exact zero.
+    if likelihood.has_spreads:  # Rounding error lifts a spread off an exact zero.
         return replace(top, theta=to_boundary(objective, likelihood, top.theta))
     return top
 
@@ -145,7 +143,7 @@ def refined(
     Return the likelihood and its maximum, and how far a finer rule moves that, if too far.
     """
     allowed = allowed_error(likelihood)
-    for attempt in range(3 if likelihood.noise and not likelihood.spec.pooled_terms else 0):
+    for attempt in range(3 if likelihood.can_refine else 0):
         finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
         if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:
             break
