@@ -21,7 +21,7 @@ def _spreads(stem: str, defaults: list[SpreadPrior], dim: str, priors: Priors) -
         return priors.add(name, pm.Flat.dist, (dim,))
     df, scale = np.transpose(defaults)
     whole = pm.InverseGamma.dist(df / 2, df * scale**2 / 2)
-    variance = pm.Truncated(f"pool_variance_{stem}", whole, upper=LARGEST_SPREAD**2, dims=dim)
+    variance = pm.Truncated(f"pool_variance_{stem}", whole, 1e-8, LARGEST_SPREAD**2, dims=dim)
     return pm.Deterministic(name, pt.sqrt(variance), dims=dim)
 
 
