@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-from tests.benchmarks import fits, gradient, growth, latent, margins, pooled, sizes
+from tests.benchmarks import evidence, fits, gradient, growth, latent, margins, pooled, sizes
 
 PARTS = {
     "gradient": gradient.run,
@@ -13,8 +13,7 @@ PARTS = {
     "fits": fits.run_fits,
     "large": fits.run_large_counts,
     "growth": growth.run,
-    "peers": latent.run_peers,
-    "pooled": pooled.run_peers,
+    "evidence": evidence.run,
     "groups": pooled.run_levels,
     "series": pooled.run_series,
     "folds": pooled.run_folds,

@@ -1,4 +1,4 @@
-"""How time and memory grow with ten times the rows, margins, levels, classes or units."""
+"""How time and memory grow with ten times the rows, margins, levels or units."""
 
 import time
 import tracemalloc
@@ -15,7 +15,6 @@ PAIRS = {
     "rows": ({}, {"rows": 20_000}),
     "margins": ({}, {"margins": 20}),
     "levels": ({"levels": 20}, {"levels": 200}),
-    "classes": ({"classes": 2, "rows": 500}, {"classes": 20, "rows": 500}),
     "units": ({"classes": 2, "panel": True}, {"classes": 2, "panel": True, "rows": 20_000}),
 }
 DRAWS = 200

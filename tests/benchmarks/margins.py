@@ -1,18 +1,20 @@
 """Pooled margins against the reduced-rank model of R's glmmTMB, and how the fit grows."""
 
-import shutil
 import time
+import warnings
 from functools import partial
 
 import pymc_polyaeppli as pa
-from tests.benchmarks.latent import glmmtmb_seconds
+from examples.held_out import Case
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
+from tests.benchmarks.peers import has_r, peer
 from tests.fitting.test_margins import POOLED, species
 
 fit = partial(pa.fit, factors=2, progressbar=False, **POOLED)
 
 
 def cost(n, k):
+    warnings.filterwarnings("ignore", "The fit is on the boundary")
     fit(*species(50, 5))
     frame, formula = species(n, k)
     start = time.perf_counter()
@@ -24,8 +26,8 @@ def run():
     frame, formula = species(100, 50)
     (ours,) = best_times(partial(fit, frame, formula))
     report("seconds for 100 rows of 50 pooled margins, two factors", ours)
-    if shutil.which("Rscript"):
-        theirs = glmmtmb_seconds(frame, formula, None, factors=2)
+    if has_r():
+        theirs = peer(Case(lambda: frame, formula, options={"factors": 2}), frame, frame[:1])[1]
         report("  over glmmTMB's rr(d = 2)", ours / theirs, 0.2, detail=f"{theirs:.0f} s")
     (small, _), (large, megabytes) = (in_new_process(cost, 1000, k) for k in (20, 200))
     report("megabytes for 1,000 rows of 200 margins", megabytes, 2000, detail=f"{large:.0f} s")
