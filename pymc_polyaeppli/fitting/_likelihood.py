@@ -222,6 +222,12 @@ class Likelihood(Objective):
             hessian += more_hessian
         return self.latent.contract(theta, gradient, hessian)
 
+    def information(self, theta: Floats) -> Floats:
+        """Quadrature has a larger error than the differences, so extrapolating would not pay."""
+        if self.can_refine and self.spec.mixing.is_costly:
+            return -self.derivatives(theta)[1]
+        return super().information(theta)
+
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         if self.mixture is not None or not (free := self.lower < self.upper).any():
             return False

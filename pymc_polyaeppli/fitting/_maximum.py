@@ -21,6 +21,7 @@ from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
 FINER = 1.5  # That of the rule which checks a fit.
 ROUGH_TOLERANCE = 1e-3
+ROUGH_STEPS = 30  # A longer climb on a rough rule only follows that rule's noise.
 SEARCH_ROWS = 25_000  # A mixture's starts are compared on about so many rows at most.
 MANY_PARAMETERS = 300  # With more, a Newton step is costly.
 
@@ -73,7 +74,10 @@ def rough_maximum(
     """
     rough = _rough(likelihood)
     points = hints if hints and likelihood.mixture else _starts(rough, smaller)[0]
-    best = search(rough, points, _rounds(likelihood), ROUGH_TOLERANCE)[0]
+    rounds = _rounds(likelihood)
+    if rough.can_refine:
+        rounds = [(steps or ROUGH_STEPS, places) for steps, places in rounds]
+    best = search(rough, points, rounds, ROUGH_TOLERANCE)[0]
     if rough.sample is not likelihood.sample:
         best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=ROUGH_TOLERANCE)
     return best
