@@ -45,7 +45,7 @@ class Case:
         return pa.fit(train, **self._arguments(), **FLEXIBLE, **self.options)
 
     def select(self, train: pd.DataFrame) -> pa.Fit:
-        limits = {"max_classes": 1, "max_factors": 1} if self.pooled else {}
+        limits = {"max_classes": 3, "max_factors": 1} if self.pooled else {}
         pool = self.options.get("pool", False)
         return pa.select(train, **self._arguments(), **limits, pool=pool, n_jobs=-1)
 
