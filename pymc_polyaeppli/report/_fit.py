@@ -303,6 +303,8 @@ class Fit(Report):
         is_pooled = bool(fitted.spec.pooled_terms)
         has_profile = self._estimate and self._estimate.has_profile and not is_pooled
         method = method or ("profile" if has_profile else "wald")
+        if method == "bootstrap" and fitted.spec.pool:
+            raise ValueError("Resampling would miss the bias of pooling. Use method='wald'.")
         if method == "bootstrap" and is_pooled:
             raise ValueError("Rows that share effects cannot be resampled. Use method='profile'.")
         if method not in ("wald", "profile", "bootstrap"):
@@ -326,7 +328,7 @@ class Fit(Report):
         else:
             raise ValueError(
                 "A profile interval trusts the likelihood, which moment estimates, robust "
-                "standard errors and pool=True do not. Use method='wald' or 'bootstrap'."
+                "standard errors and pool=True do not. Use method='wald'."
             )
         return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
 

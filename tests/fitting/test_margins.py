@@ -195,6 +195,12 @@ def test_what_pooling_refuses(options, message):
         pa.fit(frame, **{"formula": formula, **POOLED} | options)
 
 
+@pytest.mark.parametrize("method", ["profile", "bootstrap"])
+def test_pooled_margins_have_wald_intervals_only(method):
+    with pytest.raises(ValueError, match="Use method='wald'"):
+        wide()[0].conf_int(method=method)
+
+
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="limit with pool=True is 4,000"):
         pa.fit(*species(20, 700), factors=2, **POOLED)
