@@ -1,7 +1,6 @@
 """Pooled margins against the reduced-rank model of R's glmmTMB, and how the fit grows."""
 
 import time
-import warnings
 from functools import partial
 
 import pymc_polyaeppli as pa
@@ -14,7 +13,6 @@ fit = partial(pa.fit, factors=2, progressbar=False, **POOLED)
 
 
 def cost(n, k):
-    warnings.filterwarnings("ignore", "The fit is on the boundary")
     fit(*species(50, 5))
     frame, formula = species(n, k)
     start = time.perf_counter()

@@ -47,7 +47,7 @@ def in_new_process(function, *arguments, **environment):
     )
     run = subprocess.run(
         [sys.executable, "-c", code],
-        env=os.environ | environment,
+        env=os.environ | {"PYTHONWARNINGS": "ignore:The fit is on the boundary"} | environment,
         stdout=subprocess.PIPE,
         check=True,
     )
