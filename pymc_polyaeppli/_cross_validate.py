@@ -52,8 +52,7 @@ class _Model:
         frame = pd.DataFrame(index=design.index) if design.data is None else design.data
         frame = frame.assign(**dict(zip(spec.margins, with_nan(design.rows.counts).T, strict=True)))
         call |= {"frequencies": FREQUENCY, "progressbar": False}
-        if any(spec.upper):
-            call["top_coded"] = {x: n for x, n in zip(spec.margins, spec.upper, strict=True) if n}
+        call |= {layer.name: layer.option for layer in spec.recordings}  # The data may set them.
         if design.weights is not None:
             frame, call["weights"] = frame.assign(**{WEIGHT: design.weights}), WEIGHT
         frame = frame.iloc[rows].assign(**{FREQUENCY: frequencies})
