@@ -116,7 +116,7 @@ def test_likely_slips_say_what_to_write():
     idata = pm.sample_prior_predictive(
         2, model, ["lam", "lam_shared", "rho"], 1, compile_kwargs={"mode": "FAST_COMPILE"}
     )
-    with pytest.raises(ValueError, match=r"idata\['posterior'\] = idata\['prior'\]"):
+    with pytest.raises(ValueError, match="pass group='prior'"):
         pa.predictive_frequencies(idata, model=model)
     idata["posterior"] = idata["prior"]
     assert pa.predictive_frequencies(idata, model=model).posterior_predictive.sizes["draw"] == 2
