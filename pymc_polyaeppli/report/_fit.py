@@ -14,6 +14,7 @@ from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.fitting._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
@@ -370,8 +371,7 @@ class Fit(Report):
         The cells are all those up to the largest counts or, if that is over 10,000, those seen. In
         a top-coded margin, the limit stands for that many or more.
         """
-        sample = self._training("expected")[1].likelihood.sample
-        return expected_frequencies(self._fitted, sample)
+        return expected_frequencies(self._fitted, Sample.of(self._training("expected")[0]))
 
     def save(self, path: str | Path) -> None:
         """Write the fit to one JSON file, which `load` reads. It holds no training row.

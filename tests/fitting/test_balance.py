@@ -108,6 +108,14 @@ def test_pooled_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
     assert np.isfinite(fit.residuals()).all(axis=None)
 
 
+@pytest.mark.parametrize("term", ["(1 | town)", "s(x)"])
+def test_expected_frequencies_count_the_effects_once(term):
+    frame = policies(1000)[:200]
+    fit = pa.fit(frame, f"a ~ x + {term}", balance=True)
+    expected = fit.predict(frame).marginal("a").pmf(np.arange(4)[:, None]).sum(axis=1)
+    assert_allclose(fit.expected()["expected"][:4], expected)
+
+
 def test_a_balanced_curve_does_not_follow_overdispersion():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"x": rng.uniform(0, 3, 1500)})
