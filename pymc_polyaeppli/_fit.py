@@ -31,6 +31,7 @@ from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._balanced import (
+    GivenEffects,
     joined,
     poisson_with_smoothness,
     smoothing_fit,
@@ -193,7 +194,9 @@ def _balance_with_effects(design: Design, call: dict[str, Any]) -> Fit:
     of_means = replace(design, spec=poisson_with_smoothness(design.spec, smoothing))
     poisson = finish(Estimate.of(Marginal(of_means.spec, Sample.of(of_means))), of_means, call)
     rest = with_effects_as_offset(design, poisson._fitted)
-    estimate = BalancedEstimate.of(Likelihood(rest.spec, Sample.of(rest)))
+    likelihood = GivenEffects(rest.spec, Sample.of(rest))
+    likelihood.poisson = poisson._fitted
+    estimate = BalancedEstimate.of(likelihood)
     parts = poisson._fitted, smoothing, finish(estimate, rest, call)._fitted
     return Fit(joined(design, estimate, *parts), design, estimate, _call=call)
 

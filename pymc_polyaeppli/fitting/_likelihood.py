@@ -60,6 +60,8 @@ class Likelihood(Objective):
     ties_units: ClassVar[bool] = False
     """Whether the value is no sum over units, so that a subsample cannot stand in for it."""
     has_spreads: ClassVar[bool] = False
+    draws_effects: ClassVar[bool] = False
+    """Whether `parameters` differs from one draw to the next."""
 
     def __init__(self, spec: Specification, sample: Sample) -> None:
         self.layout, self.mixture = Layout(spec), spec.mixture()

@@ -45,7 +45,7 @@ class _Iterate(NamedTuple):
 class Marginal(Likelihood):
     """The value and gradient are its `rule`'s. Newton's method gets a rough Hessian."""
 
-    ties_units = has_spreads = True
+    ties_units = has_spreads = draws_effects = True
 
     def _attach(self, sample: Sample) -> None:
         super()._attach(sample)

@@ -8,9 +8,11 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import cross, dense
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.fitting._balance import Balanced, BalancedEstimate, poisson_model
 from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._marginal import Marginal
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._design import Design
@@ -51,6 +53,22 @@ def poisson_with_smoothness(spec: Specification, smoothing: PointFit | None) -> 
         labels[at]: smoothing.working[at] * scales[i] for at, i in _curve_sizes(smoothing).items()
     }
     return replace(spec, fixed=spec.fixed | sizes)
+
+
+class GivenEffects(Likelihood):
+    """That of the rest of the law. Its offset is the `poisson` fit's effects, averaged over."""
+
+    draws_effects = True
+    poisson: PointFit
+
+    def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
+        found, x, pooled = super().parameters(theta), self.sample.covariates, self.poisson.pooled
+        if rng is None or x is None or pooled is None or not pooled.has_levels:
+            return found
+        design, effects = pooled.design(x, self.poisson.working), pooled.posterior
+        logs = design.times(effects.root.times(rng.normal(size=(len(effects.mean), 1)))[:, 0]).T
+        logs -= np.diagonal(design.covariance(pooled.cov), axis1=1, axis2=2) / 2
+        return found.replace(**scale_rates(found.arrays, np.exp(logs)))
 
 
 def with_effects_as_offset(design: Design, poisson: PointFit) -> Design:

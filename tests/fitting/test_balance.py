@@ -116,6 +116,14 @@ def test_expected_frequencies_count_the_effects_once(term):
     assert_allclose(fit.expected()["expected"][:4], expected)
 
 
+def test_replicates_vary_as_much_as_the_effects_are_uncertain():
+    frame = policies(1000)[:300].assign(id=np.arange(300) // 2)
+    fit = pa.fit(frame, "a ~ x + (1 | id)", balance=True)
+    drawn = pa.predictive_frequencies(fit, replications=400, random_seed=1).posterior_predictive
+    found = drawn["frequency"].mean(["chain", "draw"])[:3]
+    assert_allclose(found, fit.expected()["expected"][:3], rtol=0.025)
+
+
 def test_a_balanced_curve_does_not_follow_overdispersion():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"x": rng.uniform(0, 3, 1500)})

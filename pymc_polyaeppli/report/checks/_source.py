@@ -82,7 +82,7 @@ class FitSource(Source):
         return iter([self._parameters] * self.samples[1])
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
-        if self.estimate.likelihood.spec.pooled_terms:  # Their effects come from their posterior.
+        if self.estimate.likelihood.draws_effects:
             parameters = self.estimate.likelihood.parameters(self.estimate.theta, rng)
         return self.replicator.draw(parameters, rng)
 
