@@ -5,7 +5,7 @@ It is all in the labels of two dimensions of the model's constant data. Those su
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -80,16 +80,19 @@ def _fingerprint(design: Design) -> list[float]:
 class Recipe:
     spec: Specification
     fingerprint: list[float]
+    counted_by: dict[str, str] = field(default_factory=dict)
+    """As in `Design`. A posterior from release 0.2 lacks it."""
 
     @classmethod
     def of_design(cls, design: Design) -> Self:
-        return cls(design.spec, _fingerprint(design))
+        return cls(design.spec, _fingerprint(design), design.counted_by)
 
     @staticmethod
     @functools.lru_cache(maxsize=8)
     def _read(text: str) -> "Recipe":
         def build(content: Any) -> Recipe:
-            return Recipe(read_specification(content["spec"]), content["fingerprint"])
+            spec = read_specification(content["spec"])
+            return Recipe(spec, content["fingerprint"], content.get("counted_by", {}))
 
         return read_document("model", text, "The posterior's specification", build)
 
@@ -157,9 +160,8 @@ class Recipe:
     @property
     def constants(self) -> list[tuple[str, str, list[str]]]:
         """The name, the dimension and the labels of each of the constant data that carry it."""
-        document = write_document(
-            "model", {"spec": write_specification(self.spec), "fingerprint": self.fingerprint}
-        )
+        content = {"spec": write_specification(self.spec), "fingerprint": self.fingerprint}
+        document = write_document("model", content | {"counted_by": self.counted_by})
         return [("settings", SETTING, self.settings), (f"{DOCUMENT}_stored", DOCUMENT, [document])]
 
     def attach(self, model: pm.Model) -> None:

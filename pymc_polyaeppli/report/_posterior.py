@@ -52,7 +52,8 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
     for name in given.keys() & dims.keys():
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)
-    return Draws(recipe.spec if with_groups else recipe.spec.without_levels(), values, samples)
+    spec = recipe.spec if with_groups else recipe.spec.without_levels()
+    return Draws(spec, values, samples, recipe.counted_by)
 
 
 class Posterior(Report):

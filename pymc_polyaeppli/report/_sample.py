@@ -62,7 +62,7 @@ def sample_fit(
         )
         values |= as_variables(fit.pooled.parts, drawn)
 
-    recipe = Recipe(fit.spec, []) if design is None else Recipe.of_design(design)
+    recipe = Recipe(fit.spec, [], fit.counted_by) if design is None else Recipe.of_design(design)
     dims = recipe.variables()
     used = {dim: list(recipe.coords[dim]) for theirs in dims.values() for dim in theirs}
     variables = {name: (("chain", "draw", *dims[name]), values[name][None]) for name in dims}

@@ -84,6 +84,16 @@ def test_a_ratio_is_the_posterior_mean_of_the_ratio_of_means():
     assert_allclose(table.T, [ratios.mean(axis=0), *ends])
 
 
+@pytest.mark.parametrize("option", ["frequencies", "weights"])
+def test_draws_without_their_model_know_the_column_that_counts_rows(option, tmp_path):
+    frame = policies(1000)[:200].assign(n=1 + np.arange(200) % 3)
+    fit = pa.fit(frame, "a + b ~ x", shared=False, **{option: "n"})
+    fit.save(tmp_path / "fit.json")
+    for source in (fit, pa.load(tmp_path / "fit.json")):
+        found = pa.Posterior(source.sample(20, random_seed=1)).evaluate(frame)
+        assert_allclose(found["actual"], frame["n"] @ frame[["a", "b"]])
+
+
 def test_residuals_come_from_the_posterior_predictive_distribution():
     frame = policies(1000)[:30]
     idata = pa.fit(frame, "a ~ x", fixed={"rho": 0}, shared=False).sample(50, random_seed=1)

@@ -47,3 +47,9 @@ def test_a_stored_fit_is_read_whole(name, tmp_path):
     pa.load(FOLDER / name).save(tmp_path / "again.json")
     written, stored = (json.loads(x.read_text()) for x in (tmp_path / "again.json", FOLDER / name))
     assert holds(written["content"], stored["content"])
+
+
+def test_a_stored_posterior_keeps_the_column_of_its_weights():
+    rows = stored_rows()
+    found = pa.Posterior(az.from_netcdf(FOLDER / "format2" / "counted.nc")).evaluate(rows)
+    assert_allclose(found["actual"], rows["years"] @ rows[["a", "b"]].fillna(0))

@@ -21,6 +21,7 @@ CASES = {
         people(), ["a ~ x", "b ~ g"], fixed={"rho": 0}, weights=people()["z"]
     ),
     "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
+    "counted.nc": lambda: pa.fit(people(), "a + b ~ x", weights="years").sample(20, random_seed=1),
     "margins.json": lambda: pa.fit(people(), "a + b ~ x", family="nb_mpa", factors=1, pool=True),
     "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
     "pooled.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
