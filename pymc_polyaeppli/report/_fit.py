@@ -220,7 +220,9 @@ class Fit(Report):
 
         What is fixed, or on the boundary, stays there. A draw that leaves its parameter's range is
         reflected back into it. The standard deviation of a term's levels has the skewed law of a
-        variance, which matters when they are few.
+        variance, which matters when they are few. A constant shared rate is normal on its own
+        scale, and not in logs. If the draws' means are far from the fit's, there is a warning;
+        a loaded fit has no rows to check that on.
 
         Parameters
         ----------

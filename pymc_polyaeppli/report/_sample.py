@@ -4,16 +4,66 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri, ndtr
 
-from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.fitting._effects import as_variables, parts_of
 from pymc_polyaeppli.fitting._latent import Latent
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._effects import observation_shares
 from pymc_polyaeppli.report._point import PointFit
 
 FEWEST, LARGEST_RATIO = 4, 25.0  # With fewer levels, or a longer tail, counts could not be drawn.
+CHECKED_ROWS, FAR = 200, 1.25  # Draws get a warning if their means are off by such a factor.
+
+
+def _constant_shared_rate(fit: PointFit) -> Ints:
+    """Return the place of the shared rate's intercept, if that is its only coefficient."""
+    x = fit.layout.variables.get("beta_shared")
+    is_constant = x is not None and not any(
+        term.columns for term in fit.spec.fixed_terms if term.name == x.name
+    )
+    return x.present if x is not None and is_constant else np.empty(0, dtype=np.int64)
+
+
+def _errors(fit: PointFit, draws: int, rng: np.random.Generator) -> Floats:
+    """Return normal errors of the working values. One that passes the end of a range is reflected
+    back, and what is correlated with it moves too.
+
+    The error of a constant shared rate's log stands for its relative error, which ends at -1.
+    """
+    cov, lower, upper = fit.working_cov, fit.layout.lower.copy(), fit.layout.upper
+    shared = _constant_shared_rate(fit)
+    lower[shared] = fit.working[shared] - 1
+    sd = np.sqrt(np.abs(cov.diagonal()))
+    unit = np.where(sd > 0, sd, 1)
+    errors = rng.normal(size=(draws, len(sd))) @ square_root(cov / unit / unit[:, None]).T * sd
+    for j in np.flatnonzero((sd > 0) & (np.isfinite(lower) | np.isfinite(upper))):
+        drawn = fit.working[j] + errors[:, j]
+        beyond = drawn - np.clip(drawn, lower[j], upper[j])
+        errors -= 2 * np.outer(beyond, cov[j] / cov[j, j])
+    return errors
+
+
+def _warn_of_far_means(fit: PointFit, draws: Draws, design: Design) -> None:
+    """A normal law on a log scale has far too long a tail if the data say little of that log."""
+    if design.covariates is None:
+        return
+    shares = observation_shares(design)
+    rows = np.flatnonzero(shares)[:: 1 + np.count_nonzero(shares) // CHECKED_ROWS]
+    x, shares = design.covariates.take(rows), shares[rows]
+    with np.errstate(all="ignore"):
+        ratios = draws.average_mean(x, shares).draws.mean(axis=(0, 1)) / (shares @ fit.means(x))
+    if (np.abs(np.log(ratios)) > np.log(FAR)).any():
+        worst = np.nanargmax(np.abs(np.log(ratios)))
+        warn(
+            f"The draws give {fit.spec.margins[worst]} {ratios[worst]:.3g} times the fit's mean: "
+            "the data say too little of some parameter for a normal approximation. Simplify the "
+            "model, or sample it with pa.build_model."
+        )
 
 
 def _with_skewed_spreads(fit: PointFit, errors: Floats) -> Floats:
@@ -41,15 +91,9 @@ def sample_fit(
         raise ValueError("This fit lacks some standard errors, so it has no normal approximation.")
     n_effects = 0 if fit.effects is None else len(fit.effects.mean)
     check_grid(float(draws) * (len(cov) + n_effects), "These draws", "Ask for fewer.")
-    sd = np.sqrt(np.abs(cov.diagonal()))
-    unit = np.where(sd > 0, sd, 1)
-    errors = rng.normal(size=(draws, len(sd))) @ square_root(cov / unit / unit[:, None]).T * sd
-    # A draw past the end of a range is reflected back, and what is correlated with it moves too.
-    for j in np.flatnonzero((sd > 0) & (np.isfinite(layout.lower) | np.isfinite(layout.upper))):
-        drawn = fit.working[j] + errors[:, j]
-        beyond = drawn - np.clip(drawn, layout.lower[j], layout.upper[j])
-        errors -= 2 * np.outer(beyond, cov[j] / cov[j, j])
+    errors, shared = _errors(fit, draws, rng), _constant_shared_rate(fit)
     working = _with_skewed_spreads(fit, errors)
+    working[:, shared] = fit.working[shared] + np.log(np.abs(1 + errors[:, shared]))
     working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
@@ -66,6 +110,9 @@ def sample_fit(
     dims = recipe.variables()
     used = {dim: list(recipe.coords[dim]) for theirs in dims.values() for dim in theirs}
     variables = {name: (("chain", "draw", *dims[name]), values[name][None]) for name in dims}
+    if design is not None:
+        chain = {name: x for name, (_, x) in variables.items()}
+        _warn_of_far_means(fit, Draws(fit.spec, chain, (1, draws)), design)
     posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws), **used})
     stored = {
         name: xr.DataArray(np.ones(len(x), np.int8), {dim: x}) for name, dim, x in recipe.constants

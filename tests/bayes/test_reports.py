@@ -94,6 +94,28 @@ def test_draws_without_their_model_know_the_column_that_counts_rows(option, tmp_
         assert_allclose(found["actual"], frame["n"] @ frame[["a", "b"]])
 
 
+def rarely_shared(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "g": rng.choice(list("uvw"), 300)})
+    rates = np.exp(np.outer(frame["x"], [0.3, -0.2]))
+    frame[["a", "b"]] = pa.stats.mpa(rates, 0.02, 0.2).rvs(rng=rng)
+    return frame
+
+
+def test_draws_of_a_vague_shared_rate_keep_the_means():
+    frame = rarely_shared(8)
+    fit = pa.fit(frame, "a + b ~ x")
+    assert fit.summary().loc["beta_shared[Intercept]", "std_error"] > 1.5
+    found = pa.Posterior(fit.sample(2000, random_seed=1)).predict_mean(frame)
+    assert_allclose(found.iloc[:, 0].mean(), fit.predict_mean(frame).iloc[:, 0].mean(), rtol=0.02)
+
+
+def test_draws_whose_means_are_far_from_the_fits_get_a_warning():
+    fit = pa.fit(rarely_shared(8), "a + b ~ x", shared="~ x + g")
+    with pytest.warns(UserWarning, match="times the fit's mean"):
+        fit.sample(random_seed=1)
+
+
 def test_residuals_come_from_the_posterior_predictive_distribution():
     frame = policies(1000)[:30]
     idata = pa.fit(frame, "a ~ x", fixed={"rho": 0}, shared=False).sample(50, random_seed=1)
