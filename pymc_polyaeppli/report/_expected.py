@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.mixing.lognormal import NODES, Lognormal
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.report._point import PointFit
@@ -23,6 +24,8 @@ def expected_frequencies(fitted: PointFit, sample: Sample) -> pd.DataFrame:
         sample.frequencies,
     )
     law, parameters = fitted.law(x)
+    # An average over a row's effects costs as much as several probabilities.
+    cost = min(4 ** parameters["loadings"].shape[-2], NODES) if isinstance(law, Lognormal) else 1
     law = spec.as_recorded(law)
     cells, observed = counts, frequencies
     sides = (np.maximum(counts.max(axis=0), 0) + 1).tolist()
@@ -30,9 +33,9 @@ def expected_frequencies(fitted: PointFit, sample: Sample) -> pd.DataFrame:
         grid = np.indices(sides).reshape(len(sides), -1).T
         cells, observed = np.vstack([cells, grid]), np.pad(observed, (0, len(grid)))
     cells, observed, _ = merge_cells(cells, observed)
-    if parameters.batch_shape and len(cells) * len(counts) > MAX_PROBABILITIES:
+    if parameters.batch_shape and (work := cost * len(cells) * len(counts)) > MAX_PROBABILITIES:
         raise ValueError(
-            f"That takes {len(cells) * len(counts):,} probabilities; the limit is "
+            f"That takes {work:,} probabilities; the limit is "
             f"{MAX_PROBABILITIES:,.0f}. pa.predictive_frequencies simulates such tables instead."
         )
     # A cell is expected only among the rows that recorded the same margins.

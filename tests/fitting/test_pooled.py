@@ -224,6 +224,15 @@ def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
     assert len(az.summary(idata, kind="stats")) > fitted(name).n_params
 
 
+def test_expected_refuses_a_table_whose_averages_over_effects_would_take_hours():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": rng.normal(size=2000), "site": np.arange(2000) % 10})
+    frame[list("abcd")] = rng.poisson(20 * rng.lognormal(0, 0.3, (10, 4))[frame["site"]])
+    fit = pa.fit(frame, "a + b + c + d ~ x + (1 | site)", **POISSON)
+    with pytest.raises(ValueError, match="predictive_frequencies simulates"):
+        fit.expected()
+
+
 @pytest.mark.parametrize("name", slow_if(lambda x: x != "crossed", OPTIONS))
 def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     fit = fitted(name)
