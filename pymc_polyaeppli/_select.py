@@ -306,11 +306,8 @@ def select(
 
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
-        estimator, is_costly = (
-            MarginEstimate if pool else Estimate,
-            likelihood.spec.mixing.is_costly,
-        )
-        estimate = estimator.of(likelihood, hints=hints, only_hints=is_costly)
+        estimator = MarginEstimate if pool else Estimate
+        estimate = estimator.of(likelihood, hints=hints, only_hints=likelihood.is_costly)
         search.trials[model] = Trial(likelihood, estimate.optimum)
         design = replace(search.designs[model.shared], spec=likelihood.spec)
         call = call_of(call | model.arguments | {"shared": search.shared[model.shared]})

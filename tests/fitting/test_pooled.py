@@ -224,6 +224,15 @@ def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
     assert len(az.summary(idata, kind="stats")) > fitted(name).n_params
 
 
+@pytest.mark.slow
+def test_select_climbs_as_high_as_a_new_fit_of_classes_with_groups():
+    rng, (frame, means) = np.random.default_rng(4), simulated(4, 10, 400)
+    frame[["a", "b"]] = rng.poisson(means * rng.choice([[0.4, 3], [3, 0.4]], 400))
+    best = pa.select(frame, GROUPS + " + z", shared=False, max_classes=2, max_factors=0)
+    assert best.search.loc[0, "classes"] == 2
+    assert best.loglik == pytest.approx(best.refit(frame).loglik, abs=1e-3)
+
+
 def test_expected_refuses_a_table_whose_averages_over_effects_would_take_hours():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"x": rng.normal(size=2000), "site": np.arange(2000) % 10})
