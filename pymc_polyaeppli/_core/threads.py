@@ -105,6 +105,9 @@ def _with_one_blas_thread[R](task: Callable[[], R]) -> R:
 def run_on_workers[R](tasks: Sequence[Callable[[], R]], n_jobs: int | None) -> Iterator[R]:
     """Yield the tasks' results in order, from the workers of any joblib backend."""
     workers = effective_n_jobs(n_jobs)
+    if len(tasks) == 1:  # Here its threads can use the cores that the workers would leave idle.
+        yield _with_one_blas_thread(tasks[0])
+        return
     with Parallel(n_jobs) as parallel:
         for wave in itertools.batched(tasks, WAVE * workers if workers > 1 else 1):
             yield from parallel(delayed(_with_one_blas_thread)(task) for task in wave)
