@@ -27,10 +27,11 @@ class Classes(Mixture):
 
     def nodes(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float = 1.0) -> Nodes:
         weights, multipliers = inputs["weights"], inputs["multipliers"]
-        unit, which = np.divmod(np.arange(len(units) * weights.shape[1]), weights.shape[1])
-        weights = weights / weights.sum(axis=1, keepdims=True)
-        log_weight = LOG.apply(weights)[unit % len(weights), which]
-        chosen = multipliers[unit % len(multipliers), which]
+        n, (m, rates) = len(units), multipliers.shape[1:]
+        unit, which = np.arange(n).repeat(m), np.tile(np.arange(m), n)
+        logs = LOG.apply(weights / weights.sum(axis=1, keepdims=True))
+        log_weight = np.broadcast_to(logs, (n, m)).ravel()
+        chosen = np.broadcast_to(multipliers, (n, m, rates)).reshape(n * m, rates)
         return Nodes.evaluate(self.base, counts, inputs, units, unit, which, chosen, log_weight)
 
     def typical_nodes(self, inputs: Arrays, accuracy: float = 1.0) -> float:
