@@ -60,9 +60,11 @@ class GivenEffects(Likelihood):
 
     draws_effects = True
     poisson: PointFit
+    """Only draws need it, so the smaller models that give a mixture its starts have none."""
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
-        found, x, pooled = super().parameters(theta), self.sample.covariates, self.poisson.pooled
+        found, x = super().parameters(theta), self.sample.covariates
+        pooled = None if rng is None else self.poisson.pooled
         if rng is None or x is None or pooled is None or not pooled.has_levels:
             return found
         design, effects = pooled.design(x, self.poisson.working), pooled.posterior

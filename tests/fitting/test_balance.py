@@ -116,6 +116,15 @@ def test_expected_frequencies_count_the_effects_once(term):
     assert_allclose(fit.expected()["expected"][:4], expected)
 
 
+@pytest.mark.parametrize("mixing", [{"factors": 1}, {"classes": 2}], ids=str)
+def test_a_mixture_with_groups_has_the_same_balanced_means_and_can_be_checked(mixing):
+    frame, formula = policies(1000)[:300], "a + b ~ x + (1 | town)"
+    plain, mixed = (pa.fit(frame, formula, shared=False, balance=True, **x) for x in ({}, mixing))
+    assert_allclose(mixed.predict(frame).mean(), plain.predict(frame).mean(), rtol=1e-6)
+    drawn = pa.predictive_frequencies(mixed, replications=20, random_seed=1).posterior_predictive
+    assert drawn["frequency"].std("draw").max() > 0
+
+
 def test_replicates_vary_as_much_as_the_effects_are_uncertain():
     frame = policies(1000)[:300].assign(id=np.arange(300) // 2)
     fit = pa.fit(frame, "a ~ x + (1 | id)", balance=True)
