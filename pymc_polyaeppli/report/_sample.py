@@ -22,21 +22,19 @@ CHECKED_ROWS, FAR = 200, 1.25  # Draws get a warning if their means are off by s
 
 def _constant_shared_rate(fit: PointFit) -> Ints:
     """Return the place of the shared rate's intercept, if that is its only coefficient."""
-    x = fit.layout.variables.get("beta_shared")
-    is_constant = x is not None and not any(
-        term.columns for term in fit.spec.fixed_terms if term.name == x.name
-    )
-    return x.present if x is not None and is_constant else np.empty(0, dtype=np.int64)
+    shared = fit.spec.predictors.get("lam_shared")
+    if shared is None or shared.fixed is None or shared.fixed.columns:
+        return np.empty(0, dtype=np.int64)
+    return fit.layout.variables[shared.fixed.name].present
 
 
-def _errors(fit: PointFit, draws: int, rng: np.random.Generator) -> Floats:
+def _errors(fit: PointFit, shared: Ints, draws: int, rng: np.random.Generator) -> Floats:
     """Return normal errors of the working values. One that passes the end of a range is reflected
     back, and what is correlated with it moves too.
 
-    The error of a constant shared rate's log stands for its relative error, which ends at -1.
+    At `shared`, the error of a log stands for the rate's relative error, which ends at -1.
     """
     cov, lower, upper = fit.working_cov, fit.layout.lower.copy(), fit.layout.upper
-    shared = _constant_shared_rate(fit)
     lower[shared] = fit.working[shared] - 1
     sd = np.sqrt(np.abs(cov.diagonal()))
     unit = np.where(sd > 0, sd, 1)
@@ -57,8 +55,9 @@ def _warn_of_far_means(fit: PointFit, draws: Draws, design: Design) -> None:
     x, shares = design.covariates.take(rows), shares[rows]
     with np.errstate(all="ignore"):
         ratios = draws.average_mean(x, shares).draws.mean(axis=(0, 1)) / (shares @ fit.means(x))
-    if (np.abs(np.log(ratios)) > np.log(FAR)).any():
-        worst = np.nanargmax(np.abs(np.log(ratios)))
+    gaps = np.abs(np.log(ratios))
+    if (gaps > np.log(FAR)).any():
+        worst = np.nanargmax(gaps)
         warn(
             f"The draws give {fit.spec.margins[worst]} {ratios[worst]:.3g} times the fit's mean: "
             "the data say too little of some parameter for a normal approximation. Simplify the "
@@ -91,7 +90,8 @@ def sample_fit(
         raise ValueError("This fit lacks some standard errors, so it has no normal approximation.")
     n_effects = 0 if fit.effects is None else len(fit.effects.mean)
     check_grid(float(draws) * (len(cov) + n_effects), "These draws", "Ask for fewer.")
-    errors, shared = _errors(fit, draws, rng), _constant_shared_rate(fit)
+    shared = _constant_shared_rate(fit)
+    errors = _errors(fit, shared, draws, rng)
     working = _with_skewed_spreads(fit, errors)
     working[:, shared] = fit.working[shared] + np.log(np.abs(1 + errors[:, shared]))
     working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
