@@ -63,9 +63,11 @@ class GivenEffects(Likelihood):
     """Only draws need it, so the smaller models that give a mixture its starts have none."""
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
-        found, x = super().parameters(theta), self.sample.covariates
-        pooled = None if rng is None else self.poisson.pooled
-        if rng is None or x is None or pooled is None or not pooled.has_levels:
+        found = super().parameters(theta)
+        if rng is None:
+            return found
+        x, pooled = self.sample.covariates, self.poisson.pooled
+        if x is None or pooled is None or not pooled.has_levels:
             return found
         design, effects = pooled.design(x, self.poisson.working), pooled.posterior
         logs = design.times(effects.root.times(rng.normal(size=(len(effects.mean), 1)))[:, 0]).T
