@@ -14,9 +14,23 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli.data._counts import reject, require_header
 
 MOST_LISTED = 12  # Column names in a message.
+TITLE_ROWS = 10  # So many rows are searched for a header that was read as data.
 NEVER_DROPPED = "No row is dropped for you: fill in or drop such rows yourself."
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def _why_absent(frame: pd.DataFrame, name: str, role: str) -> str:
+    """Return the likely reason why a frame lacks a column, with its remedy."""
+    labels = list(map(str, frame.columns))
+    if name in (label.strip() for label in labels):
+        return " Its heading is padded. Write frame.columns = frame.columns.str.strip()."
+    first_rows = frame.head(TITLE_ROWS).reset_index(allow_duplicates=True).to_numpy().ravel()
+    if name in (str(cell).strip() for cell in first_rows):
+        return " A row holds that name, so the file has a title above its header. Use skiprows=."
+    if role == "The formula" and any(name in x and not x.isidentifier() for x in labels):
+        return " In a formula, put backquotes round a name with spaces or symbols."
+    return ""
 
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -29,10 +43,9 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
         listed = difflib.get_close_matches(name, list(map(str, frame.columns)), MOST_LISTED, 0.0)
         more = frame.shape[1] - len(listed)
         columns = f"{listed} and {more} more" if more else list(frame.columns)
-        advice = " In a formula, put backquotes round a name with spaces or symbols."
         raise ValueError(
             f"{role} names {name!r}, which is not among the columns {columns}."
-            + (advice if role == "The formula" else "")
+            + _why_absent(frame, name, role)
         )
     if not isinstance(column := frame[name], pd.Series):
         raise ValueError(f"The frame has more than one column named {name!r}.")

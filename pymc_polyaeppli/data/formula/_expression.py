@@ -29,6 +29,12 @@ _ALLOWED = (
     "A term may hold arithmetic, comparisons, literals, columns, NumPy's mathematical functions "
     f"and {', '.join(['I', *CODINGS, *REMEMBERING])}. Compute anything else as a column."
 )
+_SPELLINGS = {
+    **dict.fromkeys(("factor", "as.factor", "ordered"), "C(h)"),
+    "relevel": "C(h, Treatment('B'))",
+    "ns": "bs(x, df=4), or s(x) to learn the smoothness",
+    "ifelse": "np.where(x > 0, x, 0)",
+}
 _WRITING_KEYWORDS = ("out", "overwrite_input", "copy")
 _SLOT = 8  # Each token takes so many characters of what Python parses, so an offset finds it.
 
@@ -120,6 +126,8 @@ class Expression:
             raise token.error(
                 "offset() is not supported. Name the column in exposure=, without the log."
             )
+        if name in _SPELLINGS:
+            raise token.error(f"for R's {name}(), write {_SPELLINGS[name]}.")
         if name not in FUNCTIONS:
             raise token.error(f"{name} is not a function that a formula may call. {_ALLOWED}")
         if name in UFUNCS and (len(call.args) != UFUNCS[name].nin or call.keywords):

@@ -6,7 +6,7 @@ import operator
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data.formula._expression import Expression
@@ -17,6 +17,10 @@ type Term = tuple[Expression, ...]
 
 _OPERATORS = ("+", "-", "*", "/", ":", "**")
 _SIGNS = ("+", "-")
+_LEFT_OVER = {
+    "|": "Put a group term in brackets.",
+    "^": "For all products of some terms, write **, as in (x + z)**2.",
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class GroupTerm:
 
     terms: list[Term]
     factor: tuple[str, ...]
+
+    @property
+    def source(self) -> str:
+        products = sorted(":".join(sorted(x.source for x in term)) for term in self.terms)
+        return f"({' + '.join(products)} | {':'.join(sorted(self.factor))})"
 
 
 def split_formula(formula: Any) -> tuple[list[str], str]:
@@ -35,6 +44,9 @@ def split_formula(formula: Any) -> tuple[list[str], str]:
     )
     if not match:
         raise ValueError(f"formula must look like 'a + b ~ x + z'; got {formula!r}.")
+    if call := re.fullmatch(r"\s*(?:cbind|mvbind|c)\((.*)\)\s*", match[1]):
+        margins = " + ".join(part.strip() for part in call[1].split(","))
+        raise ValueError(f"Join the counts on the left of a formula with +, as in '{margins} ~ x'.")
     parts = re.findall(r"\s*`[^`]+`|[^`+]*[^`+\s]", match[1])
     return [part.strip().strip("`") for part in parts], match[2].strip()
 
@@ -81,6 +93,10 @@ class SmoothTerm:
     expression: Expression
     df: int
 
+    @property
+    def source(self) -> str:
+        return f"s({self.expression.source}, df={self.df})"
+
 
 def _as_column(token: Token) -> Expression:
     return Expression([Token("quoted", f"`{token.content}`", token.start, token.formula)])
@@ -105,6 +121,10 @@ class SeriesTerm:
     time: str
     unit: str | None
 
+    @property
+    def source(self) -> str:
+        return f"ar1({self.time} | {self.unit})"
+
 
 def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
     names = [x.content for x in inside[::2] if x.kind in ("name", "quoted")]
@@ -113,25 +133,25 @@ def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
     return SeriesTerm(names[0], names[1] if names[1:] else None)
 
 
-def _read_operand(tokens: Sequence[Token], start: int) -> tuple[Any, int]:
-    """Return the factor or the group terms that begin at `start`, or None, and their last token."""
+def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
+    """Return any factor or pooled terms that begin at `start`, and their last token."""
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
         if read := {"s": _read_smooth, "ar1": _read_series}.get(token.text):
             return [read(token, tokens[start + 2 : end])], end
-        return Expression(tokens[start : end + 1]), end
+        return [Expression(tokens[start : end + 1])], end
     if token.kind in ("name", "quoted"):
-        return _as_column(token), start
+        return [_as_column(token)], start
     if token.text not in ("(", "{"):
-        return None, start
+        return [], start
     end = closing_bracket(tokens, start)
     inside = tokens[start + 1 : end]
     if token.text == "{":
         name, left, right = (Token(*x, token.start, token.formula) for x in _IDENTITY)
-        return Expression([name, left, *inside, right]), end
+        return [Expression([name, left, *inside, right])], end
     if (bar := _bar(inside)) is None:
-        return None, start
+        return [], start
     if bar in (0, len(inside) - 1):
         raise inside[bar].error("a group term needs terms before the bar, and a column after it.")
     terms, nested = _read(inside[:bar])
@@ -156,28 +176,37 @@ def _check_number(token: Token, before: str, after: str) -> None:
         )
 
 
-def _skeleton(tokens: Sequence[Token]) -> tuple[str, list[Any]]:
+class _Operand(NamedTuple):
+    parsed: Any
+    token: Token
+    """Where it first occurs."""
+
+
+def _skeleton(tokens: Sequence[Token]) -> tuple[str, dict[str, _Operand]]:
     """Check the grammar. Return the text with f0, f1, ... for its operands, and those operands."""
     parts: list[str] = []
-    operands: dict[Any, Any] = {}
+    names: dict[str, str] = {}
+    operands: dict[str, _Operand] = {}
     position, depth, wants_operand = 0, 0, True
     while position < len(tokens):
         token, before = tokens[position], parts[-1] if parts else "("
         after = tokens[position + 1].text if position + 1 < len(tokens) else ")"
-        operand, position = _read_operand(tokens, position) if wants_operand else (None, position)
+        found, position = _read_operand(tokens, position) if wants_operand else ([], position)
         text = token.text
         if not wants_operand:
             if text not in _OPERATORS and (text != ")" or not depth):
-                advice = "Put a group term in brackets." if text == "|" else "Join terms with +."
+                advice = _LEFT_OVER.get(text, "Join terms with +.")
                 raise token.error(f"{text!r} is left over after a complete term. {advice}")
             depth, wants_operand = depth - (text == ")"), text != ")"
         elif token.kind == "number" or before == "**":
             _check_number(token, before, after)
             wants_operand = False
-        elif operand is not None:
-            key = operand.source if isinstance(operand, Expression) else position
-            operands.setdefault(key, operand)
-            text, wants_operand = f"f{list(operands).index(key)}", False
+        elif found:
+            for parsed in found:
+                name = names.setdefault(parsed.source, f"f{len(names)}")
+                operands.setdefault(name, _Operand(parsed, token))
+            text = f"({' + '.join(names[parsed.source] for parsed in found)})"
+            wants_operand = False
         elif text == "(":
             depth += 1
         elif text not in _SIGNS or before not in "(+-" or (text == "-" and after not in ("0", "1")):
@@ -186,7 +215,7 @@ def _skeleton(tokens: Sequence[Token]) -> tuple[str, list[Any]]:
         position += 1
     if wants_operand:
         raise tokens[-1].error("a term should follow.")
-    return " ".join(parts), list(operands.values())
+    return " ".join(parts), operands
 
 
 @functools.lru_cache(maxsize=256)
@@ -209,15 +238,20 @@ def _read(
     terms: list[Term] = []
     groups: list[GroupTerm] = []
     for names in found:
-        parts = [operands[int(name[1:])] for name in names if name != "1"]
-        if len(names) > 1 and ("1" in names or any(isinstance(x, list) for x in parts)):
-            raise tokens[0].error(
+        parts = [operands[name] for name in names if name != "1"]
+        pooled = [x for x in parts if not isinstance(x.parsed, Expression)]
+        if len(names) > 1 and ("1" in names or pooled):
+            raise (pooled[0].token if pooled else tokens[0]).error(
                 "neither 1 nor a group term, ar1() nor s() can be part of an interaction."
             )
-        if parts and isinstance(parts[0], list):
-            groups += parts[0]
+        if pooled:
+            groups.append(pooled[0].parsed)
         else:
-            terms.append(tuple(parts))
+            terms.append(tuple(x.parsed for x in parts))
+    written = re.findall(r"f\d+", text)
+    for name, (parsed, token) in operands.items():
+        if not isinstance(parsed, Expression) and [name] not in found and written.count(name) == 1:
+            raise token.error("this term is taken away, but is not there. Spell both alike.")
     return terms, groups
 
 
