@@ -23,6 +23,8 @@ def _column(series: nw.Series[Any]) -> Any:
         return pd.Categorical(series.to_list(), dtype.categories, ordered=True)
     if dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:  # NumPy's times are in UTC.
+        return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
     if dtype.is_temporal() or (dtype.is_numeric() and dtype not in (nw.Int128, nw.UInt128)):
         return series.to_numpy()
     return pd.Series(series.to_list()).array

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli.data._counts import reject, require_header
+from pymc_polyaeppli.data.formula._matching import positions_among
 
 MOST_LISTED = 12  # Column names in a message.
 TITLE_ROWS = 10  # So many rows are searched for a header that was read as data.
@@ -93,9 +94,9 @@ def levels_of(values: Any) -> list[Any]:
 def level_codes(column: pd.Series, levels: Sequence[Any], where: str) -> Ints:
     """Return each row's position among the levels, and refuse any other value."""
     rows, seen = pd.factorize(column, use_na_sentinel=False)
-    positions = {level: i for i, level in enumerate(levels)}
-    codes = np.array([positions.get(plain(x), -1) for x in seen], dtype=np.int64)[rows]
+    positions = positions_among(map(plain, seen), levels)
+    codes = positions[rows]
     rule = "A fixed effect has no coefficient for a level that the fit did not see"
-    unseen = [plain(x) for x in seen if plain(x) not in positions]
+    unseen = [plain(x) for x in seen[positions < 0]]
     reject(codes < 0, column, rule, where, f"The new levels are {unseen}. It saw {list(levels)}.")
     return codes

@@ -1,6 +1,5 @@
 """The grouping factor of a term such as ``(1 + x | g)``, and the labels of its levels."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,13 +9,25 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._matching import lookalikes, positions_among
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.data.formula._terms import Terms
 
 
+def _warn_of_rounded_ids(column: pd.Series) -> None:
+    if str(column.dtype).lower() == "float32" and column.abs().max() > 2**24:
+        warn(
+            f"{column.name!r} holds 32-bit floats, which round ids past {2**24:,}, so some units "
+            "may be merged or mistaken for others. Read that column as integers or as text."
+        )
+
+
 def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
     """Return each row's level as text. 7 and 7.0 are one level, whichever a frame holds."""
-    columns = [complete_column(frame, name, "The formula").astype(object) for name in factor]
+    columns = [complete_column(frame, name, "The formula") for name in factor]
+    for column in columns:
+        _warn_of_rounded_ids(column)
+    columns = [column.astype(object) for column in columns]
     codes, combinations = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
     labels = [
         ":".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in combination)
@@ -32,23 +43,17 @@ def level_labels(frame: pd.DataFrame, factor: Sequence[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, labels)
 
 
-def _unpadded(label: str) -> str:
-    """Return a label in lower case, and without spaces, leading zeros or a final .0."""
-    parts = (part.strip().casefold() for part in label.split(":"))
-    return ":".join(re.sub(r"^\+?0*(\d+?)(\.0*)?$", r"\1", part) for part in parts)
-
-
 def match_levels(name: str, new: Sequence[str], known: Sequence[str]) -> Ints:
     """Return each new label's position among the known ones, or -1. Warn of a likely mix-up."""
-    positions = pd.Index(known).get_indexer(pd.Index(new))
-    if (positions < 0).any():
-        lookalikes = {_unpadded(label): label for label in known}
-        if near := [x for x in pd.Index(new)[positions < 0] if _unpadded(x) in lookalikes]:
-            warn(
-                f"{len(near):,} of the levels of {name!r} in the new rows are predicted from the "
-                f"population, though they would match a known one: {near[0]!r} looks like the "
-                f"known {lookalikes[_unpadded(near[0])]!r}. Match their type, case and padding."
-            )
+    positions = positions_among(new, known)
+    unmatched = [label for label, at in zip(new, positions, strict=True) if at < 0]
+    if unmatched and (near := lookalikes(unmatched, known)):
+        label, meant = next(iter(near.items()))
+        warn(
+            f"{len(near):,} of the levels of {name!r} in the new rows are predicted from the "
+            f"population, though they would match a known one: {label!r} looks like the "
+            f"known {meant!r}. Match their type, case and padding."
+        )
     return positions
 
 
