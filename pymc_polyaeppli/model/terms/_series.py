@@ -5,6 +5,7 @@ their distance. A level is a period of a unit that has rows, so a gap costs noth
 is the complex number unit + 1j * period, which NumPy sorts by unit and then by period.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,10 +17,12 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.links import LOG_LOG
 from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
-from pymc_polyaeppli.data._counts import reject
-from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data._counts import reject, to_numbers
+from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.data.formula._grouping import codes_among, level_labels
+from pymc_polyaeppli.data.formula._rounding import merged, rounding_error, snapped
 from pymc_polyaeppli.data.formula._syntax import SeriesTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
@@ -31,6 +34,15 @@ PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)
 DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
 LEAST_PERIODS = 3
 PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
+
+_YEAR, _MONTH = r"(18|19|20)\d\d", r"(0[1-9]|1[0-2])"
+CALENDAR_CODES = {
+    _YEAR + r"[.0]?[1-4]": ("year-quarter", "4 * year + quarter"),
+    _YEAR + _MONTH: ("year-month", "12 * (t // 100) + t % 100"),
+    _YEAR + r"([0-4]\d|5[0-3])": ("year-week", "(date - date.min()).dt.days // 7"),
+    _YEAR + _MONTH + r"([0-2]\d|3[01])": ("year-month-day", "(date - date.min()).dt.days"),
+}
+"""Patterns of periods whose differences are no times, each with its name and a remedy."""
 
 
 def _between(decay: Any, before: Floats, after: Floats) -> tuple[Floats, Floats, Floats]:
@@ -89,8 +101,23 @@ class Series(Levelled):
                     f"{term.label} needs at least {LEAST_PERIODS} periods, and a series with more "
                     f"than one. Write (1 | {term.unit or term.time}) in its place."
                 )
+            term._warn_of_calendar_codes()
             step = float(np.median(term.gaps[term.continues]))
             yield replace(term, step=step), term.matrix(frame, True)
+
+    def _warn_of_calendar_codes(self) -> None:
+        periods = np.unique(self.periods)
+        for pattern, (code, count) in CALENDAR_CODES.items():
+            if all(re.fullmatch(pattern, f"{x:.12g}") for x in periods):
+                gaps = np.diff(periods)
+                if gaps.max() > 1.5 * np.median(gaps):
+                    before, after = periods[gaps.argmax() :][:2]
+                    warn(
+                        f"The periods of {self.label} look like {code} codes, so {before:.12g} to "
+                        f"{after:.12g} counts as {gaps.max():.12g} periods. Number the periods "
+                        f"instead, as with {count}."
+                    )
+                    return
 
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
         units = level_labels(frame, [self.unit]).categories.tolist() if self.unit else []
@@ -171,16 +198,24 @@ class Series(Levelled):
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         """Return each row's unit and period."""
         column = complete_column(frame, self.time, "The formula")
-        if column.dtype.kind not in "iuf":
+        if kind_of(column) != "number":
             raise ValueError(
                 f"{self.label} needs numbers, but {self.time!r} has the type {column.dtype}. For "
                 "months, use 12 * date.dt.year + date.dt.month."
             )
-        periods = column.to_numpy(float)
+        periods = to_numbers(column, "Periods", f"column {self.time!r}")
         rule, where = f"The periods of {self.label} must be finite", f"column {self.time!r}"
         reject(~np.isfinite(periods), column, rule, where, "Mend or drop that row.")
+        periods = self._without_rounding(periods, is_narrow=str(column.dtype).lower() == "float32")
         units = codes_among(frame, [self.unit], self.units) if self.unit else np.zeros(len(frame))
         return np.column_stack([units, periods])
+
+    def _without_rounding(self, periods: Floats, is_narrow: bool) -> Floats:
+        if is_narrow:  # The shortest decimal that gives a 32-bit float is what was meant.
+            periods = periods.astype(np.float32).astype(str).astype(float)
+        tolerance = rounding_error(np.append(periods, self.periods))
+        periods = merged(periods, tolerance)
+        return snapped(periods, np.unique(self.periods), tolerance) if self.periods else periods
 
     def effect_columns(self, x: Covariates) -> Floats:
         return np.ones((len(x), 1))

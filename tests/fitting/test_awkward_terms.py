@@ -1,0 +1,75 @@
+"""Smooths, series and groups on columns that are not as tidy as they look."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+POISSON = {"shared": False, "fixed": {"rho": 0}}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_smooth_ignores_rounding_error(dtype):
+    rng = np.random.default_rng(1)
+    low = rng.uniform(10, 30, 600).round(1)
+    high = (low + rng.uniform(0, 3, 600)).round(1)
+    frame = pd.DataFrame({"x": high.astype(dtype) - low.astype(dtype)})
+    frame["a"] = rng.poisson(np.exp(1 + np.sin(3 * (high - low))))
+    noisy, clean = (pa.fit(x, "a ~ s(x)", **POISSON) for x in (frame, frame.astype(float).round(3)))
+    assert noisy.loglik == pytest.approx(clean.loglik, abs=1e-3)
+
+
+@pytest.mark.parametrize("far", [9999, 99999, -1e7])
+def test_a_smooth_finds_its_wave_beside_an_outlier_and_names_the_row(far):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": rng.random(600)})
+    truth = 1 + np.sin(2 * np.pi * frame["x"].to_numpy())
+    frame["a"] = rng.poisson(np.exp(truth))
+    with pytest.warns(UserWarning, match=r"s\(x\) has the value .* in row 600"):
+        fit = pa.fit(
+            pd.concat([frame, pd.DataFrame({"x": far, "a": 3}, [600])]), "a ~ s(x)", **POISSON
+        )
+    assert fit.converged
+    assert np.std(np.log(fit.predict(frame).mean()[:, 0]) - truth) < 0.1
+
+
+def series(t):
+    rng = np.random.default_rng(2)
+    path = np.cumsum(rng.normal(0, 0.3, len(t)))
+    return pd.DataFrame({"t": t, "a": rng.poisson(20 * np.exp(path - path.mean()))})
+
+
+def test_periods_that_differ_by_rounding_or_in_type_are_the_same():
+    steps = np.arange(30)
+    frame = pd.concat([series(steps / 10), series(steps / 10)], ignore_index=True)
+    expected = pa.fit(frame, "a ~ ar1(t)", **POISSON)
+    for t in (
+        np.append(steps * 0.1, steps / 10),
+        frame["t"].astype("float32"),
+        frame["t"].astype(object),
+        [Decimal(str(x)) for x in frame["t"]],
+    ):
+        fit = pa.fit(frame.assign(t=t), "a ~ ar1(t)", **POISSON)
+        assert fit.effects("ar1_t").index.equals(expected.effects("ar1_t").index)
+        assert fit.loglik == pytest.approx(expected.loglik)
+        assert_allclose(expected.score(frame.assign(t=t)), expected.score())
+
+
+@pytest.mark.parametrize(
+    ("frequency", "code", "message"),
+    [
+        ("MS", "%Y%m", "year-month codes, so 202312 to 202401 counts as 89 periods"),
+        ("D", "%Y%m%d", "year-month-day codes, so 20231231 to 20240101"),
+        ("W", "%G%V", "year-week codes"),
+    ],
+)
+def test_calendar_codes_as_periods_get_a_warning(frequency, code, message):
+    dates = pd.date_range(end="2024-01-10", periods=12, freq=frequency)
+    with pytest.warns(UserWarning, match=message):
+        pa.fit(series(dates.strftime(code).astype(int)), "a ~ ar1(t)", **POISSON)
