@@ -65,6 +65,14 @@ def _check_pooled(design: Design) -> None:
     for part in parts:
         if isinstance(part.term, Group) and part.term.n_levels == 1:
             raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
+        n_matrices = max(part.term.n_levels, len(part.spreads))
+        if n_matrices * part.width**2 > MAX_GRID:
+            raise ValueError(
+                f"{part.term.label} has {part.width:,} effects to a level, over its margins and "
+                f"columns, and a fit needs {n_matrices:,} square matrices of that size. The limit "
+                f"is {MAX_GRID:,} numbers, or 100 correlated effects. For many margins, write "
+                "factors= with pool=True; for a factor h with many levels, (1 | g:h)."
+            )
     rest = sum(part.term.n_levels * part.width for part in others)
     if rest > MOST_DENSE or rest * first.span.stop > MAX_GRID:
         raise ValueError(

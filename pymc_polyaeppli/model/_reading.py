@@ -52,6 +52,12 @@ def _learn_terms(
                 raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
         for kind in TERM_KINDS:
             found += kind.learn(parameter, sides, frame, lambda terms: learn_once(tuple(terms)))
+    names = pd.Index([name for term, _ in found for name in term.dims])
+    if names.has_duplicates:
+        raise ValueError(
+            f"Two terms would both have the variable {names[names.duplicated()][0]!r}, whose name "
+            "comes from a column's. Rename that column."
+        )
     return found
 
 

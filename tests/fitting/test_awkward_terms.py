@@ -73,3 +73,18 @@ def test_calendar_codes_as_periods_get_a_warning(frequency, code, message):
     dates = pd.date_range(end="2024-01-10", periods=12, freq=frequency)
     with pytest.warns(UserWarning, match=message):
         pa.fit(series(dates.strftime(code).astype(int)), "a ~ ar1(t)", **POISSON)
+
+
+@pytest.mark.parametrize("terms", ["s(t) + (1 | s_t)", "ar1(t) + (1 | ar1_t)"])
+def test_terms_whose_variables_would_share_a_name_are_refused(terms):
+    frame = series(np.arange(30)).assign(s_t=np.arange(30) % 5, ar1_t=np.arange(30) % 5)
+    with pytest.raises(ValueError, match="Rename that column"):
+        pa.fit(frame, f"a ~ {terms}", **POISSON)
+
+
+@pytest.mark.parametrize(("k", "term"), [(200, "(1 | g)"), (1, "(C(h) | g)"), (200, "s(h)")])
+def test_too_many_effects_to_a_level_are_refused(k, term):
+    frame = pd.DataFrame(np.random.default_rng(1).poisson(2, (1204, k))).add_prefix("y")
+    formula = " + ".join(frame) + f" ~ {term}"
+    with pytest.raises(ValueError, match="The limit is 50,000,000 numbers"):
+        pa.fit(frame.assign(g=frame.index % 10, h=frame.index % 301), formula, shared=False)
