@@ -8,6 +8,8 @@ It is the only place that reaches into Bambi's private classes.
 
 import copy
 import functools
+import pkgutil
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -100,19 +102,26 @@ def _predict_common(
     return xr.concat(parts, posterior[margin])
 
 
+_ADAPTED = (
+    ("bambi.backend.model_components:DistributionalComponent", "build", _build),
+    ("bambi.backend.model_components:ConstantComponent", "build", _build_constant),
+    ("bambi.model_components:DistributionalComponent", "predict_common", _predict_common),
+)
+
+
 @functools.cache
 def _adapt_bambi() -> None:
-    from bambi import model_components
-    from bambi.backend import model_components as backend_components
-
-    for cls, name, wrapper in (
-        (backend_components.DistributionalComponent, "build", _build),
-        (backend_components.ConstantComponent, "build", _build_constant),
-        (model_components.DistributionalComponent, "predict_common", _predict_common),
-    ):
-        if not hasattr(cls, name):
-            raise ImportError("pa.bambi_family does not know this Bambi. It is tested with 0.21.")
-        setattr(cls, name, _as_method(wrapper, getattr(cls, name)))
+    """Bambi has no public hook for these. Nothing is changed unless all of them are found."""
+    try:
+        classes = [pkgutil.resolve_name(path) for path, _, _ in _ADAPTED]
+        methods = [getattr(cls, name) for cls, (_, name, _) in zip(classes, _ADAPTED, strict=True)]
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"pa.bambi_family works with Bambi 0.21, and this is {version('bambi')}, whose "
+            "internals differ. Run pip install 'bambi==0.21.*', or use pa.build_model."
+        ) from error
+    for cls, method, (_, name, wrapper) in zip(classes, methods, _ADAPTED, strict=True):
+        setattr(cls, name, _as_method(wrapper, method))
 
 
 def _as_method(wrapper: Any, original: Any) -> Any:

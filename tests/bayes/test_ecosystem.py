@@ -157,3 +157,16 @@ def test_bambi_has_a_rho_for_each_margin_and_predicts_with_two_offsets():
     assert shown.summary["estimate"].max() == pytest.approx(
         (0.5 * np.exp(1.5) + 0.2) / 0.4, rel=0.2
     )
+
+
+def test_a_bambi_with_other_internals_is_refused_and_left_alone(monkeypatch):
+    from bambi import model_components
+    from bambi.backend.model_components import DistributionalComponent
+
+    from pymc_polyaeppli.bayes._bambi import _adapt_bambi
+
+    monkeypatch.delattr(model_components.DistributionalComponent, "predict_common")
+    build = DistributionalComponent.build
+    with pytest.raises(ImportError, match=r"works with Bambi 0\.21.*bambi==0\.21"):
+        _adapt_bambi.__wrapped__()
+    assert DistributionalComponent.build is build
