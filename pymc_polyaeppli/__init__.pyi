@@ -4,6 +4,10 @@ from . import stats as stats
 from ._compare import compare as compare
 from ._cross_validate import cross_validate as cross_validate
 from ._fit import fit as fit
+from ._goodness import goodness_of_fit as goodness_of_fit
+from ._nesting import likelihood_ratio as likelihood_ratio
+from ._result import Fit as Fit
+from ._result import load as load
 from ._select import select as select
 from ._study import simulation_study as simulation_study
 from ._version import __version__ as __version__
@@ -21,14 +25,10 @@ from .distributions._wrappers import LatentFactors as LatentFactors
 from .distributions._wrappers import TopCoded as TopCoded
 from .distributions._wrappers import ZeroInflated as ZeroInflated
 from .distributions._wrappers import ZeroTruncated as ZeroTruncated
-from .report._fit import Fit as Fit
-from .report._fit import load as load
-from .report._nesting import likelihood_ratio as likelihood_ratio
 from .report._posterior import Posterior as Posterior
 from .report._posterior import predict as predict
 from .report._posterior import score as score
 from .report.checks._frequencies import predictive_frequencies as predictive_frequencies
-from .report.checks._goodness import goodness_of_fit as goodness_of_fit
 from .report.checks._loo import loo as loo
 from .report.plots._calibration import plot_calibration as plot_calibration
 from .report.plots._dependence import plot_dependence as plot_dependence

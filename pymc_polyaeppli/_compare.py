@@ -11,17 +11,17 @@ from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
+from pymc_polyaeppli._nesting import require_same_data, warn_of_mixed_rules
+from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options, respecify
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
-from pymc_polyaeppli.report._fit import Fit
-from pymc_polyaeppli.report._nesting import require_same_data, warn_of_mixed_rules
 from pymc_polyaeppli.report._point import information_criteria
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]

@@ -16,17 +16,17 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import estimate_of, fit, read_arguments
+from pymc_polyaeppli._nesting import require_same_data
+from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._marginal import likelihood_of
-from pymc_polyaeppli.fitting._starts import carried_over
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.fitting.search._starts import carried_over
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.report._evaluation import deviances
-from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._joint import joint_scores
-from pymc_polyaeppli.report._nesting import require_same_data
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import Prediction
 

@@ -14,21 +14,22 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
+from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.fitting._balance import BalancedEstimate
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
-from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
-from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._balanced import (
     GivenEffects,
@@ -37,7 +38,6 @@ from pymc_polyaeppli.report._balanced import (
     smoothing_fit,
     with_effects_as_offset,
 )
-from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
 MOST_DENSE = 4000  # Effects outside the term with the most levels.

@@ -18,21 +18,21 @@ from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import call_of, finish, read_for_fit
+from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
+from pymc_polyaeppli.effects._propagation import Propagated
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
-from pymc_polyaeppli.fitting._margin_posterior import MarginPosterior
-from pymc_polyaeppli.fitting._marginal import Marginal, likelihood_of
-from pymc_polyaeppli.fitting._maximum import Maximum, rough_maximum
-from pymc_polyaeppli.fitting._propagation import Propagated
-from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._starts import carried_over, starts
+from pymc_polyaeppli.fitting._shrinkage import MarginPosterior
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
+from pymc_polyaeppli.fitting.search._maximum import Maximum, rough_maximum
+from pymc_polyaeppli.fitting.search._starts import carried_over, starts
 from pymc_polyaeppli.model._options import Options, respecify
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum
-from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import information_criteria
 
 CRITERIA = ("aic", "bic")

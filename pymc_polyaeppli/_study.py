@@ -17,12 +17,12 @@ from pymc_polyaeppli._core.simulate import simulate_table
 from pymc_polyaeppli.data._counts import default_names
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._intervals import normal_quantile, wald_or_profile
-from pymc_polyaeppli.fitting._likelihood import Likelihood
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate, why_no_moments
 from pymc_polyaeppli.fitting._replicate import replicate
-from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._settle import standard_form
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.search._settle import standard_form
 from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View

@@ -9,11 +9,11 @@ from pytensor.tensor import TensorVariable
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli.bayes._pooled import PooledPriors
 from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.bayes._term_priors import PooledPriors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.model._across_margins import SLOPE_SD
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._pool import SLOPE_SD
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.terms._fixed import Fixed
 

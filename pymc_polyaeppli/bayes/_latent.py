@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.bayes._margins import add_pooled_loadings
 from pymc_polyaeppli.bayes._priors import NARROWING, Priors
+from pymc_polyaeppli.bayes._shrinkage_priors import add_pooled_loadings
+from pymc_polyaeppli.model._across_margins import log_residuals
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._pool import log_residuals
 
 CONCENTRATION = 4.0  # Of the weights' Dirichlet prior. It keeps a class from becoming empty.
 GAP_SHAPE = 3.0  # Of the gamma prior, with mean 1.5, on the gap between two classes' log levels.

@@ -18,10 +18,10 @@ from pymc_polyaeppli.bayes._coefficients import (
     typical_linear,
 )
 from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
-from pymc_polyaeppli.bayes._margins import add_pools
 from pymc_polyaeppli.bayes._posterior import ROWS
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.bayes._recipe import Recipe
+from pymc_polyaeppli.bayes._shrinkage_priors import add_pools
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS

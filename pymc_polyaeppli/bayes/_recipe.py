@@ -19,14 +19,14 @@ from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS
 from pymc_polyaeppli._core.mixing.factors import LOADINGS
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.bayes._latent import MIXING_PRIORS
+from pymc_polyaeppli.model._across_margins import pooled_variables
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_document
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
-from pymc_polyaeppli.model._pool import pooled_variables
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
-from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD
 from pymc_polyaeppli.model.terms._series import PERSISTENCE
 
 SETTING = "setting"

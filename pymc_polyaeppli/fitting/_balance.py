@@ -13,10 +13,10 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._starts import Projection
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.search._starts import Projection
 from pymc_polyaeppli.model._options import respecify
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import Objective
 

@@ -7,15 +7,15 @@ import numpy as np
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
-from pymc_polyaeppli.fitting._effects import parts_of
+from pymc_polyaeppli.effects._design import parts_of
+from pymc_polyaeppli.effects._laplace import Mode
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._laplace import Mode
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._marginal import Marginal
-from pymc_polyaeppli.fitting._sandwich import is_unmeasured
-from pymc_polyaeppli.fitting._starts import rough_moments
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
+from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
+from pymc_polyaeppli.fitting.search._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD, Levelled
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Levelled
 from pymc_polyaeppli.model.terms._series import PERSISTENCE
 from pymc_polyaeppli.stats._view import View
 

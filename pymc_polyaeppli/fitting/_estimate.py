@@ -10,13 +10,13 @@ from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli.fitting._effects import parts_of
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._maximum import find_maximum, refined
+from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
-from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._sandwich import decided_by_one, score_products
-from pymc_polyaeppli.fitting._settle import matched, moot, standard_form, switched_off
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._sandwich import decided_by_one, score_products
+from pymc_polyaeppli.fitting.search._maximum import find_maximum, refined
+from pymc_polyaeppli.fitting.search._settle import matched, moot, standard_form, switched_off
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.optimize._newton import Objective, Optimum
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}

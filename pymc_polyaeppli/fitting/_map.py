@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.bayes._density import default_density
 from pymc_polyaeppli.bayes._priors import LKJ_SHAPE, check_priors, resized, support
 from pymc_polyaeppli.distributions._fused import INTERPRETED
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT

@@ -10,13 +10,13 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._margin_posterior import MarginPosterior, Normal
-from pymc_polyaeppli.fitting._marginal import likelihood_of
-from pymc_polyaeppli.fitting._maximum import FINER, ROUGH, allowed_error
-from pymc_polyaeppli.fitting._settle import to_boundary
-from pymc_polyaeppli.fitting._starts import Projection, carried_over, starts
-from pymc_polyaeppli.model._pool import crude_rates, principal_loadings
+from pymc_polyaeppli.fitting._shrinkage import MarginPosterior, Normal
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.fitting.search._maximum import FINER, ROUGH, allowed_error
+from pymc_polyaeppli.fitting.search._settle import to_boundary
+from pymc_polyaeppli.fitting.search._starts import Projection, carried_over, starts
+from pymc_polyaeppli.model._across_margins import crude_rates, principal_loadings
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum, maximize
 

@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.laws.clusters import WeightedPoisson
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 
 
 class NoMomentEstimate(ValueError):

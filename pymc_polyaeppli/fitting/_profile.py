@@ -7,7 +7,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._starts import starts
+from pymc_polyaeppli.fitting.search._starts import starts
 from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 FARTHEST = 150.0  # A profile that stays level over this change in log rates has no end.

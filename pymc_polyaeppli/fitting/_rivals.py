@@ -16,7 +16,7 @@ from scipy.special import logsumexp, xlogy
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.fitting._starts import rough_moments
+from pymc_polyaeppli.fitting.search._starts import rough_moments
 from pymc_polyaeppli.optimize._newton import Optimum, Rowwise
 from pymc_polyaeppli.optimize._search import search
 

@@ -22,11 +22,11 @@ from pymc_polyaeppli.data.formula._columns import get_column
 from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._syntax import read_terms, split_formula
 from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli.model._across_margins import check_pool
 from pymc_polyaeppli.model._covariates import Covariates, read_amounts
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
-from pymc_polyaeppli.model._pool import check_pool
 from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model._rank import require_identified
 from pymc_polyaeppli.model._specification import Specification

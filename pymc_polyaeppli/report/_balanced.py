@@ -9,15 +9,15 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import cross, dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.fitting._balance import Balanced, BalancedEstimate, poisson_model
-from pymc_polyaeppli.fitting._effects import parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._marginal import Marginal
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import respecify, with_terms
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.report._point import PointFit

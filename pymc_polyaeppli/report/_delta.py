@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
 from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli.fitting._intervals import wald_quantile
-from pymc_polyaeppli.fitting._sandwich import is_unmeasured
+from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.report._fitted import Quantity, Summary

@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import Levelled, Pooled
+from pymc_polyaeppli.model.terms._random import Levelled, Pooled
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 
 CHUNK = 2**20  # Counts drawn or scored at one time.

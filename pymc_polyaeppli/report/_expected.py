@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.lognormal import NODES, Lognormal
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report._point import PointFit
 
 MAX_FULL_GRID = 10_000  # A larger grid is mostly empty, and only its observed cells are listed.

@@ -14,7 +14,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._random import Pooled
 
 
 class Summary(NamedTuple):

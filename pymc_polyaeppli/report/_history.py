@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.fitting._blocks import Root
-from pymc_polyaeppli.fitting._effects import Effects
-from pymc_polyaeppli.fitting._laplace import times
+from pymc_polyaeppli.effects._blocks import Root
+from pymc_polyaeppli.effects._design import Effects
+from pymc_polyaeppli.effects._laplace import times
+from pymc_polyaeppli.effects._normal import FittedEffects, effects_given
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import Levelled
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._pooled import FittedEffects, effects_given
 
 NUDGE = 1e-7
 

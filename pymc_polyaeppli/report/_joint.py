@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli.fitting._effects import Part
+from pymc_polyaeppli.effects._design import Part
+from pymc_polyaeppli.effects._normal import effects_given
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import with_units
-from pymc_polyaeppli.model.terms._pooled import Levelled
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._pooled import effects_given
 from pymc_polyaeppli.report._prediction import Prediction, history_of
 
 

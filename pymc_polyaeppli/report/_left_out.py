@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.parameters import scale_rates
-from pymc_polyaeppli.fitting._effects import as_variables
+from pymc_polyaeppli.effects._design import as_variables
+from pymc_polyaeppli.effects._normal import averaged, effects_given
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report._pooled import averaged, effects_given
 from pymc_polyaeppli.stats._view import View
 
 

@@ -12,17 +12,17 @@ from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.effects._design import Effects, parts_of
+from pymc_polyaeppli.effects._normal import FittedEffects, averaged
 from pymc_polyaeppli.fitting._balance import BALANCED
-from pymc_polyaeppli.fitting._effects import Effects, parts_of
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._intervals import wald
-from pymc_polyaeppli.fitting._sandwich import is_unmeasured
+from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._random import Pooled
 from pymc_polyaeppli.report._delta import Linearised, average_means
 from pymc_polyaeppli.report._fitted import Fitted, Summary
-from pymc_polyaeppli.report._pooled import FittedEffects, averaged
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:

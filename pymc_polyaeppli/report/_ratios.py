@@ -19,8 +19,8 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._smooth import Smooth
-from pymc_polyaeppli.report._effects import observation_shares
 from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._marginal_effects import observation_shares
 from pymc_polyaeppli.report._point import PointFit
 
 

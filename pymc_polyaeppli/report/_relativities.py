@@ -20,9 +20,9 @@ from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.model.terms._pooled import Levelled
-from pymc_polyaeppli.report._effects import observation_shares
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
+from pymc_polyaeppli.report._marginal_effects import observation_shares
 
 MOST_VALUES = 100  # A number with more distinct values in the training rows gets a round grid.
 GRID = 20

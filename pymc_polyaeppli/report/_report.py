@@ -11,12 +11,12 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._random import Pooled
 from pymc_polyaeppli.report import _ratios
-from pymc_polyaeppli.report._effects import marginal_effects
 from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._left_out import left_out_view
+from pymc_polyaeppli.report._marginal_effects import marginal_effects
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import (
     Prediction,

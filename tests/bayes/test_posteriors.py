@@ -14,7 +14,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._effects import marginal_effects
+from pymc_polyaeppli.report._marginal_effects import marginal_effects
 from pymc_polyaeppli.report._ratios import rate_ratios
 from tests import real_data
 from tests.models import BAYESIAN, arguments, fitted, people

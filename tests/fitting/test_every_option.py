@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting._sample import Sample
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
 from tests.support import slow_if

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting import _compiled
+from pymc_polyaeppli.fitting.likelihood import _compiled
 from tests.real_data import REGRESSIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")

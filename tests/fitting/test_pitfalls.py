@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._sample import Sample
 from tests.models import FORMULA, fitted, people
 
 

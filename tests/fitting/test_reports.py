@@ -15,7 +15,9 @@ from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.threads import one_blas_thread
-from pymc_polyaeppli.fitting import _intervals, _likelihood, _maximum, _starts
+from pymc_polyaeppli.fitting import _intervals
+from pymc_polyaeppli.fitting.likelihood import _likelihood
+from pymc_polyaeppli.fitting.search import _maximum, _starts
 from tests.models import fitted, people
 from tests.support import FALSE_ALARM, frozen
 

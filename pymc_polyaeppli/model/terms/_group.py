@@ -14,7 +14,7 @@ from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.data.formula._syntax import GroupTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._pooled import Levelled
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 

@@ -27,7 +27,7 @@ from pymc_polyaeppli.data.formula._syntax import SeriesTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
-from pymc_polyaeppli.model.terms._pooled import Levelled, Reach
+from pymc_polyaeppli.model.terms._random import Levelled, Reach
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)

@@ -24,7 +24,7 @@ from pymc_polyaeppli.data.formula._syntax import SmoothTerm
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.data.formula._transforms import outside_range
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._random import Pooled
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 LEAST_VALUES = 4

@@ -4,7 +4,6 @@ from typing import Any
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._report import chosen_group, unwrapped
 from pymc_polyaeppli.report.checks._source import FitSource, Source
 
@@ -19,7 +18,7 @@ def read_source(
 ) -> Source:
     result, model = unwrapped(result, model)
     result = chosen_group(result, group)
-    if isinstance(result, Fit):
+    if hasattr(result, "_estimate"):
         if model is not None or var_name is not None:
             raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")
         count = check_count("replications", default if replications is None else replications, 2)

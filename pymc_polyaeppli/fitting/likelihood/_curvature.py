@@ -12,8 +12,8 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.matrices import Matrix, cross, scale_rows, side_by_side
-from pymc_polyaeppli.fitting._chunks import Chunk
-from pymc_polyaeppli.fitting._inputs import Inputs
+from pymc_polyaeppli.fitting.likelihood._chunks import Chunk
+from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
 from pymc_polyaeppli.optimize._newton import natural_steps
 
 STEP = 1e-6  # Of difference quotients in an input that has terms, on the scale of its link.

@@ -14,7 +14,7 @@ from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 
 WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
 MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.

@@ -11,10 +11,10 @@ from itertools import chain
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.fitting._growth import Growth, smaller_model
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._settle import to_boundary
-from pymc_polyaeppli.fitting._starts import revived, starts
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.search._growth import Growth, smaller_model
+from pymc_polyaeppli.fitting.search._settle import to_boundary
+from pymc_polyaeppli.fitting.search._starts import revived, starts
 from pymc_polyaeppli.optimize._newton import TOLERANCE, Objective, Optimum, maximize
 from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 

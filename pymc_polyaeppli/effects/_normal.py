@@ -13,13 +13,13 @@ from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.mixing.lognormal import Lognormal
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
-from pymc_polyaeppli.fitting._blocks import Blocks
-from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, Part, as_variables
-from pymc_polyaeppli.fitting._laplace import Mode, PooledRows
-from pymc_polyaeppli.fitting._propagation import rule_for
+from pymc_polyaeppli.effects._blocks import Blocks
+from pymc_polyaeppli.effects._design import Effects, EffectsDesign, Part, as_variables
+from pymc_polyaeppli.effects._laplace import Mode, PooledRows
+from pymc_polyaeppli.effects._propagation import rule_for
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model.terms._pooled import Pooled
+from pymc_polyaeppli.model.terms._random import Pooled
 
 
 class NewRows:

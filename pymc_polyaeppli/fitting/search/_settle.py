@@ -8,8 +8,8 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._starts import Projection
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.search._starts import Projection
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import LOG_ZERO
 from pymc_polyaeppli.model.mixing._mixing import Masks

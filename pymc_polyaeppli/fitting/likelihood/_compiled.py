@@ -18,9 +18,9 @@ from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.matrices import Matrix, cross, is_sparse
 from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli.fitting._chunks import Chunk, separate_rows
-from pymc_polyaeppli.fitting._curvature import STEP, Differences
-from pymc_polyaeppli.fitting._inputs import Inputs
+from pymc_polyaeppli.fitting.likelihood._chunks import Chunk, separate_rows
+from pymc_polyaeppli.fitting.likelihood._curvature import STEP, Differences
+from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
 
 UNSEEN = 1e-3  # A node is left out if it weighs less than this share of the rule's error.
 MANY_SCORES = 256  # From here on, products that are dense in all of a node's scores dominate.

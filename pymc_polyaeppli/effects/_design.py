@@ -14,12 +14,12 @@ from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
-from pymc_polyaeppli.fitting._blocks import Blocks, Prior, Root
-from pymc_polyaeppli.fitting._chains import Chain
+from pymc_polyaeppli.effects._blocks import Blocks, Prior, Root
+from pymc_polyaeppli.effects._chains import Chain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD, Pooled
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Pooled
 from pymc_polyaeppli.model.terms._series import PERSISTENCE, Series
 
 type ByRates = dict[tuple[int, int], Floats]

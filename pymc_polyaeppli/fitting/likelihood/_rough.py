@@ -13,13 +13,13 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli.fitting._blocks import factorise
-from pymc_polyaeppli.fitting._laplace import Mode, times
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._propagation import Propagated
+from pymc_polyaeppli.effects._blocks import factorise
+from pymc_polyaeppli.effects._laplace import Mode, times
+from pymc_polyaeppli.effects._propagation import Propagated
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 
 if TYPE_CHECKING:
-    from pymc_polyaeppli.fitting._marginal import Marginal
+    from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 
 LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, the other spreads have none.
 

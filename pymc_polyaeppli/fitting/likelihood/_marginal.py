@@ -11,13 +11,13 @@ from pymc_polyaeppli._core.laws.law import by_row
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
-from pymc_polyaeppli.fitting import _spreads
-from pymc_polyaeppli.fitting._effects import Effects, EffectsDesign, as_variables, parts_of
-from pymc_polyaeppli.fitting._laplace import STEP, Mode, PooledRows
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._propagation import NOISE, Propagated, rule_for
-from pymc_polyaeppli.fitting._rough import rough_hessian
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.effects._design import Effects, EffectsDesign, as_variables, parts_of
+from pymc_polyaeppli.effects._laplace import STEP, Mode, PooledRows
+from pymc_polyaeppli.effects._propagation import NOISE, Propagated, rule_for
+from pymc_polyaeppli.fitting.likelihood import _variances
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._rough import rough_hessian
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import natural_steps
 
@@ -57,7 +57,7 @@ class Marginal(Likelihood):
         if self.mixture is not None and x.at_risk is None:  # That is of the accuracy asked for.
             self.rows = replace(self.rows, law=spec.as_recorded(self.mixture))
         self.rule = rule_for(self.rows)
-        self.sizes = _spreads.typical_sizes(self.parts, x, len(self.lower))
+        self.sizes = _variances.typical_sizes(self.parts, x, len(self.lower))
 
     def release(self) -> None:
         super().release()
@@ -84,7 +84,7 @@ class Marginal(Likelihood):
         return bool(self.spec.mixing.adds)
 
     def step_length(self, step: Floats) -> float:
-        return max(super().step_length(step), _spreads.step_length(step, self.sizes))
+        return max(super().step_length(step), _variances.step_length(step, self.sizes))
 
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         return False
@@ -210,19 +210,19 @@ class Marginal(Likelihood):
 
     def with_start_spreads(self, theta: Floats) -> Floats:
         if self.rule is Mode:
-            return self.clip(_spreads.start(self.parts, theta, self.sizes))
+            return self.clip(_variances.start(self.parts, theta, self.sizes))
         # Thin levels take over most of the variance that the usual start gives to the dispersions.
-        theta = _spreads.start(self.parts, theta, self.sizes / THIN_START)
+        theta = _variances.start(self.parts, theta, self.sizes / THIN_START)
         for x in (x for x in self.layout.variables.values() if x.stem == "alpha"):
             theta[x.present] /= THIN_START**2 / 2
         return self.clip(theta)
 
     def boundary_points(self, theta: Floats) -> Iterator[Floats]:
-        return map(self.clip, _spreads.snapped(self.parts, theta, self.sizes))
+        return map(self.clip, _variances.snapped(self.parts, theta, self.sizes))
 
     def further_starts(self, theta: Floats) -> Iterator[Floats]:
-        yield from map(self.clip, _spreads.mirrored(self.parts, theta, self.sizes))
-        lifts = [self.clip(x) for x in _spreads.lifted(self.parts, theta, self.sizes)]
+        yield from map(self.clip, _variances.mirrored(self.parts, theta, self.sizes))
+        lifts = [self.clip(x) for x in _variances.lifted(self.parts, theta, self.sizes)]
         least, moved = self.value(theta) + self.noise if lifts else 0.0, theta
         for value, lift in sorted(((self.value(x), i) for i, x in enumerate(lifts))):
             if value > least:
@@ -231,6 +231,6 @@ class Marginal(Likelihood):
             yield moved
 
     def switched_off(self, theta: Floats) -> Flags:
-        return _spreads.pinned(
+        return _variances.pinned(
             self.parts, theta, self.sizes, self.vanished(theta), self.layout.held
         )

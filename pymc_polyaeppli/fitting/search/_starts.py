@@ -11,8 +11,8 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
-from pymc_polyaeppli.fitting._inputs import LONGEST_STEP, Regressed
-from pymc_polyaeppli.fitting._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._inputs import LONGEST_STEP, Regressed
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.

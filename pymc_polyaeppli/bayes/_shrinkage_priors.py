@@ -1,4 +1,4 @@
-"""The priors when margins are pooled. `model._pool` gives their form, for a fit too."""
+"""The priors when margins are pooled. `_across_margins` gives their form, for a fit too."""
 
 from typing import Any
 
@@ -10,8 +10,14 @@ from pytensor.tensor import TensorVariable
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.factors import LOADINGS
 from pymc_polyaeppli.bayes._priors import NARROWING, Priors
+from pymc_polyaeppli.model._across_margins import (
+    OF_RATES,
+    Pool,
+    SpreadPrior,
+    pools,
+    principal_loadings,
+)
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._pool import OF_RATES, Pool, SpreadPrior, pools, principal_loadings
 
 LARGEST_SPREAD = 3.0  # The prior's tail beyond would give counts that cannot be drawn.
 

@@ -14,11 +14,11 @@ from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._sample import Sample
-from pymc_polyaeppli.fitting._sandwich import is_unmeasured
+from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
-from pymc_polyaeppli.model.terms._pooled import Levelled
+from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._expected import expected_frequencies
@@ -236,7 +236,7 @@ class Fit(Report):
         DataTree
             One chain, named as a posterior of `build_model` is. ArviZ and `predict` take it.
         """
-        from pymc_polyaeppli.report._sample import sample_fit  # This imports PyMC.
+        from pymc_polyaeppli.report._approximation import sample_fit  # This imports PyMC.
 
         rng = np.random.default_rng(random_seed)
         return sample_fit(self._fitted, self._design, check_count("draws", draws), rng)

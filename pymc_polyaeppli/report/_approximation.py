@@ -9,11 +9,11 @@ from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._recipe import Recipe
-from pymc_polyaeppli.fitting._effects import as_variables, parts_of
-from pymc_polyaeppli.fitting._latent import Latent
+from pymc_polyaeppli.effects._design import as_variables, parts_of
+from pymc_polyaeppli.fitting.likelihood._latent import Latent
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._effects import observation_shares
+from pymc_polyaeppli.report._marginal_effects import observation_shares
 from pymc_polyaeppli.report._point import PointFit
 
 FEWEST, LARGEST_RATIO = 4, 25.0  # With fewer levels, or a longer tail, counts could not be drawn.

@@ -13,8 +13,8 @@ from scipy import sparse
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.threads import threads_to_factorise
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.model._pool import OF_RATES, Pool, SpreadPrior, pools
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, SpreadPrior, pools
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.optimize._newton import Objective, positive_inverse
 

@@ -12,12 +12,12 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RHO
+from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
-from pymc_polyaeppli.model.terms._pooled import CORRELATION, SD
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD
 from pymc_polyaeppli.model.terms._series import PERSISTENCE
-from pymc_polyaeppli.report._fit import Fit
 from pymc_polyaeppli.report._point import PointFit
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
-from pymc_polyaeppli.fitting._likelihood import Likelihood
-from pymc_polyaeppli.fitting._starts import FARTHEST, Projection, carried_over
+from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.search._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.mixing._mixing import Start
 

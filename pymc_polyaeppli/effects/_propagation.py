@@ -14,7 +14,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.threads import map_in_order
-from pymc_polyaeppli.fitting._laplace import MANY_ROWS, Mode, PooledRows
+from pymc_polyaeppli.effects._laplace import MANY_ROWS, Mode, PooledRows
 
 POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + POINTS**2 / 2

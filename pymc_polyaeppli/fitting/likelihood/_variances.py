@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.correlations import angles_of
-from pymc_polyaeppli.fitting._effects import Part
+from pymc_polyaeppli.effects._design import Part
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._series import Series
 

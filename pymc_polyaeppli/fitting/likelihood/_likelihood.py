@@ -15,14 +15,14 @@ from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, Parameters
 from pymc_polyaeppli._core.threads import map_in_order
-from pymc_polyaeppli.fitting._chunks import Chunk, Chunks, separate_rows
-from pymc_polyaeppli.fitting._compiled import CompiledEvaluation, compiled_rows
-from pymc_polyaeppli.fitting._curvature import Conditional, Differences, Evaluation
-from pymc_polyaeppli.fitting._inputs import Inputs
-from pymc_polyaeppli.fitting._latent import Latent
-from pymc_polyaeppli.fitting._louis import MixedEvaluation
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._chunks import Chunk, Chunks, separate_rows
+from pymc_polyaeppli.fitting.likelihood._compiled import CompiledEvaluation, compiled_rows
+from pymc_polyaeppli.fitting.likelihood._curvature import Conditional, Differences, Evaluation
+from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
+from pymc_polyaeppli.fitting.likelihood._latent import Latent
+from pymc_polyaeppli.fitting.likelihood._louis import MixedEvaluation
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import Objective
 

@@ -10,7 +10,7 @@ from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Units
-from pymc_polyaeppli.fitting._sample import Sample
+from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 
 

@@ -24,8 +24,8 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.parameters import scale_rates
 from pymc_polyaeppli._core.threads import map_in_order
-from pymc_polyaeppli.fitting._blocks import Blocks, Root, determinant_slopes, factorise
-from pymc_polyaeppli.fitting._effects import ByRates, EffectsDesign, prior_of
+from pymc_polyaeppli.effects._blocks import Blocks, Root, determinant_slopes, factorise
+from pymc_polyaeppli.effects._design import ByRates, EffectsDesign, prior_of
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 

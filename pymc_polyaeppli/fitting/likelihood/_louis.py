@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.law import take_rows
 from pymc_polyaeppli._core.matrices import Matrix, cross, side_by_side
 from pymc_polyaeppli._core.mixing.mixture import Mixture, summing_matrix
-from pymc_polyaeppli.fitting._curvature import Differences, Evaluation
+from pymc_polyaeppli.fitting.likelihood._curvature import Differences, Evaluation
 
 
 @dataclass
