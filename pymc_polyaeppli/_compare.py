@@ -36,7 +36,7 @@ type _Row = tuple[int, float, float, float, bool, bool]
 
 
 def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
-    """Fit one model, and add the rule for any pooled effects to `rules`."""
+    """Fit one model, and add the rule for any random effects to `rules`."""
     n = int(sample.frequencies.sum())
     if name in RIVALS:
         rival = Rival(name, sample.counts, sample.frequencies)

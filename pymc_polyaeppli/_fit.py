@@ -55,7 +55,7 @@ def read_for_fit(data: Any, options: Options) -> Design:
             f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
             "Each row should be one observation, and each column one kind of count."
         )
-    if design.spec.pooled_terms:
+    if design.spec.random_terms:
         _check_pooled(design)
     return design
 
@@ -65,7 +65,7 @@ def _check_pooled(design: Design) -> None:
     for part in parts:
         if isinstance(part.term, Group) and part.term.n_levels == 1:
             raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
-        n_matrices = max(part.term.n_levels, len(part.spreads))
+        n_matrices = max(part.term.n_levels, len(part.of_root))
         if n_matrices * part.width**2 > MAX_GRID:
             raise ValueError(
                 f"{part.term.label} has {part.width:,} effects to a level, over its margins and "
@@ -107,7 +107,7 @@ def _read_clusters(data: Any, name: str, design: Design) -> Ints:
 def _check_method(design: Design, given: Mapping[str, Any]) -> None:
     """Refuse a way of fitting, or of finding standard errors, that the model cannot have."""
     method, is_robust = given["method"], given["robust"] or given["cluster"] is not None
-    if design.spec.pooled_terms and is_robust:
+    if design.spec.random_terms and is_robust:
         raise ValueError(_NO_SANDWICH.format("group terms or s()"))
     if design.spec.pool and (method != "mle" or is_robust or design.weights is not None):
         raise ValueError(
@@ -315,7 +315,7 @@ def fit(
     call = call_of(locals())
     design, sample = read_arguments(data, call)
     with progress("Fitting", shown=progressbar):
-        if balance and design.spec.pooled_terms:
+        if balance and design.spec.random_terms:
             return _balance_with_effects(design, call)
         return finish(estimate_of(likelihood_of(design.spec, sample), design, call), design, call)
 

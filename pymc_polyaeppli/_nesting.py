@@ -170,11 +170,11 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     for label, value in theirs.fixed.items():
         if _value_in(small._fitted, label, layout.find(label, "fixed")[0]) != value:
             yield f"only the second holds {label} at {value:g}"
-    for term in ours.pooled_terms:
-        others = {x.name: x for x in theirs.pooled_terms}.get(term.name)
+    for term in ours.random_terms:
+        others = {x.name: x for x in theirs.random_terms}.get(term.name)
         wanted = set(small._fitted.layout.labels) - set(layout.labels)
-        if others is None or any(x.startswith(term.spreads[0] + "[") for x in wanted):
-            yield f"only the first has all of {term.spreads[0]}"
+        if others is None or any(x.startswith(term.prior_names[0] + "[") for x in wanted):
+            yield f"only the first has all of {term.prior_names[0]}"
     yield from _unnested_terms(small, large)
 
 

@@ -203,7 +203,7 @@ class Fit(Report):
             Earlier rows, with their counts, for ``ar1(t | id)``, ``(1 | id)`` or ``panel=``. Each
             new row is predicted from its own unit's rows there, and not from those that were
             fitted. A unit with none, or any unit if this is False, is predicted for the
-            population. With several pooled terms, the units are those of the one with most levels.
+            population. With several random terms, the units are those of the one with most levels.
 
         Returns
         -------
@@ -277,7 +277,7 @@ class Fit(Report):
             A profile interval inverts the likelihood-ratio test, and holds on the boundary, where
             Wald's is NaN. The bootstrap resamples observations, a panel's units or clusters, and
             gives percentiles. The default is "profile"; for moment estimates, robust standard
-            errors, pooled terms or margins, and loaded fits it is "wald". A correlation has no
+            errors, random terms or margins, and loaded fits it is "wald". A correlation has no
             profile.
         params : str or list of str, optional
             Labels such as ``"beta[a, x]"``, or names such as ``"rho"``. The default is all.
@@ -303,12 +303,12 @@ class Fit(Report):
             )
             chosen = pd.unique(np.concatenate([chosen[:0], *found]))
             chosen = chosen[chosen >= 0]
-        is_pooled = bool(fitted.spec.pooled_terms)
-        has_profile = self._estimate and self._estimate.has_profile and not is_pooled
+        is_random = bool(fitted.spec.random_terms)
+        has_profile = self._estimate and self._estimate.has_profile and not is_random
         method = method or ("profile" if has_profile else "wald")
         if method == "bootstrap" and fitted.spec.pool:
             raise ValueError("Resampling would miss the bias of pooling. Use method='wald'.")
-        if method == "bootstrap" and is_pooled:
+        if method == "bootstrap" and is_random:
             raise ValueError("Rows that share effects cannot be resampled. Use method='profile'.")
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")

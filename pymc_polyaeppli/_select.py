@@ -23,7 +23,7 @@ from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.effects._propagation import Propagated
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
-from pymc_polyaeppli.fitting._shrinkage import MarginPosterior
+from pymc_polyaeppli.fitting._shrinkage import Shrinkage
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting.search._maximum import Maximum, rough_maximum
@@ -68,7 +68,7 @@ class Trial:
     @cached_property
     def n_params(self) -> int:
         likelihood = self.likelihood
-        return (MarginPosterior(likelihood) if likelihood.spec.pool else likelihood).n_params
+        return (Shrinkage(likelihood) if likelihood.spec.pool else likelihood).n_params
 
     def criteria(self) -> dict[str, float]:
         sample = self.likelihood.sample
@@ -100,7 +100,7 @@ class _Search:
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         # Thin levels need expectation propagation. The models that it cannot serve would be
         # ranked by Laplace's value, which is then far too high.
-        plain = spec.pooled_terms and Marginal(spec, Sample.of(self.designs["none"]))
+        plain = spec.random_terms and Marginal(spec, Sample.of(self.designs["none"]))
         self.is_thin = bool(plain and plain.rule is Propagated)
         if options.shared is not None:
             shared = (design := read_for_fit(data, options)).spec.predictors.get("lam_shared")
@@ -108,7 +108,7 @@ class _Search:
             self.designs = {"terms" if varies else "constant" if shared else "none": design}
         elif ((counts != MISSING).sum(axis=1) > 1).any() and not self.is_thin:
             self.designs["constant"] = read_for_fit(data, options)
-            if not spec.pooled_terms and any(term.columns for term in spec.predictors["lam"].terms):
+            if not spec.random_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
                 terms = " + ".join(f"({split_formula(text)[1]})" for text in listed)
                 self.shared["terms"] = terms

@@ -22,8 +22,8 @@ class Ridge(Term):
 
     centre: float
 
-    kind, is_pooled = "ridge", True
-    name, columns, spreads, coords = "ridge", frozenset("z"), ("sd_ridge",), {}
+    kind, is_random = "ridge", True
+    name, columns, prior_names, coords = "ridge", frozenset("z"), ("sd_ridge",), {}
     dims = {"ridge": ("margin",)}  # noqa: RUF012
 
     @classmethod
@@ -41,7 +41,7 @@ class Ridge(Term):
         return x.matrices["ridge"] * values["ridge"][..., None, :]
 
     def prior(self, parts, x):
-        slopes = parts.spread("sd_ridge", 0.1, ()) * parts.standard_normal("z_ridge", ("margin",))
+        slopes = parts.sd("sd_ridge", 0.1, ()) * parts.standard_normal("z_ridge", ("margin",))
         return parts.derived("ridge", slopes, ("margin",))
 
     def write(self):

@@ -10,7 +10,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.bayes._priors import Priors
-from pymc_polyaeppli.bayes._term_priors import PooledPriors
+from pymc_polyaeppli.bayes._term_priors import TermPriors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._across_margins import SLOPE_SD
 from pymc_polyaeppli.model._design import Design
@@ -66,7 +66,7 @@ def add_coefficients(
     carry = regress.sum(axis=1).round(12)
     sd = np.where(is_intercept, predictor.parameter.level[1], SLOPE_SD)
     mean = level[..., None] * carry
-    for term in (term for term in predictor.terms if term.is_pooled):
+    for term in (term for term in predictor.terms if term.is_random):
         mean = mean - term.projection(values, design.covariates, regress)
     return priors.coefficients(name, mean, sd, to_beta)
 
@@ -75,8 +75,8 @@ def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors, known: V
     """Add the rates' effects and any coefficients that are not `known`, given a typical `rho`."""
     spec, scales = design.spec, rate_scales(design)
     assert design.covariates is not None
-    parts, values = PooledPriors(priors, design, scales), {}
-    for term in spec.pooled_terms:
+    parts, values = TermPriors(priors, design, scales), {}
+    for term in spec.random_terms:
         pm.modelcontext(None).add_coords(term.coords)
         values[term.name] = term.prior(parts, design.covariates)
     # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.

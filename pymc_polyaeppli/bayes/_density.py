@@ -1,7 +1,7 @@
 """The default priors as a density in the variables that a fit reports, for MAP.
 
 The code that adds them to a model runs here too, and is given values in place of random variables.
-Pooled effects count as zero, since a fit integrates them out.
+Random effects count as zero, since a fit integrates them out.
 """
 
 from collections.abc import Callable

@@ -141,7 +141,7 @@ def build_model(
     data : FrequencyTable, array_like or DataFrame
         A table or rows of counts; with a formula, a data frame. A missing count is summed out.
     formula : str or list of str, optional
-        As in `fit`, with any pooled terms, such as ``s(x)``, ``ar1(year | id)``,
+        As in `fit`, with any random terms, such as ``s(x)``, ``ar1(year | id)``,
         ``(1 + x | region)`` and ``(1 | region/clinic)``.
     family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
         The law of the number of clusters. See the functions of those names in `pa.stats`.

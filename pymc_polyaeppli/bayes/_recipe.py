@@ -67,7 +67,7 @@ def _fingerprint(design: Design) -> list[float]:
     matrices = [x.matrices[term.name] for term in design.spec.fixed_terms]
     matrices += [x.log_exposure, x.at_risk, *(x.matrices[name] for name in groups)]
     matrices += [x.levels[name][:, None] for name in groups]
-    matrices += [x.matrices[t.name] for t in design.spec.pooled_terms if t.name not in groups]
+    matrices += [x.matrices[t.name] for t in design.spec.random_terms if t.name not in groups]
     weights, sums = np.sin(np.arange(1.0, len(x) + 1)), []
     for matrix in matrices:
         if matrix is not None:
@@ -118,7 +118,7 @@ class Recipe:
         variables = self.layout.variables.items()
         tied = MULTIPLIERS, CORRELATION
         ranges = {name: x.values for name, x in variables if x.parameter not in tied}
-        spreads = [name for term in self.spec.terms for name in term.spreads]
+        spreads = [name for term in self.spec.terms for name in term.prior_names]
         if self.spec.pool:
             loadings = [x for _, x in variables if x.parameter == LOADINGS]
             pooled = [*pooled_variables(self.layout), *loadings]
@@ -131,7 +131,7 @@ class Recipe:
         variables = self.layout.variables.items()
         spreads = SD, CORRELATION, PERSISTENCE
         dims = {name: x.dims for name, x in variables if x.parameter not in spreads}
-        for term in (x for x in self.spec.pooled_terms if with_groups or not x.has_levels):
+        for term in (x for x in self.spec.random_terms if with_groups or not x.has_levels):
             dims |= term.dims
         return dims
 
@@ -154,7 +154,7 @@ class Recipe:
             **{layer.name: layer.option for layer in spec.wrappers},
             "pool": spec.pool,
         }
-        groups = sorted(term.name for term in spec.pooled_terms)
+        groups = sorted(term.name for term in spec.random_terms)
         return [*(f"{name}={value}" for name, value in options.items() if value), *groups]
 
     @property

@@ -13,21 +13,21 @@ from pymc_polyaeppli.bayes._priors import NARROWING, Priors
 from pymc_polyaeppli.model._across_margins import (
     OF_RATES,
     Pool,
-    SpreadPrior,
+    VariancePrior,
     pools,
     principal_loadings,
 )
 from pymc_polyaeppli.model._design import Design
 
-LARGEST_SPREAD = 3.0  # The prior's tail beyond would give counts that cannot be drawn.
+LARGEST_SD = 3.0  # The prior's tail beyond would give counts that cannot be drawn.
 
 
-def _spreads(stem: str, defaults: list[SpreadPrior], dim: str, priors: Priors) -> TensorVariable:
+def _sds(stem: str, defaults: list[VariancePrior], dim: str, priors: Priors) -> TensorVariable:
     if (name := f"pool_sd_{stem}") in priors.given:
         return priors.add(name, pm.Flat.dist, (dim,))
     df, scale = np.transpose(defaults)
     whole = pm.InverseGamma.dist(df / 2, df * scale**2 / 2)
-    variance = pm.Truncated(f"pool_variance_{stem}", whole, 1e-8, LARGEST_SPREAD**2, dims=dim)
+    variance = pm.Truncated(f"pool_variance_{stem}", whole, 1e-8, LARGEST_SD**2, dims=dim)
     return pm.Deterministic(name, pt.sqrt(variance), dims=dim)
 
 
@@ -35,7 +35,7 @@ def _add_pool(pool: Pool, priors: Priors) -> TensorVariable:
     variable, model = pool.variable, pm.modelcontext(None)
     name, by_term = variable.name, f"pool_term_{variable.stem}"
     model.add_coord(by_term, list(pool.terms))
-    sd = _spreads(variable.stem, list(map(pool.spread_prior, pool.terms)), by_term, priors)
+    sd = _sds(variable.stem, list(map(pool.variance_prior, pool.terms)), by_term, priors)
     term_of_column = np.zeros(len(pool.basis), dtype=int)
     for i, columns in enumerate(pool.terms.values()):
         term_of_column[columns] = i
@@ -65,7 +65,7 @@ def add_pooled_loadings(priors: Priors, design: Design) -> dict[str, Any]:
     axes, triangle = np.linalg.qr(np.pad(components.T, [(0, spec.shared), (0, 0)]), "complete")
     axes[:, :size] *= np.sign(triangle.diagonal())
     sd, above = (
-        _spreads("loading", [OF_RATES] * size, "factor", priors),
+        _sds("loading", [OF_RATES] * size, "factor", priors),
         np.triu_indices(size, 1, len(axes)),
     )
     leading = pm.HalfNormal("loading_leading", sd)

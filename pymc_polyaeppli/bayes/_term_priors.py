@@ -1,4 +1,4 @@
-"""The parts from which pooled terms build their priors."""
+"""The parts from which random terms build their priors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from pymc_polyaeppli.model._design import Design
 
 
 @dataclass(frozen=True)
-class PooledPriors:
+class TermPriors:
     """`PriorParts` for the model in context."""
 
     priors: Priors
@@ -25,7 +25,7 @@ class PooledPriors:
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:
         return self.priors.standard_normal(name, dims)
 
-    def spread(self, name: str, scale: Any, dims: tuple[str, ...]) -> TensorVariable:
+    def sd(self, name: str, scale: Any, dims: tuple[str, ...]) -> TensorVariable:
         return self.priors.add(name, lambda: pm.HalfNormal.dist(scale), dims)
 
     def fraction(self, name: str, shape: float) -> TensorVariable:

@@ -1,4 +1,4 @@
-"""Matrices over all pooled effects, in which the term with the most levels is sparse.
+"""Matrices over all random effects, in which the term with the most levels is sparse.
 
 That term's levels are independent, or form chains in time. They are eliminated in a batch, and only
 the other terms' effects are held densely. A vector has the first term's effects, level by level,

@@ -1,4 +1,4 @@
-"""How pooled effects reach the log rates of some rows, and what the data say of those effects.
+"""How random effects reach the log rates of some rows, and what the data say of those effects.
 
 Arrays over the rows have the k + 1 rates on their first axis.
 """
@@ -19,7 +19,7 @@ from pymc_polyaeppli.effects._chains import Chain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Pooled
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD, RandomTerm
 from pymc_polyaeppli.model.terms._series import PERSISTENCE, Series
 
 type ByRates = dict[tuple[int, int], Floats]
@@ -28,9 +28,9 @@ type ByRates = dict[tuple[int, int], Floats]
 
 @dataclass(frozen=True)
 class Part:
-    """One term's place among the effects, and its spreads' among the working values."""
+    """One term's place among the effects, and its variances' among the working values."""
 
-    term: Pooled
+    term: RandomTerm
     rates: list[int]
     n_columns: int
     start: int
@@ -53,7 +53,8 @@ class Part:
         return slice(self.start, self.start + self.term.n_levels * self.width)
 
     @property
-    def spreads(self) -> Ints:
+    def of_root(self) -> Ints:
+        """The places of all that the root of a level's covariance depends on."""
         return np.append(self.sd, self.angles)
 
     def root(self, working: Any) -> Any:
@@ -83,17 +84,17 @@ class Part:
         return own[at, :, at], own[at, :, np.roll(at, -1)]
 
     def root_slopes(self, working: Floats) -> Floats:
-        """Return the root's derivative in each of the `spreads`, by complex steps."""
-        moved = np.tile(working.astype(complex), (len(self.spreads), 1))
-        moved[np.arange(len(moved)), self.spreads] += 1e-30j
+        """Return the root's derivative in each value `of_root`, by complex steps."""
+        moved = np.tile(working.astype(complex), (len(self.of_root), 1))
+        moved[np.arange(len(moved)), self.of_root] += 1e-30j
         return self.root(moved).imag / 1e-30
 
 
 def parts_of(layout: Layout) -> list[Part]:
-    """Return the pooled terms, the one with the most levels first."""
+    """Return the random terms, the one with the most levels first."""
     spec: Specification = layout.spec
     parts, start = [], 0
-    terms = [term for term in spec.terms if isinstance(term, Pooled)]
+    terms = [term for term in spec.terms if isinstance(term, RandomTerm)]
     for term in sorted(terms, key=lambda term: -term.n_levels):
         rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
         at = {x.parameter: layout.variables[x.name].present for x in term.variables()}

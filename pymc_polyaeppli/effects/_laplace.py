@@ -1,4 +1,4 @@
-"""Laplace's method for pooled effects, and the exact gradient of its log-likelihood.
+"""Laplace's method for random effects, and the exact gradient of its log-likelihood.
 
 The effects are L u, where u has the precision Q, which is the identity but in a series. With W each
 row's curvature in its log rates, and H = Q + L'Z'WZL at the mode of u,
@@ -38,7 +38,7 @@ MANY_ROWS = 4000  # From here on, passes over the rows are worth a thread each.
 
 
 @dataclass(frozen=True)
-class PooledRows:
+class EffectRows:
     """A sample's rows, as functions of what the effects add to their log rates."""
 
     law: Law
@@ -138,7 +138,7 @@ class Mode:
     products: Blocks
     standard: Root
 
-    def __init__(self, rows: PooledRows, inputs: Arrays, theta: Floats, last: Self | None) -> None:
+    def __init__(self, rows: EffectRows, inputs: Arrays, theta: Floats, last: Self | None) -> None:
         """Start from what was found at the `last` theta, if at any."""
         self.rows, self.inputs, self.theta, self.design = rows, inputs, theta, rows.design
         self.prior, self.value = prior_of(self.design.parts, theta), -np.inf
@@ -268,7 +268,7 @@ class Mode:
                 span = slice(part.start - offset, part.span.stop - offset)
                 own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
             by_root = a.T @ u + b.T @ v - own
-            by_spread[part.spreads] = np.tensordot(part.root_slopes(self.theta), by_root)
+            by_spread[part.of_root] = np.tensordot(part.root_slopes(self.theta), by_root)
             if len(part.persistence):
                 slope, blocks = part.chain_slope(self.theta), part.neighbouring(cov)
                 own_trace, next_trace = (np.trace(x, axis1=1, axis2=2) for x in blocks)

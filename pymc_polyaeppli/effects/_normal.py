@@ -1,4 +1,4 @@
-"""What a fit's pooled effects mean for some rows, and their table."""
+"""What a fit's random effects mean for some rows, and their table."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from pymc_polyaeppli._core.mixing.lognormal import Lognormal
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.effects._blocks import Blocks
 from pymc_polyaeppli.effects._design import Effects, EffectsDesign, Part, as_variables
-from pymc_polyaeppli.effects._laplace import Mode, PooledRows
+from pymc_polyaeppli.effects._laplace import EffectRows, Mode
 from pymc_polyaeppli.effects._propagation import rule_for
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model.terms._random import Pooled
+from pymc_polyaeppli.model.terms._random import RandomTerm
 
 
 class NewRows:
@@ -82,7 +82,7 @@ def effects_given(
     seen = np.flatnonzero(rows.rows.frequencies)
     x, weights = rows.covariates.take(seen), rows.rows.frequencies[seen].astype(float)
     design = EffectsDesign.of_seen(parts, x, rows.spec.k + 1)
-    pooled = PooledRows.of(rows.spec, x, rows.rows.counts[seen], weights, design)
+    pooled = EffectRows.of(rows.spec, x, rows.rows.counts[seen], weights, design)
     return rule_for(pooled)(pooled, without(x).inputs(seen.shape), working, None), seen
 
 
@@ -132,7 +132,7 @@ class FittedEffects:
             values[part.term.name] = means
         return values
 
-    def of_term(self, term: Pooled, working_cov: Floats) -> tuple[Floats, Floats]:
+    def of_term(self, term: RandomTerm, working_cov: Floats) -> tuple[Floats, Floats]:
         """Return its effects and their standard errors, which include those of the estimates."""
         span = next(part.span for part in self.parts if part.term.name == term.name)
         slopes = self.posterior.slopes[span]

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.threads import map_in_order
-from pymc_polyaeppli.effects._laplace import MANY_ROWS, Mode, PooledRows
+from pymc_polyaeppli.effects._laplace import MANY_ROWS, EffectRows, Mode
 
 POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 LOG_WEIGHTS = np.log(_WEIGHTS / _WEIGHTS.sum()) + POINTS**2 / 2
@@ -37,7 +37,7 @@ class _Nodes(NamedTuple):
     scores: Arrays
 
     @classmethod
-    def of(cls, rows: PooledRows, inputs: Arrays, centre: Floats, width: Floats) -> Self:
+    def of(cls, rows: EffectRows, inputs: Arrays, centre: Floats, width: Floats) -> Self:
         """Each count goes to the family as a row with one margin."""
         family, shape = rows.law.family, rows.counts.shape
         counts = rows.coded.T.reshape(-1, 1)
@@ -159,7 +159,7 @@ class Propagated(Mode):
         return *self.tilted_scores, self._by_spread(self.by_rate, 0 * self.u)
 
 
-def rule_for(rows: PooledRows) -> type[Mode]:
+def rule_for(rows: EffectRows) -> type[Mode]:
     """Return expectation propagation if some term's levels need it, and the law allows it."""
     events = np.maximum(rows.counts, 0) * rows.weights[:, None]
     for part, (_, codes) in zip(rows.design.parts, rows.design.columns, strict=True):

@@ -151,7 +151,7 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
         return
     if not likelihood.is_sound(estimate.theta):
         yield (
-            "The pooled effects' posterior has more than one mode, as when a class can stand in "
+            "The random effects' posterior has more than one mode, as when a class can stand in "
             "for a level's effect. Laplace's method fails there. Use factors=, or pa.build_model."
         )
         return
@@ -229,7 +229,7 @@ def _closer_means(spec: Specification) -> str:
         return "A factor's long tail can do this. Try classes= in its place."
     if any(isinstance(term, Levelled) for term in spec.terms):
         return (
-            "The tail of large pooled effects can do this, to new levels most, and even with "
+            "The tail of large random effects can do this, to new levels most, and even with "
             "balance=True. Try classes= with panel=."
         )
     if spec.family.name == "nb_mpa":

@@ -115,7 +115,7 @@ class Estimate:
         return self.likelihood.n_params
 
     @property
-    def spreads(self) -> dict[str, float]:
+    def sds_across_margins(self) -> dict[str, float]:
         """With pooled margins: the standard deviations across them, by label."""
         return {}
 

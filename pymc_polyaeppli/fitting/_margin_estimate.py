@@ -1,4 +1,4 @@
-"""The estimate when margins are pooled: Newton steps and updates of the spreads, in turn."""
+"""The estimate when margins are pooled: Newton steps and updates of the sds, in turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._shrinkage import MarginPosterior, Normal
+from pymc_polyaeppli.fitting._shrinkage import Normal, Shrinkage
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.fitting.search._maximum import FINER, ROUGH, allowed_error
@@ -21,23 +21,23 @@ from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum, maximize
 
 ROUNDS = 100
-SETTLED = 2e-3  # The spreads have converged when none changes by a larger share.
-APPROACH = 20  # Newton steps before the first update of the spreads.
+SETTLED = 2e-3  # The sds have converged when none changes by a larger share.
+APPROACH = 20  # Newton steps before the first update of the sds.
 
 
-def _approach(objective: MarginPosterior, z: Floats) -> Optimum:
-    """Climb most of the way, with the wide spreads that an objective starts with."""
+def _approach(objective: Shrinkage, z: Floats) -> Optimum:
+    """Climb most of the way, with the wide sds that an objective starts with."""
     return maximize(objective, z, tolerance=objective.likelihood.spec.k / 2, iterations=APPROACH)
 
 
 def _start(likelihood: Likelihood) -> Floats:
     """Return a z with the rates of the model without factors, the same dispersion in all margins,
     and principal components as loadings."""
-    spec, sample, objective = likelihood.spec, likelihood.sample, MarginPosterior(likelihood)
+    spec, sample, objective = likelihood.spec, likelihood.sample, Shrinkage(likelihood)
     rows = sample.counts, sample.row_weights, sample.covariates
     if spec.mixing.adds:
         plain = replace(spec, mixing=Mixing(), panel=None)
-        unmixed = MarginPosterior(likelihood_of(plain, replace(sample, unit_labels=None)))
+        unmixed = Shrinkage(likelihood_of(plain, replace(sample, unit_labels=None)))
         theta = unmixed.to_theta(_approach(unmixed, _start(unmixed.likelihood)).theta)
         theta = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(objective.lower)))
     else:
@@ -51,16 +51,16 @@ def _start(likelihood: Likelihood) -> Floats:
     return objective.clip(z)
 
 
-def _alternate(objective: MarginPosterior, z: Floats) -> Optimum:
-    """The updates ignore how the Hessian follows the spreads, and so can overshoot. A spread that
+def _alternate(objective: Shrinkage, z: Floats) -> Optimum:
+    """The updates ignore how the Hessian follows the sds, and so can overshoot. A sd that
     turns back takes shorter steps from then on."""
     damping, last = np.ones(len(objective.normals)), np.zeros(len(objective.normals))
     for _ in range(ROUNDS):
         z = objective.rotated(z)
-        wanted = np.log(objective.better_spreads(z) / objective.spreads)
+        wanted = np.log(objective.better_sds(z) / objective.sds)
         damping = np.where(wanted * last < 0, damping / 2, np.minimum(1.2 * damping, 1.0))
         last = damping * wanted
-        objective.spreads = objective.spreads * np.exp(last)
+        objective.sds = objective.sds * np.exp(last)
         found = maximize(objective, z, tolerance=1e-4, iterations=1)
         if np.abs(last).max() < SETTLED and (found.converged or (found.theta == z).all()):
             return found
@@ -68,17 +68,17 @@ def _alternate(objective: MarginPosterior, z: Floats) -> Optimum:
     return replace(found, converged=False)
 
 
-def _expanded(objective: MarginPosterior, z: Floats) -> tuple[Floats, Floats]:
+def _expanded(objective: Shrinkage, z: Floats) -> tuple[Floats, Floats]:
     """Return theta with factors of unit variance, and how far each entry was stretched.
 
     At the mode a factor's loadings are too small, and its scores too large by as much, since the
     prior shrinks only the former. The scores' excess sum of squares is the loadings' own, in
-    spreads. Moving it back leaves each row's rates as they are, and agrees with the posterior mean.
+    sds. Moving it back leaves each row's rates as they are, and agrees with the posterior mean.
     """
     likelihood, theta, stretch = objective.likelihood, objective.to_theta(z), np.ones(len(z))
     n = likelihood.sample.by_unit(likelihood.sample.frequencies).sum()
-    for at, spread in zip(objective.loadings[::-1], objective.spreads[::-1], strict=False):
-        stretch[at] = np.sqrt(1 + ((z[at] / spread) ** 2).sum() / n)
+    for at, sd in zip(objective.loadings[::-1], objective.sds[::-1], strict=False):
+        stretch[at] = np.sqrt(1 + ((z[at] / sd) ** 2).sum() / n)
     gains = np.zeros(likelihood.inputs.n_rates)  # Of the log means, for the same medians.
     at = objective.loadings
     gains[: at.shape[1]] = 0.5 * (z[at] ** 2 * (stretch[at] ** 2 - 1)).sum(axis=0)
@@ -108,10 +108,10 @@ class MarginEstimate(Estimate):
         check_quadrature: bool = True,
         **_: Any,
     ) -> Self:
-        found = _approach(MarginPosterior(likelihood.with_accuracy(ROUGH)), _start(likelihood))
+        found = _approach(Shrinkage(likelihood.with_accuracy(ROUGH)), _start(likelihood))
         if found.value == -np.inf:
             return cls(likelihood, found)
-        found = _alternate(objective := MarginPosterior(likelihood), found.theta)
+        found = _alternate(objective := Shrinkage(likelihood), found.theta)
         z = objective.rotated(to_boundary(objective, likelihood, found.theta, objective.to_theta))
         theta, error = objective.to_theta(z), 0.0
         if check_quadrature and likelihood.can_refine:
@@ -122,8 +122,8 @@ class MarginEstimate(Estimate):
         return cls(likelihood, optimum, quadrature_error=error, normals=objective.normals, mode=z)
 
     @cached_property
-    def _posterior(self) -> MarginPosterior:
-        return MarginPosterior(self.likelihood, list(self.normals))
+    def _posterior(self) -> Shrinkage:
+        return Shrinkage(self.likelihood, list(self.normals))
 
     @property
     def has_profile(self) -> bool:
@@ -134,9 +134,9 @@ class MarginEstimate(Estimate):
         return self._posterior.n_params
 
     @property
-    def spreads(self) -> dict[str, float]:
+    def sds_across_margins(self) -> dict[str, float]:
         stretch = _expanded(self._posterior, self.mode)[1]
-        return {x.label: x.spread * float(stretch[x.positions[0, 0]]) for x in self.normals}
+        return {x.label: x.sd * float(stretch[x.positions[0, 0]]) for x in self.normals}
 
     @cached_property
     def _has_prior(self) -> Flags:
@@ -144,6 +144,6 @@ class MarginEstimate(Estimate):
 
     @cached_property
     def _information(self) -> Floats:
-        objective = MarginPosterior(self.likelihood, list(self.normals))  # Its Hessian is not kept.
+        objective = Shrinkage(self.likelihood, list(self.normals))  # Its Hessian is not kept.
         stretch = _expanded(objective, self.mode)[1]
         return objective.information_in_theta(self.mode) / stretch / stretch[:, None]

@@ -1,7 +1,7 @@
 """The objective when margins are pooled: the likelihood, times a normal density across margins.
 
 Its vector z is theta with each pooled value standardised, so that the log density is quadratic.
-The values are integrated out by Laplace's method, which gives the spreads and the log-likelihood.
+The values are integrated out by Laplace's method, which gives the sds and the log-likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -14,34 +14,34 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.threads import threads_to_factorise
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, SpreadPrior, pools
+from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, VariancePrior, pools
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.optimize._newton import Objective, positive_inverse
 
 LONGEST_STEP = 1.5  # Of any one standardised value.
 FARTHEST = 30.0  # From zero, of the log of a constant. A start at a boundary is moved in to here.
-SPREAD_STEP = 2.0  # The most that one update multiplies or divides a spread by.
+SD_STEP = 2.0  # The most that one update multiplies or divides a sd by.
 TRUSTED = 0.5  # How far a quadratic model of the likelihood may move a standardised value.
-SPREAD_ROUNDS = 2  # Updates of the spreads from one Hessian of the likelihood.
+SD_ROUNDS = 2  # Updates of the sds from one Hessian of the likelihood.
 
 
 @dataclass(frozen=True)
 class Normal:
-    """Some entries of z, by column and margin, with one spread and a mean for each column."""
+    """Some entries of z, by column and margin, with one sd and a mean for each column."""
 
     label: str
     positions: Ints
-    prior: SpreadPrior
+    prior: VariancePrior
     centre: Floats
     centre_sd: float
     """The prior of the means. With 0, they are held at the centre."""
-    spread: float = 1.0
+    sd: float = 1.0
 
     @property
     def learnt_share(self) -> float:
         """How far a mean moves from its centre to the margins' average."""
         variance = self.positions.shape[1] * self.centre_sd**2
-        return variance / (variance + self.spread**2)
+        return variance / (variance + self.sd**2)
 
     def deviations(self, z: Floats) -> Floats:
         gaps = z[self.positions] - self.centre[:, None]
@@ -50,22 +50,20 @@ class Normal:
     def penalty(self, z: Floats) -> float:
         """Return minus the log density, but for a constant, with the means integrated out."""
         gaps = z[self.positions] - self.centre[:, None]
-        return 0.5 * float((gaps * self.deviations(z)).sum()) / self.spread**2
+        return 0.5 * float((gaps * self.deviations(z)).sum()) / self.sd**2
 
     def add_precision(self, matrix: Floats, of_means: bool = True) -> None:
         k = self.positions.shape[1]
         for at in self.positions:
-            matrix[np.ix_(at, at)] += (
-                np.eye(k) - of_means * self.learnt_share / k
-            ) / self.spread**2
+            matrix[np.ix_(at, at)] += (np.eye(k) - of_means * self.learnt_share / k) / self.sd**2
 
-    def next_spread(self, z: Floats, cov: Floats) -> float:
+    def next_sd(self, z: Floats, cov: Floats) -> float:
         """Take a step of Fellner and Schall's: the sum of squares, over its degrees of freedom."""
         k, share, df = self.positions.shape[1], self.learnt_share, 0.0
         for at in self.positions:
             block = cov[np.ix_(at, at)]
             variance = block.trace() - share * (2 - share) * block.sum() / k
-            df += k - share - variance / self.spread**2
+            df += k - share - variance / self.sd**2
         squares = (self.deviations(z) ** 2).sum() + self.prior.df * self.prior.scale**2
         return float(np.sqrt(squares / (max(df, 0.0) + self.prior.df)))
 
@@ -76,7 +74,7 @@ def _normals(pool: Pool) -> list[Normal]:
         Normal(
             f"{stem}[{term}]" if pool.variable.is_coefficient else stem,
             at[columns],
-            pool.spread_prior(term),
+            pool.variance_prior(term),
             pool.centre[columns],
             pool.centre_sd[columns[0]],
         )
@@ -84,7 +82,7 @@ def _normals(pool: Pool) -> list[Normal]:
     ]
 
 
-class MarginPosterior(Objective):
+class Shrinkage(Objective):
     def __init__(self, likelihood: Likelihood, normals: list[Normal] | None = None) -> None:
         self.likelihood, self.noise = likelihood, likelihood.noise
         layout, sample = likelihood.layout, likelihood.sample
@@ -176,7 +174,7 @@ class MarginPosterior(Objective):
         information, precision = -hessian, np.zeros(len(z))
         for normal in self.normals:
             normal.add_precision(information, of_means)
-            precision[normal.positions] = normal.spread**-2
+            precision[normal.positions] = normal.sd**-2
         for first, second in combinations(self.loadings, 2):
             if z[first].any() and z[second].any():
                 at, axis = np.append(first, second), np.append(z[second], -z[first])
@@ -190,12 +188,12 @@ class MarginPosterior(Objective):
         gradient, hessian = self._of_likelihood(theta)
         gradient = gradient.copy()
         for normal in self.normals:
-            gradient[normal.positions] -= normal.deviations(theta) / normal.spread**2
+            gradient[normal.positions] -= normal.deviations(theta) / normal.sd**2
         # This ridge vanishes at the mode. Far from it, no one margin can hold up the others' steps.
         ridge = np.abs(gradient) * self.has_prior / LONGEST_STEP
         return gradient, -self._information(theta, hessian - np.diag(ridge))
 
-    # The spreads, and what is known at the end.
+    # The sds, and what is known at the end.
 
     def rotated(self, z: Floats) -> Floats:
         """Return the same law with orthogonal factors, the strongest first. Of all rotations, the
@@ -207,19 +205,19 @@ class MarginPosterior(Objective):
         return self.clip(z)
 
     @property
-    def spreads(self) -> Floats:
-        return np.array([normal.spread for normal in self.normals])
+    def sds(self) -> Floats:
+        return np.array([normal.sd for normal in self.normals])
 
-    @spreads.setter
-    def spreads(self, spreads: Floats) -> None:
-        pairs = zip(self.normals, spreads.tolist(), strict=True)
-        self.normals = [replace(normal, spread=spread) for normal, spread in pairs]
+    @sds.setter
+    def sds(self, sds: Floats) -> None:
+        pairs = zip(self.normals, sds.tolist(), strict=True)
+        self.normals = [replace(normal, sd=sd) for normal, sd in pairs]
 
-    def better_spreads(self, z: Floats) -> Floats:
-        """Return the spreads after a few updates on a quadratic model of the likelihood."""
-        before, inside = self.spreads, (self.lower < z) & (z < self.upper)
+    def better_sds(self, z: Floats) -> Floats:
+        """Return the sds after a few updates on a quadratic model of the likelihood."""
+        before, inside = self.sds, (self.lower < z) & (z < self.upper)
         free, cov = np.ix_(inside, inside), np.zeros((len(z), len(z)))
-        for _ in range(SPREAD_ROUNDS):
+        for _ in range(SD_ROUNDS):
             gradient, hessian = self.derivatives(z)
             if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
                 break
@@ -227,24 +225,24 @@ class MarginPosterior(Objective):
                 cov[free] = positive_inverse(-hessian[free])[0]
             step = cov @ gradient
             mode = z + step / max(np.abs(step[self.has_prior]).max() / TRUSTED, 1.0)
-            spreads = [normal.next_spread(mode, cov) for normal in self.normals]
-            self.spreads = np.clip(spreads, before / SPREAD_STEP, before * SPREAD_STEP)
-        found, self.spreads = self.spreads, before
+            sds = [normal.next_sd(mode, cov) for normal in self.normals]
+            self.sds = np.clip(sds, before / SD_STEP, before * SD_STEP)
+        found, self.sds = self.sds, before
         return found
 
     def marginal_loglik(self, z: Floats) -> float:
-        """Return the log-likelihood of the means, the spreads and all that is not pooled."""
+        """Return the log-likelihood of the means, the sds and all that is not pooled."""
         information = self._information(z, self._of_likelihood(z)[1], of_means=False)
         total = self.likelihood.value(self.to_theta(z))
         for x in self.normals:
-            total -= 0.5 * ((x.deviations(z) / x.spread) ** 2).sum()
-            total -= x.positions.size * np.log(x.spread)
+            total -= 0.5 * ((x.deviations(z) / x.sd) ** 2).sum()
+            total -= x.positions.size * np.log(x.sd)
         return total - 0.5 * positive_inverse(information[self.has_prior][:, self.has_prior])[1]
 
     def information_in_theta(self, z: Floats) -> Floats:
         theta, (jacobian, _) = self.to_theta(z), self._chain(z)
         gradient, hessian = self._of_likelihood(z)
-        if self.likelihood.spec.pooled_terms:  # Their Newton steps take a rough Hessian.
+        if self.likelihood.spec.random_terms:  # Their Newton steps take a rough Hessian.
             back = sparse.linalg.spsolve(jacobian.T, gradient)
             hessian = self._in_z(z, back, -self.likelihood.information(theta))[1]
         inverse = sparse.csr_array(sparse.linalg.inv(jacobian.tocsc()))
@@ -252,6 +250,6 @@ class MarginPosterior(Objective):
 
     @property
     def n_params(self) -> int:
-        """The means and the spreads count in place of the pooled values."""
+        """The means and the sds count in place of the pooled values."""
         means = sum(len(x.positions) for x in self.normals if x.centre_sd)
         return int(self.likelihood.n_params - self.has_prior.sum() + means + len(self.normals))

@@ -21,18 +21,18 @@ from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._variable import Variable
 
 
-class SpreadPrior(NamedTuple):
+class VariancePrior(NamedTuple):
     """A scaled inverse chi-square prior on a variance across margins. It acts as `df` further
-    margins would that lie `scale` from the mean, and keeps a spread from collapsing to zero."""
+    margins would that lie `scale` from the mean, and keeps a sd from collapsing to zero."""
 
     df: float
     scale: float
 
 
-OF_RATES = SpreadPrior(1.0, 0.3)
-OF_DISPERSIONS = SpreadPrior(10.0, 0.3)
+OF_RATES = VariancePrior(1.0, 0.3)
+OF_DISPERSIONS = VariancePrior(10.0, 0.3)
 """It is firmer, since a few rows cannot tell a small dispersion from none. Such margins would
-widen the spread, and then be fitted as Poisson counts."""
+widen the sd, and then be fitted as Poisson counts."""
 
 SLOPE_SD = 1.0  # Of the change in a linear predictor over one standard deviation of a term.
 MOST_POOLED = 4000  # The fit factorises a dense matrix with a row for each parameter.
@@ -41,7 +41,7 @@ MOST_POOLED = 4000  # The fit factorises a dense matrix with a row for each para
 @dataclass(frozen=True)
 class Pool:
     """One variable with a row for each margin. That row is `basis` times its standardised values,
-    on the scale of the predictor's link. Each column has a mean, and each term a spread."""
+    on the scale of the predictor's link. Each column has a mean, and each term a sd."""
 
     variable: Variable
     predictor: Predictor
@@ -52,10 +52,10 @@ class Pool:
     centre_sd: Floats
     """The prior of the columns' means."""
 
-    def spread_prior(self, term: str) -> SpreadPrior:
+    def variance_prior(self, term: str) -> VariancePrior:
         """A term's columns share its variance."""
         df, scale = OF_RATES if self.predictor.parameter == LAM else OF_DISPERSIONS
-        return SpreadPrior(df, scale / len(self.terms[term]) ** 0.5)
+        return VariancePrior(df, scale / len(self.terms[term]) ** 0.5)
 
 
 def pooled_variables(layout: Layout) -> list[Variable]:

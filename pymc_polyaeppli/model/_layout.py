@@ -26,13 +26,13 @@ class Layout:
         for term in spec.terms:
             self.coords |= term.coords
         self.coords |= spec.mixing.coords
-        # The labels keep this order: the family's, the mixing law's, the wrappers', the spreads.
+        # The labels keep this order: the family's, the mixing law's, the wrappers', the effects'.
         free = [x for x in spec.predictors.values() if x.parameter not in spec.mixing.adds]
         for variable in itertools.chain(
             *(x.variables() for x in free if x.parameter in spec.family.parameters),
             spec.mixing.variables(spec.shared),
             *(x.variables() for x in free if x.parameter not in spec.family.parameters),
-            *(term.variables() for term in spec.pooled_terms),
+            *(term.variables() for term in spec.random_terms),
         ):
             self._add(variable)
         self.mixing_places = {x.name: self.positions_of(x) for x in spec.mixing.adds}

@@ -151,7 +151,7 @@ class Options:
 
 def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
     """Give each parameter its terms. Those of a parameter that the model lacks are left out."""
-    terms = sorted(terms, key=lambda term: term.is_pooled)
+    terms = sorted(terms, key=lambda term: term.is_random)
     predictors = {
         name: replace(x, terms=tuple(term for term in terms if term.parameter == x.parameter))
         for name, x in spec.predictors.items()

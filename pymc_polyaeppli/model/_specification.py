@@ -75,8 +75,8 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Fixed)]
 
     @property
-    def pooled_terms(self) -> list[Term]:
-        return [term for term in self.terms if term.is_pooled]
+    def random_terms(self) -> list[Term]:
+        return [term for term in self.terms if term.is_random]
 
     @property
     def has_formula(self) -> bool:

@@ -65,7 +65,7 @@ def _warn_of_far_means(fit: PointFit, draws: Draws, design: Design) -> None:
         )
 
 
-def _with_skewed_spreads(fit: PointFit, errors: Floats) -> Floats:
+def _with_skewed_sds(fit: PointFit, errors: Floats) -> Floats:
     """Return the drawn working values, with each sd of m levels moved to the same quantile of an
     inverse chi-square law with m - 1 degrees of freedom.
 
@@ -92,7 +92,7 @@ def sample_fit(
     check_grid(float(draws) * (len(cov) + n_effects), "These draws", "Ask for fewer.")
     shared = _constant_shared_rate(fit)
     errors = _errors(fit, shared, draws, rng)
-    working = _with_skewed_spreads(fit, errors)
+    working = _with_skewed_sds(fit, errors)
     working[:, shared] = fit.working[shared] + np.log(np.abs(1 + errors[:, shared]))
     working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])

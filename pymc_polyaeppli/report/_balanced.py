@@ -1,4 +1,4 @@
-"""A balanced fit with pooled terms. Their effects and spreads are the Poisson regression's, and
+"""A balanced fit with random terms. Their effects and spreads are the Poisson regression's, and
 the rest of the law is fitted with those effects as an offset."""
 
 from dataclasses import replace

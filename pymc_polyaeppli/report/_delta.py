@@ -36,7 +36,7 @@ class Linearised(Quantity):
     at: Any = slice(None)
     is_log: bool = False
     of_effects: Any = 0.0
-    """On a further last axis: the independent errors that it has from any pooled effects."""
+    """On a further last axis: the independent errors that it has from any random effects."""
 
     def __sub__(self, other: Any) -> Self:
         names = "value", "jacobian", "of_effects"

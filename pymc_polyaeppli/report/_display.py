@@ -67,8 +67,8 @@ def _across_margins(fitted: PointFit) -> pd.DataFrame:
         list(ends),
     )
     table.loc[[len(x) == 1 for x in lines.values()], ["least", "greatest"]] = np.nan
-    if fitted.spreads:
-        table["pooled_sd"] = pd.Series(fitted.spreads)
+    if fitted.sds_across_margins:
+        table["pooled_sd"] = pd.Series(fitted.sds_across_margins)
     return table.map("{:#.4g}".format).replace("nan", "")
 
 
@@ -94,7 +94,7 @@ def _table(fitted: PointFit) -> pd.DataFrame:
 
 def _notes(fitted: PointFit) -> list[str]:
     boundary = listed(np.array(fitted.layout.labels)[fitted.on_boundary].tolist())
-    spreads = ", ".join(f"{label} {sd:.3g}" for label, sd in fitted.spreads.items())
+    spreads = ", ".join(f"{label} {sd:.3g}" for label, sd in fitted.sds_across_margins.items())
     is_wide = _is_wide(fitted)
     df = "" if fitted.df == np.inf else f", with {fitted.df:,.0f} degrees of freedom"
     notes = {

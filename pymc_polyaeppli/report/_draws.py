@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import Levelled, Pooled
+from pymc_polyaeppli.model.terms._random import Levelled, RandomTerm
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 
 CHUNK = 2**20  # Counts drawn or scored at one time.
@@ -90,7 +90,7 @@ class Draws(Fitted):
                 by_label[:, :, variable.positions] = self.values[name]
         return Sampled(by_label[..., :-1], is_log=True).summary(level)
 
-    def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
+    def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         draws = self.values[term.name].reshape(np.prod(self.samples), -1)
         return draws.mean(axis=0), draws.std(axis=0)
 

@@ -14,7 +14,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.model.terms._random import Pooled
+from pymc_polyaeppli.model.terms._random import RandomTerm
 
 
 class Summary(NamedTuple):
@@ -74,7 +74,7 @@ class Fitted(ABC):
         """Return the estimate of each of the layout's labels, taken as the log of a ratio."""
 
     @abstractmethod
-    def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
+    def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         """Return a term's effects and their standard errors, by level, margin and column."""
 
     @abstractmethod

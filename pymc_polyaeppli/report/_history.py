@@ -1,4 +1,4 @@
-"""A fit with pooled effects, whose units' effects come from a history in place of its own rows."""
+"""A fit with random effects, whose units' effects come from a history in place of its own rows."""
 
 from dataclasses import replace
 

@@ -20,7 +20,7 @@ from pymc_polyaeppli.fitting._intervals import wald
 from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import Pooled
+from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report._delta import Linearised, average_means
 from pymc_polyaeppli.report._fitted import Fitted, Summary
 
@@ -62,7 +62,7 @@ class PointFit(Fitted):
     df: float = np.inf
     """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
     effects: Effects | None = None
-    spreads: dict[str, float] = field(default_factory=dict)
+    sds_across_margins: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
     dispersions: list[float] | None = None
     """If the effects are a Poisson regression's: by margin, how many times too small it takes the
@@ -94,7 +94,7 @@ class PointFit(Fitted):
             counted_by=counted_by,
             df=sample.df,
             effects=likelihood.effects(estimate.theta, with_slopes=False),
-            spreads=estimate.spreads,
+            sds_across_margins=estimate.sds_across_margins,
         )
         vars(fitted)["layout"] = likelihood.layout
         return fitted
@@ -171,7 +171,7 @@ class PointFit(Fitted):
         vars(other).update(working=working, layout=self.layout, pooled=self.pooled)
         return other
 
-    def effects_of(self, term: Pooled) -> tuple[Floats, Floats]:
+    def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         assert self.pooled is not None
         return self.pooled.of_term(term, self.working_cov)
 

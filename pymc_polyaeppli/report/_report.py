@@ -11,7 +11,7 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
-from pymc_polyaeppli.model.terms._random import Pooled
+from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report import _ratios
 from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted
@@ -219,7 +219,7 @@ class Report:
             ``estimate`` and ``std_error``, by level, margin and term. The error includes that of
             the other parameters. A posterior gives its means and standard deviations.
         """
-        terms = (term for term in self._fitted.spec.terms if isinstance(term, Pooled))
+        terms = (term for term in self._fitted.spec.terms if isinstance(term, RandomTerm))
         if not (known := {term.name.removeprefix("effect_"): term for term in terms}):
             raise ValueError("effects needs a fit with a group term, such as (1 | g).")
         if not isinstance(name, str) or (term := known.get(name.replace("/", "_"))) is None:

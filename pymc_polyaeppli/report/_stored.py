@@ -80,7 +80,7 @@ def write_results(fitted: PointFit) -> Stored:
         "unmeasured": fitted.unmeasured,
         "fingerprint": fitted.fingerprint,
         "effects": None if fitted.effects is None else _write_effects(fitted.effects),
-        "spreads": fitted.spreads,
+        "spreads": fitted.sds_across_margins,
         "dispersions": fitted.dispersions,
     }
 
@@ -113,7 +113,7 @@ def read_results(stored: Stored) -> PointFit:
         df=stored.get("df", np.inf),
         unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
         fingerprint=stored.get("fingerprint", {}),
-        effects=_read_effects(stored["effects"]) if spec.pooled_terms else None,
-        spreads=stored.get("spreads", {}),
+        effects=_read_effects(stored["effects"]) if spec.random_terms else None,
+        sds_across_margins=stored.get("spreads", {}),
         dispersions=stored.get("dispersions"),
     )

@@ -1,4 +1,4 @@
-"""How fits with pooled terms grow, and what leaving groups out costs."""
+"""How fits with random terms grow, and what leaving groups out costs."""
 
 import time
 from functools import partial

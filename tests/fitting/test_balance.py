@@ -83,7 +83,7 @@ def test_the_standard_errors_hold_in_simulation():
     assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.15)
 
 
-def test_pooled_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
+def test_random_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
     frame, formula = policies(1000), "a + b ~ x + g + (1 | town)"
     fit = pa.fit(frame, formula, family="nb_mpa", balance=True)
     plain = pa.fit(frame, formula, shared=False, fixed={"rho": 0})

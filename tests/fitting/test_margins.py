@@ -44,7 +44,7 @@ def test_the_estimates_are_the_mode_of_the_posterior_written_from_its_definition
     frame, formula = species(40, 5)
     fit = pa.fit(frame, formula.replace(" + x2 + x3", ""), fixed={"rho": 0}, **POOLED)
     counts, x = frame.filter(like="y").to_numpy(), stats.zscore(frame["x1"].to_numpy())
-    spreads = list(fit._fitted.spreads.values())
+    spreads = list(fit._fitted.sds_across_margins.values())
     priors = [(np.log((counts.sum(0) + 0.5) / 40).mean(), 1.5), (0, 1), (1, 2)]
 
     def minus_log_posterior(values):
@@ -66,7 +66,7 @@ def test_the_estimates_are_the_mode_of_the_posterior_written_from_its_definition
 def test_the_log_likelihood_has_the_margins_values_integrated_out():
     counts = np.random.default_rng(2).poisson(np.exp(np.linspace(-0.5, 1.5, 8)), (30, 8))
     fit = pa.fit(counts, shared=False, fixed={"rho": 0}, pool=True)
-    (spread,), logs = fit._fitted.spreads.values(), np.linspace(-5, 5, 2001)
+    (spread,), logs = fit._fitted.sds_across_margins.values(), np.linspace(-5, 5, 2001)
     of_rows = stats.poisson.logpmf(counts[:, :, None], np.exp(logs)).sum(axis=0)
     mean = np.log(fit.params.filter(like="lam")).mean()
 

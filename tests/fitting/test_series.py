@@ -1,4 +1,4 @@
-"""Series in time, expectation propagation, and histories under pooled effects."""
+"""Series in time, expectation propagation, and histories under random effects."""
 
 import functools
 

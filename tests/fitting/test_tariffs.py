@@ -38,7 +38,7 @@ def priced(table, rows, margin):
         ("s(x) + g + I(x * years)", {"factors": 1, "zero_inflated": True}, 1e-9),
         ("x + g + (1 + x | town)", {}, 1e-9),
         ("g + ar1(town)", {}, 1e-9),
-        # The errors of two pooled terms' effects are correlated, which a product leaves out.
+        # The errors of two random terms' effects are correlated, which a product leaves out.
         ("s(x) + (1 | town)", {}, 2e-3),
     ],
 )

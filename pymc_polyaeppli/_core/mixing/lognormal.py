@@ -1,4 +1,4 @@
-"""Factors of any number, round any law: what is unknown of a row's pooled effects."""
+"""Factors of any number, round any law: what is unknown of a row's random effects."""
 
 import functools
 

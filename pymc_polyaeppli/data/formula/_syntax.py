@@ -134,7 +134,7 @@ def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
 
 
 def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
-    """Return any factor or pooled terms that begin at `start`, and their last token."""
+    """Return any factor or random terms that begin at `start`, and their last token."""
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
@@ -256,7 +256,7 @@ def _read(
 
 
 def read_terms(text: str) -> tuple[list[Term], list[Any]]:
-    """Return the fixed terms of a formula's right side, and its pooled ones."""
+    """Return the fixed terms of a formula's right side, and its random ones."""
     if not (tokens := tokenize(text)):
         raise ValueError("The formula could not be read: it has no terms. For a constant, write 1.")
     try:

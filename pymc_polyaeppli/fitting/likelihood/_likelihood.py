@@ -247,7 +247,7 @@ class Likelihood(Objective):
         """Return the law's parameters for the sample's rows. With `rng`, any effects are drawn."""
         return self.spec.parameters(self.variables(theta), self.sample.covariates)
 
-    # These are for the spreads of pooled terms, of which this likelihood has none.
+    # These are for the spreads of random terms, of which this likelihood has none.
 
     def effects(self, theta: Floats, with_slopes: bool = True) -> Any:
         return None

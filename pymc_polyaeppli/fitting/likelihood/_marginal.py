@@ -1,4 +1,4 @@
-"""The likelihood of a model with pooled terms, with their effects integrated out."""
+"""The likelihood of a model with random terms, with their effects integrated out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.effects._design import Effects, EffectsDesign, as_variables, parts_of
-from pymc_polyaeppli.effects._laplace import STEP, Mode, PooledRows
+from pymc_polyaeppli.effects._laplace import STEP, EffectRows, Mode
 from pymc_polyaeppli.effects._propagation import NOISE, Propagated, rule_for
 from pymc_polyaeppli.fitting.likelihood import _variances
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
@@ -28,7 +28,7 @@ SECANTS = 25  # After so many updates, the Hessian is differenced from the gradi
 
 
 def likelihood_of(spec: Specification, sample: Sample) -> Likelihood:
-    return (Marginal if spec.pooled_terms else Likelihood)(spec, sample)
+    return (Marginal if spec.random_terms else Likelihood)(spec, sample)
 
 
 class _Iterate(NamedTuple):
@@ -53,7 +53,7 @@ class Marginal(Likelihood):
         assert x is not None
         self.parts = parts_of(self.layout)
         design = EffectsDesign.of_seen(self.parts, x, k + 1)
-        self.rows = PooledRows.of(spec, x, sample.counts, self.row_weights, design)
+        self.rows = EffectRows.of(spec, x, sample.counts, self.row_weights, design)
         if self.mixture is not None and x.at_risk is None:  # That is of the accuracy asked for.
             self.rows = replace(self.rows, law=spec.as_recorded(self.mixture))
         self.rule = rule_for(self.rows)

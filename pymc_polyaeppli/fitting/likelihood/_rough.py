@@ -28,7 +28,7 @@ def _spread_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
     """Yield each spread's place in theta, and how it changes the effects while u stands still."""
     for part in mode.design.parts:
         u = mode.u[part.span].reshape(-1, part.width)
-        for at, slope in zip(part.spreads, part.root_slopes(mode.theta), strict=True):
+        for at, slope in zip(part.of_root, part.root_slopes(mode.theta), strict=True):
             change = np.zeros(len(mode.u))
             change[part.span] = (u @ slope.T).ravel()
             yield at, change

@@ -1,4 +1,4 @@
-"""The standard deviations and angles of pooled terms, as entries of theta: starts and boundaries.
+"""The standard deviations and angles of random terms, as entries of theta: starts and boundaries.
 
 `sizes` has an entry for each of theta's: how far one unit of a spread moves a typical log rate.
 """
@@ -46,8 +46,8 @@ def snapped(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Flo
     """Yield the point with one nearly vanished spread, or sine, at zero in turn."""
     for part in parts:
         ends = np.append(0 * part.sd, np.pi * np.round(theta[part.angles] / np.pi))
-        gaps = np.abs(theta[part.spreads] - ends) * sizes[part.spreads]
-        for at, end, gap in zip(part.spreads, ends, gaps, strict=True):
+        gaps = np.abs(theta[part.of_root] - ends) * sizes[part.of_root]
+        for at, end, gap in zip(part.of_root, ends, gaps, strict=True):
             if 0 < gap < FAINT:
                 yield np.where(np.arange(len(theta)) == at, end, theta)
         for bound in part.term.bounds if isinstance(part.term, Series) else ():
@@ -97,7 +97,7 @@ def pinned(
             not (theta[part.sd] * live).any() if len(part.persistence) else False
         )
         basis = np.empty((0, changes.shape[1]))
-        for at, change, is_pinned in zip(part.spreads, changes, at_end, strict=True):
+        for at, change, is_pinned in zip(part.of_root, changes, at_end, strict=True):
             left = change - change @ basis.T @ basis
             result[at] = is_pinned or np.linalg.norm(left) < 1e-8
             if not result[at] and not held[at]:

@@ -147,7 +147,7 @@ def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
     In a small sample, a rate that helps no typical row may still explain a few extreme ones.
     """
     x, inputs = likelihood.sample.covariates, likelihood.inputs
-    if x is None or len(x) > FEW_ROWS or likelihood.spec.pooled_terms:
+    if x is None or len(x) > FEW_ROWS or likelihood.spec.random_terms:
         return
     vanished = likelihood.vanished(theta)
     for rate in (each for each in inputs.regressed if each.is_rate and vanished[each.column]):
@@ -217,7 +217,7 @@ def starts(likelihood: Likelihood, means: Floats | None = None) -> Iterator[Floa
         if (key := theta.tobytes()) not in seen:
             seen.add(key)
             yield theta
-        if x is not None and (len(counts) > MANY_ROWS or spec.pooled_terms):
+        if x is not None and (len(counts) > MANY_ROWS or spec.random_terms):
             return
         first = theta if first is None else first
     for regressed, project in zip(inputs.regressed, projections, strict=True):

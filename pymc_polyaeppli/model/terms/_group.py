@@ -133,7 +133,7 @@ class Group(Levelled):
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. By default a typical value of a term moves a log by one."""
         scale = 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2))
-        sd = parts.spread(self.named("sd"), scale, self.level_dims)
+        sd = parts.sd(self.named("sd"), scale, self.level_dims)
         z, dims = self.correlated_normal(parts), self.dims[self.name]
         effects = (z * sd.ravel()).reshape([len(self.coords[dim]) for dim in dims])
         return parts.derived(self.name, effects, dims)

@@ -1,4 +1,4 @@
-"""What groups, series and smooths have in common: normal effects, with a spread that is learnt."""
+"""What groups, series and smooths have in common: normal effects, whose variance is learnt."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -34,14 +34,14 @@ class Reach(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pooled(Term):
+class RandomTerm(Term):
     """Each level has an effect for each of the term's own margins and each column of its matrix.
 
     A level's effects are `root` times standard normal variables. That is all that `fit` needs to
     integrate them out, if levels are independent.
     """
 
-    is_pooled = True
+    is_random = True
 
     @property
     @abstractmethod
@@ -96,7 +96,7 @@ class Pooled(Term):
         return self.named("effect")
 
     @property
-    def spreads(self) -> list[str]:
+    def prior_names(self) -> list[str]:
         return [self.named("sd")]
 
     @property
@@ -122,7 +122,7 @@ class Pooled(Term):
 
 
 @dataclass(frozen=True)
-class Levelled(Pooled):
+class Levelled(RandomTerm):
     """A term with levels, each of whose effects are correlated."""
 
     has_levels = True

@@ -188,7 +188,7 @@ class Series(Levelled):
         return {self.time, self.unit or self.time}
 
     @property
-    def spreads(self) -> list[str]:
+    def prior_names(self) -> list[str]:
         return [self.named("sd"), self.named("phi")]
 
     def variables(self) -> Iterator[Variable]:
@@ -253,7 +253,7 @@ class Series(Levelled):
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. The recursion runs by doubling its reach, with no loop."""
-        sd = parts.spread(self.named("sd"), 1.0, self.margin_dims)
+        sd = parts.sd(self.named("sd"), 1.0, self.margin_dims)
         phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
         gains = phi ** np.roll(self.gaps, 1) * np.roll(self.continues, 1)
         effects = self.correlated_normal(parts) * ((1 - gains**2) ** 0.5)[:, None]

@@ -24,7 +24,7 @@ from pymc_polyaeppli.data.formula._syntax import SmoothTerm
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.data.formula._transforms import outside_range
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._random import Pooled
+from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 LEAST_VALUES = 4
@@ -88,7 +88,7 @@ def _basis(x: Floats, knots: Floats, df: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Smooth(Pooled):
+class Smooth(RandomTerm):
     covariate: Terms
     present: tuple[str, ...]
     """The margins that have it."""
@@ -190,7 +190,7 @@ class Smooth(Pooled):
         return np.ones(len(self.present) or 1)
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
-        sd = parts.spread(self.named("sd"), PRIOR_SCALE, self.margin_dims)
+        sd = parts.sd(self.named("sd"), PRIOR_SCALE, self.margin_dims)
         z = parts.standard_normal(self.named("z"), self.dims[self.name])
         return parts.derived(self.name, z * sd[..., None], self.dims[self.name])
 

@@ -40,7 +40,7 @@ class PriorParts(Protocol):
 
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> Any: ...
 
-    def spread(self, name: str, scale: Any, dims: tuple[str, ...]) -> Any:
+    def sd(self, name: str, scale: Any, dims: tuple[str, ...]) -> Any:
         """Add standard deviations, which are half-normal unless the user gave them a prior."""
 
     def fraction(self, name: str, shape: float) -> Any:
@@ -59,8 +59,8 @@ class Term(ABC):
 
     kind: ClassVar[str]
     """Its name in a stored model."""
-    is_pooled: ClassVar[bool] = False
-    """Whether its coefficients are normal, with a spread that is learnt."""
+    is_random: ClassVar[bool] = False
+    """Whether its coefficients are normal, with a variance that is learnt."""
     has_levels: ClassVar[bool] = False
     """Whether each level of a factor, or each period, has coefficients of its own."""
 
@@ -110,11 +110,11 @@ class Term(ABC):
         raise NotImplementedError
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
-        """Add a pooled term's variables, and return its coefficients."""
+        """Add a random term's variables, and return its coefficients."""
         raise NotImplementedError
 
     @property
-    def spreads(self) -> list[str]:
+    def prior_names(self) -> list[str]:
         """The variables whose priors a user may replace."""
         return []
 
