@@ -14,7 +14,7 @@ from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
+from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import call_of, finish, read_for_fit
@@ -136,9 +136,7 @@ class _Search:
         trial, plain = self.trials[source], replace(target.spec, mixing=Mixing(), panel=None)
         unmixed = likelihood_of(plain, replace(target.sample, unit_labels=None))
         usual = carried_over(unmixed, next(starts(unmixed)), target, np.zeros(len(target.lower)))
-        for x in target.layout.variables.values():
-            if x.stem == "alpha":
-                usual[x.present] *= 0.1  # The neighbour explains most of the variance already.
+        usual[target.layout.shape_positions] *= 0.1  # The neighbour explains most of the variance.
         return carried_over(trial.likelihood, trial.optimum.theta, target, usual)
 
     def fit(self, models: Iterable[Model], source: Model | None = None, grow: bool = False) -> None:
@@ -299,10 +297,9 @@ def select(
         leader = [min(search.trials, key=search.score).family] if panel is None else []
         max_factors, max_classes = (0, 1) if search.is_thin else (max_factors, max_classes)
         max_classes = 1 if pool else max_classes
-        search.grow("factors", range(1, min(max_factors, search.k) + 1), FACTOR_FAMILIES)
-        search.grow(
-            "classes", range(2, max_classes + 1), [*dict.fromkeys([*FACTOR_FAMILIES, *leader])]
-        )
+        usual = [name for name in search.families if FAMILIES[name].takes_factors]
+        search.grow("factors", range(1, min(max_factors, search.k) + 1), usual)
+        search.grow("classes", range(2, max_classes + 1), [*dict.fromkeys([*usual, *leader])])
 
         model = min(search.trials, key=search.score)
         likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]

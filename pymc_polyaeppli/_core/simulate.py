@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
+from pymc_polyaeppli._core.laws.top_coding import capped
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
 from pymc_polyaeppli._core.parameters import Parameters
@@ -83,7 +83,7 @@ class Replicator:
         parameters = parameters.broadcast_to(self.frequencies.shape)
         multipliers = mixing.draw_multipliers(parameters.take(firsts[chosen]), rng)
         counts = mixing.sample_given(parameters.take(rows), multipliers[owner], rng)
-        counts = capped(counts, self.law.upper) if isinstance(self.law, TopCoded) else counts
+        counts = capped(counts, self.law.limits(parameters.k))
         return (
             np.where(self.missing[rows], MISSING, counts),
             np.ones(len(rows), np.int64),

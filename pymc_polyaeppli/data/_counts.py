@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.laws.top_coding import Limits
+from pymc_polyaeppli._core.laws.law import Limits
 from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import to_pandas

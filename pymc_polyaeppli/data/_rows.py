@@ -9,7 +9,8 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.cells import merge_cells
-from pymc_polyaeppli._core.laws.top_coding import Limits, capped, lower_limits
+from pymc_polyaeppli._core.laws.law import Limits
+from pymc_polyaeppli._core.laws.top_coding import capped, lower_limits
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.data._counts import read_frequencies, read_recorded_counts, require_header
 from pymc_polyaeppli.data._frames import to_pandas

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
-from pymc_polyaeppli._core.laws.top_coding import Limits, lower_limits
+from pymc_polyaeppli._core.laws.law import Limits
+from pymc_polyaeppli._core.laws.top_coding import lower_limits
 from pymc_polyaeppli._core.limits import MISSING, check_grid
 from pymc_polyaeppli._core.moments import dispersion_index
 from pymc_polyaeppli.data._counts import with_nan

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped, limits_of
+from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import warn
@@ -87,7 +87,7 @@ def _check_table(bare: Any, table: FrequencyTable) -> None:
             "Observe the rows themselves, or table.cells with frequencies=table.frequencies."
         )
     upper = list(table_rows(table, None).upper)
-    pairs = zip(limits_of(bare.owner.op.law, len(upper)), upper, strict=False)
+    pairs = zip(bare.owner.op.law.limits(len(upper)), upper, strict=False)
     if any((ours or np.inf) > (theirs or np.inf) for ours, theirs in pairs):
         raise ValueError(
             f"This table has open classes. Observe it with pa.TopCoded(upper={upper})."

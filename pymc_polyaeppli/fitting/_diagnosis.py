@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._laplace import Mode
@@ -33,7 +32,7 @@ def listed(labels: list[str]) -> str:
 
 
 def _mixtures(spec: Specification) -> str:
-    return "factors=1 or classes=2" if spec.family.name in FACTOR_FAMILIES else "classes=2"
+    return "factors=1 or classes=2" if spec.family.takes_factors else "classes=2"
 
 
 def _has_latent_part(spec: Specification) -> bool:

@@ -107,6 +107,12 @@ class Layout:
             return own
         return np.column_stack([own, *(shared or [np.full(len(own), ABSENT)])])
 
+    @property
+    def shape_positions(self) -> Ints:
+        """Where the family's gamma shape lies, if it has one that is a constant."""
+        shapes = (x for x in self.variables.values() if x.parameter == self.spec.family.shape)
+        return np.array([at for x in shapes if not x.is_coefficient for at in x.present], int)
+
     def mixing_part(self, vector: Any, absent: Any = 0.0) -> dict[str, Any]:
         """Return the mixing law's entries on the last axis, by the name of their parameter."""
         padded = np.concatenate([vector, np.full((*vector.shape[:-1], 1), absent)], axis=-1)

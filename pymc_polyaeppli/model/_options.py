@@ -10,7 +10,7 @@ from pymc_polyaeppli._core.arguments import by_margin, check_count, check_flag
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Wrapper
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS
+from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.model._predictor import Predictor
@@ -74,7 +74,7 @@ class Options:
         factors = check_count("factors", self.factors or 0, 0, MAX_FACTORS)
         if classes > 1 and factors:
             raise ValueError("Give classes= or factors=, not both. pa.select tries each kind.")
-        if factors and family.name not in FACTOR_FAMILIES:
+        if factors and not family.takes_factors:
             raise ValueError(
                 f"factors= goes with family='mpa' or 'nb_mpa', not {family.name!r}. Write one of "
                 "those, or use classes=."

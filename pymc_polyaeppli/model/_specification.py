@@ -11,8 +11,8 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
 from pymc_polyaeppli._core.laws.family import Family
-from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
-from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of, open_at
+from pymc_polyaeppli._core.laws.law import Law, Limits, Recording, Wrapper
+from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, Parameter, Parameters
@@ -55,7 +55,7 @@ class Specification:
 
     @property
     def upper(self) -> Limits:
-        return limits_of(self.law, self.k)
+        return self.law.limits(self.k)
 
     @property
     def wrappers(self) -> list[Wrapper]:

@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coding import MAX_UPPER, Limits, TopCoded, capped
+from pymc_polyaeppli._core.laws.law import Law, Limits
+from pymc_polyaeppli._core.laws.top_coding import MAX_UPPER, capped
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
@@ -90,7 +90,8 @@ class View:
         return (self.flat(np.arange(start, min(start + BATCH, n))) for start in range(0, n, BATCH))
 
     def _limits(self, margins: Sequence[int]) -> Limits:
-        return tuple(self.law.upper[i] if isinstance(self.law, TopCoded) else None for i in margins)
+        limits = self.law.limits(self.parameters.k)
+        return tuple(limits[i] for i in margins)
 
     @property
     def upper(self) -> Limits:

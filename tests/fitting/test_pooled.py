@@ -268,7 +268,7 @@ def test_a_prediction_without_group_effects_keeps_its_smooths():
 def test_the_quasi_random_rule_agrees_with_the_lattice(monkeypatch):
     fit, new = fitted("slopes"), sites()[:40].assign(site=range(40))
     exact = fit.score(new)
-    monkeypatch.setattr("pymc_polyaeppli._core.mixing.lognormal.FACTOR_FAMILIES", ())
+    monkeypatch.setattr("pymc_polyaeppli._core.mixing.lognormal.MAX_FACTORS", 0)
     assert_allclose(fit.score(new)[:20], exact[:20], atol=0.01)
     assert_allclose(fit.score(new)[20:], exact[20:], atol=0.1)
 

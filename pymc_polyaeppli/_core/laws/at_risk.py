@@ -1,6 +1,7 @@
 """Rows in which some margins are not at risk, such as covers that a customer did not buy."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,11 @@ class AtRisk(Wrapper):
     """A margin whose `at_risk` is 0 has no events, not even from shared clusters."""
 
     name, adds = "at_risk", (AT_RISK,)
+    takes_factors = True
+
+    def mean_factor(self, inputs: Arrays) -> Any:
+        """That is of the margins that are at risk."""
+        return self.base.mean_factor(inputs)
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         absent = inputs["at_risk"] == 0

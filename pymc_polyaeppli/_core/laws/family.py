@@ -35,6 +35,7 @@ class Family(Law):
     name: str
     label: str
     clusters: ClusterLaw
+    takes_factors: bool = False
 
     shape: ClassVar[Parameter | None] = None
     """A further parameter: the shape of gamma multipliers on the rates."""
@@ -64,6 +65,9 @@ class Family(Law):
             return open_kernel()(bool(self.clusters.weighted), *arguments, *no_variance)
 
         return self._run(kernel, counts, inputs)
+
+    def mean_factor(self, inputs: Arrays) -> Any:
+        return None if self.clusters.weighted else 1 / (1 - inputs["rho"])
 
     def cluster_law(self, xp: Any, values: Any) -> ClusterLaw:
         """Return the law of the k + 1 cluster counts, given any multiplier that they share."""

@@ -12,6 +12,10 @@ from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.parameters import Parameter, Parameters
 
 CHUNK = 2**18  # Counts in one call of `scores`, which also fills arrays of gradients.
+KERNEL_CHANCE = "chance"  # The lattice kernel's name for the chance that a row is no extra zero.
+
+type Limits = tuple[int | None, ...]
+"""Each margin's limit, or None if it has none."""
 
 
 def take_rows(inputs: Arrays, rows: Any) -> Arrays:
@@ -25,13 +29,33 @@ def by_row(values: np.ndarray, like: Floats) -> Floats:
 
 
 class Law(ABC):
-    """The law of a row of counts. All have the parameters lam, lam_shared and rho."""
+    """The law of a row of counts. All have the parameters lam, lam_shared and rho.
+
+    Each layer declares what it is. Where it is silent, what would rely on that is refused.
+    """
 
     name: str
     ties_margins: ClassVar[bool] = True
     """Whether this layer makes the margins dependent, even with no shared clusters."""
     keeps_margins: ClassVar[bool] = True
     """Whether some margins alone follow this law, with those margins' parameters."""
+    takes_factors: bool = False
+    """For a family, whether the lattice kernel knows its clusters. For a wrapper, whether it
+    commutes with multipliers on the rates, as `for_lattice` tells that kernel."""
+
+    def mean_factor(self, inputs: Arrays) -> Any:
+        """Return each margin's mean over its rate, with no shared clusters; None if the two are
+        not proportional. The inputs may be complex, for derivatives."""
+        return None
+
+    def for_lattice(self, inputs: Arrays) -> Arrays:
+        """Return the inputs as the lattice kernel takes them. It knows those of the family, and
+        `KERNEL_CHANCE`."""
+        return inputs
+
+    def limits(self, k: int) -> Limits:
+        """Return the count from which on each margin is recorded as "or more"."""
+        return (None,) * k
 
     @property
     def family(self) -> Any:
@@ -109,6 +133,8 @@ class Wrapper(Law):
     adds: ClassVar[tuple[Parameter, ...]] = ()
     label: ClassVar[str] = ""
     """What a printed fit calls it."""
+    adds_zeros: ClassVar[bool] = False
+    """Whether it only adds rows with no event."""
 
     @classmethod
     def from_option(cls, base: Law, value: Any, margins: tuple[str, ...]) -> Law:
@@ -141,6 +167,9 @@ class Wrapper(Law):
     def layers(self) -> tuple[Law, ...]:
         return (self, *self.base.layers)
 
+    def for_lattice(self, inputs: Arrays) -> Arrays:
+        return self.base.for_lattice(inputs)
+
     def around(self, inner: Law) -> Law:
         return replace(self, base=self.base.around(inner))
 
@@ -158,6 +187,8 @@ class Recording(Wrapper):
     keeps_margins = False
     refusal: ClassVar[str] = ""
     """What is wrong with a row that it `rules_out`."""
+    drops_zeros: ClassVar[bool] = False
+    """Whether rows with no event go unrecorded."""
 
     @abstractmethod
     def events(self, counts: Ints) -> tuple[Ints, Ints | None]:

@@ -5,6 +5,7 @@ import re
 from pymc_polyaeppli._core.laws.clusters import Poisson, WeightedPoisson
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.gamma import GammaFamily
+from pymc_polyaeppli._core.laws.law import Wrapper
 from pymc_polyaeppli._core.laws.negbin import NegBinFamily
 from pymc_polyaeppli._core.laws.top_coding import TopCoded
 from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
@@ -12,14 +13,14 @@ from pymc_polyaeppli._core.laws.zeros import ZeroInflated, ZeroTruncated
 FAMILIES = {
     family.name: family
     for family in (
-        Family("mpa", "MPA", Poisson()),
+        Family("mpa", "MPA", Poisson(), takes_factors=True),
         Family("wmpa", "WMPA", WeightedPoisson()),
         GammaFamily("gamma_mpa", "GammaMPA", Poisson()),
-        NegBinFamily("nb_mpa", "NegBinMPA", Poisson()),
+        NegBinFamily("nb_mpa", "NegBinMPA", Poisson(), takes_factors=True),
     )
 }
 
-WRAPPERS = (ZeroInflated, ZeroTruncated, TopCoded)
+WRAPPERS: list[type[Wrapper]] = [ZeroInflated, ZeroTruncated, TopCoded]
 """From the inside out."""
 
 _SPECIAL_CASES = {

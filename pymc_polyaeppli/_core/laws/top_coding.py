@@ -9,14 +9,11 @@ import numpy as np
 from pymc_polyaeppli._core.arguments import by_margin, check_count
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Law, Recording
+from pymc_polyaeppli._core.laws.law import Law, Limits, Recording
 from pymc_polyaeppli._core.limits import AT_LEAST, LAST_CODE
 from pymc_polyaeppli._core.parameters import Parameters
 
 MAX_UPPER = 10_000  # An open count costs the square of its limit.
-
-type Limits = tuple[int | None, ...]
-"""Each margin's limit, or None if it has none."""
 
 
 def check_upper(name: str, limit: Any) -> int | None:
@@ -74,6 +71,9 @@ class TopCoded(Recording):
     def option(self) -> Any:
         return list(self.upper)
 
+    def limits(self, k: int) -> Limits:
+        return self.upper
+
     def events(self, counts: Ints) -> tuple[Ints, None]:
         return open_at(counts, self.upper), None
 
@@ -88,7 +88,3 @@ class TopCoded(Recording):
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         return self.base.components(parameters, sizes)
-
-
-def limits_of(law: Law, k: int) -> Limits:
-    return law.upper if isinstance(law, TopCoded) else (None,) * k

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_polyaeppli._core.laws.law import Law, Wrapper
 from pymc_polyaeppli._core.laws.top_coding import TopCoded, check_upper, lower_limits
 from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS, Factors
+from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, Factors
 
 type Shape = tuple[int | None, ...]
 """A length of None is not known yet."""
@@ -20,7 +20,7 @@ def wrap(wrapper: type[Wrapper], base: Law) -> Law:
     inside = {type(layer) for layer in base.layers}
     if wrapper in inside:
         raise ValueError(f"The distribution has {wrapper.name} already. Apply it once only.")
-    if wrapper is Factors and base.family.name not in FACTOR_FAMILIES:
+    if wrapper is Factors and not base.family.takes_factors:
         raise ValueError(
             f"Latent factors go with MPA or NegBinMPA, not {base.family.label}. Use one of those, "
             "or latent classes."

@@ -1,12 +1,13 @@
 """More rows with no event than a law gives, or none at all."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Recording, Wrapper, by_row
+from pymc_polyaeppli._core.laws.law import KERNEL_CHANCE, Recording, Wrapper, by_row
 from pymc_polyaeppli._core.limits import MISSING, SOME
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.moments import outer
@@ -27,6 +28,14 @@ class ZeroInflated(Wrapper):
     """With chance psi a row comes from the base law, and otherwise it has no event."""
 
     name, label, adds = "zero_inflated", "zero-inflated", (PSI,)
+    takes_factors = adds_zeros = True
+
+    def mean_factor(self, inputs: Arrays) -> Any:
+        of_base = self.base.mean_factor(inputs)
+        return None if of_base is None else inputs["psi"][..., None] * of_base
+
+    def for_lattice(self, inputs: Arrays) -> Arrays:
+        return self.base.for_lattice(inputs) | {KERNEL_CHANCE: inputs["psi"]}
 
     def starts(self, counts: Ints, weights: Floats) -> list[tuple[dict[str, float], float]]:
         """About half of the empty rows are extra, or most, or none."""
@@ -74,13 +83,14 @@ class ZeroTruncated(Recording):
     """The base law, given that the row has an event in some margin."""
 
     name, label = "zero_truncated", "zero-truncated"
+    drops_zeros = True
     refusal = (
         "has no event, which zero_truncated=True rules out. Drop such rows, or leave "
         "zero_truncated= out."
     )
 
     def check_model(self, is_panel: bool) -> None:
-        if any(isinstance(layer, ZeroInflated) for layer in self.layers):
+        if any(isinstance(layer, Wrapper) and layer.adds_zeros for layer in self.layers):
             raise ValueError(
                 "Zero-truncated data cannot show extra zeros. Leave zero_inflated= out."
             )

@@ -8,7 +8,6 @@ from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.parameters import Parameter, Parameters
 
 MAX_FACTORS = 3
-FACTOR_FAMILIES = ("mpa", "nb_mpa")
 
 LOADINGS = Parameter(
     "loadings",

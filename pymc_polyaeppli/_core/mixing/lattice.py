@@ -10,9 +10,9 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.kernels.lattice import general_lattice_kernel, lattice_kernel
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.laws.law import KERNEL_CHANCE, Law
 from pymc_polyaeppli._core.limits import AT_LEAST, LAST_CODE, MISSING
-from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.links import LOG, RECIPROCAL
 from pymc_polyaeppli._core.mixing.mixture import (
     CHUNK,
     Mixture,
@@ -33,8 +33,8 @@ TAIL_ACCURACY = 1.7  # For sums over the prior, whose far tail gives the tails o
 def cluster_sizes(parameters: Parameters, sizes: Floats) -> Floats:
     """Return how sharply counts up to `sizes` can pin down the logs of the k + 1 rates."""
     own = sizes
-    if "alpha_margins" in parameters.arrays:
-        own = np.minimum(sizes, parameters["alpha_margins"].reshape(-1, len(sizes)).max(axis=0))
+    for shape in (x for x in parameters.declared if x.link is RECIPROCAL and x.axes):
+        own = np.minimum(sizes, parameters[shape.name].reshape(-1, len(sizes)).max(axis=0))
     return np.append(own, sizes.max() if parameters["lam_shared"].any() else 0.0)
 
 
@@ -101,6 +101,7 @@ class LatticeMixture(Mixture):
         sizes: Floats | None = None,
         room: int = 0,
     ) -> Any:
+        inputs = self.base.for_lattice(inputs)
         own, shape, nothing = inputs[self.adds[0].name], self.family.shape, np.empty(0)
         own = own[:, None, None] if self.is_gamma else own
         variance = np.empty((0, counts.shape[1])) if shape is None else inputs[shape.name]
@@ -110,7 +111,7 @@ class LatticeMixture(Mixture):
         family = counts, inputs["lam"], inputs["lam_shared"], inputs["rho"], variance
         rule = *self.rule(own.shape[1], accuracy), nothing if sizes is None else sizes
         arguments = *family, own, units.edges, *rule, room
-        psi = inputs["psi"] if "psi" in names else nothing
+        psi = inputs.get(KERNEL_CHANCE, nothing)
         if self.has_shared or psi.size or ((counts > AT_LEAST) & (counts <= LAST_CODE)).any():
             return call(general_lattice_kernel(), *arguments, self.has_shared, psi)
         return call(lattice_kernel(), *arguments)
@@ -152,9 +153,10 @@ class LatticeMixture(Mixture):
         return self.base.around(replace(self, base=self.family))
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        if self.base is not self.family:
+        if len(self.base.layers) > 1:
             return self.innermost.scores(counts, inputs)
-        names, parts = ["lam", "lam_shared", "rho", "alpha_margins", self.adds[0].name], []
+        shape, parts = self.family.shape, []
+        names = ["lam", "lam_shared", "rho", shape and shape.name, self.adds[0].name]
         work = self.typical_nodes(inputs) * (1 + np.maximum(counts, 0).sum() / max(len(counts), 1))
         # Chunks leave room for Ctrl-C.
         for _, rows, units in Units.of_one_row(len(counts)).chunks(2**9 * CHUNK / work):

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES, MAX_FACTORS, MAX_LOADING, Factors
+from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, MAX_LOADING, Factors
 from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
 from pymc_polyaeppli._core.parameters import Parameters
 
@@ -38,7 +38,7 @@ class Lognormal(Factors):
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         loadings = inputs["loadings"]
         is_small = loadings.shape[1] <= MAX_FACTORS and np.abs(loadings).max() <= MAX_LOADING
-        if self.family.name in FACTOR_FAMILIES and is_small:
+        if is_small and all(layer.takes_factors for layer in self.base.layers):
             return Factors(self.base).scores(counts, inputs)[0], {}
         parts = []
         for _, rows, units in Units.of_one_row(len(counts)).chunks(4 * CHUNK / NODES):

@@ -181,6 +181,8 @@ class Mixture(Wrapper):
     a row for each node: a class's indicators, or the factors' values.
     """
 
+    takes_factors = True
+
     @abstractmethod
     def nodes(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float = 1.0) -> Nodes:
         """Return the nodes of each unit. `accuracy` multiplies the digits of any quadrature."""

@@ -16,7 +16,6 @@ from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.matrices import Matrix, cross, is_sparse
-from pymc_polyaeppli._core.mixing.factors import FACTOR_FAMILIES
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli.fitting.likelihood._chunks import Chunk, separate_rows
 from pymc_polyaeppli.fitting.likelihood._curvature import STEP, Differences
@@ -31,7 +30,7 @@ NARROW = 0.05  # With a smaller posterior variance in every log rate, a quadrati
 def compiled_rows(inputs: Inputs, law: Law, events: Ints) -> Flags:
     """Return the rows that `CompiledEvaluation` can take."""
     spec = inputs.layout.spec
-    is_usual = isinstance(law, Family) and law.name in FACTOR_FAMILIES and not spec.shared_vanishes
+    is_usual = isinstance(law, Family) and law.takes_factors and not spec.shared_vanishes
     is_usual &= spec.has_formula and all(x.is_rate for x in inputs.regressed)
     if not is_usual or is_sparse(inputs.transform):
         return np.zeros(len(events), dtype=bool)

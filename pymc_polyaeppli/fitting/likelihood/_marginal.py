@@ -213,8 +213,7 @@ class Marginal(Likelihood):
             return self.clip(_variances.start(self.parts, theta, self.sizes))
         # Thin levels take over most of the variance that the usual start gives to the dispersions.
         theta = _variances.start(self.parts, theta, self.sizes / THIN_START)
-        for x in (x for x in self.layout.variables.values() if x.stem == "alpha"):
-            theta[x.present] /= THIN_START**2 / 2
+        theta[self.layout.shape_positions] /= THIN_START**2 / 2
         return self.clip(theta)
 
     def boundary_points(self, theta: Floats) -> Iterator[Floats]:

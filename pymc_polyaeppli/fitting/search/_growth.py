@@ -8,6 +8,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
+from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
@@ -49,11 +50,11 @@ class Growth:
 
     def _point(self, start: Start) -> Floats:
         likelihood, theta = self.likelihood, self.base.copy()
-        shares = {"rho": start.rho_share, "alpha": start.variance_share}
-        for x in likelihood.layout.variables.values():
-            theta[x.present] *= shares.get(x.stem, 1.0)
+        shares = {RHO: start.rho_share, likelihood.spec.family.shape: start.variance_share}
+        for x in (x for x in likelihood.layout.variables.values() if not x.is_coefficient):
+            theta[x.present] *= shares.get(x.parameter, 1.0)
         for each in likelihood.inputs.regressed:
-            if (share := shares.get(each.predictor.parameter.suffix[1:], 1.0)) != 1:
+            if (share := shares.get(each.predictor.parameter, 1.0)) != 1:
                 project = Projection(likelihood, each)
                 smaller = share * each.input_at(project.matrix @ theta[each.part])
                 theta[each.part] = project(np.clip(each.linear_at(smaller), -FARTHEST, FARTHEST))

@@ -102,7 +102,7 @@ def moot(likelihood: Likelihood, theta: Floats) -> Flags:
     result = _flagged(layout, {x: np.broadcast_to(vanished, by_rate[x].shape) for x in by_rate})
     result |= _flagged(layout, layout.spec.mixing.moot(layout.mixing_part(theta)))
     for x in layout.variables.values():
-        if x.parameter.name == "alpha_margins":
+        if x.parameter == layout.spec.family.shape and x.parameter.axes:
             result[x.positions[vanished[:-1]]] = True
     return result & ~layout.held
 

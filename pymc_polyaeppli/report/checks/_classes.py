@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.top_coding import Limits
+from pymc_polyaeppli._core.laws.law import Limits
 from pymc_polyaeppli._core.limits import MISSING
 
 MOST_CLASSES = 16  # Of observed counts in one margin. More could not be labelled on an axis.

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.laws.top_coding import Limits, limits_of
+from pymc_polyaeppli._core.laws.law import Law, Limits
 from pymc_polyaeppli._core.mixing.mixture import Units
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
@@ -37,7 +36,7 @@ class Source(ABC):
 
     @property
     def upper(self) -> Limits:
-        return limits_of(self.law, len(self.names))
+        return self.law.limits(len(self.names))
 
     @cached_property
     def replicator(self) -> Replicator:
