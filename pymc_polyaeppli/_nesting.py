@@ -16,8 +16,6 @@ from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD
-from pymc_polyaeppli.model.terms._series import PERSISTENCE
 from pymc_polyaeppli.report._point import PointFit
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.
@@ -128,7 +126,7 @@ def _value_in(fitted: PointFit, label: str, variable: Variable) -> float | None:
     layout = fitted.layout
     if label in layout.labels:
         at = np.array([layout.labels.index(label)])
-    elif variable.parameter in (SD, CORRELATION, PERSISTENCE):
+    elif variable.of_effects:
         return 0.0
     elif alike := [x for x in layout.variables.values() if x.parameter == variable.parameter]:
         if variable.is_coefficient:

@@ -18,8 +18,6 @@ from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import PointFit
@@ -62,14 +60,8 @@ class Fit(Report):
     def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
         dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
-        for term in (term for term in self._fitted.spec.terms if x and isinstance(term, Levelled)):
-            # All unseen periods of a series move together.
-            shared = (
-                x.matrices[term.name][:, 0] if isinstance(term, Series) else x.levels[term.name]
-            )
-            dependent |= bool(
-                pd.Series(shared[x.levels[term.name] >= term.n_levels]).duplicated().any()
-            )
+        for term in self._fitted.spec.levelled_terms if x else ():
+            dependent |= bool(pd.Series(term.unseen_draws(x)).duplicated().any())
         return Multivariate(view, self._fitted.spec.margins, dependent)
 
     @property

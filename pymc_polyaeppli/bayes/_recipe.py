@@ -26,8 +26,7 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD
-from pymc_polyaeppli.model.terms._series import PERSISTENCE
+from pymc_polyaeppli.model.terms._random import CORRELATION
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -129,8 +128,7 @@ class Recipe:
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
         variables = self.layout.variables.items()
-        spreads = SD, CORRELATION, PERSISTENCE
-        dims = {name: x.dims for name, x in variables if x.parameter not in spreads}
+        dims = {name: x.dims for name, x in variables if not x.of_effects}
         for term in (x for x in self.spec.random_terms if with_groups or not x.has_levels):
             dims |= term.dims
         return dims

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.effects._chains import Chain, Recursion, product
+from pymc_polyaeppli._core.chains import Chain, Recursion, product
 
 
 class Blocks(NamedTuple):

@@ -13,14 +13,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.effects._blocks import Blocks, Prior, Root
-from pymc_polyaeppli.effects._chains import Chain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD, RandomTerm
-from pymc_polyaeppli.model.terms._series import PERSISTENCE, Series
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD, RandomTerm, Reach
 
 type ByRates = dict[tuple[int, int], Floats]
 """A matrix over the rates for each row, by its entries that are not zero."""
@@ -36,8 +35,8 @@ class Part:
     start: int
     sd: Ints
     angles: Ints
-    persistence: Ints
-    """That of a series; other terms have none."""
+    in_time: Ints
+    """Where the value lies that says how its levels follow each other, if they do."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -60,17 +59,14 @@ class Part:
     def root(self, working: Any) -> Any:
         return self.term.root(working[..., self.sd], working[..., self.angles])
 
-    def decay(self, working: Floats) -> Any:
-        """Return minus the log of a series' autocorrelation."""
-        return np.exp(-working[self.persistence].sum())
-
     def chain(self, working: Any) -> Chain | None:
-        if not isinstance(self.term, Series):
-            return None
-        return Chain.of(-self.decay(working) * self.term.gaps, self.term.continues)
+        return self.term.chain(working[self.in_time])
+
+    def reach(self, x: Covariates, working: Floats) -> Reach:
+        return self.term.reach(x, working[self.in_time])
 
     def chain_slope(self, working: Floats) -> Chain:
-        """Return the chain's derivative in its persistence."""
+        """Return the chain's derivative in its value `in_time`."""
         chain: Any = self.chain(working + 1e-30j)
         return Chain(*(np.imag(x) / 1e-30 for x in chain))
 
@@ -98,8 +94,10 @@ def parts_of(layout: Layout) -> list[Part]:
     for term in sorted(terms, key=lambda term: -term.n_levels):
         rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
         at = {x.parameter: layout.variables[x.name].present for x in term.variables()}
-        places = (at.get(x, at[SD][:0]) for x in (SD, CORRELATION, PERSISTENCE))
-        parts.append(Part(term, rates, len(term.column_labels), start, *places))
+        sd = at.pop(SD)
+        angles = at.pop(CORRELATION, sd[:0])
+        in_time = np.concatenate([sd[:0], *at.values()])
+        parts.append(Part(term, rates, len(term.column_labels), start, sd, angles, in_time))
         start = parts[-1].span.stop
     return parts
 

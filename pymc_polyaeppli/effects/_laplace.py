@@ -269,10 +269,10 @@ class Mode:
                 own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
             by_root = a.T @ u + b.T @ v - own
             by_spread[part.of_root] = np.tensordot(part.root_slopes(self.theta), by_root)
-            if len(part.persistence):
+            if len(part.in_time):
                 slope, blocks = part.chain_slope(self.theta), part.neighbouring(cov)
                 own_trace, next_trace = (np.trace(x, axis1=1, axis2=2) for x in blocks)
                 trace = slope.diagonal @ own_trace + 2 * slope.beside @ next_trace
                 logs = part.width * slope.log_determinant - trace
-                by_spread[part.persistence] = logs / 2 - np.vdot(u / 2 + v, slope.times(u))
+                by_spread[part.in_time] = logs / 2 - np.vdot(u / 2 + v, slope.times(u))
         return by_spread

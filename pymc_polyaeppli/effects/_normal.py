@@ -31,7 +31,7 @@ class NewRows:
 
     def __init__(self, parts: list[Part], x: Covariates, working: Floats, n_rates: int) -> None:
         self.parts, self.x, self.working, self.n_rates = parts, x, working, n_rates
-        self.reaches = [part.term.reach(x, part.decay(working)) for part in parts]
+        self.reaches = [part.reach(x, working) for part in parts]
         choices = []
         for part, (levels, weights, _) in zip(parts, self.reaches, strict=True):
             total = weights.sum(axis=0)
@@ -126,7 +126,7 @@ class FittedEffects:
         values = as_variables(self.parts, self.posterior.mean)
         for part in (part for part in self.parts if part.term.has_levels):
             known, codes = values[part.term.name], x.levels[part.term.name]
-            levels, weights, _ = part.term.reach(x, part.decay(working))
+            levels, weights, _ = part.reach(x, working)
             means = np.zeros((int(codes.max()) + 1, *known.shape[1:]))
             means[codes] = np.einsum("mn,mn...->n...", weights, known[levels])
             values[part.term.name] = means

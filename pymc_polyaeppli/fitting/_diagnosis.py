@@ -14,8 +14,7 @@ from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting.search._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Levelled
-from pymc_polyaeppli.model.terms._series import PERSISTENCE
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.stats._view import View
 
 MOST_LISTED = 12  # Labels in one warning.
@@ -108,11 +107,10 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 "or give it fewer terms."
             )
     for variable in layout.variables.values():
-        if variable.is_coefficient or variable.parameter in (
-            *layout.spec.mixing.adds,
-            SD,
-            CORRELATION,
-            PERSISTENCE,
+        if (
+            variable.is_coefficient
+            or variable.of_effects
+            or variable.parameter in layout.spec.mixing.adds
         ):
             continue
         for i, at in enumerate(variable.present):
@@ -133,11 +131,8 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 f"The correlations of {part.term.label} are ±1, or together singular: the data "
                 "show fewer ways in which its effects vary than there are effects."
             )
-        for at in part.persistence[lost[part.persistence] & ~lost[part.sd].all()]:
-            yield (
-                f"{labels[at]} is at an end of its range: the periods of {part.term.label} are "
-                "independent, or its effects do not change."
-            )
+        if lost[part.in_time].any() and not lost[part.sd].all():
+            yield part.term.note_in_time(estimate.working[part.in_time])
     yield from layout.spec.mixing.boundary_notes(
         layout.mixing_part(values), layout.mixing_part(lost, False), layout.mixing_part(labels, "")
     )
@@ -190,6 +185,10 @@ def problems(estimate: Estimate) -> Iterator[str]:
         )
     yield from _thin_terms(estimate)
     yield from _few_rows(estimate)
+    layout = estimate.likelihood.layout
+    for part in parts_of(layout) if estimate.method != "map" else ():
+        if not layout.held[part.sd].all():
+            yield from part.term.warnings()
     if estimate.on_boundary.any():
         profile = "; conf_int() gives a profile interval" if estimate.has_profile else ""
         lacking_error = f"Such a parameter has no standard error{profile}."

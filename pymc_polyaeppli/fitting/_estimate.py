@@ -189,7 +189,7 @@ class Estimate:
             is_zero = working[term.sd] == 0
             below = np.tril_indices(len(is_zero) if len(term.angles) else 0, -1)
             values[term.angles[is_zero[below[0]] | is_zero[below[1]]]] = np.nan
-            values[term.persistence if is_zero.all() else term.sd[:0]] = np.nan
+            values[term.in_time if is_zero.all() else term.sd[:0]] = np.nan
         for label, value in layout.spec.fixed.items():
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:

@@ -20,6 +20,7 @@ from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposur
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
 
@@ -75,8 +76,12 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Fixed)]
 
     @property
-    def random_terms(self) -> list[Term]:
+    def random_terms(self) -> list[Any]:
         return [term for term in self.terms if term.is_random]
+
+    @property
+    def levelled_terms(self) -> list[Levelled]:
+        return [term for term in self.terms if isinstance(term, Levelled)]
 
     @property
     def has_formula(self) -> bool:

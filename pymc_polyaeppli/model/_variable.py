@@ -28,6 +28,8 @@ class Variable:
     """Leads from its values to its working values."""
     cells: Sequence[tuple[Any, ...]] | None = None
     """The labels of its entries, if it lacks some that its dims would give it."""
+    of_effects: bool = False
+    """Whether it belongs to the covariance of a random term."""
     positions: Ints = field(default_factory=lambda: np.array(ABSENT))
     """Where a `Layout` put each entry."""
 

@@ -10,8 +10,6 @@ from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._diagnosis import listed
 from pymc_polyaeppli.fitting._estimate import METHODS
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
@@ -29,11 +27,8 @@ def _heading(fitted: PointFit) -> list[str]:
     size, (aic, bic) = f"n = {fitted.n:,}", fitted.criteria
     if fitted.spec.panel is not None:
         size += f" in {fitted.n_units:,} units of {fitted.spec.panel}"
-    for term in (x for x in fitted.spec.terms if isinstance(x, Group) and x.margins):
-        size += f", {term.n_levels:,} levels of {term.key}"
-    for series in (x for x in fitted.spec.terms if isinstance(x, Series) and x.margins):
-        size += f", {len(set(series.periods)):,} periods"
-        size += f" in {len(series.units):,} units of {series.unit}" if series.unit else ""
+    described = (x.size_in_words for x in fitted.spec.random_terms if x.margins)
+    size = ", ".join([size, *filter(None, described)])
     quality = f"log-likelihood {fitted.loglik:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
     method = "empirical Bayes" if fitted.spec.pool else METHODS.get(fitted.method, "balance")
     if fitted.method == BALANCED:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_polyaeppli._core.chains import Recursion
 from pymc_polyaeppli.data.formula._stored import Stored
 from pymc_polyaeppli.effects._blocks import Root
-from pymc_polyaeppli.effects._chains import Recursion
 from pymc_polyaeppli.effects._design import Effects
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification

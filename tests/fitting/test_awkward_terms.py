@@ -88,3 +88,19 @@ def test_too_many_effects_to_a_level_are_refused(k, term):
     formula = " + ".join(frame) + f" ~ {term}"
     with pytest.raises(ValueError, match="The limit is 50,000,000 numbers"):
         pa.fit(frame.assign(g=frame.index % 10, h=frame.index % 301), formula, shared=False)
+
+
+def test_an_alternating_series_is_told_that_phi_cannot_be_negative():
+    rng, path = np.random.default_rng(1), [0.0]
+    for shock in rng.normal(0, 0.4, 99):
+        path.append(shock - 0.7 * path[-1])
+    frame = pd.DataFrame({"t": np.arange(100), "a": rng.poisson(30 * np.exp(path))})
+    with pytest.warns(UserWarning, match="it cannot be negative.*may alternate"):
+        pa.fit(frame, "a ~ ar1(t)", **POISSON)
+
+
+@pytest.mark.parametrize("term", ["(1 | t)", "(1 + x | t)", "ar1(t)"])
+def test_few_levels_get_a_warning_that_names_build_model(term):
+    frame = series(np.arange(100) % 5).assign(x=np.sin(np.arange(100)))
+    with pytest.warns(UserWarning, match=r"has only 5 levels.*pa\.build_model"):
+        pa.fit(frame, f"a ~ {term}", **POISSON)

@@ -217,7 +217,10 @@ class Marginal(Likelihood):
         return self.clip(theta)
 
     def boundary_points(self, theta: Floats) -> Iterator[Floats]:
-        return map(self.clip, _variances.snapped(self.parts, theta, self.sizes))
+        return map(
+            self.clip,
+            _variances.snapped(self.parts, theta, self.sizes, np.array([self.lower, self.upper])),
+        )
 
     def further_starts(self, theta: Floats) -> Iterator[Floats]:
         yield from map(self.clip, _variances.mirrored(self.parts, theta, self.sizes))

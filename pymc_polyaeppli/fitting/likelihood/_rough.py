@@ -32,7 +32,7 @@ def _spread_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
             change = np.zeros(len(mode.u))
             change[part.span] = (u @ slope.T).ravel()
             yield at, change
-        for at in part.persistence:  # This is what half the change of the covariance implies.
+        for at in part.in_time:  # This is what half the change of the covariance implies.
             pull = np.zeros((len(mode.u), 1))
             pull[part.span, 0] = -part.chain_slope(mode.theta).times(u).ravel() / 2
             prior = factorise(mode.design.products({}), mode.prior)[0]

@@ -1,6 +1,6 @@
 """The standard deviations and angles of random terms, as entries of theta: starts and boundaries.
 
-`sizes` has an entry for each of theta's: how far one unit of a spread moves a typical log rate.
+`sizes` has an entry for each of theta's: how far one unit of it moves a typical log rate.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,20 +11,18 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.correlations import angles_of
 from pymc_polyaeppli.effects._design import Part
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model.terms._series import Series
 
 START = 0.25
-START_DECAY = 0.3  # Minus the log of a series' correlation from one period to the next.
 LONGEST_STEP = 0.6
-FAINT = 0.03  # A smaller spread, or sine of an angle, may be on its way to zero.
-NEAR_END = 5.0  # The same for a persistence, on its working scale.
+FAINT = 0.03  # A smaller sd, or sine of an angle, may be on its way to zero.
+NEAR_END = 5.0  # The same for a value in time, on its working scale.
 LIFTS = (0.003, 0.03, 0.2)
 
 
 def typical_sizes(parts: Sequence[Part], x: Covariates, n: int) -> Floats:
     sizes = np.zeros(n)
     for part in parts:
-        mean_squares, sizes[part.persistence] = (part.term.effect_columns(x) ** 2).mean(axis=0), 0.5
+        mean_squares, sizes[part.in_time] = (part.term.effect_columns(x) ** 2).mean(axis=0), 0.5
         sizes[part.sd], sizes[part.angles] = part.term.typical_sizes(mean_squares), 1.0
     return sizes
 
@@ -37,22 +35,24 @@ def start(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Floats:
     theta = theta.copy()
     for part in parts:
         theta[part.sd], theta[part.angles] = START / sizes[part.sd], np.pi / 2
-        if isinstance(part.term, Series):
-            theta[part.persistence] = np.log(part.term.step / START_DECAY)
+        theta[part.in_time] = part.term.start_in_time
     return theta
 
 
-def snapped(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
-    """Yield the point with one nearly vanished spread, or sine, at zero in turn."""
+def snapped(
+    parts: Sequence[Part], theta: Floats, sizes: Floats, bounds: Floats
+) -> Iterator[Floats]:
+    """Yield the point with one nearly vanished sd, or sine, at zero in turn."""
     for part in parts:
         ends = np.append(0 * part.sd, np.pi * np.round(theta[part.angles] / np.pi))
         gaps = np.abs(theta[part.of_root] - ends) * sizes[part.of_root]
         for at, end, gap in zip(part.of_root, ends, gaps, strict=True):
             if 0 < gap < FAINT:
                 yield np.where(np.arange(len(theta)) == at, end, theta)
-        for bound in part.term.bounds if isinstance(part.term, Series) else ():
-            if 0 < abs(theta[part.persistence[0]] - bound) < NEAR_END:
-                yield np.where(np.arange(len(theta)) == part.persistence[0], bound, theta)
+        for at in part.in_time:
+            for bound in bounds[:, at]:
+                if 0 < abs(theta[at] - bound) < NEAR_END:
+                    yield np.where(np.arange(len(theta)) == at, bound, theta)
 
 
 def lifted(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
@@ -83,7 +83,7 @@ def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Fl
 def pinned(
     parts: Sequence[Part], theta: Floats, sizes: Floats, vanished: Flags, held: Flags
 ) -> Flags:
-    """Return the spreads that are on the boundary, or change the covariance only as others can."""
+    """Return the values that are on the boundary, or change the covariance only as others can."""
     result = np.zeros(len(theta), dtype=bool)
     for part in parts:
         live = np.repeat(~vanished[part.rates], part.n_columns)
@@ -93,9 +93,7 @@ def pinned(
         changes = ((slopes + slopes.mT) / scale / scale[:, None]).reshape(len(slopes), -1)
         changes[: len(part.sd)] *= theta[part.sd, None]
         at_end = np.append(theta[part.sd] == 0, np.abs(np.sin(theta[part.angles])) < 1e-12)
-        result[part.persistence] = (
-            not (theta[part.sd] * live).any() if len(part.persistence) else False
-        )
+        result[part.in_time] = not (theta[part.sd] * live).any() if len(part.in_time) else False
         basis = np.empty((0, changes.shape[1]))
         for at, change, is_pinned in zip(part.of_root, changes, at_end, strict=True):
             left = change - change @ basis.T @ basis

@@ -75,6 +75,10 @@ class Group(Levelled):
     def n_levels(self) -> int:
         return len(self.grouping.levels)
 
+    @property
+    def size_in_words(self) -> str:
+        return f"{self.n_levels:,} levels of {self.key}"
+
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
         levels = tuple(level_labels(frame, self.grouping.factor).categories)
         return replace(self, grouping=replace(self.grouping, levels=levels))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.correlations import (
     ANGLES,
     correlation_matrix,
@@ -22,6 +23,9 @@ from pymc_polyaeppli.model.terms._term import PriorParts, Term
 
 SD = Parameter("sd")
 CORRELATION = Parameter("corr", (), "between -1 and 1", -1.0, 1.0, (True, True))
+
+FEW_LEVELS = 10  # With fewer, a variance is too vague to be taken as known.
+ENDLESS = 20.0  # Added to the log of a time scale, this lets a series forget nothing.
 
 
 class Reach(NamedTuple):
@@ -73,10 +77,32 @@ class RandomTerm(Term):
         """Return what multiplies a level's effects in each row."""
         return x.matrices[self.name]
 
-    def reach(self, x: Covariates, decay: float) -> Reach:
+    def reach(self, x: Covariates, in_time: Any) -> Reach:
+        """`in_time` has any working values that say how its levels follow each other."""
         codes = x.levels.get(self.name, np.zeros(len(x), dtype=np.int64))
         seen = codes < self.n_levels
         return Reach((codes * seen)[None], seen[None].astype(float), (~seen).astype(float))
+
+    def chain(self, in_time: Any) -> Chain | None:
+        """Return the precision of its levels, unless they are independent."""
+        return None
+
+    @property
+    def start_in_time(self) -> Floats:
+        return np.empty(0)
+
+    def note_in_time(self, in_time: Floats) -> str:
+        """Say what it means that those values are on a bound."""
+        return ""
+
+    def warnings(self) -> Iterator[str]:
+        """Yield what a user should know of any estimate of its variances."""
+        return iter(())
+
+    @property
+    def size_in_words(self) -> str:
+        """What a printed fit says of its levels."""
+        return ""
 
     @abstractmethod
     def root(self, sd: Any, angles: Any) -> Any:
@@ -116,9 +142,11 @@ class RandomTerm(Term):
 
     def variables(self) -> Iterator[Variable]:
         dims: Mapping[str, tuple[str, ...]] = self.dims
-        yield Variable(self.named("sd"), SD, dims[self.named("sd")], (0.0, np.inf))
+        yield Variable(self.named("sd"), SD, dims[self.named("sd")], (0.0, np.inf), of_effects=True)
         if (name := self.named("corr")) in dims:
-            yield Variable(name, CORRELATION, dims[name], (-np.inf, np.inf), ANGLES)
+            yield Variable(
+                name, CORRELATION, dims[name], (-np.inf, np.inf), ANGLES, of_effects=True
+            )
 
 
 @dataclass(frozen=True)
@@ -136,9 +164,22 @@ class Levelled(RandomTerm):
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
         """Return the term that knows the levels of some other rows, and no others."""
 
+    def warnings(self) -> Iterator[str]:
+        if self.n_levels < FEW_LEVELS:
+            yield (
+                f"{self.label} has only {self.n_levels} levels. The fit takes their variance as "
+                "known, so its intervals are too narrow. pa.build_model samples the same formula, "
+                "and allows for that."
+            )
+
     def is_new(self, x: Covariates) -> Flags:
         """Return the rows of whose effects the known levels say nothing at all."""
-        return self.reach(x, 1e-9).unknown >= 1
+        return self.reach(x, self.start_in_time + ENDLESS).unknown >= 1
+
+    def unseen_draws(self, x: Covariates) -> Ints:
+        """Return, for each row of an unseen level, a number for the draw that it depends on."""
+        codes = x.levels[self.name]
+        return codes[codes >= self.n_levels]
 
     def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
         """Return some rows as if they had these known levels."""

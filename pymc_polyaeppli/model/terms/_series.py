@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.links import LOG_LOG
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.messages import warn
@@ -32,6 +33,7 @@ from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
 
 PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)
 DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
+START_DECAY = 0.3  # Its value where a fit starts.
 LEAST_PERIODS = 3
 PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
 
@@ -193,7 +195,29 @@ class Series(Levelled):
 
     def variables(self) -> Iterator[Variable]:
         yield from super().variables()
-        yield Variable(self.named("phi"), PERSISTENCE, (), self.bounds, LOG_LOG)
+        yield Variable(self.named("phi"), PERSISTENCE, (), self.bounds, LOG_LOG, of_effects=True)
+
+    def chain(self, in_time: Any) -> Chain:
+        return Chain.of(-np.exp(-in_time[0]) * self.gaps, self.continues)
+
+    @property
+    def start_in_time(self) -> Floats:
+        return np.log([self.step / START_DECAY])
+
+    def note_in_time(self, in_time: Floats) -> str:
+        found = f"{self.named('phi')} is at an end of its range"
+        if in_time[0] > self.start_in_time[0]:
+            remedy = f" Write (1 | {self.unit})." if self.unit else ""
+            return f"{found}: the effects of {self.label} do not change.{remedy}"
+        return (
+            f"{found}: it cannot be negative, so the periods of {self.label} may be independent, "
+            "or high and low ones may alternate. For an alternation, add a term for odd periods."
+        )
+
+    @property
+    def size_in_words(self) -> str:
+        units = f" in {len(self.units):,} units of {self.unit}" if self.unit else ""
+        return f"{len(set(self.periods)):,} periods{units}"
 
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         """Return each row's unit and period."""
@@ -242,9 +266,13 @@ class Series(Levelled):
         moved = x.matrices[self.name] + [len(self.units) + 1, 0]
         return replace(super().as_unseen(x), matrices=x.matrices | {self.name: moved})
 
-    def reach(self, x: Covariates, decay: float) -> Reach:
+    def unseen_draws(self, x: Covariates) -> Ints:
+        """All unseen periods of a unit move together."""
+        return x.matrices[self.name][x.levels[self.name] >= self.n_levels, 0].astype(np.int64)
+
+    def reach(self, x: Covariates, in_time: Any) -> Reach:
         levels, *distances = self._neighbours(_places(x.matrices[self.name]))
-        *weights, unknown = _between(decay, *distances)
+        *weights, unknown = _between(np.exp(-in_time[0]), *distances)
         return Reach(levels, np.array(weights), unknown)
 
     def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
