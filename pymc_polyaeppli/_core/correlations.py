@@ -31,6 +31,13 @@ def correlations_of(angles: Any) -> Any:
     return (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(_size(angles), -1)]
 
 
+def sds_and_unit_root(root: Any) -> tuple[Any, Any]:
+    """Return the sds of the covariance root @ root.T, and a root of its correlations, in NumPy or
+    PyTensor. What does not vary has a correlation of 0."""
+    sd = (root**2).sum(axis=-1) ** 0.5
+    return sd, root / (sd + 1e-100)[..., None]
+
+
 def correlation_matrix(correlations: Floats) -> Floats:
     size = _size(correlations)
     lower = np.zeros((*correlations.shape[:-1], size, size))
@@ -58,4 +65,4 @@ class _Angles(Link):
 
 
 ANGLES = _Angles("ANGLES", angles_of, correlations_of, np.ones_like)
-"""It mixes a variable's entries, so `Layout.value_cov` does not go by its slope."""
+"""It mixes a variable's entries, so it has no slope of its own."""

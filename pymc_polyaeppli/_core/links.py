@@ -40,8 +40,20 @@ def _log(x: Any) -> Any:
 IDENTITY = Link("IDENTITY", lambda x: x, lambda x: x, np.ones_like)
 LOG = Link("LOG", _log, lambda x: np.exp(np.minimum(x, LARGEST_LOG)), lambda x: x)
 LOGIT = Link("LOGIT", logit, expit, lambda x: x * (1 - x))
-LOG_LOG = Link(
-    "LOG_LOG", lambda x: -_log(-_log(x)), lambda x: np.exp(-LOG.invert(-x)), lambda x: -xlogy(x, x)
-)
 RECIPROCAL = Link("RECIPROCAL", _power(-1), _power(-1), lambda x: -(x**2))
 RECIPROCAL_ROOT = Link("RECIPROCAL_ROOT", _power(-0.5), _power(-2), lambda x: -2 * x**1.5)
+
+
+class _LogLog(Link):
+    def __reduce__(self) -> Any:
+        return log_log, (float(self.name),)
+
+
+def log_log(gap: float) -> Link:
+    """Return the link from a series' correlation over some gap to the log of its time scale."""
+    return _LogLog(
+        str(gap),
+        lambda x: np.log(gap) - _log(-_log(x)),
+        lambda x: np.exp(-gap * LOG.invert(-x)),
+        lambda x: -xlogy(x, x),
+    )

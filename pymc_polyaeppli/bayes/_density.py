@@ -18,6 +18,7 @@ from pymc_polyaeppli.bayes._model import add_variables
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model.terms._term import SCALED
 
 
 class _Density(Priors):
@@ -32,6 +33,7 @@ class _Density(Priors):
     def add(
         self, name: str, default: Callable[[], TensorVariable], dims: tuple[str, ...] = ()
     ) -> TensorVariable:
+        name = name.removesuffix(SCALED)  # A fit's own variable is in those units.
         if self.held(name)[0].all():
             return self.values[name]
         return self._count(name, pm.logp(default(), self.values[name]))

@@ -112,18 +112,23 @@ class Recipe:
         return Layout(self.spec)
 
     @property
+    def meaning(self) -> dict[str, Any]:
+        """The specification as plain data, but for the units in which a sampler moves."""
+        return write_specification(self.spec) | {"bases": {}}
+
+    @property
     def open_to_priors(self) -> dict[str, Parameter]:
         """The variables whose priors a user may replace, with their ranges."""
         variables = self.layout.variables.items()
         tied = MULTIPLIERS, CORRELATION
         ranges = {name: x.values for name, x in variables if x.parameter not in tied}
-        spreads = [name for term in self.spec.terms for name in term.prior_names]
+        sds = [name for term in self.spec.terms for name in term.prior_names]
         if self.spec.pool:
             loadings = [x for _, x in variables if x.parameter == LOADINGS]
             pooled = [*pooled_variables(self.layout), *loadings]
             ranges = {name: x for name, x in ranges.items() if name not in {y.name for y in pooled}}
-            spreads += [f"pool_sd_{x.stem.removesuffix('_shared')}" for x in pooled]
-        return ranges | dict.fromkeys(spreads, Parameter("sd"))
+            sds += [f"pool_sd_{x.stem.removesuffix('_shared')}" for x in pooled]
+        return ranges | dict.fromkeys(sds, Parameter("sd"))
 
     def variables(self, with_groups: bool = True) -> dict[str, tuple[str, ...]]:
         """Return what is read from a posterior, with its dims. The sampler's own never are."""
@@ -158,7 +163,7 @@ class Recipe:
     @property
     def constants(self) -> list[tuple[str, str, list[str]]]:
         """The name, the dimension and the labels of each of the constant data that carry it."""
-        content = {"spec": write_specification(self.spec), "fingerprint": self.fingerprint}
+        content = {"spec": self.meaning, "fingerprint": self.fingerprint}
         document = write_document("model", content | {"counted_by": self.counted_by})
         return [("settings", SETTING, self.settings), (f"{DOCUMENT}_stored", DOCUMENT, [document])]
 
@@ -181,7 +186,7 @@ class Recipe:
                     + advice
                 )
         if (theirs := self.of_posterior(idata)) is not None:
-            ours, other = write_specification(self.spec), write_specification(theirs.spec)
+            ours, other = self.meaning, theirs.meaning
             for name in (x for x in ours | other if not _alike(ours.get(x), other.get(x), _LEARNT)):
                 what = (
                     "other terms"
@@ -194,7 +199,7 @@ class Recipe:
         """Whether the posterior saw other covariates. Refuse it if its terms meant other things."""
         if (theirs := self.of_posterior(idata)) is None:
             return False
-        if not _alike(write_specification(self.spec), write_specification(theirs.spec)):
+        if not _alike(self.meaning, theirs.meaning):
             raise ValueError(
                 "The model was built on other rows than the posterior saw, so its transforms or "
                 "levels differ. Pass the model that was sampled; for new rows, use pa.score."

@@ -10,6 +10,7 @@ derivative along the root of that covariance, so second differences of the score
 in every input at once. All of this needs only `Law.scores`, so it holds for any law.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -142,7 +143,8 @@ class Mode:
         """Start from what was found at the `last` theta, if at any."""
         self.rows, self.inputs, self.theta, self.design = rows, inputs, theta, rows.design
         self.prior, self.value = prior_of(self.design.parts, theta), -np.inf
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        ignored = np.errstate(over="ignore", invalid="ignore", divide="ignore")
+        with ignored, contextlib.suppress(np.linalg.LinAlgError):  # Rounding may spoil H.
             self._find(last)
 
     def _find(self, last: Self | None) -> None:

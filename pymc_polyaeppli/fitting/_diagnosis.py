@@ -121,7 +121,9 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                     reason = _reason(likelihood, variable.parameter, margin)
                 yield f"{labels[at]} is {values[at]:.4g}: {reason}"
     for part in parts_of(layout):
-        if len(gone := part.sd[lost[part.sd]]):
+        if len(
+            gone := part.sd[lost[part.sd] & ((values[part.sd] == 0) | ~lost[part.angles].any())]
+        ):
             yield (
                 f"{listed(labels[gone].tolist())} is 0, or acts on a rate that is: "
                 f"{part.term.label} adds nothing there."

@@ -186,7 +186,7 @@ class Estimate:
         at = likelihood.latent.positions
         values[at[self._moot[at]]] = np.nan
         for term in parts_of(layout):  # What does not vary has no correlation.
-            is_zero = working[term.sd] == 0
+            is_zero = values[term.sd] == 0
             below = np.tril_indices(len(is_zero) if len(term.angles) else 0, -1)
             values[term.angles[is_zero[below[0]] | is_zero[below[1]]]] = np.nan
             values[term.in_time if is_zero.all() else term.sd[:0]] = np.nan

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate
-from pymc_polyaeppli.fitting._profile import Profile
+from pymc_polyaeppli.fitting._profile import DerivedProfile, Profile
 from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.model._layout import Layout
 
@@ -41,11 +41,20 @@ def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = 
     likelihood, quantile = estimate.likelihood, normal_quantile(level)
     ends = np.full((2, len(estimate.theta)), np.nan)
     chosen = np.flatnonzero(which & (likelihood.lower < likelihood.upper)).tolist()
+    layout, derived = likelihood.layout, {}
+    terms = {j: x for x in layout.spec.random_terms for j in layout.positions_of_term(x)}
     with progress("Profiles", len(chosen), progressbar) as advance:
         for j in chosen:
-            ends[:, j] = [Profile(estimate, j, quantile).end(side) for side in (-1, 1)]
+            if j in terms and terms[j].mixes_units:
+                derived[j] = [*map(DerivedProfile(estimate, terms[j], j, quantile).end, (-1, 1))]
+            else:
+                ends[:, j] = [Profile(estimate, j, quantile).end(side) for side in (-1, 1)]
             advance(1)
-    return np.sort(likelihood.layout.report(ends), axis=0).T
+    with np.errstate(invalid="ignore"):
+        ends = np.sort(layout.report(ends), axis=0).T
+    for j, found in derived.items():
+        ends[j] = found
+    return ends
 
 
 def has_quick_profile(estimate: Estimate) -> bool:

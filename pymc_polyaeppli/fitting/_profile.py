@@ -1,5 +1,7 @@
 """The ends of one parameter's profile-likelihood interval."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import brentq
 
@@ -8,11 +10,16 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting.search._starts import starts
+from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 FARTHEST = 150.0  # A profile that stays level over this change in log rates has no end.
 CLOSE = 1e-6  # How nearly an end must cost its share of log-likelihood, as a normal deviate.
 MOST_STEPS = 40  # Newton steps at one point of a profile, which starts beside its neighbour's.
+STIFFNESS = (
+    1e3  # Of a spring on an sd, over that sd squared: as much as 500 levels would say of it.
+)
+FIRST_SD = 0.1  # Stands in for a standardised sd of zero, at which nothing has a slope.
 
 
 class _Mirrored(Objective):
@@ -123,3 +130,66 @@ class Profile:
                 )
             inside, step = outside, min(2 * step, farthest / 16)
         return self.scale * bound
+
+
+class _Pulled(Objective):
+    """An objective with a spring that pulls a function of theta towards a target."""
+
+    def __init__(self, whole: Objective, function: Any, target: float, stiffness: float) -> None:
+        self.whole, self.function, self.target, self.stiffness = whole, function, target, stiffness
+        self.lower, self.upper, self.noise = whole.lower, whole.upper, whole.noise
+
+    def step_length(self, step: Floats) -> float:
+        return self.whole.step_length(step)
+
+    def value(self, theta: Floats) -> float:
+        gap = self.function(theta) - self.target
+        return self.whole.value(theta) - self.stiffness * gap**2 / 2
+
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        gradient, hessian = self.whole.derivatives(theta, step_scale)
+        slope = self.function(theta + 1e-30j * np.eye(len(theta))).imag / 1e-30
+        pull = self.stiffness * (self.function(theta) - self.target) * slope
+        return gradient - pull, hessian - self.stiffness * np.outer(slope, slope)
+
+
+class DerivedProfile:
+    """The profile of a random term's sd that is no one entry of theta.
+
+    Wherever a spring leaves the sd, the other values are the best for it. So that is a point of the
+    profile, even if it falls short of the target.
+    """
+
+    def __init__(self, estimate: Estimate, term: RandomTerm, j: int, quantile: float) -> None:
+        self.estimate, self.term, self.quantile = estimate, term, quantile
+        self.at = estimate.likelihood.layout.positions_of_term(term)
+        self.place = j - self.at[0]
+        self.theta = estimate.theta
+        typical = estimate.theta.copy()
+        typical[self.at] = np.where(typical[self.at] == 0, FIRST_SD, typical[self.at])
+        self.scale = self._sd(typical)
+
+    def _sd(self, theta: Any) -> Any:
+        return self.term.reported(theta[..., self.at])[..., self.place]
+
+    def _shortfall(self, target: float) -> float:
+        pulled = _Pulled(self.estimate.objective, self._sd, target, STIFFNESS / self.scale**2)
+        start = self.theta.copy()
+        start[self.at] = np.where(start[self.at] == 0, FIRST_SD / 10, start[self.at])
+        self.theta = maximize(pulled, start, tolerance=1e-5, iterations=MOST_STEPS).theta
+        loss = self.estimate.optimum.value - self.estimate.objective.value(self.theta)
+        return float(np.sqrt(2 * np.clip(loss, 0, 1e4)) - self.quantile)
+
+    def end(self, side: int) -> float:
+        """Return one end, in the user's units."""
+        self.theta = self.estimate.theta
+        inside = float(self._sd(self.theta))
+        for step in self.scale * 2.0 ** np.arange(-2, 10):
+            outside = max(inside + side * step, 0.0)
+            if self._shortfall(outside) > 0:
+                self._shortfall(brentq(self._shortfall, inside, outside, xtol=1e-3 * self.scale))
+                return float(self._sd(self.theta))
+            if outside == 0:
+                return 0.0
+            inside = outside
+        return np.inf

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import LAM
-from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._standardising import columns_by_term, standardising
 
 
 class VariancePrior(NamedTuple):
@@ -90,31 +90,6 @@ def check_pool(layout: Layout) -> None:
         )
 
 
-def _columns(terms: Terms) -> dict[str, Ints]:
-    return {
-        name: np.array([terms.labels.index(label) for label in labels])
-        for name, labels in terms.by_term.items()
-    }
-
-
-def _standardising(terms: Terms, matrix: Floats) -> Floats:
-    """Return B such that in `matrix @ B` each term's columns are orthonormal, and orthogonal to the
-    intercept and to any terms that it is an interaction of.
-
-    A normal law for its coefficients is then the same whatever the units, origins and contrasts.
-    """
-    columns, basis = _columns(terms), np.zeros((matrix.shape[1],) * 2)
-    constants = {INTERCEPT, terms.in_place_of_intercept}
-    for name, own in columns.items():
-        parts = set(name.split(":"))
-        lower = [x for x in columns if x != name and (x in constants or set(x.split(":")) < parts)]
-        at = np.concatenate([*(columns[x] for x in lower), own])
-        root = np.linalg.qr(matrix[:, at], mode="r")
-        root *= np.sign(root.diagonal())[:, None]
-        basis[np.ix_(at, own)] = solve_triangular(root, np.eye(len(at)))[:, -len(own) :]
-    return basis
-
-
 def crude_rates(counts: Ints, weights: Floats, x: Covariates | None) -> Floats:
     """Return each margin's events for unit exposure. Half an event more keeps them positive."""
     exposure = 1.0 if x is None else np.exp(x.offset(LAM))
@@ -132,7 +107,7 @@ def pools(layout: Layout, counts: Ints, weights: Floats, x: Covariates | None) -
         if x is not None and (fixed := predictor.fixed) is not None:
             terms = next(iter(fixed.formulas.values()))
             matrix = dense(x.matrices[fixed.name]) * root[:, None]
-            basis, columns = _standardising(terms, matrix), _columns(terms)
+            basis, columns = standardising(terms, matrix), columns_by_term(terms)
             constant = np.linalg.lstsq(matrix @ basis, root)[0]
         sd = np.full(len(basis), SLOPE_SD)
         sd[columns.get(INTERCEPT, [])] = level_sd

@@ -14,9 +14,9 @@ import numpy as np
 
 from pymc_polyaeppli._version import __version__
 
-FORMAT = 2
-"""Raise this whenever an earlier release would misread a document. Format 2 only adds fields to
-format 1, so one reader takes both."""
+FORMAT = 3
+"""Raise this whenever an earlier release would misread a document. Each format only adds fields to
+the one before, so one reader takes all."""
 
 _FLOAT = "$float"  # JSON has no infinity or NaN, so they are written as {"$float": "inf"}.
 

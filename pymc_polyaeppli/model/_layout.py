@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.links import IDENTITY, LOG
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
+from pymc_polyaeppli.model.terms._term import Term
 
 
 class Layout:
@@ -75,20 +76,30 @@ class Layout:
         """Return the derivative of each value in its working value."""
         return self._through_links("slope", values)
 
+    def positions_of_term(self, term: Term) -> Ints:
+        places = (at for x in term.variables() for at in self.variables[x.name].present)
+        return np.fromiter(places, int)
+
     def value_cov(self, working: Floats, working_cov: Floats, lacking: Flags) -> Floats:
         """Return the covariance of the values; NaN for those that are fixed, or `lacking` one."""
         working_cov = working_cov.copy()
-        for at in (x.present for x in self.variables.values() if x.link is ANGLES):
-            jacobian = ANGLES.invert(working[at] + 1e-30j * np.eye(len(at))).imag / 1e-30
+        with np.errstate(invalid="ignore"):
+            slopes = self.slopes(self.from_working(working))
+        for term in self.spec.random_terms:
+            at = self.positions_of_term(term)
+            jacobian = term.reported(working[at] + 1e-30j * np.eye(len(at))).imag / 1e-30
             working_cov[at] = jacobian.T @ working_cov[at]
             working_cov[:, at] = working_cov[:, at] @ jacobian
-        with np.errstate(invalid="ignore"):
-            slopes = np.where(lacking | self.held, np.nan, self.slopes(self.from_working(working)))
+            slopes[at] = 1.0
+        slopes[lacking | self.held] = np.nan
         return slopes[:, None] * working_cov * slopes
 
     def report(self, working: Floats) -> Floats:
         """Return the values that users see, in which a log at its floor is exactly zero."""
         values = self.from_working(working)
+        for term in self.spec.random_terms:
+            at = self.positions_of_term(term)
+            values[..., at] = term.reported(working[..., at])
         for x in self.variables.values():
             if x.link is LOG:
                 at_floor = working[..., x.present] <= LOG_ZERO

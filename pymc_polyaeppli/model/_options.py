@@ -59,6 +59,7 @@ class Options:
     panel: Any = None
     terms: Any = None
     pool: Any = False
+    priors: Any = None
     wrappers: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

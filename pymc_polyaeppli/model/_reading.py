@@ -1,7 +1,7 @@
 """A user's data and arguments, read into a design and checked."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -182,6 +182,17 @@ def _require_same_within_units(design: Design, values: np.ndarray, what: str) ->
         )
 
 
+def _standardised(spec: Specification, design: Design, options: Options) -> Specification:
+    """A term whose variances the user fixes, or gives priors, is not standardised."""
+    keys = [key for x in (options.fixed, options.priors) if isinstance(x, Mapping) for key in x]
+    for term in spec.random_terms:
+        if any(f"{key}[".startswith(f"{x.name}[") for x in term.variables() for key in keys):
+            spec = spec.with_term(term.in_own_units())
+        else:
+            spec = spec.with_term(term.standardised(design.covariates, design.rows.frequencies))
+    return spec
+
+
 def read_design(data: Any, options: Options) -> Design:
     """Check the arguments that `fit`, `select` and `build_model` share."""
     data = to_pandas(data)
@@ -196,6 +207,7 @@ def read_design(data: Any, options: Options) -> Design:
     spec = design.spec
     if any(design.rows.upper):  # The data have open classes of their own, such as "8+".
         spec = replace(spec, law=top_code(spec.law, design.rows.upper, spec.k))
+    spec = _standardised(spec, design, options)
     if options.fixed is not None:
         spec = replace(spec, fixed=Layout(spec).read_fixed(options.fixed))
     if spec.pool:

@@ -93,6 +93,14 @@ class Specification:
         names |= {added: layer.name for layer in self.wrappers for added in layer.adds}
         return names.get(parameter, f"terms[{parameter.suffix[1:]!r}]")
 
+    def with_term(self, term: Term) -> "Specification":
+        """Return the model with this term in place of the one of its name."""
+        predictors = {
+            name: replace(x, terms=tuple(term if y.name == term.name else y for y in x.terms))
+            for name, x in self.predictors.items()
+        }
+        return replace(self, predictors=predictors)
+
     def without_levels(self) -> "Specification":
         """Return the model in which all effects of groups and series are zero."""
         predictors = {

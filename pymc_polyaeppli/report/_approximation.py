@@ -109,6 +109,10 @@ def sample_fit(
     recipe = Recipe(fit.spec, [], fit.counted_by) if design is None else Recipe.of_design(design)
     dims = recipe.variables()
     used = {dim: list(recipe.coords[dim]) for theirs in dims.values() for dim in theirs}
+    for term in fit.spec.random_terms:
+        scaled = term.scaled_variables(working[:, layout.positions_of_term(term)])
+        values |= scaled
+        dims |= dict.fromkeys(scaled, ())
     variables = {name: (("chain", "draw", *dims[name]), values[name][None]) for name in dims}
     if design is not None:
         chain = {name: x for name, (_, x) in variables.items()}

@@ -15,6 +15,7 @@ from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
 from pymc_polyaeppli.model._reading import read_rows_like
+from pymc_polyaeppli.model.terms._term import SCALED
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._prediction import Prediction
@@ -49,6 +50,11 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
     posterior = get_posterior(idata, {x: dims[x] for x in dims if x not in given}, recipe.coords)
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     values = {str(name): x.to_numpy() for name, x in posterior.items()}
+    for name in (x for x in dims.keys() - given.keys() if x + SCALED in idata["posterior"]):
+        if not dims[name]:  # In the user's units, a series' correlation may have lost its digits.
+            values[name + SCALED] = (
+                idata["posterior"][name + SCALED].transpose("chain", "draw").data
+            )
     for name in given.keys() & dims.keys():
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)

@@ -61,7 +61,7 @@ def test_what_needs_the_training_rows_says_so(tmp_path):
     [
         (lambda text: text[:300], "is damaged: it is cut short"),
         (lambda text: text.replace('"n":', '"n":1'), "is damaged: it has changed"),
-        (lambda text: text.replace('"format":2', '"format":3'), "later format 3"),
+        (lambda text: text.replace('"format":3', '"format":4'), "later format 4"),
         (lambda text: json.dumps({"a": 1}), "not a fit that"),
         (lambda text: "a,b\n1,2", "not a fit that"),
     ],

@@ -11,23 +11,13 @@ import pandas as pd
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._documents import FORMAT
-from tests.models import fitted, people
+from tests.models import people
 
 FOLDER = Path(__file__).parent
 
 CASES = {
-    "balanced.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", balance=True),
-    "call.json": lambda: pa.fit(
-        people(), ["a ~ x", "b ~ g"], fixed={"rho": 0}, weights=people()["z"]
-    ),
-    "clusters.json": lambda: pa.fit(people(), "a + b ~ x + g", cluster="g", exposure="years"),
-    "counted.nc": lambda: pa.fit(people(), "a + b ~ x", weights="years").sample(20, random_seed=1),
-    "margins.json": lambda: pa.fit(people(), "a + b ~ x", family="nb_mpa", factors=1, pool=True),
-    "notes.json": lambda: pa.fit(people(), "a + b ~ x", fixed={"beta[a, Intercept]": 2}),
-    "pooled.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
-    "pooled.nc": lambda: CASES["pooled.json"]().sample(20, random_seed=1),
-    "series.json": lambda: pa.fit(people()[:120], "a + b ~ x + ar1(z | g)", shared=False),
-    "terms.json": lambda: fitted("terms"),
+    "slopes.json": lambda: pa.fit(people(), "a + b ~ z + (1 + z | g)", shared=False),
+    "slopes.nc": lambda: CASES["slopes.json"]().sample(20, random_seed=1),
 }
 """What the present format holds, and no earlier one did."""
 

@@ -8,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.correlations import sds_and_unit_root
 from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.data.formula._syntax import GroupTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
+from pymc_polyaeppli.model.terms._standardising import standardising
+from pymc_polyaeppli.model.terms._term import SCALED, Learner, PriorParts, RightSide
+
+# Of the least singular value of a term's columns, each of length 1. A fit squares it.
+COLLINEAR, NEARLY_COLLINEAR = 1e-12, 1e-5
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,9 @@ class Group(Levelled):
     grouping: Grouping
     places: dict[tuple[str, ...], int]
     """For the margins of each formula that has it: its place among that formula's groups."""
+    basis: list[list[float]] | None = None
+    """With slopes on numbers: the effects are this matrix times those of standardised columns.
+    Far from a covariate's origin, intercepts and slopes would be correlated all but perfectly."""
 
     kind = "group"
 
@@ -61,6 +70,48 @@ class Group(Levelled):
         }
         for term in cls.merged(parameter, by_formula):
             yield term, dense(matrices[term.grouping.factor])
+
+    def standardised(self, x: Covariates, frequencies: Ints) -> Self:
+        terms = self.grouping.terms
+        matrix = x.matrices[self.name] * np.sqrt(frequencies / frequencies.sum())[:, None]
+        if matrix.shape[1] == 1 or all(factor.levels is not None for factor in terms.factors):
+            return self
+        scaled = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        least = np.linalg.svd(scaled, compute_uv=False).min() if len(matrix) > 1 else 0.0
+        if least < COLLINEAR:
+            return self
+        if least < NEARLY_COLLINEAR:
+            warn(
+                f"The columns of {self.label} are nearly collinear, as when a covariate varies "
+                "little beside its size, so its results lose digits. Put center() round that one."
+            )
+        return replace(self, basis=standardising(terms, matrix).tolist())
+
+    def in_own_units(self) -> Self:
+        return replace(self, basis=None)
+
+    @property
+    def mixes_units(self) -> bool:
+        return self.basis is not None
+
+    def _from_standardised(self, root: Any) -> Any:
+        if self.basis is None:
+            return root
+        return np.kron(np.eye(len(self.own_margins) or 1), self.basis) @ root
+
+    def root(self, sd: Any, angles: Any) -> Any:
+        return self._from_standardised(super().root(sd, angles))
+
+    def reported(self, working: Any) -> Any:
+        if self.basis is None:
+            return super().reported(working)
+        size = len(self.labels)
+        sd, root = sds_and_unit_root(self.root(*np.split(working, [size], axis=-1)))
+        correlations = (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(size, -1)]
+        return np.concatenate([sd, correlations], axis=-1)
+
+    def typical_sizes(self, mean_squares: Floats) -> Floats:
+        return super().typical_sizes(np.ones(len(self.basis)) if self.basis else mean_squares)
 
     @property
     def key(self) -> str:
@@ -136,11 +187,18 @@ class Group(Levelled):
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. By default a typical value of a term moves a log by one."""
-        scale = 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2))
-        sd = parts.sd(self.named("sd"), scale, self.level_dims)
-        z, dims = self.correlated_normal(parts), self.dims[self.name]
-        effects = (z * sd.ravel()).reshape([len(self.coords[dim]) for dim in dims])
-        return parts.derived(self.name, effects, dims)
+        name, dims = self.named("sd"), self.dims[self.name]
+        if self.basis is None:
+            scale = 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2))
+            sd = parts.sd(name, scale, self.level_dims)
+            z, root = self.standard_effects(parts)
+        else:
+            scaled = parts.sd(name + SCALED, 1.0, self.level_dims)
+            z, root = self.standard_effects(parts)
+            sd, root = sds_and_unit_root(self._from_standardised(scaled.reshape((-1, 1)) * root))
+            sd = parts.derived(name, sd.reshape(scaled.shape), self.level_dims)
+        effects = self.correlated(parts, z, root) * sd.ravel()
+        return parts.derived(self.name, effects.reshape([len(self.coords[x]) for x in dims]), dims)
 
     def projection(self, values: Mapping[str, Any], x: Covariates, regress: Floats) -> Any:
         """The sum over the rows is taken once, and not at each of a sampler's steps."""

@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.correlations import (
     ANGLES,
     correlation_matrix,
+    correlations_of,
     root_of_angles,
     square_root,
 )
@@ -82,6 +83,30 @@ class RandomTerm(Term):
         codes = x.levels.get(self.name, np.zeros(len(x), dtype=np.int64))
         seen = codes < self.n_levels
         return Reach((codes * seen)[None], seen[None].astype(float), (~seen).astype(float))
+
+    def reported(self, working: Any) -> Any:
+        """Return its variables in the user's units, from their flat working values.
+
+        A term may be fitted in standardised units. The values may be complex, for derivatives.
+        """
+        return working
+
+    def standardised(self, x: Covariates, frequencies: Ints) -> Self:
+        """Return the term in units that suit some rows."""
+        return self
+
+    def in_own_units(self) -> Self:
+        """Return the term whose variables are in the user's units, to be fixed or given priors."""
+        return self
+
+    @property
+    def mixes_units(self) -> bool:
+        """Whether a reported sd depends on several working values."""
+        return False
+
+    def scaled_variables(self, working: Floats) -> Arrays:
+        """Return any values that draws keep besides, as the user's units may lose their digits."""
+        return {}
 
     def chain(self, in_time: Any) -> Chain | None:
         """Return the precision of its levels, unless they are independent."""
@@ -192,6 +217,10 @@ class Levelled(RandomTerm):
     def root(self, sd: Any, angles: Any) -> Any:
         return sd[..., None] * root_of_angles(angles)
 
+    def reported(self, working: Any) -> Any:
+        sd, angles = np.split(working, [len(self.labels)], axis=-1)
+        return np.concatenate([sd, correlations_of(angles)], axis=-1)
+
     def typical_sizes(self, mean_squares: Floats) -> Floats:
         return np.tile(np.sqrt(mean_squares), len(self.own_margins) or 1)
 
@@ -202,19 +231,25 @@ class Levelled(RandomTerm):
             f"{labels[j]}, {labels[i]}" for i, j in np.transpose(np.tril_indices(len(labels), -1))
         ]
 
-    def correlated_normal(self, parts: PriorParts) -> Any:
-        """Add standard normal variables by level and effect, correlated within each level."""
+    def standard_effects(self, parts: PriorParts) -> tuple[Any, Any]:
+        """Add standard normal variables by level and effect, and a root of their correlation."""
         size, named = len(self.labels), self.named
         z = parts.standard_normal(named("z"), (named("level"), named("coefficient")))
         if size == 1:
-            return z
+            return z, np.eye(1)
         # The order leaves the prior alone. NUTS mixes better if the effects that the data pin down
         # come first, so that a change of correlation moves only the looser ones.
         by_margin = self.placement @ parts.sizes if self.margins else 1.0
         sizes = np.repeat(by_margin, len(self.column_labels))
         rank = np.argsort(np.argsort(-sizes, kind="stable"))
-        root = parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
-        parts.derived(named("corr"), (root @ root.T)[np.tril_indices(size, -1)], (named("pair"),))
+        return z, parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
+
+    def correlated(self, parts: PriorParts, z: Any, root: Any) -> Any:
+        """Add the correlations that a root with rows of length 1 gives, and return z with those."""
+        if len(self.labels) == 1:
+            return z
+        correlations = (root @ root.T)[np.tril_indices(len(self.labels), -1)]
+        parts.derived(self.named("corr"), correlations, (self.named("pair"),))
         return z @ root.T
 
     def _population_root(self, values: Arrays) -> Floats:

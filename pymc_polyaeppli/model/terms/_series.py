@@ -16,7 +16,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
-from pymc_polyaeppli._core.links import LOG_LOG
+from pymc_polyaeppli._core.links import log_log
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
@@ -29,7 +29,7 @@ from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._random import Levelled, Reach
-from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
+from pymc_polyaeppli.model.terms._term import SCALED, Learner, PriorParts, RightSide
 
 PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)
 DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
@@ -80,6 +80,9 @@ class Series(Levelled):
     """Those of the levels."""
     step: float = 1.0
     """The median gap between two periods of a unit."""
+    gap: float = 1.0
+    """That over which a fit or a sampler takes the correlation. Users see it over a gap of 1,
+    where it rounds to 0 or 1 if the unit of time is far from the step."""
 
     kind = "series"
 
@@ -105,7 +108,7 @@ class Series(Levelled):
                 )
             term._warn_of_calendar_codes()
             step = float(np.median(term.gaps[term.continues]))
-            yield replace(term, step=step), term.matrix(frame, True)
+            yield replace(term, step=step, gap=step), term.matrix(frame, True)
 
     def _warn_of_calendar_codes(self) -> None:
         periods = np.unique(self.periods)
@@ -139,7 +142,7 @@ class Series(Levelled):
     @cached_property
     def gaps(self) -> Floats:
         """The time from each level to the next, where it `continues`."""
-        return np.where(self.continues, np.diff(self.places.imag, append=0), 1.0)
+        return np.where(self.continues, np.diff(self.places.imag, append=0), self.step)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -195,7 +198,28 @@ class Series(Levelled):
 
     def variables(self) -> Iterator[Variable]:
         yield from super().variables()
-        yield Variable(self.named("phi"), PERSISTENCE, (), self.bounds, LOG_LOG, of_effects=True)
+        yield Variable(
+            self.named("phi"), PERSISTENCE, (), self.bounds, log_log(self.gap), of_effects=True
+        )
+
+    def reported(self, working: Any) -> Any:
+        phi = log_log(1.0).invert(working[..., -1:])
+        return np.concatenate([super().reported(working[..., :-1]), phi], axis=-1)
+
+    def in_own_units(self) -> Self:
+        return replace(self, gap=1.0)
+
+    def scaled_variables(self, working: Floats) -> Arrays:
+        if self.step == 1:
+            return {}
+        return {self.named("phi") + SCALED: log_log(self.step).invert(working[..., -1])}
+
+    def in_time_of(self, values: Arrays) -> list[Floats]:
+        name = self.named("phi")
+        phi, gap = (
+            (values[name + SCALED], self.step) if name + SCALED in values else (values[name], 1)
+        )
+        return [log_log(gap).apply(np.clip(phi, 1e-300, 1 - 1e-16))[..., None]]
 
     def chain(self, in_time: Any) -> Chain:
         return Chain.of(-np.exp(-in_time[0]) * self.gaps, self.continues)
@@ -282,9 +306,14 @@ class Series(Levelled):
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. The recursion runs by doubling its reach, with no loop."""
         sd = parts.sd(self.named("sd"), 1.0, self.margin_dims)
-        phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
-        gains = phi ** np.roll(self.gaps, 1) * np.roll(self.continues, 1)
-        effects = self.correlated_normal(parts) * ((1 - gains**2) ** 0.5)[:, None]
+        if self.gap == 1:
+            phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
+        else:
+            phi = parts.fraction(self.named("phi") + SCALED, PRIOR_SHAPE)
+            parts.derived(self.named("phi"), phi ** (1 / self.gap), ())
+        gains = phi ** np.roll(self.gaps / self.gap, 1) * np.roll(self.continues, 1)
+        effects = self.correlated(parts, *self.standard_effects(parts))
+        effects = effects * ((1 - gains**2) ** 0.5)[:, None]
         for reach in 2 ** np.arange(int(np.bincount(self.level_units).max() - 1).bit_length()):
             earlier = np.maximum(np.arange(self.n_levels) - reach, 0)
             effects, gains = effects + gains[:, None] * effects[earlier], gains * gains[earlier]
@@ -300,13 +329,12 @@ class Series(Levelled):
         from_last = np.append(np.inf, _distances(places[:-1], places[1:]))
         at, follows = np.arange(len(places)), from_last < back
         before = np.where(follows, self.n_levels + at - 1, before)
-        phi = values[self.named("phi")]
-        decay = -np.log(np.clip(phi, 1e-300, 1 - 1e-16))[..., None]
+        decay = np.exp(-self.in_time_of(values)[0])
         first, second, unknown = (
             x[..., None] for x in _between(decay, np.minimum(from_last, back), ahead)
         )
         both = values[self.name], self.population_draws(values, len(places), rng)
-        joined = np.concatenate(both, axis=phi.ndim)
+        joined = np.concatenate(both, axis=decay.ndim - 1)
         effects = joined if self.margins else joined[..., None]
         depth = at - np.maximum.accumulate(np.where(follows, 0, at))
         for now in (at[depth == i] for i in range(depth.max() + 1)):

@@ -15,6 +15,9 @@ from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 
+SCALED = "_scaled"
+"""Ends the name of a variable in standardised units, from which the user's is derived."""
+
 type Learner = Callable[[Any], tuple[Terms, Matrix]]
 """Maps parsed terms to what the training frame makes of them, and to their matrix in it."""
 
