@@ -30,6 +30,7 @@ from pymc_polyaeppli.model._options import Options, with_terms
 from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model._rank import require_identified
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import RightSide, Term
 
 type _Formulas = list[tuple[Sequence[str], str]]
@@ -230,7 +231,9 @@ def read_design(data: Any, options: Options) -> Design:
     return design
 
 
-def read_rows_like(spec: Specification, data: Any, role: str) -> Design:
+def read_rows_like(
+    spec: Specification, data: Any, role: str, unseen: Sequence[Levelled] = ()
+) -> Design:
     """Read further rows, with their counts, for a model that has been fitted."""
     if isinstance(data, FrequencyTable):
         raise ValueError(f"{role} takes rows. Use the table's to_rows().")
@@ -241,7 +244,7 @@ def read_rows_like(spec: Specification, data: Any, role: str) -> Design:
             raise ValueError(f"{role} must have a column for each of {list(spec.margins)}.")
         frame = pd.DataFrame(np.where(counts == MISSING, np.nan, counts), columns=spec.margins)
     frame = as_frame(frame, role)
-    x = spec.covariates(frame)
+    x = spec.covariates(frame, unseen=unseen)
     rows = as_recorded(spec, counts_of(frame, spec.margins, role), x, frame.index)
     return Design(spec, rows, frame.index, x, frame, source=frame)
 

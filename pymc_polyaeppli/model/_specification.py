@@ -1,6 +1,6 @@
 """A model: a law, and a predictor for each of its parameters. It holds no row of data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -84,6 +84,12 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Levelled)]
 
     @property
+    def unit_terms(self) -> list[Levelled]:
+        """Those that a history acts on: that with the most levels, and any others of its unit."""
+        terms = sorted(self.levelled_terms, key=lambda term: -term.n_levels)
+        return [term for term in terms if term.unit == terms[0].unit]
+
+    @property
     def has_formula(self) -> bool:
         return bool(self.terms)
 
@@ -135,14 +141,34 @@ class Specification:
         return law
 
     def covariates(
-        self, frame: pd.DataFrame, quiet: bool = False, matrices: dict[str, Matrix] | None = None
+        self,
+        frame: pd.DataFrame,
+        quiet: bool = False,
+        matrices: dict[str, Matrix] | None = None,
+        unseen: Sequence[Levelled] = (),
     ) -> Covariates | None:
-        """Return the covariates of some rows. Unless `quiet`, warn of any extrapolation."""
+        """Return the covariates of some rows. Unless `quiet`, warn of any extrapolation.
+
+        The rows are of new levels in the terms that are `unseen`, and need no columns for those.
+        """
         if not self.has_formula:
             return None
-        matrices = matrices or {term.name: term.matrix(frame, quiet) for term in self.terms}
-        levels = {x.name: codes for x in self.terms if (codes := x.level_codes(frame)) is not None}
-        return Covariates(matrices, levels, *read_exposure(frame, self.exposure, self.margins))
+        frames = dict.fromkeys((term.name for term in self.terms), frame)
+        for term in unseen:
+            absent = {name: x for name, x in term.stand_ins.items() if name not in frame.columns}
+            frames[term.name] = frame.assign(**absent)
+        matrices = matrices or {x.name: x.matrix(frames[x.name], quiet) for x in self.terms}
+        codes = {term.name: term.level_codes(frames[term.name]) for term in self.terms}
+        levels = {name: x for name, x in codes.items() if x is not None}
+        x = Covariates(matrices, levels, *read_exposure(frame, self.exposure, self.margins))
+        for term in unseen:
+            x = term.as_unseen(x)
+        return x
+
+    def changed(self, x: Covariates, frame: pd.DataFrame) -> Covariates:
+        """Return the rows `x` with the covariates of a frame. They stay in their levels."""
+        matrices = {term.name: term.changed(x, frame) for term in self.terms}
+        return Covariates(matrices, x.levels, *read_exposure(frame, self.exposure, self.margins))
 
     def parameters(self, variables: Mapping[str, Any], x: Covariates | None) -> Parameters:
         """Return the law's parameters from the model's variables, which may have leading axes.

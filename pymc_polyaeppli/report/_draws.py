@@ -9,8 +9,11 @@ from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled, RandomTerm
@@ -19,6 +22,23 @@ from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 CHUNK = 2**20  # Counts drawn or scored at one time.
 MOST_POINTS = 200  # Draws that are taken one by one, for residuals and latent states.
 MOST_AVERAGED = 1000  # Draws for means over all rows, of which one report needs many.
+NEW_LEVEL = "new level of "  # Begins the name of the draws that stand for any unseen level.
+TOP, MOST_CARRIED = 0.01, 0.25  # A mean gets a warning if that share of draws carries more of it.
+
+
+def warn_if_few_carry(means: Floats) -> None:
+    """Warn of a posterior mean that rests on a few draws, which lie on the first axis."""
+    if (n_top := int(TOP * len(means))) == 0:
+        return
+    with np.errstate(invalid="ignore"):
+        carried = np.partition(means, -n_top, axis=0)[-n_top:].sum(axis=0) / means.sum(axis=0)
+    if (carried > MOST_CARRIED).any():
+        worst = means.reshape(len(means), -1)[:, np.nanargmax(carried)]
+        warn(
+            f"A few draws carry a posterior mean: it is {worst.mean():.3g}, but the median draw is "
+            f"{np.median(worst):.3g}. Such a mean is unreliable. Go by the intervals, or give the "
+            "loadings and variances narrower priors."
+        )
 
 
 @dataclass(frozen=True)
@@ -34,12 +54,16 @@ class Sampled(Quantity):
     def log(self) -> Self:
         return type(self)(LOG.apply(self.draws), True)
 
+    def ends(self, level: float) -> Floats:
+        with np.errstate(invalid="ignore"):  # The log of a mean is -inf where none is at risk.
+            return np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+
     def summary(self, level: float) -> Summary:
         draws = self.draws.reshape(-1, *self.draws.shape[2:])
-        with np.errstate(invalid="ignore"):  # The log of a mean is -inf where none is at risk.
-            lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        warn_if_few_carry(LOG.invert(draws) if self.is_log else np.abs(draws))
+        with np.errstate(invalid="ignore"):
             value = logsumexp(draws, axis=0) - np.log(len(draws)) if self.is_log else draws.mean(0)
-            return Summary(value, draws.std(axis=0), lower, upper)
+            return Summary(value, draws.std(axis=0), *self.ends(level))
 
 
 @dataclass(frozen=True)
@@ -70,11 +94,50 @@ class Draws(Fitted):
                 advance(1)
 
     def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
+        """Every unseen level gets the same draws, so that no row's results depend on the others."""
+        values = dict(self.values)
+        for term in self._with_unseen(x):
+            values[NEW_LEVEL + term.name] = term.population_draws(values, 1, rng)
+        return replace(self, values=values)
+
+    def for_joint_draws(self, x: Covariates | None, rng: np.random.Generator) -> Self:
+        """Return it with effects of their own for the unseen levels of some rows."""
         values = dict(self.values)
         for term in self.spec.terms:
             assert x is not None
             values |= term.for_new_rows(values, x, rng)
         return replace(self, values=values)
+
+    def _with_unseen(self, x: Covariates | None) -> list[Levelled]:
+        """Return the terms in which some rows have a level with no draws."""
+        return [
+            term
+            for term in self.spec.levelled_terms
+            if x is not None
+            and x.levels[term.name].max() >= self.values[term.name].shape[len(self.samples)]
+        ]
+
+    def _parameters(self, x: Covariates | None, new_levels: Arrays) -> Parameters:
+        values = dict(self.values)
+        for term in self._with_unseen(x):
+            assert x is not None
+            values[term.name] = term.by_row(values, x, new_levels.get(NEW_LEVEL + term.name))
+            x = term.at_codes(x, np.arange(len(x)))
+        return self.spec.parameters(values, x)
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        return self._parameters(x, self.values)
+
+    def means(self, x: Covariates | None) -> Floats:
+        """They are averaged over any unseen effects. Under WMPA that takes their draws."""
+        if self.spec.family.clusters.weighted:
+            return super().means(x)
+        parameters = self._parameters(x, {})
+        for term in self._with_unseen(x):
+            assert x is not None
+            name, variance = term.parameter.name, term.unknown_variance(self.values, x)
+            parameters = parameters.replace(**{name: parameters[name] * np.exp(variance / 2)})
+        return self.spec.population_law(x).mean(parameters)
 
     def chunks(self, n_rows: int) -> Iterator[slice]:
         step = max(1, CHUNK // int(np.prod(self.samples) * self.spec.k))
@@ -85,34 +148,23 @@ class Draws(Fitted):
 
     def log_ratios(self, level: float) -> Summary:
         by_label = np.zeros((*self.samples, len(self.layout.labels) + 1))
-        for name, variable in self.layout.variables.items():
-            if variable.is_coefficient:
-                by_label[:, :, variable.positions] = self.values[name]
+        for term in self.mean_terms:
+            is_slope = np.array(term.labels) != INTERCEPT  # An intercept is no ratio.
+            at = self.layout.variables[term.name].positions
+            by_label[:, :, at] = self.values[term.name] * is_slope
         return Sampled(by_label[..., :-1], is_log=True).summary(level)
 
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         draws = self.values[term.name].reshape(np.prod(self.samples), -1)
         return draws.mean(axis=0), draws.std(axis=0)
 
-    def _population_means(self, x: Covariates) -> Floats:
-        """Return the means, with any new level's drawn effects replaced by their average."""
-        law, parameters = self.law(x)
-        for term in (term for term in self.spec.terms if isinstance(term, Levelled)):
-            if (is_new := term.is_new(x)).any() and not self.spec.family.clusters.weighted:
-                logs = term.population_variance(self.values, x) / 2
-                logs = logs - term.contribution(self.values, x)
-                factor = np.exp(logs * (is_new[:, None] if term.margins else is_new))
-                name = term.parameter.name
-                parameters = parameters.replace(**{name: parameters[name] * factor})
-        return law.mean(parameters)
-
     def average_mean(self, x: Covariates, weights: Floats) -> Sampled:
         first, kind = number_rows(x.keys)
         x, weights = x.take(first), np.bincount(kind, weights)
         draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
-        parts = (weights[at] @ draws._population_means(x.take(at)) for at in draws.chunks(len(x)))
+        parts = (weights[at] @ draws.means(x.take(at)) for at in draws.chunks(len(x)))
         return Sampled(np.sum(list(parts), axis=0))
 
     def each_mean(self, x: Covariates) -> Iterator[Sampled]:
         draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
-        return map(Sampled, np.moveaxis(draws._population_means(x), -2, 0))
+        return map(Sampled, np.moveaxis(draws.means(x), -2, 0))

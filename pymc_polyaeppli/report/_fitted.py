@@ -58,7 +58,7 @@ class Fitted(ABC):
         """Their values by name, with any axes of `samples` first."""
 
     def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
-        """Return it with what some rows need besides, such as draws of unseen levels' effects."""
+        """Return it with what some rows need, each by itself, such as draws for unseen levels."""
         return self
 
     def chunks(self, n_rows: int) -> Iterator[slice]:
@@ -92,7 +92,7 @@ class Fitted(ABC):
         """Return the law of some rows' true counts, and its parameters."""
         return self.spec.population_law(x), self.parameters(x)
 
-    def means(self, x: Covariates) -> Floats:
+    def means(self, x: Covariates | None) -> Floats:
         law, parameters = self.law(x)
         return law.mean(parameters)
 

@@ -80,8 +80,8 @@ def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, 
 
 def mean_with(fitted: Fitted, design: Design, name: str, values: Any, weights: Floats) -> Quantity:
     """Return the rows' weighted means, with one column set to `values`."""
-    x = fitted.spec.covariates(_with_column(design, name, values), quiet=True)
-    assert x is not None
+    assert design.covariates is not None
+    x = fitted.spec.changed(design.covariates, _with_column(design, name, values))
     return fitted.average_mean(x, weights)
 
 

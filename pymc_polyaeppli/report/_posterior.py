@@ -147,7 +147,8 @@ def predict(
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
-    for rows, prediction in Prediction(draws, spec.covariates(frame), len(frame)).parts(rng):
+    x = spec.covariates(frame)
+    for rows, prediction in Prediction(draws.for_joint_draws(x, rng), x, len(frame)).parts():
         view = prediction.view()
         y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
 

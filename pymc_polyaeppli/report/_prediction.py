@@ -26,7 +26,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, read_units
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.report._delta import linearise, log_mean_errors
-from pymc_polyaeppli.report._draws import Sampled
+from pymc_polyaeppli.report._draws import Sampled, warn_if_few_carry
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._history import given_history, unit_term
 from pymc_polyaeppli.report._point import PointFit
@@ -179,28 +179,38 @@ class Prediction:
 
     def recorded_moments(self, with_variances: bool = True) -> tuple[Floats, Floats]:
         """Return the recorded counts' means and variances, by row and margin."""
-        means, variances = np.zeros((2, self.n_rows, self.fitted.spec.k))
+        spec = self.fitted.spec
+        means, variances = np.zeros((2, self.n_rows, spec.k))
+        totals: Any = 0.0
         for rows, part in self.parts():
             view = part.view(recorded=True)
-            for i in range(view.k):
-                by_draw = (margin := view.select([i])).mean().reshape(-1, part.n_rows)
-                means[rows, i] = by_draw.mean(axis=0)
-                if with_variances:
-                    within = margin.cov().reshape(-1, part.n_rows).mean(axis=0)
-                    variances[rows, i] = within + by_draw.var(axis=0)
+            margins = [view.select([i]) for i in range(spec.k)]
+            drawn = view.mean().reshape(-1, part.n_rows, spec.k)
+            averaged = drawn if spec.recordings else part.mean().reshape(drawn.shape)
+            means[rows] = averaged.mean(axis=0)
+            totals += averaged.sum(axis=1)
+            for i, margin in enumerate(margins if with_variances else ()):
+                within = margin.cov().reshape(-1, part.n_rows).mean(axis=0)
+                variances[rows, i] = within + drawn[..., i].var(axis=0)
+        warn_if_few_carry(totals)
         return means, variances
 
     def mean(self) -> Floats:
         """Return the true counts' means, with any axes of samples first."""
+        if self.fitted.samples and self.x is not None:
+            return self.fitted.means(self.x)
         law, parameters = self.law()
         return law.mean(parameters)
 
     def mean_with_interval(self, level: float) -> tuple[Floats, ...]:
+        """For a level that is not known, the interval is for that level's own mean."""
         if isinstance(self.fitted, PointFit):
             return self.mean(), *self._interval(self.fitted, wald_quantile(level, self.fitted.df))
-        summaries = [Sampled(part.mean()).summary(level) for _, part in self.parts()]
-        mean, _, lower, upper = np.concatenate(summaries, axis=1)
-        return mean, lower, upper
+        found = []
+        for _, part in self.parts():
+            means = Sampled(part.mean()).summary(level).value
+            found.append((means, *Sampled(part.view().mean()).ends(level)))
+        return tuple(np.concatenate(found, axis=1))
 
     def _interval(self, fit: PointFit, quantile: float) -> tuple[Floats, Floats]:
         """Return an interval for each mean. With a history, that is the mean of the unit itself."""

@@ -1,6 +1,7 @@
 """A posterior gives the reports that a fit does."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -164,3 +165,24 @@ def test_what_a_posterior_refuses():
     other = pa.build_model(frame.assign(x=frame["x"] + 1), "a + b ~ x + (1 | town)", shared=False)
     with pytest.raises(ValueError, match="other rows"):
         pa.Posterior(idata, other)
+
+
+@pytest.mark.parametrize("term", ["(1 + x | town)", "ar1(x | town)"])
+def test_equal_rows_of_unseen_levels_get_one_mean_that_is_averaged_over_their_effects(term):
+    fit = pa.fit(frame := policies(1000), f"a + b ~ x + {term}", shared=False)
+    posterior, new = pa.Posterior(fit.sample(200, random_seed=1)), frame[:1]
+    eight = posterior.predict_mean(pd.concat([new.assign(town=-i) for i in range(1, 9)]))
+    alone = posterior.predict_mean(new.assign(town=-5))
+    assert_allclose(eight, np.tile(alone, (8, 1)))
+    assert_allclose(alone["mean"], fit.predict_mean(new.assign(town=-5))["mean"], rtol=0.03)
+
+
+@pytest.mark.parametrize("report", ["evaluate", "predict_mean", "relativities"])
+def test_a_mean_that_a_few_draws_carry_gets_a_warning(report):
+    frame = policies(1000)[:200]
+    idata = pa.fit(frame, "a + b ~ g", shared=False).sample(400, random_seed=1)
+    with warnings.catch_warnings(action="error"):
+        getattr(pa.Posterior(idata), report)(new=frame)
+    idata.posterior["beta"][0, 7, 0, 0] += 6
+    with pytest.warns(UserWarning, match="A few draws carry a posterior mean"):
+        getattr(pa.Posterior(idata), report)(new=frame)

@@ -104,3 +104,10 @@ def test_few_levels_get_a_warning_that_names_build_model(term):
     frame = series(np.arange(100) % 5).assign(x=np.sin(np.arange(100)))
     with pytest.warns(UserWarning, match=r"has only 5 levels.*pa\.build_model"):
         pa.fit(frame, f"a ~ {term}", **POISSON)
+
+
+@pytest.mark.parametrize("term", ["ar1({})", "(1 | {})"])
+def test_the_effect_of_time_is_that_of_its_fixed_term(term):
+    frame = series(np.arange(40.0)).assign(copy=lambda x: x["t"])
+    same, apart = (pa.fit(frame, "a ~ t + " + term.format(x), **POISSON) for x in ("t", "copy"))
+    assert_allclose(same.marginal_effects(), apart.marginal_effects())

@@ -123,6 +123,10 @@ class Group(Levelled):
         return f"({' + '.join(terms)} | {self.key})"
 
     @property
+    def unit(self) -> tuple[str, ...]:
+        return tuple(sorted(self.grouping.factor))
+
+    @property
     def n_levels(self) -> int:
         return len(self.grouping.levels)
 

@@ -12,6 +12,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.correlations import (
     ANGLES,
+    angles_of,
     correlation_matrix,
     correlations_of,
     root_of_angles,
@@ -197,6 +198,21 @@ class Levelled(RandomTerm):
                 "and allows for that."
             )
 
+    @property
+    @abstractmethod
+    def unit(self) -> tuple[str, ...]:
+        """The columns that name the units to which its levels belong."""
+
+    @property
+    def stand_ins(self) -> dict[str, Any]:
+        """Values for the columns that say a row's level, for rows whose levels are not wanted."""
+        return dict.fromkeys(self.unit, "\0")
+
+    @property
+    def places_in_units(self) -> Ints:
+        """Each level's number among those of its own unit."""
+        return np.zeros(self.n_levels, dtype=np.int64)
+
     def is_new(self, x: Covariates) -> Flags:
         """Return the rows of whose effects the known levels say nothing at all."""
         return self.reach(x, self.start_in_time + ENDLESS).unknown >= 1
@@ -206,13 +222,17 @@ class Levelled(RandomTerm):
         codes = x.levels[self.name]
         return codes[codes >= self.n_levels]
 
+    def at_codes(self, x: Covariates, codes: Ints) -> Covariates:
+        return replace(x, levels=x.levels | {self.name: codes})
+
     def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
         """Return some rows as if they had these known levels."""
-        return replace(x, levels=x.levels | {self.name: codes})
+        return self.at_codes(x, codes)
 
     def as_unseen(self, x: Covariates) -> Covariates:
         """Return some rows as if their levels were new."""
-        return replace(x, levels=x.levels | {self.name: x.levels[self.name] + self.n_levels})
+        codes = self.n_levels + np.unique(x.levels[self.name], return_inverse=True)[1]
+        return self.at_codes(x, codes)
 
     def root(self, sd: Any, angles: Any) -> Any:
         return sd[..., None] * root_of_angles(angles)
@@ -252,22 +272,52 @@ class Levelled(RandomTerm):
         parts.derived(self.named("corr"), correlations, (self.named("pair"),))
         return z @ root.T
 
+    # The rest is for draws, whose values have the axes of their samples first.
+
+    def in_time_of(self, values: Arrays) -> list[Floats]:
+        return []
+
+    def working_of(self, values: Arrays) -> Floats:
+        """Return the flat working values of the term in its own units."""
+        sd = self._sds(values)
+        angles = [angles_of(values[self.named("corr")])] if self.pairs else []
+        return np.concatenate([sd, *angles, *self.in_time_of(values)], axis=-1)
+
+    def _sds(self, values: Arrays) -> Floats:
+        sd = values[self.named("sd")]
+        return sd.reshape(*sd.shape[: sd.ndim - len(self.dims[self.named("sd")])], -1)
+
     def _population_root(self, values: Arrays) -> Floats:
-        """Return the root of a level's covariance, for each of some draws."""
-        sd, size = values[self.named("sd")], len(self.labels)
-        sd = sd.reshape(*sd.shape[: sd.ndim - len(self.dims[self.named("sd")])], size, 1)
-        return sd * square_root(correlation_matrix(values[self.named("corr")])) if size > 1 else sd
+        """Return the root of a level's covariance."""
+        sd = self._sds(values)[..., None]
+        if not self.pairs:
+            return sd
+        return sd * square_root(correlation_matrix(values[self.named("corr")]))
 
     def population_draws(self, values: Arrays, n: int, rng: np.random.Generator) -> Floats:
-        """Return the effects of n independent levels, for each of some draws."""
+        """Return the effects of n independent levels."""
         *batch, size, _ = (root := self._population_root(values)).shape
         new = rng.normal(size=(*batch, n, size)) @ root.swapaxes(-1, -2)
         return new.reshape(*batch, n, *values[self.named("sd")].shape[len(batch) :])
 
-    def population_variance(self, values: Arrays, x: Covariates) -> Floats:
-        """Return the variance of its contribution to some rows, were their levels new."""
+    def by_row(self, values: Arrays, x: Covariates, new_level: Floats | None) -> Floats:
+        """Return each row's own effects. What is unknown of them is taken from the effects of one
+        `new_level`, or else is zero."""
+        levels, weights, unknown = self.reach(x, self.in_time_of(values))
+        batch = self._sds(values).shape[:-1]
+        known = values[self.name].reshape(*batch, self.n_levels, -1)
+        effects = sum(
+            w[..., None] * known[..., at, :] for at, w in zip(levels, weights, strict=True)
+        )
+        if new_level is not None:
+            effects += np.sqrt(unknown)[..., None] * new_level.reshape(*batch, 1, -1)
+        return np.reshape(effects, (*batch, len(x), *values[self.name].shape[len(batch) + 1 :]))
+
+    def unknown_variance(self, values: Arrays, x: Covariates) -> Floats:
+        """Return the variance of its contribution to some rows, given the known levels."""
         *batch, size, _ = (root := self._population_root(values)).shape
         root = root.reshape(*batch, -1, len(self.column_labels), size)
         loadings = np.einsum("nc,...mce->...nme", self.effect_columns(x), root)
-        variance = (loadings**2).sum(axis=-1)
+        unknown = self.reach(x, self.in_time_of(values)).unknown
+        variance = (loadings**2).sum(axis=-1) * unknown[..., None]
         return self.on_all_margins(variance) if self.margins else variance[..., 0]

@@ -71,7 +71,8 @@ def _distances(earlier: Any, later: Any) -> Floats:
 @dataclass(frozen=True)
 class Series(Levelled):
     time: str
-    unit: str | None
+    by: str | None
+    """The column of the units, if each has a series of its own."""
     present: tuple[str, ...]
     """The margins that have it."""
     units: Sequence[str] = ()
@@ -104,7 +105,7 @@ class Series(Levelled):
             if len(set(term.periods)) < LEAST_PERIODS or not term.continues.any():
                 raise ValueError(
                     f"{term.label} needs at least {LEAST_PERIODS} periods, and a series with more "
-                    f"than one. Write (1 | {term.unit or term.time}) in its place."
+                    f"than one. Write (1 | {term.by or term.time}) in its place."
                 )
             term._warn_of_calendar_codes()
             step = float(np.median(term.gaps[term.continues]))
@@ -125,7 +126,7 @@ class Series(Levelled):
                     return
 
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
-        units = level_labels(frame, [self.unit]).categories.tolist() if self.unit else []
+        units = level_labels(frame, [self.by]).categories.tolist() if self.by else []
         places = np.unique(_places(replace(self, units=units).matrix(frame, True)))
         level_units, periods = places.real.astype(int).tolist(), places.imag.tolist()
         return replace(self, units=units, level_units=level_units, periods=periods)
@@ -151,15 +152,27 @@ class Series(Levelled):
 
     @property
     def key(self) -> str:
-        return f"ar1_{self.unit or self.time}"
+        return f"ar1_{self.by or self.time}"
 
     @property
     def label(self) -> str:
-        return f"ar1({self.time} | {self.unit})" if self.unit else f"ar1({self.time})"
+        return f"ar1({self.time} | {self.by})" if self.by else f"ar1({self.time})"
 
     @property
     def own_margins(self) -> tuple[str, ...]:
         return self.present
+
+    @property
+    def unit(self) -> tuple[str, ...]:
+        return (self.by,) if self.by else ()
+
+    @property
+    def stand_ins(self) -> dict[str, Any]:
+        return super().stand_ins | {self.time: self.periods[0]}
+
+    @property
+    def places_in_units(self) -> Ints:
+        return np.arange(self.n_levels) - np.searchsorted(self.level_units, self.level_units)
 
     @property
     def n_levels(self) -> int:
@@ -182,7 +195,7 @@ class Series(Levelled):
     @cached_property
     def coords(self) -> dict[str, Any]:
         levels = [str(x).removesuffix(".0") for x in self.periods]
-        if self.unit:
+        if self.by:
             levels = [f"{self.units[i]}:{x}" for i, x in zip(self.level_units, levels, strict=True)]
         coords = {"level": levels, "coefficient": self.labels, "pair": self.pairs}
         named = {self.named(kind): x for kind, x in coords.items() if x}
@@ -190,7 +203,7 @@ class Series(Levelled):
 
     @property
     def columns(self) -> set[str]:
-        return {self.time, self.unit or self.time}
+        return {self.time, self.by or self.time}
 
     @property
     def prior_names(self) -> list[str]:
@@ -231,7 +244,7 @@ class Series(Levelled):
     def note_in_time(self, in_time: Floats) -> str:
         found = f"{self.named('phi')} is at an end of its range"
         if in_time[0] > self.start_in_time[0]:
-            remedy = f" Write (1 | {self.unit})." if self.unit else ""
+            remedy = f" Write (1 | {self.by})." if self.by else ""
             return f"{found}: the effects of {self.label} do not change.{remedy}"
         return (
             f"{found}: it cannot be negative, so the periods of {self.label} may be independent, "
@@ -240,7 +253,7 @@ class Series(Levelled):
 
     @property
     def size_in_words(self) -> str:
-        units = f" in {len(self.units):,} units of {self.unit}" if self.unit else ""
+        units = f" in {len(self.units):,} units of {self.by}" if self.by else ""
         return f"{len(set(self.periods)):,} periods{units}"
 
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
@@ -255,7 +268,7 @@ class Series(Levelled):
         rule, where = f"The periods of {self.label} must be finite", f"column {self.time!r}"
         reject(~np.isfinite(periods), column, rule, where, "Mend or drop that row.")
         periods = self._without_rounding(periods, is_narrow=str(column.dtype).lower() == "float32")
-        units = codes_among(frame, [self.unit], self.units) if self.unit else np.zeros(len(frame))
+        units = codes_among(frame, [self.by], self.units) if self.by else np.zeros(len(frame))
         return np.column_stack([units, periods])
 
     def _without_rounding(self, periods: Floats, is_narrow: bool) -> Floats:
@@ -284,11 +297,15 @@ class Series(Levelled):
 
     def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
         places = np.column_stack([self.places.real, self.places.imag])[codes]
-        return replace(super().at_levels(x, codes), matrices=x.matrices | {self.name: places})
+        return replace(self.at_codes(x, codes), matrices=x.matrices | {self.name: places})
 
     def as_unseen(self, x: Covariates) -> Covariates:
         moved = x.matrices[self.name] + [len(self.units) + 1, 0]
-        return replace(super().as_unseen(x), matrices=x.matrices | {self.name: moved})
+        codes = self.n_levels + np.unique(_places(moved), return_inverse=True)[1]
+        return replace(self.at_codes(x, codes), matrices=x.matrices | {self.name: moved})
+
+    def changed(self, x: Covariates, frame: pd.DataFrame) -> Matrix:
+        return x.matrices[self.name]
 
     def unseen_draws(self, x: Covariates) -> Ints:
         """All unseen periods of a unit move together."""
@@ -349,7 +366,7 @@ class Series(Levelled):
         levels = {"units": self.units, "level_units": self.level_units, "periods": self.periods}
         return {
             "time": self.time,
-            "unit": self.unit,
+            "unit": self.by,
             "margins": self.present,
             "step": self.step,
         } | levels

@@ -129,10 +129,14 @@ class Term(ABC):
         """Yield what a fit estimates of it."""
         return iter(())
 
+    def changed(self, x: Covariates, frame: pd.DataFrame) -> Matrix:
+        """Return the matrix of the rows `x` with the covariates of a frame, in the same levels."""
+        return self.matrix(frame, quiet=True)
+
     def level_codes(self, frame: pd.DataFrame) -> Ints | None:
         """Return each row's level, if it has levels. Unseen ones come after the known."""
         return None
 
     def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
-        """Return the values that new rows need changed, such as effects for unseen levels."""
+        """Return the values that joint draws of new rows need changed, for unseen levels."""
         return {}

@@ -73,10 +73,8 @@ def plot_effects(
     shares = observation_shares(rows)
     if len(shares) > MOST_ROWS:
         chosen = np.random.default_rng(0).choice(len(shares), MOST_ROWS, p=shares)
-        rows, shares = (
-            replace(rows, frame=rows.frame.iloc[chosen]),
-            np.full(MOST_ROWS, 1 / MOST_ROWS),
-        )
+        rows = replace(rows, frame=rows.frame.iloc[chosen], covariates=rows.covariates.take(chosen))
+        shares = np.full(MOST_ROWS, 1 / MOST_ROWS)
     logs = [mean_with(fitted, rows, covariate, x, shares).log().summary(level) for x in values]
     means, _, lowers, uppers = LOG.invert(np.stack(logs, axis=1))
 
