@@ -26,7 +26,6 @@ from pymc_polyaeppli.fitting.search._starts import carried_over
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.report._evaluation import deviances
-from pymc_polyaeppli.report._joint import joint_scores
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import Prediction
 
@@ -87,7 +86,9 @@ class _Model:
             ) from error
         rows = with_counted_rows(rows, fitted.counted_by)
         means = Prediction(fitted, rows.covariates, len(rows.index)).recorded_moments(False)[0]
-        scores = joint_scores(fitted, rows, np.unique(groups[is_test], return_inverse=True)[1])
+        scores = fitted.unseen.log_marginal(
+            rows, np.unique(groups[is_test], return_inverse=True)[1]
+        )
         return (
             scores,
             float(rows.row_weights @ deviances(rows, means).sum(axis=1)),

@@ -11,14 +11,13 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
-from pymc_polyaeppli.effects._design import parts_of
+from pymc_polyaeppli.effects._design import check_size, parts_of
 from pymc_polyaeppli.fitting._balance import BalancedEstimate
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
@@ -40,7 +39,6 @@ from pymc_polyaeppli.report._balanced import (
 )
 from pymc_polyaeppli.report._point import PointFit
 
-MOST_DENSE = 4000  # Effects outside the term with the most levels.
 _NO_SANDWICH = (
     "weights=, robust= and cluster= do not go with {}, whose effects tie rows together. For "
     "dependence within a column's levels, write a group term of it; for a curve, bs()."
@@ -61,25 +59,11 @@ def read_for_fit(data: Any, options: Options) -> Design:
 
 
 def _check_pooled(design: Design) -> None:
-    first, *others = parts = parts_of(Layout(design.spec))
+    first, *_ = parts = parts_of(Layout(design.spec))
     for part in parts:
         if isinstance(part.term, Group) and part.term.n_levels == 1:
             raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
-        n_matrices = max(part.term.n_levels, len(part.of_root))
-        if n_matrices * part.width**2 > MAX_GRID:
-            raise ValueError(
-                f"{part.term.label} has {part.width:,} effects to a level, over its margins and "
-                f"columns, and a fit needs {n_matrices:,} square matrices of that size. The limit "
-                f"is {MAX_GRID:,} numbers, or 100 correlated effects. For many margins, write "
-                "factors= with pool=True; for a factor h with many levels, (1 | g:h)."
-            )
-    rest = sum(part.term.n_levels * part.width for part in others)
-    if rest > MOST_DENSE or rest * first.span.stop > MAX_GRID:
-        raise ValueError(
-            f"Besides the {first.span.stop:,} effects of {first.term.label}, the terms have "
-            f"{rest:,}. The limit is {MOST_DENSE:,}, and {MAX_GRID:,} for the product of the two. "
-            "Leave a term out, or use pa.build_model."
-        )
+    check_size(parts, "Leave a term out, or use pa.build_model.")
     if design.spec.panel is not None:
         raise ValueError(
             f"panel= does not go with {first.term.label}. Write (1 | {design.spec.panel}) in the "

@@ -195,7 +195,8 @@ class Fit(Report):
             Earlier rows, with their counts, for ``ar1(t | id)``, ``(1 | id)`` or ``panel=``. Each
             new row is predicted from its own unit's rows there, and not from those that were
             fitted. A unit with none, or any unit if this is False, is predicted for the
-            population. With several random terms, the units are those of the one with most levels.
+            population. The units are those of the term with the most levels, and the history acts
+            on every term of those units.
 
         Returns
         -------

@@ -3,23 +3,25 @@
 Arrays over the rows have the k + 1 rates on their first axis.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, product
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
+from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
-from pymc_polyaeppli.effects._blocks import Blocks, Prior, Root
+from pymc_polyaeppli.effects._blocks import Blocks, Prior
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import CORRELATION, SD, RandomTerm, Reach
+from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Reach
+
+MOST_DENSE = 4000  # Effects outside the term with the most levels.
 
 type ByRates = dict[tuple[int, int], Floats]
 """A matrix over the rates for each row, by its entries that are not zero."""
@@ -29,7 +31,8 @@ type ByRates = dict[tuple[int, int], Floats]
 class Part:
     """One term's place among the effects, and its variances' among the working values."""
 
-    term: RandomTerm
+    term: Any
+    """A `RandomTerm`."""
     rates: list[int]
     n_columns: int
     start: int
@@ -86,20 +89,45 @@ class Part:
         return self.root(moved).imag / 1e-30
 
 
+def in_order(parts: Iterable[Part]) -> list[Part]:
+    """Return the parts with their effects one after another."""
+    placed: list[Part] = []
+    for part in parts:
+        placed.append(replace(part, start=placed[-1].span.stop if placed else 0))
+    return placed
+
+
 def parts_of(layout: Layout) -> list[Part]:
     """Return the random terms, the one with the most levels first."""
-    spec: Specification = layout.spec
-    parts, start = [], 0
-    terms = [term for term in spec.terms if isinstance(term, RandomTerm)]
-    for term in sorted(terms, key=lambda term: -term.n_levels):
+    spec, parts = layout.spec, []
+    for term in sorted(spec.random_terms, key=lambda term: -term.n_levels):
         rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
         at = {x.parameter: layout.variables[x.name].present for x in term.variables()}
         sd = at.pop(SD)
         angles = at.pop(CORRELATION, sd[:0])
         in_time = np.concatenate([sd[:0], *at.values()])
-        parts.append(Part(term, rates, len(term.column_labels), start, sd, angles, in_time))
-        start = parts[-1].span.stop
-    return parts
+        parts.append(Part(term, rates, len(term.column_labels), 0, sd, angles, in_time))
+    return in_order(parts)
+
+
+def check_size(parts: Sequence[Part], advice: str) -> None:
+    """Refuse effects whose covariance would not fit in memory."""
+    for part in parts:
+        n_matrices = max(part.term.n_levels, len(part.of_root))
+        if n_matrices * part.width**2 > MAX_GRID:
+            raise ValueError(
+                f"{part.term.label} has {part.width:,} effects to a level, over its margins and "
+                f"columns, and needs {n_matrices:,} square matrices of that size. The limit is "
+                f"{MAX_GRID:,} numbers, or 100 correlated effects. For many margins, write "
+                "factors= with pool=True; for a factor h with many levels, (1 | g:h)."
+            )
+    first = parts[0].span.stop
+    rest = parts[-1].span.stop - first
+    if rest > MOST_DENSE or rest * first > MAX_GRID:
+        raise ValueError(
+            f"Besides the {first:,} effects of {parts[0].term.label}, the terms have {rest:,}. The "
+            f"limit is {MOST_DENSE:,}, and {MAX_GRID:,} for the product of the two. {advice}"
+        )
 
 
 def prior_of(parts: Sequence[Part], working: Floats) -> Prior:
@@ -165,13 +193,17 @@ class EffectsDesign:
         return cls(parts, list(zip(columns, codes, strict=True)), n_rates)
 
     def times(self, effects: Floats) -> Floats:
-        result = np.zeros(self.shape)
+        """The effects may have a further axis, which the result then has last."""
+        result = np.zeros((*self.shape, *effects.shape[1:]))
         for part, (matrix, codes) in zip(self.parts, self.columns, strict=True):
-            theirs = effects[part.span].reshape(part.shape)
-            if part.term.n_levels == 1:
-                result[part.rates] += theirs[0] @ matrix.T
+            theirs = effects[part.span].reshape(*part.shape, *effects.shape[1:])
+            if part.term.n_levels > 1:
+                by_row = theirs.take(codes, axis=0)
+                result[part.rates] += np.einsum("nrc...,nc->rn...", by_row, matrix)
             else:
-                result[part.rates] += np.einsum("nrc,nc->rn", theirs.take(codes, axis=0), matrix)
+                result[part.rates] += (
+                    theirs[0] @ matrix.T if effects.ndim == 1 else matrix @ theirs[0]
+                )
         return result
 
     def transposed_times(self, by_rate: Floats) -> Floats:
@@ -236,14 +268,3 @@ class EffectsDesign:
             if is_one_term and i == j:
                 result[own[id(pair)]] = max(result[own[id(pair)]], pair.forms(view[index]).mean())
         return result
-
-
-class Effects(NamedTuple):
-    """The effects' normal posterior, at the estimates of all other parameters."""
-
-    mean: Floats
-    root: Root
-    slopes: Floats
-    """How the mean moves with each working value."""
-    rule: str
-    """The name of the approximation."""

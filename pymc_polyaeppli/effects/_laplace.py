@@ -47,6 +47,9 @@ class EffectRows:
     coded: Ints
     """The same as the family takes them, with any open classes marked."""
     weights: Floats
+    """What multiplies each row's log-probability."""
+    copies: Ints
+    """How many rows each stands for. They share its weight."""
     design: EffectsDesign
     independent: bool
     """Whether a row's log-probability is a sum over its rates."""
@@ -60,6 +63,7 @@ class EffectRows:
         x: Covariates,
         counts: Ints,
         weights: Floats,
+        copies: Ints,
         design: EffectsDesign,
     ) -> Self:
         law, mixture = spec.as_recorded(spec.population_law(x)), spec.mixture(x)
@@ -70,6 +74,7 @@ class EffectRows:
             counts,
             spec.coded(counts),
             weights,
+            copies,
             design,
             not (spec.shared or is_tied or mixture),
             step,
@@ -220,6 +225,13 @@ class Mode:
     def root(self) -> Root:
         """That of the effects' posterior covariance."""
         return self.standard.scaled(self.prior.first, self.prior.rest)
+
+    def response(self, shifts: Floats) -> Floats:
+        """Return how the effects move against some shifts of the log rates, on the last axis."""
+        pulls = np.zeros((len(self.u), shifts.shape[-1]))
+        for i, shift in enumerate(np.moveaxis(shifts, -1, 0)):
+            pulls[:, i] = self.design.transposed_times(times(self.curvature, shift))
+        return -self.root.covariance_times(pulls)
 
     def _directions(self) -> list[Floats]:
         """Return shifts whose outer products add up to each row's covariance, as far as W sees."""

@@ -1,142 +1,173 @@
-"""What a fit's random effects mean for some rows, and their table."""
+"""Random effects, with a normal posterior: what they mean for new rows and for a history."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
 from pymc_polyaeppli._core.mixing.lognormal import Lognormal
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
-from pymc_polyaeppli.effects._blocks import Blocks
-from pymc_polyaeppli.effects._design import Effects, EffectsDesign, Part, as_variables
-from pymc_polyaeppli.effects._laplace import EffectRows, Mode
-from pymc_polyaeppli.effects._propagation import rule_for
+from pymc_polyaeppli.effects._design import as_variables, in_order
+from pymc_polyaeppli.effects._history import NO_PROBABILITY, read_history
+from pymc_polyaeppli.effects._new_rows import NewRows
+from pymc_polyaeppli.effects._posterior import Effects, effects_given
+from pymc_polyaeppli.effects._unseen import Unseen
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._random import RandomTerm
 
-
-class NewRows:
-    """The matrix from the known effects to some rows' log rates.
-
-    A period between two known ones takes a weighted mean of both. That is the expectation of
-    choosing one at random, so it is held as a design for each choice, with the rows' chances of it.
-    """
-
-    def __init__(self, parts: list[Part], x: Covariates, working: Floats, n_rates: int) -> None:
-        self.parts, self.x, self.working, self.n_rates = parts, x, working, n_rates
-        self.reaches = [part.reach(x, working) for part in parts]
-        choices = []
-        for part, (levels, weights, _) in zip(parts, self.reaches, strict=True):
-            total = weights.sum(axis=0)
-            matrix = part.term.effect_columns(x) * total[:, None]
-            later = weights[1:].sum(axis=0) / np.where(total > 0, total, 1)
-            each = zip((1 - later, later), levels, strict=False)
-            choices.append([(chance, (matrix, codes)) for chance, codes in each if chance.any()])
-        self.designs = [
-            (np.prod(chances, axis=0), EffectsDesign(parts, columns, n_rates))
-            for chances, columns in (zip(*x, strict=True) for x in product(*choices))
-        ]
-
-    def times(self, effects: Floats) -> Floats:
-        return np.sum([chance * x.times(effects) for chance, x in self.designs], axis=0)
-
-    def transposed_times(self, by_rate: Floats) -> Floats:
-        return np.sum([x.transposed_times(chance * by_rate) for chance, x in self.designs], axis=0)
-
-    def covariance(self, cov: Blocks) -> Floats:
-        """Return that of each row's k + 1 log rates: the known effects' `cov`, and the population's
-        for what those leave unknown."""
-        rates = sorted({i for part in self.parts for i in part.rates})
-        result = np.zeros((len(self.x), self.n_rates, self.n_rates))
-        for chance, design in self.designs:
-            for (i, j), entry in design.row_covariances(cov, [*product(rates, rates)]).items():
-                result[:, i, j] += chance * entry
-        for part, (levels, weights, unknown) in zip(self.parts, self.reaches, strict=True):
-            rows = np.flatnonzero(unknown)
-            root = part.root(self.working).reshape(*part.shape[1:], -1)
-            loadings = np.einsum("nc,rce->nre", part.term.effect_columns(self.x)[rows], root)
-            added = unknown[rows, None, None] * (loadings @ loadings.mT)
-            if len(levels) > 1:  # Take away the variance of the choice itself.
-                (own, following), (first, second) = part.neighbouring(cov), levels[:, rows]
-                apart = own[first] + own[second] - following[first] - following[first].mT
-                added -= weights[:, rows].prod(axis=0)[:, None, None] * apart
-            result[np.ix_(rows, part.rates, part.rates)] += added
-        return result
-
-
-def effects_given(
-    rows: Design, parts: list[Part], without: Callable[[Covariates], Parameters], working: Floats
-) -> tuple[Mode, Ints]:
-    """Return some terms' effects given some rows, and which of the rows were seen at all.
-
-    `without` maps covariates to the law's parameters with those effects at zero.
-    """
-    assert rows.covariates is not None
-    seen = np.flatnonzero(rows.rows.frequencies)
-    x, weights = rows.covariates.take(seen), rows.rows.frequencies[seen].astype(float)
-    design = EffectsDesign.of_seen(parts, x, rows.spec.k + 1)
-    pooled = EffectRows.of(rows.spec, x, rows.rows.counts[seen], weights, design)
-    return rule_for(pooled)(pooled, without(x).inputs(seen.shape), working, None), seen
-
-
-def averaged(law: Law, parameters: Parameters, cov: Floats) -> tuple[Law, Parameters]:
-    """Return a law whose rows' log rates have normal errors. Any factors join those."""
-    means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
-    parameters = parameters.replace(**scale_rates(parameters.arrays, means))
-    if isinstance(law, Factors):
-        loadings, law = parameters["loadings"], law.base
-        cov = cov + loadings.mT @ loadings
-    rank = max(int(np.diagonal(cov, axis1=1, axis2=2).any(axis=0).sum()), 1)
-    loadings = square_root(cov)[..., : -rank - 1 : -1].mT
-    return Lognormal(law), parameters.only(law.parameters).extend({LOADINGS: loadings})
+NUDGE = 1e-7  # Of forward differences in a working value.
 
 
 @dataclass(frozen=True)
-class FittedEffects:
-    parts: list[Part]
-    posterior: Effects
+class NormalEffects(Unseen):
+    """With smooths alone, the effects count as known in a row's law, as other coefficients do."""
+
+    effects: Effects
     widening: Floats
-    """By rate: the factor on the effects' own errors."""
+    """By rate: the factor on the effects' own errors, if the model's variance is not trusted."""
+
+    def design(self, x: Covariates) -> NewRows:
+        return NewRows(self.effects.parts, x, self.working, self.spec.k + 1)
+
+    def covariance(self, x: Covariates) -> Floats:
+        """Return that of what the effects add to each row's k + 1 log rates."""
+        return self.design(x).covariance(self.effects.cov)
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        assert x is not None
+        return self.spec.parameters(self.variables | self.effects.variables(x, self.working), x)
+
+    def _averaged(self, x: Covariates, medians: Parameters, cov: Floats) -> tuple[Law, Parameters]:
+        """Return the law of rows whose log rates have normal errors. Any factors join those."""
+        law = self.spec.population_law(x)
+        means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
+        parameters = medians.replace(**scale_rates(medians.arrays, means))
+        # The model sets the number of dimensions, so that no row's rule depends on another row.
+        varies = np.zeros(self.spec.k + 1, dtype=bool)
+        for part in self.effects.parts:
+            varies[part.rates] |= part.root(self.working).reshape(len(part.rates), -1).any(axis=1)
+        if isinstance(law, Factors):
+            law, loadings = law.base, parameters["loadings"]
+            cov = cov + loadings.mT @ loadings
+            varies |= loadings.reshape(-1, len(varies)).any(axis=0)
+        loadings = square_root(cov)[..., ::-1][..., : max(varies.sum(), 1)].mT
+        return Lognormal(law), parameters.only(law.parameters).extend({LOADINGS: loadings})
+
+    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        if x is None or not self.effects.has_levels:
+            return super().law(x)
+        return self._averaged(x, self.parameters(x), self.covariance(x))
+
+    def _log_rates(self, x: Covariates) -> Floats:
+        return np.log(np.maximum(self.parameters(x).rates, 1e-300)).T
+
+    def given(self, history: pd.DataFrame, new: pd.DataFrame, counted_by: dict[str, str]) -> Self:
+        """The units' effects move against any error in the rates that they are added to. So they
+        have slopes in the estimates, and are correlated with the other terms' effects."""
+        known = self.effects
+        past, of_units, x = read_history(self.spec, known.parts, history, counted_by)
+        found, seen = effects_given(past, of_units, self.parameters(x), self.working)
+        if found.value == -np.inf:
+            raise ValueError(NO_PROBABILITY)
+        x = x.take(seen)
+        design, log_rates = self.design(x), self._log_rates(x)
+
+        shifts = design.times(known.slopes)
+        for i in np.flatnonzero(~self.layout.held):
+            moved = self.at(self.working + NUDGE * (np.arange(len(self.working)) == i))
+            shifts[..., i] += (moved._log_rates(x) - log_rates) / NUDGE
+
+        names = {part.term.name for part in of_units}
+        others = [part for part in known.parts if part.term.name not in names]
+        every = np.arange(len(known.mean))
+        kept = np.concatenate([every[:0], *(every[part.span] for part in others)])
+        of_kept = known.root.rest[kept - known.parts[0].span.stop]
+        errors = np.zeros((len(every), len(kept)))
+        errors[kept] = square_root(of_kept @ of_kept.T)
+
+        root, first = found.root, of_units[0].span.stop
+        follows = found.response(design.times(errors))
+        link = np.concatenate(
+            [root.link, follows[:first].reshape(*root.own.shape[:2], len(kept))], -1
+        )
+        rest = block_diag(root.rest, errors[kept])
+        rest[: len(root.rest), len(root.rest) :] = follows[first:]
+        effects = Effects(
+            in_order([*of_units, *others]),
+            np.append(found.effects, known.mean[kept]),
+            root._replace(link=link, rest=rest),
+            np.vstack([found.response(shifts), known.slopes[kept]]),
+            found.name,
+        )
+        return replace(self, spec=past.spec, effects=effects)
+
+    def left_out(self, training: Design) -> tuple[Law, Parameters]:
+        """Each row's own normal stand-in is taken out of the posterior of its effects."""
+        x, parts, size = training.covariates, self.effects.parts, self.spec.k + 1
+        if x is None or not self.effects.has_levels:
+            return super().left_out(training)
+        none = as_variables(parts, 0 * self.effects.mean)
+        without = self.spec.parameters(self.variables | none, x)
+        found, seen = effects_given(training, parts, without, self.working, self.effects.rule)
+        curvature, pull = np.zeros((len(x), size, size)), np.zeros((len(x), size, 1))
+        for (i, j), entry in found.curvature.items():
+            curvature[seen, i, j] = entry / found.rows.copies
+        pull[seen, :, 0] = (found.by_rate / found.rows.copies).T
+        cov = self.design(x).covariance(found.root.covariance())
+        cov = np.linalg.solve(np.eye(size) - cov @ curvature, cov)
+        logs = self.design(x).times(found.effects).T - (cov @ pull)[..., 0]
+        medians = without.replace(**scale_rates(without.arrays, LOG.invert(logs)))
+        return self._averaged(x, medians, cov)
+
+    def log_marginal(self, rows: Design, groups: Ints) -> Floats:
+        """The effects of a term whose levels are all new are integrated out, as a fit's are."""
+        x = rows.covariates
+        assert x is not None
+        new = {term.name for term in self.spec.levelled_terms if term.is_new(x).all()}
+        if not new or np.bincount(groups).max() == 1:
+            return super().log_marginal(rows, groups)
+        members = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
+        return np.array([self._integrated(new, rows.take(at)) for at in members])
+
+    def _integrated(self, names: set[str], rows: Design) -> float:
+        """Return some rows' log-likelihood, with all other terms' effects at their means."""
+        assert rows.frame is not None
+        x: Any = rows.covariates
+        parameters, parts = self.parameters(x), []
+        for part in (part for part in self.effects.parts if part.term.name in names):
+            term = part.term.with_levels_of(rows.frame)
+            matrices = x.matrices | {term.name: term.matrix(rows.frame, quiet=True)}
+            x = term.at_codes(replace(x, matrices=matrices), term.level_codes(rows.frame))
+            parts.append(replace(part, term=term))
+        rows = replace(rows, covariates=x)
+        return effects_given(rows, in_order(parts), parameters, self.working)[0].value
+
+    def draw(self, x: Covariates | None, rng: np.random.Generator) -> Parameters | None:
+        effects = self.effects
+        if not effects.has_levels:
+            return None
+        errors = effects.root.times(rng.normal(size=(len(effects.mean), 1)))[:, 0]
+        drawn = as_variables(effects.parts, effects.mean + errors)
+        return self.spec.parameters(self.variables | drawn, x)
 
     @property
     def widening_by_effect(self) -> Floats:
-        each = (np.broadcast_to(self.widening[x.rates, None], x.shape) for x in self.parts)
+        each = (np.broadcast_to(self.widening[x.rates, None], x.shape) for x in self.effects.parts)
         return np.concatenate([x.ravel() for x in each])
-
-    @cached_property
-    def cov(self) -> Blocks:
-        return self.posterior.root.covariance()
-
-    @property
-    def has_levels(self) -> bool:
-        return any(part.term.has_levels for part in self.parts)
-
-    def design(self, x: Covariates, working: Floats) -> NewRows:
-        return NewRows(self.parts, x, working, len(self.widening))
-
-    def variables(self, x: Covariates, working: Floats) -> Arrays:
-        """Return the effects' means, and those of any unseen levels of some rows."""
-        values = as_variables(self.parts, self.posterior.mean)
-        for part in (part for part in self.parts if part.term.has_levels):
-            known, codes = values[part.term.name], x.levels[part.term.name]
-            levels, weights, _ = part.reach(x, working)
-            means = np.zeros((int(codes.max()) + 1, *known.shape[1:]))
-            means[codes] = np.einsum("mn,mn...->n...", weights, known[levels])
-            values[part.term.name] = means
-        return values
 
     def of_term(self, term: RandomTerm, working_cov: Floats) -> tuple[Floats, Floats]:
         """Return its effects and their standard errors, which include those of the estimates."""
-        span = next(part.span for part in self.parts if part.term.name == term.name)
-        slopes = self.posterior.slopes[span]
-        variances = np.append(np.diagonal(self.cov.own, axis1=1, axis2=2), self.cov.rest.diagonal())
+        span = next(part.span for part in self.effects.parts if part.term.name == term.name)
+        slopes, cov = self.effects.slopes[span], self.effects.cov
+        variances = np.append(np.diagonal(cov.own, axis1=1, axis2=2), cov.rest.diagonal())
         variances = (variances * self.widening_by_effect**2)[span]
         variances += ((slopes @ working_cov) * slopes).sum(axis=1)
-        return self.posterior.mean[span], np.sqrt(variances)
+        return self.effects.mean[span], np.sqrt(variances)

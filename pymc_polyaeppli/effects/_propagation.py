@@ -159,6 +159,10 @@ class Propagated(Mode):
         return *self.tilted_scores, self._by_spread(self.by_rate, 0 * self.u)
 
 
+def most_accurate_rule(rows: EffectRows) -> type[Mode]:
+    return Propagated if rows.independent else Mode
+
+
 def rule_for(rows: EffectRows) -> type[Mode]:
     """Return expectation propagation if some term's levels need it, and the law allows it."""
     events = np.maximum(rows.counts, 0) * rows.weights[:, None]

@@ -1,12 +1,12 @@
 """A specification with the rows that it describes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data._rows import Rows
@@ -55,6 +55,17 @@ class Design:
         if not self.is_table:
             return self.index
         return pd.MultiIndex.from_arrays(with_nan(self.rows.counts).T, names=self.spec.margins)
+
+    def take(self, at: Ints) -> "Design":
+        """Return some of the rows of a formula."""
+        assert self.covariates is not None
+        assert self.frame is not None
+        rows = replace(
+            self.rows, counts=self.rows.counts[at], frequencies=self.rows.frequencies[at]
+        )
+        weights = None if self.weights is None else self.weights[at]
+        x = self.covariates.take(at)
+        return Design(self.spec, rows, self.index[at], x, self.frame.iloc[at], weights)
 
     def average(self, x: Floats) -> Floats:
         """Return the mean of a matrix's rows, over the observations."""

@@ -97,14 +97,14 @@ def sample_fit(
     working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
-    if fit.pooled is not None:
-        effects = fit.pooled.posterior
+    if fit.normal is not None:
+        effects = fit.normal.effects
         drawn = effects.mean + errors @ effects.slopes.T
         drawn += (
             effects.root.times(rng.normal(size=(n_effects, draws))).T
-            * fit.pooled.widening_by_effect
+            * fit.normal.widening_by_effect
         )
-        values |= as_variables(fit.pooled.parts, drawn)
+        values |= as_variables(effects.parts, drawn)
 
     recipe = Recipe(fit.spec, [], fit.counted_by) if design is None else Recipe.of_design(design)
     dims = recipe.variables()

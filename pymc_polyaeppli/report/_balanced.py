@@ -66,12 +66,12 @@ class GivenEffects(Likelihood):
         found = super().parameters(theta)
         if rng is None:
             return found
-        x, pooled = self.sample.covariates, self.poisson.pooled
-        if x is None or pooled is None or not pooled.has_levels:
+        x, pooled = self.sample.covariates, self.poisson.normal
+        if x is None or pooled is None or not pooled.effects.has_levels:
             return found
-        design, effects = pooled.design(x, self.poisson.working), pooled.posterior
+        design, effects = pooled.design(x), pooled.effects
         logs = design.times(effects.root.times(rng.normal(size=(len(effects.mean), 1)))[:, 0]).T
-        logs -= np.diagonal(design.covariance(pooled.cov), axis1=1, axis2=2) / 2
+        logs -= np.diagonal(design.covariance(effects.cov), axis1=1, axis2=2) / 2
         return found.replace(**scale_rates(found.arrays, np.exp(logs)))
 
 
@@ -94,7 +94,7 @@ def _overdispersed(poisson: PointFit, design: Design) -> tuple[Floats, Floats]:
     """
     x, pooled, cov, weights = (
         design.covariates,
-        poisson.pooled,
+        poisson.normal,
         poisson.working_cov,
         design.row_weights,
     )
@@ -103,8 +103,8 @@ def _overdispersed(poisson: PointFit, design: Design) -> tuple[Floats, Floats]:
     places, counts = poisson.layout.variables["beta"].positions, design.rows.counts
     means = np.where(counts == MISSING, 0.0, poisson.parameters(x)["lam"])
     residuals, size = np.maximum(counts, 0) - means, places.max() + 1
-    through = pooled.design(x, poisson.working)
-    moves = np.array([through.times(column) for column in pooled.posterior.slopes.T[:size]])
+    through = pooled.design(x)
+    moves = np.array([through.times(column) for column in pooled.effects.slopes.T[:size]])
     scores, excess = np.zeros((len(x), size)), np.zeros((size, size))
     for i, at in enumerate(places):
         terms = moves[:, i].T  # A log rate moves with a coefficient, and against it by its effects.
@@ -170,6 +170,6 @@ def joined(
         n_params=likelihood.n_params,
         converged=poisson.converged and rest.converged,
         fingerprint=poisson.fingerprint,
-        effects=poisson.effects._replace(slopes=slopes),
+        effects=replace(poisson.effects, slopes=slopes, parts=parts_of(layout)),
         dispersions=dispersions.tolist(),
     )

@@ -1,35 +1,43 @@
 """The delta method: standard errors from a quantity's derivatives in a fit's working values."""
 
-from collections.abc import Callable, Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
-from pymc_polyaeppli._core.parameters import RATES
+from pymc_polyaeppli._core.parameters import RATES, RHO, Parameters
+from pymc_polyaeppli.effects._normal import NormalEffects
+from pymc_polyaeppli.effects._panel import Panel
+from pymc_polyaeppli.effects._posterior import Effects
+from pymc_polyaeppli.effects._unseen import Unseen
 from pymc_polyaeppli.fitting._intervals import wald_quantile
 from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT
-from pymc_polyaeppli.report._fitted import Quantity, Summary
-
-if TYPE_CHECKING:
-    from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.model.terms._random import RandomTerm
+from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard errors.
 DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
-CHUNK = 2**12  # Rows whose Jacobians are held at one time.
+CHUNK = 2**21  # Entries of the Jacobians that are held at one time.
 
 type Slopes = list[tuple[Ints, Matrix, Floats]]
 
 
 @dataclass(frozen=True)
 class Linearised(Quantity):
-    fit: "PointFit"
+    fit: "Estimated"
     value: Floats
     jacobian: Floats
     """On a further last axis, in the working values `at` some positions."""
@@ -64,87 +72,162 @@ class Linearised(Quantity):
         return Summary(self.value, error, self.value - half, self.value + half)
 
 
-def _slopes(fit: "PointFit", x: Covariates) -> Iterator[tuple[Ints, Matrix, Floats]]:
-    """Yield positions by margin, the terms that they multiply, and each mean's derivative.
+@dataclass(frozen=True)
+class Estimated(Fitted):
+    """One estimate and its covariance. All its laws are those of `unseen`."""
 
-    One difference in a linear predictor serves for all of its coefficients.
-    """
-    spec, (law, parameters) = fit.spec, fit.law(x)
-    for term in fit.mean_terms:
-        name, positions = term.parameter.name, fit.layout.variables[term.name].positions
-        link = spec.predictors[name].link
-        moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
-        high, low = (law.mean(parameters.replace(**{name: value})) for value in moved)
-        by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
-        yield by_margin, x.matrices[term.name], (high - low) / (2 * STEP)
-    for variable in fit.layout.variables.values():
-        if variable.is_coefficient or variable.parameter == spec.family.shape:
-            continue
-        for at in variable.present[fit.working_cov.diagonal()[variable.present] != 0]:
-            size = STEP * (1 - fit.working[at] if variable.stem == "rho" else 1)
-            step = size * (np.arange(len(fit.working)) == at)
-            high, low = (fit.at(fit.working + sign * step).means(x) for sign in (1, -1))
-            yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
+    spec: Specification
+    working: Floats
+    """The finite point from which predictions are made."""
+    working_cov: Floats
+    unmeasured: Floats
+    """Columns of directions that one cluster decides, so that a sandwich misses their variance."""
+    runaway: Floats
+    """Columns of directions in which `working` is on its way to infinity, and has no variance."""
+    effects: Effects | None
+    dispersions: list[float] | None
+    """By margin: how many times too small the model takes the variance of the effects to be."""
 
+    @cached_property
+    def unseen(self) -> Unseen:
+        point = self.spec, self.layout, self.working
+        if self.effects is not None:
+            widening = np.sqrt([*(self.dispersions or np.ones(self.spec.k)), 1.0])
+            return NormalEffects(*point, self.effects, widening)
+        return Unseen(*point) if self.spec.panel is None else Panel(*point)
 
-def _by_log_rate(fit: "PointFit", slopes: Slopes, i: int) -> Floats:
-    """Return the derivatives of margin i's means in the k + 1 log rates."""
-    result = np.zeros((fit.spec.k + 1, len(slopes[0][2])))
-    for term, (_, _, by_linear) in zip(fit.mean_terms, slopes, strict=False):
-        if term.parameter in RATES:
-            result[i if term.margins else -1] = by_linear[:, i]
-    return result
+    @property
+    def normal(self) -> NormalEffects | None:
+        return self.unseen if isinstance(self.unseen, NormalEffects) else None
 
+    def _with(self, unseen: Unseen) -> Self:
+        other = copy.copy(self)
+        vars(other).update(unseen=unseen, spec=unseen.spec, working=unseen.working)
+        return other
 
-def average_means(
-    fit: "PointFit", x: Covariates, weightings: Iterable[Floats]
-) -> Iterator[Linearised]:
-    """Yield a sum of the rows' means for each set of weights."""
-    slopes, means = list(_slopes(fit, x)), fit.means(x)
-    design = None if fit.pooled is None else fit.pooled.design(x, fit.working)
-    for weights in weightings:
-        jacobian = np.zeros((fit.spec.k, len(fit.working) + 1))
+    def at(self, working: Floats) -> Self:
+        """Return the same fit, predicting from another point."""
+        return self._with(self.unseen.at(working))
+
+    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
+        return self._with(self.unseen.given(history, new, self.counted_by))
+
+    @property
+    def variables(self) -> Arrays:
+        return self.unseen.variables
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        return self.unseen.parameters(x)
+
+    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        return self.unseen.law(x)
+
+    def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:
+        yield *self.unseen.left_out(training), np.zeros(1)
+
+    def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
+        assert self.normal is not None
+        return self.normal.of_term(term, self.working_cov)
+
+    def _slopes(self, x: Covariates) -> Iterator[tuple[Ints, Matrix, Floats]]:
+        """Yield positions by margin, the terms that they multiply, and each mean's derivative.
+
+        One difference in a linear predictor serves for all of its coefficients.
+        """
+        spec, (law, parameters) = self.spec, self.law(x)
+        for term in self.mean_terms:
+            name, positions = term.parameter.name, self.layout.variables[term.name].positions
+            link = spec.predictors[name].link
+            moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
+            high, low = (law.mean(parameters.replace(**{name: value})) for value in moved)
+            by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
+            yield by_margin, x.matrices[term.name], (high - low) / (2 * STEP)
+        for variable in self.layout.variables.values():
+            if variable.is_coefficient or variable.parameter == spec.family.shape:
+                continue
+            for at in variable.present[self.working_cov.diagonal()[variable.present] != 0]:
+                size = STEP * (1 - self.working[at] if variable.parameter == RHO else 1)
+                step = size * (np.arange(len(self.working)) == at)
+                high, low = (self.at(self.working + sign * step).means(x) for sign in (1, -1))
+                yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
+
+    def _by_log_rate(self, slopes: Slopes, i: int) -> Floats:
+        """Return the derivatives of margin i's means in the k + 1 log rates."""
+        result = np.zeros((self.spec.k + 1, len(slopes[0][2])))
+        for term, (_, _, by_linear) in zip(self.mean_terms, slopes, strict=False):
+            if term.parameter in RATES:
+                result[i if term.margins else -1] = by_linear[:, i]
+        return result
+
+    def average_mean(self, x: Covariates, weights: Floats) -> Linearised:
+        slopes = list(self._slopes(x))
+        jacobian = np.zeros((self.spec.k, len(self.working) + 1))
         for positions, matrix, by in slopes:
             np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
-        found = Linearised(fit, weights @ means, jacobian[:, :ABSENT])
-        if design is not None and (effects := fit.effects) is not None:
-            by_rate = (_by_log_rate(fit, slopes, i) * weights for i in range(fit.spec.k))
-            by_effect = np.array([design.transposed_times(each) for each in by_rate])
-            errors = effects.root.transposed_times(by_effect.T).T * fit.widening[:, None]
-            jacobian = found.jacobian + by_effect @ effects.slopes
-            found = replace(found, jacobian=jacobian, of_effects=errors)
-        yield found
+        found = Linearised(self, weights @ self.means(x), jacobian[:, :ABSENT])
+        if (normal := self.normal) is None:
+            return found
+        design = normal.design(x)
+        by_rate = (self._by_log_rate(slopes, i) * weights for i in range(self.spec.k))
+        by_effect = np.array([design.transposed_times(each) for each in by_rate])
+        errors = normal.effects.root.transposed_times(by_effect.T).T * normal.widening[:-1, None]
+        jacobian = found.jacobian + by_effect @ normal.effects.slopes
+        return replace(found, jacobian=jacobian, of_effects=errors)
 
-
-def _with_effects(found: Linearised, by_rate: Floats, moves: Floats, cov: Floats) -> Linearised:
-    """Add to some rows' means the uncertainty of their effects, which also follow the estimates."""
-    jacobian = np.einsum("rn,prn->np", by_rate, moves)
-    jacobian[:, found.at] += found.jacobian
-    errors = np.sqrt(np.maximum(np.einsum("rn,nrs,sn->n", by_rate, cov, by_rate), 0))
-    return replace(found, jacobian=jacobian, at=slice(None), of_effects=errors[:, None])
-
-
-def log_mean_errors(fit: "PointFit", x: Covariates) -> Floats:
-    """Return the standard error of the log of each row's mean, given no history."""
-    errors = np.empty((len(x), fit.spec.k))
-    for rows in (slice(start, start + CHUNK) for start in range(0, len(x), CHUNK)):
-        slopes, means = list(_slopes(fit, some := x.take(rows))), fit.means(some)
-        if fit.pooled is not None:
-            cov = (design := fit.pooled.design(some, fit.working)).covariance(fit.pooled.cov)
-            moves = np.array([design.times(column) for column in fit.pooled.posterior.slopes.T])
-        for i, mean in enumerate(means.T):
+    def _row_means(
+        self, x: Covariates, errors_of: Callable[[Floats], Floats]
+    ) -> Iterator[Linearised]:
+        """`errors_of` takes a margin's derivatives in the log rates to its errors from effects."""
+        slopes, normal = list(self._slopes(x)), self.normal
+        moves = np.empty(0) if normal is None else normal.design(x).times(normal.effects.slopes)
+        for i, mean in enumerate(self.means(x).T):
             at = np.concatenate([positions[i] for positions, _, _ in slopes])
-            jacobian = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
-            found = Linearised(fit, mean, jacobian[:, at != ABSENT], at[at != ABSENT])
-            if fit.pooled is not None:
-                found = _with_effects(
-                    found, _by_log_rate(fit, slopes, i), moves, cov * fit.widening[i] ** 2
-                )
-            errors[rows, i] = found.log().error
-    return errors
+            own = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
+            found = Linearised(self, mean, own[:, at != ABSENT], at[at != ABSENT])
+            if normal is not None:  # The effects are uncertain, and follow the estimates.
+                by_rate = self._by_log_rate(slopes, i)
+                jacobian = np.einsum("rn,rnp->np", by_rate, moves)
+                jacobian[:, found.at] += found.jacobian
+                errors = errors_of(by_rate) * normal.widening[i]
+                found = Linearised(self, mean, jacobian, of_effects=errors)
+            yield found
+
+    def each_mean(self, x: Covariates) -> Iterator[Linearised]:
+        normal = self.normal
+        errors = (
+            np.empty(0) if normal is None else normal.design(x).times(normal.effects.level_root)
+        )
+        return self._row_means(x, lambda by_rate: np.einsum("rn,rnc->nc", by_rate, errors))
+
+    def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
+        width = len(self.working) + (0 if self.effects is None else len(self.effects.root.rest))
+        step = max(CHUNK // (width * (self.spec.k if self.effects else 1)), 1)
+        step = step if with_errors else n_rows
+        return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+    def _log_errors(self, x: Covariates) -> Floats:
+        """Return the standard error of the log of each row's mean."""
+        cov = np.empty(0) if self.normal is None else self.normal.covariance(x)
+
+        def errors_of(by_rate: Floats) -> Floats:
+            variance = np.einsum("rn,nrs,sn->n", by_rate, cov, by_rate)
+            return np.sqrt(np.maximum(variance, 0))[:, None]
+
+        return np.column_stack([mean.log().error for mean in self._row_means(x, errors_of)])
+
+    def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
+        population = self._with(self.unseen.population)
+        errors = np.zeros((n_rows, self.spec.k))
+        for rows in self.chunks(n_rows, with_errors=True):
+            errors[rows] = 0.0 if x is None else population._log_errors(x.take(rows))
+        if x is None or population.unseen is not self.unseen:
+            differenced = linearise(self, lambda moved: moved.means(x)).log().error
+            errors = np.where(np.isnan(errors), np.nan, differenced)
+        ends = self.unseen.mean_interval(x, errors, wald_quantile(level, self.df))
+        return np.stack([np.broadcast_to(self.means(x), errors.shape), *ends])
 
 
-def linearise(fit: "PointFit", function: Callable[["PointFit"], Floats]) -> Linearised:
+def linearise(fit: Estimated, function: Callable[[Estimated], Floats]) -> Linearised:
     """Difference any function along the covariance's principal axes, one evaluation for each.
 
     Along the working values' own axes, nearly collinear terms would magnify the error.

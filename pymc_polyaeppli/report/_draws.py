@@ -5,16 +5,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
-from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled, RandomTerm
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
@@ -139,7 +142,7 @@ class Draws(Fitted):
             parameters = parameters.replace(**{name: parameters[name] * np.exp(variance / 2)})
         return self.spec.population_law(x).mean(parameters)
 
-    def chunks(self, n_rows: int) -> Iterator[slice]:
+    def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
         step = max(1, CHUNK // int(np.prod(self.samples) * self.spec.k))
         with progress("Predictions", n_rows) as advance:
             for start in range(0, n_rows, step):
@@ -167,4 +170,26 @@ class Draws(Fitted):
 
     def each_mean(self, x: Covariates) -> Iterator[Sampled]:
         draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
-        return map(Sampled, np.moveaxis(draws.means(x), -2, 0))
+        return map(Sampled, np.moveaxis(draws.means(x), -1, 0))
+
+    def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
+        """For a level that is not known, the interval is for that level's own mean."""
+        assert x is not None
+        draws, found = self.for_new_rows(x, np.random.default_rng(0)), []
+        for some in map(x.take, draws.chunks(n_rows)):
+            law, parameters = draws.law(some)
+            ends = Sampled(law.mean(parameters)).ends(level)
+            found.append((Sampled(draws.means(some)).summary(level).value, *ends))
+        return np.concatenate(found, axis=1)
+
+    def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:
+        """Weighting each draw by one over a row's probability leaves that row out."""
+        for point in self.points():
+            law, parameters = point.law(training.covariates)
+            logp = self.spec.as_recorded(law).logpmf(training.rows.counts, parameters)
+            yield law, parameters, np.minimum(-logp, LARGEST_LOG)
+
+    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
+        raise ValueError(
+            "A posterior takes no history=. Sample the model on those rows too, or use pa.fit."
+        )

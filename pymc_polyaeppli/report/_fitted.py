@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
@@ -61,9 +63,13 @@ class Fitted(ABC):
         """Return it with what some rows need, each by itself, such as draws for unseen levels."""
         return self
 
-    def chunks(self, n_rows: int) -> Iterator[slice]:
-        """Yield runs of rows whose parameters fit in memory."""
-        yield slice(0, n_rows)
+    @abstractmethod
+    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
+        """Return it for some new rows, whose units are known by a history alone."""
+
+    @abstractmethod
+    def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
+        """Yield runs of rows whose parameters fit in memory, or also their means' errors."""
 
     def points(self) -> Iterator[Self]:
         """Yield the estimate, or some of the draws, each with no axes of samples."""
@@ -83,7 +89,20 @@ class Fitted(ABC):
 
     @abstractmethod
     def each_mean(self, x: Covariates) -> Iterator[Quantity]:
-        """Yield each row's true means by itself."""
+        """Yield the rows' true means, margin by margin.
+
+        A row's level is known or new. Two rows are subtracted only if they have no two different
+        known levels of one term.
+        """
+
+    @abstractmethod
+    def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
+        """Return each row's true means, and the lower and upper ends of their intervals."""
+
+    @abstractmethod
+    def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:
+        """Yield laws of the training rows, with log weights by row. Their weighted average leaves
+        a row's own counts out of its effects."""
 
     def parameters(self, x: Covariates | None) -> Parameters:
         return self.spec.parameters(self.variables, x)

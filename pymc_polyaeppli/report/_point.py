@@ -1,28 +1,22 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
-import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli.effects._design import Effects, parts_of
-from pymc_polyaeppli.effects._normal import FittedEffects, averaged
 from pymc_polyaeppli.fitting._balance import BALANCED
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._intervals import wald
 from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import RandomTerm
-from pymc_polyaeppli.report._delta import Linearised, average_means
-from pymc_polyaeppli.report._fitted import Fitted, Summary
+from pymc_polyaeppli.report._delta import Estimated
+from pymc_polyaeppli.report._fitted import Summary
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -31,17 +25,9 @@ def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float,
 
 
 @dataclass(frozen=True)
-class PointFit(Fitted):
-    spec: Specification
+class PointFit(Estimated):
     values: Floats
     """The estimates as users see them, which may be infinite or NaN."""
-    working: Floats
-    """The finite point behind them, from which predictions are made."""
-    working_cov: Floats
-    unmeasured: Floats
-    """Columns of directions that one cluster decides, so that a sandwich misses their variance."""
-    runaway: Floats
-    """Columns of directions in which `working` is on its way to infinity, and has no variance."""
     on_boundary: Flags
     loglik: float
     n: int
@@ -61,12 +47,8 @@ class PointFit(Fitted):
     """Sums by which fits with other exposures, units or covariates are told apart."""
     df: float = np.inf
     """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
-    effects: Effects | None = None
     sds_across_margins: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
-    dispersions: list[float] | None = None
-    """If the effects are a Poisson regression's: by margin, how many times too small it takes the
-    counts' variance to be, and so that of the effects."""
 
     @classmethod
     def to_predict(cls, estimate: Estimate, counted_by: dict[str, str]) -> Self:
@@ -93,6 +75,7 @@ class PointFit(Fitted):
             digest="",
             counted_by=counted_by,
             df=sample.df,
+            dispersions=None,
             effects=likelihood.effects(estimate.theta, with_slopes=False),
             sds_across_margins=estimate.sds_across_margins,
         )
@@ -129,31 +112,12 @@ class PointFit(Fitted):
         loglik = np.nan if self.weighted or self.method == BALANCED else self.loglik
         return information_criteria(loglik, self.n_params, self.n_units)
 
-    @property
-    def variables(self) -> Arrays:
-        return self.layout.unpack(self.layout.from_working(self.working))
-
-    @cached_property
-    def pooled(self) -> FittedEffects | None:
-        if self.effects is None:
-            return None
-        return FittedEffects(parts_of(self.layout), self.effects, np.append(self.widening, 1.0))
-
-    def parameters(self, x: Covariates | None) -> Parameters:
-        effects = {} if self.pooled is None or x is None else self.pooled.variables(x, self.working)
-        return self.spec.parameters(self.variables | effects, x)
-
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
-        """It is averaged over what is unknown of any levels' effects. With smooths alone the
-        effects count as known, as the other coefficients do."""
         law, parameters = super().law(x)
         if self.spec.pool and "alpha_margins" in parameters.arrays:
             variance = RECIPROCAL.apply(parameters["alpha_margins"]) + self._own_variances(x)
             parameters = parameters.replace(alpha_margins=RECIPROCAL.invert(variance))
-        if self.pooled is None or x is None or not self.pooled.has_levels:
-            return law, parameters
-        cov = self.pooled.design(x, self.working).covariance(self.pooled.cov)
-        return averaged(law, parameters, cov)
+        return law, parameters
 
     def _own_variances(self, x: Covariates | None) -> Floats:
         """Return the variance of each log rate's estimate. With pooled margins it is large enough
@@ -165,27 +129,6 @@ class PointFit(Fitted):
         blocks = (cov[np.ix_(at, at)] for at in variables["beta"].positions)
         return np.column_stack([(matrix * (matrix @ block)).sum(axis=1) for block in blocks])
 
-    def at(self, working: Floats) -> Self:
-        """Return the same fit, predicting from another point."""
-        other = copy.copy(self)
-        vars(other).update(working=working, layout=self.layout, pooled=self.pooled)
-        return other
-
-    def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
-        assert self.pooled is not None
-        return self.pooled.of_term(term, self.working_cov)
-
-    @property
-    def widening(self) -> Floats:
-        """By margin: the factor on the errors that come from the effects."""
-        return np.sqrt(self.dispersions or np.ones(self.spec.k))
-
     def log_ratios(self, level: float) -> Summary:
         lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T
         return Summary(self.values, np.sqrt(np.abs(self.cov.diagonal())), lower, upper)
-
-    def average_mean(self, x: Covariates, weights: Floats) -> Linearised:
-        return next(average_means(self, x, [weights]))
-
-    def each_mean(self, x: Covariates) -> Iterator[Linearised]:
-        return average_means(self, x, np.eye(len(x)))

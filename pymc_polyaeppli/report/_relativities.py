@@ -6,7 +6,7 @@ them, and leaves the rest at their base. Its relativity is what the cells within
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import batched, combinations, product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,6 @@ from pymc_polyaeppli.report._marginal_effects import observation_shares
 MOST_VALUES = 100  # A number with more distinct values in the training rows gets a round grid.
 GRID = 20
 MOST_CELLS = 20_000
-CHUNK = 256  # Cells whose means are differenced together.
 
 type Variables = tuple[str, ...]
 type Cell = tuple[Any, ...]
@@ -117,31 +116,29 @@ class Tariff:
         cells = product(product(*(self.values[name] for name in others)), seen)
         return [tuple((*levels, *numbers)[i] for i in order) for levels, numbers in cells]
 
-    def _covariates(self, variables: Variables, cells: Sequence[Cell]) -> Covariates:
+    def _covariates(self, given: dict[str, Any], n: int) -> Covariates:
         """Return those of some cells, for unit exposure. Only the base may warn of its range."""
-        given = dict(zip(variables, map(list, zip(*cells, strict=True)), strict=True))
         columns = {name: x for name, x in (self.base | given).items() if name not in self.levelled}
-        frame = self.frame.iloc[[0] * len(cells)].assign(**columns)
-        x = self.fitted.spec.covariates(frame, quiet=bool(variables))
+        frame = self.frame.iloc[[0] * n].assign(**columns)
+        x = self.fitted.spec.covariates(frame, bool(given), unseen=list(self.levelled.values()))
         assert x is not None
-        x = replace(x, log_exposure=np.zeros((len(x), 1)), at_risk=None)
-        for label, term in self.levelled.items():
-            x = term.at_levels(x, np.array(given[label])) if label in given else term.as_unseen(x)
+        x = replace(x, log_exposure=np.zeros((n, 1)), at_risk=None)
+        for label in self.levelled.keys() & given.keys():
+            x = self.levelled[label].at_levels(x, np.array(given[label]))
         return x
 
-    def log_relativities(self) -> Iterator[tuple[Variables, Cell, Quantity]]:
-        known: dict[tuple[Variables, Cell], Quantity] = {}
-        for variables in self.terms:
-            is_within = any({*variables} < {*term} for term in self.terms)
-            for cells in batched(self.cells(variables), CHUNK):
-                means = self.fitted.each_mean(self._covariates(variables, cells))
-                for cell, mean in zip(cells, means, strict=True):
-                    found, given = mean.log(), dict(zip(variables, cell, strict=True))
-                    for inner in list(_subsets(variables))[:-1]:
-                        found -= known[inner, tuple(given[name] for name in inner)]
-                    if is_within:
-                        known[variables, cell] = found
-                    yield variables, cell, found
+    def _contrast(self, varied: dict[str, Any], held: dict[str, Any], n: int) -> list[Quantity]:
+        """Return, by margin, the change of the log means that needs all `varied` variables."""
+        if not varied:
+            return [mean.log() for mean in self.fitted.each_mean(self._covariates(held, n))]
+        (name, values), *others = varied.items()
+        moved = self._contrast(dict(others), held | {name: values}, n)
+        at_base = self._contrast(dict(others), held, n)
+        return [high - low for high, low in zip(moved, at_base, strict=True)]
+
+    def log_relativities(self, variables: Variables, cells: Sequence[Cell]) -> list[Quantity]:
+        varied = dict(zip(variables, map(list, zip(*cells, strict=True)), strict=True))
+        return self._contrast(varied, {}, len(cells))
 
     def level_label(self, variables: Variables, cell: Cell) -> Any:
         def label(name: str, value: Any) -> Any:
@@ -155,11 +152,15 @@ class Tariff:
     def table(self, level: float) -> pd.DataFrame:
         cells, found = [], []
         with progress("Relativities") as advance:
-            for variables, cell, log in self.log_relativities():
-                value, _, lower, upper = log.summary(level)
-                cells.append((variables, cell))
-                found.append(LOG.invert(np.array([value, lower, upper])))
-                advance(1)
+            for variables in self.terms:
+                its_cells = self.cells(variables)
+                cells += [(variables, cell) for cell in its_cells]
+                for at in self.fitted.chunks(len(its_cells), with_errors=True):
+                    logs = (
+                        x.summary(level) for x in self.log_relativities(variables, its_cells[at])
+                    )
+                    found.append(LOG.invert(np.array([[x.value, x.lower, x.upper] for x in logs])))
+                    advance(at.stop - at.start)
         margins = self.fitted.spec.margins
         keys = [
             (x, ":".join(v) or "base", self.level_label(v, c)) for x in margins for v, c in cells
@@ -169,5 +170,5 @@ class Tariff:
             *(pd.Series(x, dtype=object).factorize() for x in zip(*keys, strict=True)), strict=True
         )
         index = pd.MultiIndex(levels, codes, names=["margin", "term", "level"])
-        values = np.transpose(found, (2, 0, 1)).reshape(-1, 3)
+        values = np.concatenate(found, axis=-1).swapaxes(1, 2).reshape(-1, 3)
         return pd.DataFrame(values, index, ["relativity", "lower", "upper"])

@@ -15,12 +15,11 @@ from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report import _ratios
 from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted
-from pymc_polyaeppli.report._left_out import left_out_view
 from pymc_polyaeppli.report._marginal_effects import marginal_effects
-from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import (
     Prediction,
     latent_table,
+    unseen_terms,
 )
 from pymc_polyaeppli.report._relativities import Tariff
 from pymc_polyaeppli.report._residuals import quantile_residuals
@@ -60,10 +59,11 @@ class Report:
             )
         return self._design
 
-    def _rows(self, what: str, new: Any, counted: bool = True) -> Design:
+    def _rows(self, what: str, new: Any, counted: bool = True, history: Any = None) -> Design:
         if new is None:
             return self._training_rows(what, "Give it some rows, as new=.")
-        rows = read_rows_like(self._fitted.spec, new, what)
+        unseen = unseen_terms(self._fitted, history)
+        rows = read_rows_like(self._fitted.spec, new, what, unseen)
         return with_counted_rows(rows, self._fitted.counted_by) if counted else rows
 
     def _rows_to_average(self, what: str, new: Any) -> Design:
@@ -92,7 +92,7 @@ class Report:
 
     def _scored(self, what: str, new: Any, history: Any) -> tuple[Design, Prediction]:
         """Return rows that come with their counts, and their prediction."""
-        rows = self._rows(what, new, counted=what != "score")
+        rows = self._rows(what, new, what != "score", history)
         if new is not None:
             self._warn_of_unused_history(rows.frame, history)
         elif history is not None and history is not False:
@@ -104,8 +104,7 @@ class Report:
             self._require_formula(what)
         frame = as_frame(new, what)
         self._warn_of_unused_history(frame, history)
-        x = self._fitted.spec.covariates(frame)
-        return Prediction.read(self._fitted, frame, x, history), frame
+        return Prediction.read(self._fitted, frame, history), frame
 
     def predict_mean(self, new: Any, level: float = 0.95, *, history: Any = None) -> pd.DataFrame:
         """Return the expected true counts of new rows, with confidence or credible intervals.
@@ -130,7 +129,8 @@ class Report:
         """
         _intervals.normal_quantile(level)
         prediction, frame = self._prediction("predict_mean", new, history)
-        mean, lower, upper = map(np.ravel, prediction.mean_with_interval(level))
+        found = prediction.fitted.mean_with_interval(prediction.x, prediction.n_rows, level)
+        mean, lower, upper = map(np.ravel, found)
         levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
         return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
@@ -180,11 +180,10 @@ class Report:
         rng = np.random.default_rng(random_seed)
         history = False if history is None and self._fitted.spec.panel else history
         fitted, (rows, prediction) = self._fitted, self._scored("residuals", new, history)
-        left_out = new is None and history is None and any(x.has_levels for x in fitted.spec.terms)
-        if left_out and isinstance(fitted, PointFit):
-            return quantile_residuals(rows, [left_out_view(fitted, rows)], rng)
-        views = (each.view(recorded=True) for each in prediction.at_points())
-        return quantile_residuals(rows, views, rng, left_out)
+        if new is None and history is None and fitted.spec.levelled_terms:
+            return quantile_residuals(rows, fitted.left_out(rows), rng)
+        laws = ((*each.law(), np.zeros(1)) for each in prediction.at_points())
+        return quantile_residuals(rows, laws, rng)
 
     def latent(self, new: Any = None) -> pd.DataFrame:
         """Return what the counts say about each row's, or each unit's, unseen state.

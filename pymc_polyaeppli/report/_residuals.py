@@ -8,11 +8,17 @@ import pandas as pd
 from scipy.special import logsumexp, ndtri_exp
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
+from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.stats._view import View
 
 FAINT = 1e-6  # One minus a sum keeps too few digits of a smaller lower tail.
+
+type WeightedLaws = Iterable[tuple[Law, Parameters, Floats]]
+"""Laws of the true counts, each with the log of its weight in each row."""
 
 
 def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
@@ -31,24 +37,19 @@ def _log_tails(margin: View, counts: Ints) -> tuple[Floats, Floats, Floats]:
     return log_below, log_at, np.nan_to_num(log_above, nan=-np.inf, neginf=-np.inf)
 
 
-def _averaged_tails(views: Iterable[View], counts: Ints, left_out: bool) -> Floats:
-    """Return the log tails by margin, kind and row, averaged over some draws' views.
-
-    Weighting each draw by one over a row's probability leaves that row out of the posterior.
-    """
+def _averaged_tails(spec: Specification, laws: WeightedLaws, counts: Ints) -> Floats:
+    """Return the log tails by margin, kind and row, averaged over some laws."""
     tails: Any = -np.inf
     total: Any = -np.inf
-    for view in views:
+    for law, parameters, log_weight in laws:
+        view = View.whole(spec.as_recorded(law), parameters)
         found = [_log_tails(view.select([i]), np.maximum(x, 0)) for i, x in enumerate(counts.T)]
-        log_weight = np.minimum(-view.logpmf(counts), 700.0) if left_out else 0.0
         tails = np.logaddexp(tails, np.array(found) + log_weight)
         total = np.logaddexp(total, log_weight)
     return np.subtract(tails, total)
 
 
-def quantile_residuals(
-    rows: Design, views: Iterable[View], rng: np.random.Generator, left_out: bool = False
-) -> pd.DataFrame:
+def quantile_residuals(rows: Design, laws: WeightedLaws, rng: np.random.Generator) -> pd.DataFrame:
     """Return the randomised quantile residuals of Dunn and Smyth (1996), for each observation."""
     spec, counts = rows.spec, rows.rows.counts
     check_grid(
@@ -56,7 +57,7 @@ def quantile_residuals(
     )
     each = np.repeat(np.arange(len(counts)), rows.rows.frequencies)
     residuals = np.empty((len(each), spec.k))
-    for i, tails in enumerate(_averaged_tails(views, counts, left_out)):
+    for i, tails in enumerate(_averaged_tails(spec, laws, counts)):
         (below, at, above), column = tails[:, each], counts[:, i]
         share = rng.random(len(each))
         below = np.logaddexp(below, at + np.log(share))

@@ -12,7 +12,8 @@ import numpy as np
 from pymc_polyaeppli._core.chains import Recursion
 from pymc_polyaeppli.data.formula._stored import Stored
 from pymc_polyaeppli.effects._blocks import Root
-from pymc_polyaeppli.effects._design import Effects
+from pymc_polyaeppli.effects._design import parts_of
+from pymc_polyaeppli.effects._posterior import Effects
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification
 from pymc_polyaeppli.report._point import PointFit
@@ -26,14 +27,14 @@ def _write_effects(effects: Effects) -> Stored:
     return {"mean": effects.mean, "slopes": effects.slopes, "root": root, "rule": effects.rule}
 
 
-def _read_effects(stored: Stored) -> Effects:
+def _read_effects(stored: Stored, layout: Layout) -> Effects:
     own, link, rest = (np.array(stored["root"][name], float) for name in ("own", "link", "rest"))
     root = Root(own, link, rest.reshape(len(rest), len(rest)))
     if "gains" in stored["root"]:
         gains, scale = (np.array(stored["root"][name], float) for name in ("gains", "scale"))
         root = root._replace(recursion=Recursion(gains), scale=scale)
     mean, slopes = (np.array(stored[name], float) for name in ("mean", "slopes"))
-    return Effects(mean, root, slopes, stored.get("rule", "Laplace's method"))
+    return Effects(parts_of(layout), mean, root, slopes, stored.get("rule", "Laplace's method"))
 
 
 def _as_plain(value: Any) -> Any:
@@ -87,7 +88,7 @@ def write_results(fitted: PointFit) -> Stored:
 
 def read_results(stored: Stored) -> PointFit:
     spec, n = read_specification(stored["spec"]), len(stored["labels"])
-    if Layout(spec).labels != stored["labels"]:
+    if (layout := Layout(spec)).labels != stored["labels"]:
         raise ValueError("its estimates are not those of its model.")
     cov = np.zeros((n, n))
     cov[np.tril_indices(n)] = cov.T[np.tril_indices(n)] = stored["working_cov"]
@@ -113,7 +114,7 @@ def read_results(stored: Stored) -> PointFit:
         df=stored.get("df", np.inf),
         unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
         fingerprint=stored.get("fingerprint", {}),
-        effects=_read_effects(stored["effects"]) if spec.random_terms else None,
+        effects=_read_effects(stored["effects"], layout) if spec.random_terms else None,
         sds_across_margins=stored.get("spreads", {}),
         dispersions=stored.get("dispersions"),
     )

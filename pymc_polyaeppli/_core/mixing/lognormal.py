@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.laws.law import take_rows
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, MAX_LOADING, Factors
 from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
 from pymc_polyaeppli._core.parameters import Parameters
@@ -36,10 +37,18 @@ class Lognormal(Factors):
     name = "effects"
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        loadings = inputs["loadings"]
-        is_small = loadings.shape[1] <= MAX_FACTORS and np.abs(loadings).max() <= MAX_LOADING
-        if is_small and all(layer.takes_factors for layer in self.base.layers):
-            return Factors(self.base).scores(counts, inputs)[0], {}
+        """A row's rule depends on its own loadings alone."""
+        loadings, logp = inputs["loadings"], np.empty(len(counts))
+        on_lattice = np.broadcast_to(np.abs(loadings).max(axis=(1, 2)) <= MAX_LOADING, logp.shape)
+        if loadings.shape[1] > MAX_FACTORS or not all(x.takes_factors for x in self.base.layers):
+            on_lattice = np.zeros(len(counts), dtype=bool)
+        if len(at := np.flatnonzero(on_lattice)):
+            logp[at] = Factors(self.base).scores(counts[at], take_rows(inputs, at))[0]
+        if len(at := np.flatnonzero(~on_lattice)):
+            logp[at] = self._on_points(counts[at], take_rows(inputs, at))
+        return logp, {}
+
+    def _on_points(self, counts: Ints, inputs: Arrays) -> Floats:
         parts = []
         for _, rows, units in Units.of_one_row(len(counts)).chunks(4 * CHUNK / NODES):
             some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
@@ -53,7 +62,7 @@ class Lognormal(Factors):
                 self.base, counts[rows], some, units, unit, which, chosen, log_weight
             )
             parts.append(nodes.logp)
-        return np.hstack(parts), {}
+        return np.hstack(parts)
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         multipliers, weights = _multipliers(parameters["loadings"]), np.full(NODES, 1 / NODES)

@@ -11,8 +11,9 @@ from pymc_polyaeppli._core.laws.law import by_row
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
-from pymc_polyaeppli.effects._design import Effects, EffectsDesign, as_variables, parts_of
+from pymc_polyaeppli.effects._design import EffectsDesign, as_variables, parts_of
 from pymc_polyaeppli.effects._laplace import STEP, EffectRows, Mode
+from pymc_polyaeppli.effects._posterior import Effects
 from pymc_polyaeppli.effects._propagation import NOISE, Propagated, rule_for
 from pymc_polyaeppli.fitting.likelihood import _variances
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
@@ -53,7 +54,9 @@ class Marginal(Likelihood):
         assert x is not None
         self.parts = parts_of(self.layout)
         design = EffectsDesign.of_seen(self.parts, x, k + 1)
-        self.rows = EffectRows.of(spec, x, sample.counts, self.row_weights, design)
+        self.rows = EffectRows.of(
+            spec, x, sample.counts, self.row_weights, sample.frequencies, design
+        )
         if self.mixture is not None and x.at_risk is None:  # That is of the accuracy asked for.
             self.rows = replace(self.rows, law=spec.as_recorded(self.mixture))
         self.rule = rule_for(self.rows)
@@ -183,7 +186,7 @@ class Marginal(Likelihood):
         if with_slopes:
             by_theta = self._at_estimate(theta)[1]
             slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
-        return Effects(mode.effects, mode.root, slopes, mode.name)
+        return Effects(self.parts, mode.effects, mode.root, slopes, mode.name)
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
         mode, values = self.mode(theta), self.variables(theta)

@@ -1,6 +1,5 @@
 """Each margin's mean against one covariate."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +72,7 @@ def plot_effects(
     shares = observation_shares(rows)
     if len(shares) > MOST_ROWS:
         chosen = np.random.default_rng(0).choice(len(shares), MOST_ROWS, p=shares)
-        rows = replace(rows, frame=rows.frame.iloc[chosen], covariates=rows.covariates.take(chosen))
+        rows = rows.take(chosen)
         shares = np.full(MOST_ROWS, 1 / MOST_ROWS)
     logs = [mean_with(fitted, rows, covariate, x, shares).log().summary(level) for x in values]
     means, _, lowers, uppers = LOG.invert(np.stack(logs, axis=1))

@@ -1,0 +1,96 @@
+"""What is predicted for one unit depends on its own history, and on no other unit."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_polyaeppli as pa
+from tests.fitting.test_series import POISSON, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+MODELS = {
+    "group": ("(1 | id)", POISSON),
+    "slopes": ("(1 + x | id)", POISSON),
+    "series": ("ar1(t | id) + s(x)", POISSON),
+    "two terms": ("(1 | id) + ar1(t | id) + (1 | g)", POISSON),
+    "shared": ("(1 | id)", {"shared": "~ (1 | id)"}),
+}
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+@functools.cache
+def rows():
+    frame = simulated(1, 60, 6, level=1.2, phi=0.4).assign(g=lambda x: x["id"] % 12)
+    rng = np.random.default_rng(1)
+    frame[["a", "b"]] += rng.poisson(rng.lognormal(0.7, 1, 60)[frame["id"]])[:, None]
+    return frame
+
+
+@functools.cache
+def fitted(name):
+    terms, options = MODELS[name]
+    return pa.fit(rows(), f"a + b ~ x + {terms}", **options)
+
+
+def test_a_rating_is_that_of_quadrature_whoever_else_is_in_the_history():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"id": np.arange(450) // 3})
+    fit = pa.fit(
+        frame.assign(a=rng.poisson(rng.lognormal(0, 1.2, 150)[frame["id"]])),
+        "a ~ (1 | id)",
+        **POISSON,
+    )
+    level, sd = fit.params[["beta[a, Intercept]", "sd_id[a, Intercept]"]]
+    means = np.exp(level + sd * (z := np.linspace(-8, 8, 2001)))
+    exact = np.average(means, weights=stats.norm.pdf(z) * np.exp(-3 * means))
+    own = pd.DataFrame({"id": -1, "a": [0, 0, 0]})
+    strangers = pd.DataFrame({"id": 1000 + np.arange(60) // 3, "a": 8})
+    alone, among = (
+        fit.predict(own[:1], history=x).mean() for x in (own, pd.concat([own, strangers]))
+    )
+    assert_allclose(among, alone, rtol=1e-4)
+    assert_allclose(alone, exact, rtol=0.025)  # The posterior is taken as normal.
+
+
+@every_model
+def test_a_history_acts_on_every_term_of_its_unit(name):
+    fit, unit = fitted(name), rows().groupby("id")["a"].mean().idxmax()
+    own = rows()[rows()["id"] == unit]
+    new = own[:1].assign(t=6)
+    rated = fit.predict_mean(new.assign(id=-1), history=own.assign(id=-1))
+    assert_allclose(rated, fit.predict_mean(new), rtol=0.06)
+    assert_allclose(fit.predict_mean(new, history=False), fit.predict_mean(new.assign(id=-1)))
+
+
+@every_model
+def test_the_population_needs_no_column_of_units(name):
+    fit, new = fitted(name), rows()[:5]
+    for report in (fit.predict_mean, fit.score, fit.evaluate):
+        found = report(new.drop(columns=["id", "t"]), history=False)
+        assert_allclose(found, report(new.assign(id=-1)))
+
+
+def reports(name):
+    return [fitted(name)]
+
+
+@every_model
+def test_no_units_prediction_depends_on_the_other_units_in_the_call(name):
+    rng = np.random.default_rng(2)
+    history = rows().assign(id=lambda x: x["id"] + 30)  # Half of these units are new.
+    history[["a", "b"]] *= rng.choice([0, 1, 4], (90, 1))[history["id"]]
+    new = history.drop_duplicates("id").assign(t=lambda x: rng.uniform(4, 9, len(x)))
+    for report in reports(name):
+        for given in (None, history):
+            together = report.predict_mean(new, history=given), report.score(new, history=given)
+            for at in rng.choice(len(new), 2):
+                one = new.iloc[[at]]
+                own = None if given is None else given[given["id"] == one["id"].item()]
+                alone = report.predict_mean(one, history=own)
+                assert_allclose(alone, together[0].loc[one.index], rtol=1e-3)
+                assert_allclose(report.score(one, history=own), together[1].iloc[at], rtol=1e-3)
