@@ -43,16 +43,17 @@ def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
         optimum, n_params = rival.fit(), len(rival.lower)
         at_end = ((optimum.theta <= rival.lower) | (optimum.theta >= rival.upper)).any()
     else:
-        likelihood = likelihood_of(respecify(design.spec, **_MODELS[name]), sample)
+        objective = likelihood_of(respecify(design.spec, **_MODELS[name]), sample)
+        likelihood = objective.likelihood
         n_params = likelihood.n_params
         try:
             likelihood.spec.family.check_size(sample.counts)
         except ValueError as error:
             warn(f"{name} was not fitted. {error}")
             return n_params, np.nan, np.nan, np.nan, False, False
-        estimate = Estimate.of(likelihood)
+        estimate = Estimate.of(objective)
         optimum = estimate.optimum
-        rules.update([likelihood.rule.name] if isinstance(likelihood, Marginal) else [])
+        rules.update([objective.rule.name] if isinstance(objective, Marginal) else [])
         at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
     criteria = information_criteria(optimum.value, n_params, n)
     return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)

@@ -63,13 +63,14 @@ class _Model:
         if self.call.get("pool") or self.call.get("balance"):
             return fit(train, **self.call)._fitted
         design, sample = read_arguments(train, self.call)
-        likelihood, whole = likelihood_of(design.spec, sample), self.whole
+        objective = likelihood_of(design.spec, sample)
+        likelihood, whole = objective.likelihood, self.whole
         start = carried_over(
             whole.likelihood, whole.theta, likelihood, np.zeros(len(likelihood.lower))
         )
-        estimate = estimate_of(likelihood, design, self.call, [start])
+        estimate = estimate_of(objective, design, self.call, [start])
         if not estimate.optimum.converged:
-            estimate = estimate_of(likelihood, design, self.call)
+            estimate = estimate_of(objective, design, self.call)
         return PointFit.to_predict(estimate, design.counted_by)
 
     def held_out(self, number: int, is_test: Any, groups: Ints) -> tuple[Floats, float, bool]:

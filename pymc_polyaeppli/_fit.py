@@ -22,8 +22,8 @@ from pymc_polyaeppli.fitting._balance import BalancedEstimate
 from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
 from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
 from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
-from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
+from pymc_polyaeppli.fitting.likelihood._layer import Stack
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options
@@ -138,18 +138,19 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
 
 
 def estimate_of(
-    likelihood: Likelihood, design: Design, call: Mapping[str, Any], hints: Sequence[Floats] = ()
+    objective: Stack, design: Design, call: Mapping[str, Any], hints: Sequence[Floats] = ()
 ) -> Estimate:
     """Return the estimate that some arguments of `fit` ask for. Any hints are the only starts."""
-    given, prior = DEFAULTS | dict(call), None
+    given = DEFAULTS | dict(call)
     if given["method"] == "map":
-        from pymc_polyaeppli.fitting._map import Prior  # This imports PyMC.
+        from pymc_polyaeppli.fitting._map import PosteriorDensity, Prior  # This imports PyMC.
 
-        prior = Prior(likelihood.layout, given["priors"] or {}, design)
+        prior = Prior(objective.likelihood.layout, given["priors"] or {}, design)
+        objective = PosteriorDensity(objective, prior)
     if given["balance"]:
-        return BalancedEstimate.of(likelihood, hints=hints, only_hints=True)
+        return BalancedEstimate.of(objective, hints=hints, only_hints=True)
     estimator = MarginEstimate if design.spec.pool else Estimate
-    estimate = estimator.of(likelihood, given["method"], prior, hints=hints, only_hints=True)
+    estimate = estimator.of(objective, given["method"], hints=hints, only_hints=True)
     robust = given["robust"] or given["cluster"] is not None or design.weights is not None
     return replace(estimate, robust=robust)
 
@@ -177,14 +178,14 @@ def finish(
     for problem in (*problems(estimate), *notes):
         warn(problem)
     fitted = PointFit.of(estimate, design.counted_by, notes)
-    estimate.likelihood.release()
+    estimate.objective.release()
     return Fit(fitted, design, estimate, search, _call=call)
 
 
 def _balance_with_effects(design: Design, call: dict[str, Any]) -> Fit:
     smoothing = smoothing_fit(design)
     of_means = replace(design, spec=poisson_with_smoothness(design.spec, smoothing))
-    poisson = finish(Estimate.of(Marginal(of_means.spec, Sample.of(of_means))), of_means, call)
+    poisson = finish(Estimate.of(likelihood_of(of_means.spec, Sample.of(of_means))), of_means, call)
     rest = with_effects_as_offset(design, poisson._fitted)
     likelihood = GivenEffects(rest.spec, Sample.of(rest))
     likelihood.poisson = poisson._fitted

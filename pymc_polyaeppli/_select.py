@@ -24,9 +24,10 @@ from pymc_polyaeppli.effects._propagation import Propagated
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
 from pymc_polyaeppli.fitting._shrinkage import Shrinkage
+from pymc_polyaeppli.fitting.likelihood._layer import Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
-from pymc_polyaeppli.fitting.search._maximum import Maximum, rough_maximum
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, is_sound, likelihood_of
+from pymc_polyaeppli.fitting.search._maximum import Maximum, is_costly, rough_maximum, with_accuracy
 from pymc_polyaeppli.fitting.search._starts import carried_over, starts
 from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._sample import Sample
@@ -62,8 +63,12 @@ class Model:
 
 @dataclass(frozen=True)
 class Trial:
-    likelihood: Likelihood
+    objective: Likelihood | Marginal
     optimum: Optimum
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.objective.likelihood
 
     @cached_property
     def n_params(self) -> int:
@@ -77,12 +82,12 @@ class Trial:
         return dict(zip(CRITERIA, values, strict=True))
 
 
-def _try(likelihood: Likelihood, hints: list[Floats], smaller: Maximum | None) -> Optimum:
-    likelihood = likelihood.with_accuracy(1.0)  # A copy, so that the trial's keeps no evaluations.
-    if likelihood.spec.pool:  # That has one start of its own.
-        return MarginEstimate.of(likelihood, check_quadrature=False).optimum
-    best = rough_maximum(likelihood, hints, smaller)
-    value = likelihood.value(best.theta) if likelihood.is_sound(best.theta) else -np.inf
+def _try(objective: Stack, hints: list[Floats], smaller: Maximum | None) -> Optimum:
+    objective = with_accuracy(objective, 1.0)  # A copy, so that the trial's keeps no evaluations.
+    if objective.likelihood.spec.pool:  # That has one start of its own.
+        return MarginEstimate.of(objective, check_quadrature=False).optimum
+    best = rough_maximum(objective, hints, smaller)
+    value = objective.value(best.theta) if is_sound(objective, best.theta) else -np.inf
     return replace(best, value=value)
 
 
@@ -100,7 +105,7 @@ class _Search:
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
         # Thin levels need expectation propagation. The models that it cannot serve would be
         # ranked by Laplace's value, which is then far too high.
-        plain = spec.random_terms and Marginal(spec, Sample.of(self.designs["none"]))
+        plain = spec.random_terms and Marginal(Likelihood(spec, Sample.of(self.designs["none"])))
         self.is_thin = bool(plain and plain.rule is Propagated)
         if options.shared is not None:
             shared = (design := read_for_fit(data, options)).spec.predictors.get("lam_shared")
@@ -123,7 +128,7 @@ class _Search:
             x for x in self.families if not (self.is_thin and FAMILIES[x].ties_margins)
         ]
 
-    def likelihood(self, model: Model) -> Likelihood:
+    def objective(self, model: Model) -> Likelihood | Marginal:
         changes = model.arguments | {"fixed": model.arguments["fixed"] or {}}
         spec = respecify(self.designs[model.shared].spec, **changes)
         return likelihood_of(spec, self.samples[model.shared])
@@ -135,21 +140,22 @@ class _Search:
         """Return a neighbour's maximum as a start. What it lacks comes from the usual start."""
         trial, plain = self.trials[source], replace(target.spec, mixing=Mixing(), panel=None)
         unmixed = likelihood_of(plain, replace(target.sample, unit_labels=None))
-        usual = carried_over(unmixed, next(starts(unmixed)), target, np.zeros(len(target.lower)))
+        start = next(starts(unmixed))
+        usual = carried_over(unmixed.likelihood, start, target, np.zeros(len(target.lower)))
         usual[target.layout.shape_positions] *= 0.1  # The neighbour explains most of the variance.
         return carried_over(trial.likelihood, trial.optimum.theta, target, usual)
 
     def fit(self, models: Iterable[Model], source: Model | None = None, grow: bool = False) -> None:
         """Fit new models. They start from `source`, or if `grow` from it with one node more."""
-        new = {model: self.likelihood(model) for model in models if model not in self.trials}
+        new = {model: self.objective(model) for model in models if model not in self.trials}
         tasks = []
-        for likelihood in new.values():
+        for objective in new.values():
             known = None if source is None else self.trials[source]
-            smaller = (known.likelihood, known.optimum.theta) if known and grow else None
-            hints = [self.hint(source, likelihood)] if source and not grow else []
-            tasks.append(partial(_try, likelihood, hints, smaller))
-        for (model, likelihood), optimum in zip(new.items(), self.run(tasks), strict=True):
-            self.trials[model] = Trial(likelihood, optimum)
+            smaller = (known.objective, known.optimum.theta) if known and grow else None
+            hints = [self.hint(source, objective.likelihood)] if source and not grow else []
+            tasks.append(partial(_try, objective, hints, smaller))
+        for (model, objective), optimum in zip(new.items(), self.run(tasks), strict=True):
+            self.trials[model] = Trial(objective, optimum)
 
     def neighbours(self, model: Model, families: Sequence[str]) -> Iterator[Model]:
         yield from (replace(model, family=name) for name in families)
@@ -166,7 +172,7 @@ class _Search:
                 list(self.neighbours(model, families)),
             )
             if self.score(model) > bar:
-                others = [x for x in others if self.likelihood(x).n_params <= size]
+                others = [x for x in others if self.objective(x).likelihood.n_params <= size]
             self.fit(others, model)
             best = min(others, key=self.score)
             if not self.score(best) < self.score(model):
@@ -302,10 +308,11 @@ def select(
         search.grow("classes", range(2, max_classes + 1), [*dict.fromkeys([*usual, *leader])])
 
         model = min(search.trials, key=search.score)
-        likelihood, hints = search.trials[model].likelihood, [search.trials[model].optimum.theta]
+        objective, hints = search.trials[model].objective, [search.trials[model].optimum.theta]
+        spec = objective.likelihood.spec
         estimator = MarginEstimate if pool else Estimate
-        estimate = estimator.of(likelihood, hints=hints, only_hints=likelihood.is_costly)
-        search.trials[model] = Trial(likelihood, estimate.optimum)
-        design = replace(search.designs[model.shared], spec=likelihood.spec)
+        estimate = estimator.of(objective, hints=hints, only_hints=is_costly(spec))
+        search.trials[model] = Trial(objective, estimate.optimum)
+        design = replace(search.designs[model.shared], spec=spec)
         call = call_of(call | model.arguments | {"shared": search.shared[model.shared]})
         return finish(estimate, design, call, search.table())

@@ -152,6 +152,11 @@ class Mode:
         with ignored, contextlib.suppress(np.linalg.LinAlgError):  # Rounding may spoil H.
             self._find(last)
 
+    @staticmethod
+    def noise(rows: EffectRows) -> float:
+        """Return how far the value may jump between nearby points."""
+        return rows.step**2 * (10 if rows.step > STEP else 100)
+
     def _find(self, last: Self | None) -> None:
         self._climb(np.zeros(self.design.parts[-1].span.stop) if last is None else last.u)
 
@@ -252,7 +257,7 @@ class Mode:
 
     def gradient(self) -> tuple[Floats, Arrays, Floats]:
         """Return `value`'s gradient in each row's log rates, in its other inputs before they are
-        weighted, and in the spreads among theta."""
+        weighted, and in the variances among theta."""
         design, through_h = self.design, np.zeros(self.shift.shape)
         scores = {name: x.copy() for name, x in self.scores.items()}
         for direction in self._directions():
@@ -266,13 +271,13 @@ class Mode:
         by_rate = self.by_rate + through_h + (high[1] - low[1]) / (2 * length)
         for name, x in scores.items():
             x += (high[2][name] - low[2][name]) / (2 * length)
-        return by_rate, scores, self._by_spread(by_rate, adjoint)
+        return by_rate, scores, self._by_variance(by_rate, adjoint)
 
-    def _by_spread(self, by_rate: Floats, adjoint: Floats) -> Floats:
+    def _by_variance(self, by_rate: Floats, adjoint: Floats) -> Floats:
         design, cov = self.design, self.standard.covariance()
         whole, at_mode = design.transposed_times(by_rate), design.transposed_times(self.by_rate)
         first, rest = determinant_slopes(self.products, cov, self.prior)
-        by_spread, offset = np.zeros(len(self.theta)), design.parts[0].span.stop
+        by_variance, offset = np.zeros(len(self.theta)), design.parts[0].span.stop
         for part in design.parts:
             a, u, b, v = (
                 x[part.span].reshape(-1, part.width) for x in (whole, self.u, at_mode, adjoint)
@@ -282,11 +287,11 @@ class Mode:
                 span = slice(part.start - offset, part.span.stop - offset)
                 own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
             by_root = a.T @ u + b.T @ v - own
-            by_spread[part.of_root] = np.tensordot(part.root_slopes(self.theta), by_root)
+            by_variance[part.of_root] = np.tensordot(part.root_slopes(self.theta), by_root)
             if len(part.in_time):
                 slope, blocks = part.chain_slope(self.theta), part.neighbouring(cov)
                 own_trace, next_trace = (np.trace(x, axis1=1, axis2=2) for x in blocks)
                 trace = slope.diagonal @ own_trace + 2 * slope.beside @ next_trace
                 logs = part.width * slope.log_determinant - trace
-                by_spread[part.in_time] = logs / 2 - np.vdot(u / 2 + v, slope.times(u))
-        return by_spread
+                by_variance[part.in_time] = logs / 2 - np.vdot(u / 2 + v, slope.times(u))
+        return by_variance

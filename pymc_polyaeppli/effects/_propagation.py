@@ -87,6 +87,10 @@ class Propagated(Mode):
     """The sites, less those of Laplace's method at the `peak`."""
     nodes: _Nodes
 
+    @staticmethod
+    def noise(rows: EffectRows) -> float:
+        return NOISE * len(rows.counts) ** 0.5
+
     def _find(self, last: Self | None) -> None:
         if last is not None and np.abs(self.theta - last.theta).max() < 1e-2:
             self.peak, at_peak = last.peak, last.sites - last.correction
@@ -156,7 +160,7 @@ class Propagated(Mode):
 
     def gradient(self) -> tuple[Floats, Arrays, Floats]:
         """The value is stationary in the sites, so they count as fixed."""
-        return *self.tilted_scores, self._by_spread(self.by_rate, 0 * self.u)
+        return *self.tilted_scores, self._by_variance(self.by_rate, 0 * self.u)
 
 
 def most_accurate_rule(rows: EffectRows) -> type[Mode]:

@@ -13,12 +13,12 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._starts import Projection
 from pymc_polyaeppli.model._options import respecify
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.optimize._newton import Objective
 
 BALANCED = "balanced"
 """The name of the method."""
@@ -38,26 +38,14 @@ def poisson_model(spec: Specification) -> Specification:
     )
 
 
-@dataclass(frozen=True)
-class Balance:
-    """What `Estimate` takes as a prior. Both models' theta begins with the same coefficients."""
-
-    poisson: Estimate
-    has_prior: Flags
-
-    @property
-    def size(self) -> int:
-        return len(self.poisson.theta) - 1
-
-    def times(self, likelihood: Likelihood) -> "Balanced":
-        return Balanced(likelihood, self.poisson.theta[: self.size])
-
-
-class Balanced(Objective):
+class Balanced(Layer):
     """It ignores the coefficients in theta, and puts in those that give the means."""
 
-    def __init__(self, likelihood: Likelihood, of_means: Floats) -> None:
-        self.likelihood, self.of_means, self.noise = likelihood, of_means, likelihood.noise
+    def __init__(self, below: Stack, poisson: Estimate) -> None:
+        super().__init__(below)
+        likelihood = below.likelihood
+        self.poisson = poisson
+        self.of_means = of_means = poisson.theta[:-1]
         self.lower, self.upper = likelihood.lower.copy(), likelihood.upper.copy()
         self.lower[: len(of_means)] = self.upper[: len(of_means)] = of_means
         k, variables = likelihood.spec.k, likelihood.layout.variables.values()
@@ -73,8 +61,8 @@ class Balanced(Objective):
         }
         self.rho, self.psi = places["rho"], places.get("psi")
 
-    def step_length(self, step: Floats) -> float:
-        return self.likelihood.step_length(step)
+    def over(self, likelihood: Likelihood) -> Self:
+        return type(self)(self.below.over(likelihood), self.poisson)
 
     def mapped(self, theta: Floats) -> Floats:
         shift = np.log1p(-theta[self.rho]) - (0 if self.psi is None else np.log(theta[self.psi]))
@@ -110,64 +98,63 @@ class Balanced(Objective):
 
 @dataclass(frozen=True)
 class BalancedEstimate(Estimate):
-    """Its `prior` is a `Balance`."""
+    objective: Balanced
 
     @classmethod
-    def of(
-        cls, likelihood: Likelihood, method: str = BALANCED, prior: Any = None, **options: Any
-    ) -> Self:
+    def of(cls, objective: Stack, /, method: str = BALANCED, **options: Any) -> Self:
+        likelihood = objective.likelihood
         sample: Sample = likelihood.sample
         clusters = sample.unit_labels if sample.clusters is None else sample.clusters
         rows = replace(sample, unit_labels=None, clusters=clusters)
-        if prior is None:
+        if not isinstance(objective, Balanced):
             of_means = Likelihood(poisson_model(likelihood.spec), rows)
         else:  # A refit keeps its theta.
-            of_means = prior.poisson.likelihood.on(rows)
+            of_means = objective.poisson.likelihood.on(rows)
         poisson = replace(Estimate.of(of_means), robust=True)
-        balance = Balance(poisson, np.zeros(len(likelihood.lower), dtype=bool))
-        found = Estimate.of(likelihood, "mle", balance, **options)
+        found = Estimate.of(Balanced(likelihood, poisson), **options)
+        assert isinstance(found.objective, Balanced)
         converged = found.optimum.converged and poisson.optimum.converged
-        theta = balance.times(found.likelihood).mapped(found.theta)
+        theta = found.objective.mapped(found.theta)
         optimum = replace(found.optimum, theta=theta, converged=converged)
-        return cls(found.likelihood, optimum, BALANCED, balance, True, found.quadrature_error)
+        return cls(found.objective, optimum, BALANCED, True, found.quadrature_error)
 
     def _of_poisson(self, columns: Floats) -> Floats:
         """Return some of the Poisson regression's directions as directions of this model."""
-        size = self.prior.size
+        size = len(self.objective.of_means)
         return np.pad(columns[:size], [(0, len(self.theta) - size), (0, 0)])
 
     @cached_property
     def _runaway(self) -> Floats:
-        return np.hstack([super()._runaway, self._of_poisson(self.prior.poisson._runaway)])
+        return np.hstack([super()._runaway, self._of_poisson(self.objective.poisson._runaway)])
 
     @cached_property
     def on_boundary(self) -> Flags:
-        size = self.prior.size
-        return np.append(self.prior.poisson.on_boundary[:size], super().on_boundary[size:])
+        size = len(self.objective.of_means)
+        return np.append(self.objective.poisson.on_boundary[:size], super().on_boundary[size:])
 
     @cached_property
     def unmeasured(self) -> Floats:
-        return self._of_poisson(self.prior.poisson.unmeasured)
+        return self._of_poisson(self.objective.poisson.unmeasured)
 
     def _score_products(self) -> Floats:
-        jacobian = self.prior.times(self.likelihood).jacobian(self.theta)
+        jacobian = self.objective.jacobian(self.theta)
         return jacobian.T @ super()._score_products() @ jacobian
 
     @cached_property
     def cov_given_means(self) -> Floats:
         """The covariance that theta would have if the means were known."""
-        jacobian = self.prior.times(self.likelihood).jacobian(self.theta)
+        jacobian = self.objective.jacobian(self.theta)
         return jacobian @ super().theta_cov @ jacobian.T
 
     @cached_property
     def theta_cov(self) -> Floats:
         """The two steps' errors add up. The Poisson estimate is consistent whatever the other
         parameters are, so it is uncorrelated with their scores (Pierce, 1982)."""
-        given, size, free = self.cov_given_means, self.prior.size, ~self._pinned
+        given, size, free = self.cov_given_means, len(self.objective.of_means), ~self._pinned
         if np.isnan(given).any():
             return given
-        jacobian = self.prior.times(self.likelihood).jacobian(self.theta)[:, free]
+        jacobian = self.objective.jacobian(self.theta)[:, free]
         mixed = jacobian.T @ self.likelihood.derivatives(self.theta)[1][:, :size]
         follow = np.eye(len(free), size)
         follow += jacobian @ np.linalg.lstsq(self._information[np.ix_(free, free)], mixed)[0]
-        return given + follow @ self.prior.poisson.theta_cov[:size, :size] @ follow.T
+        return given + follow @ self.objective.poisson.theta_cov[:size, :size] @ follow.T

@@ -10,7 +10,6 @@ from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._laplace import Mode
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting.search._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
@@ -142,21 +141,18 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
 
 def _thin_terms(estimate: Estimate) -> Iterator[str]:
     """Laplace's method takes each effect's posterior as normal, which needs it to be narrow."""
-    likelihood = estimate.likelihood
-    if not isinstance(likelihood, Marginal):
+    if (marginal := estimate.marginal) is None:
         return
-    if not likelihood.is_sound(estimate.theta):
+    if not marginal.is_sound(estimate.theta):
         yield (
             "The random effects' posterior has more than one mode, as when a class can stand in "
             "for a level's effect. Laplace's method fails there. Use factors=, or pa.build_model."
         )
         return
-    if likelihood.rule is not Mode:
+    if marginal.rule is not Mode:
         return
-    cov = likelihood.mode(estimate.theta).root.covariance()
-    for part, variance in zip(
-        likelihood.parts, likelihood.rows.design.own_variances(cov), strict=True
-    ):
+    cov = marginal.mode(estimate.theta).root.covariance()
+    for part, variance in zip(marginal.parts, marginal.rows.design.own_variances(cov), strict=True):
         if variance > THIN and part.term.has_levels:
             yield (
                 f"The levels of {part.term.label} have too few events for Laplace's method, so its "
@@ -241,7 +237,8 @@ def imbalances(estimate: Estimate) -> Iterator[str]:
     """Yield a note for each margin whose fitted mean is far from the observed one."""
     spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
     law = spec.as_recorded(spec.population_law(sample.covariates))
-    view = View.whole(law, estimate.likelihood.mean_parameters(estimate.theta))
+    parameters = estimate.marginal and estimate.marginal.mean_parameters(estimate.theta)
+    view = View.whole(law, parameters or estimate.likelihood.parameters(estimate.theta))
     # A capped margin's mean would take a sum over its classes in every row.
     exact = [i for i, limit in enumerate(view.upper) if limit is None]
     counts, means = sample.counts[:, exact], view.select(exact).mean()

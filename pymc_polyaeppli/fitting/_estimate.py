@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,13 +11,16 @@ from scipy.linalg import lapack
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.effects._design import parts_of
+from pymc_polyaeppli.effects._posterior import Effects
 from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
+from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.likelihood._sandwich import decided_by_one, score_products
 from pymc_polyaeppli.fitting.search._maximum import find_maximum, refined
 from pymc_polyaeppli.fitting.search._settle import matched, moot, standard_form, switched_off
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.optimize._newton import Objective, Optimum
+from pymc_polyaeppli.optimize._newton import Optimum
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
 
@@ -38,20 +41,14 @@ def _inverse(information: Floats) -> Floats:
     return np.linalg.inv(scaled) / scale / scale[:, None]
 
 
-def _objective(likelihood: Likelihood, prior: Any) -> Objective:
-    return likelihood if prior is None else prior.times(likelihood)
-
-
 @dataclass(frozen=True)
 class Estimate:
     """What one method makes of a likelihood. What follows from it is computed when first needed."""
 
-    likelihood: Likelihood
-    """With the accuracy that the estimate turned out to need."""
+    objective: Stack
+    """What was maximised, with the accuracy that the estimate turned out to need."""
     optimum: Optimum
     method: str = "mle"
-    prior: Any = None
-    """For MAP: a `Prior`."""
     robust: bool = False
     quadrature_error: float = 0.0
     """How far a finer rule moves the log-likelihood, if that is too far."""
@@ -59,9 +56,9 @@ class Estimate:
     @classmethod
     def of(
         cls,
-        likelihood: Likelihood,
+        objective: Stack,
+        /,
         method: str = "mle",
-        prior: Any = None,
         *,
         hints: Sequence[Floats] = (),
         only_hints: bool = False,
@@ -70,27 +67,30 @@ class Estimate:
     ) -> Self:
         """Find the estimate. Classes and factors are labelled as in the point `like`, if given."""
         if method == "moments":
-            theta = moment_estimate(likelihood)
-            return cls(likelihood, Optimum(theta, likelihood.value(theta), True), method)
-        make, error = partial(_objective, prior=prior), 0.0
-        optimum = find_maximum(likelihood, make, hints, only_hints)
+            theta = moment_estimate(objective.likelihood)
+            return cls(objective, Optimum(theta, objective.value(theta), True), method)
+        optimum, error = find_maximum(objective, hints, only_hints), 0.0
         if optimum.value == -np.inf:
-            return cls(likelihood, optimum, method, prior)
+            return cls(objective, optimum, method)
         if check_quadrature:
-            likelihood, optimum, error = refined(likelihood, make, optimum)
+            objective, optimum, error = refined(objective, optimum)
+        likelihood = objective.likelihood
         theta = standard_form(likelihood, optimum.theta)
         theta = theta if like is None else matched(likelihood.layout, theta, like)
-        if prior is not None and prior.has_prior.any():  # It may tell apart what the data cannot.
-            kept = np.where(prior.has_prior, optimum.theta, theta)
-            is_as_high = (
-                x for x in (theta, kept) if make(likelihood).value(x) >= optimum.value - 1e-3
-            )
+        if objective.has_prior.any():  # A prior may tell apart what the data cannot.
+            kept = np.where(objective.has_prior, optimum.theta, theta)
+            is_as_high = (x for x in (theta, kept) if objective.value(x) >= optimum.value - 1e-3)
             theta = next(is_as_high, optimum.theta)
-        return cls(likelihood, replace(optimum, theta=theta), method, prior, False, error)
+        return cls(objective, replace(optimum, theta=theta), method, False, error)
 
     @property
-    def objective(self) -> Objective:
-        return _objective(self.likelihood, self.prior)
+    def likelihood(self) -> Likelihood:
+        """That of the rows, given any effects."""
+        return self.objective.likelihood
+
+    @property
+    def marginal(self) -> Marginal | None:
+        return layer_of(self.objective, Marginal)
 
     @property
     def theta(self) -> Floats:
@@ -103,7 +103,7 @@ class Estimate:
 
     @cached_property
     def _has_prior(self) -> Flags:
-        return getattr(self.objective, "has_prior", np.zeros(len(self.theta), dtype=bool))
+        return self.objective.has_prior
 
     @property
     def has_profile(self) -> bool:
@@ -122,9 +122,8 @@ class Estimate:
     def refit(self, sample: Sample) -> Self:
         """Return the same method's estimate from other rows. A mixture climbs from this one."""
         return self.of(
-            self.likelihood.on(sample),
+            self.objective.over(self.likelihood.on(sample)),
             self.method,
-            self.prior,
             hints=[self.theta] if self.likelihood.mixture else [],
             only_hints=True,
             like=self.theta,
@@ -142,12 +141,8 @@ class Estimate:
     @cached_property
     def _pinned(self) -> Flags:
         at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
-        return (
-            at_bound
-            | self._moot
-            | switched_off(self.likelihood.layout, self.theta)
-            | self.likelihood.switched_off(self.theta)
-        )
+        pinned = at_bound | self._moot | switched_off(self.likelihood.layout, self.theta)
+        return pinned if self.marginal is None else pinned | self.marginal.switched_off(self.theta)
 
     @cached_property
     def _runaway(self) -> Floats:
@@ -253,6 +248,10 @@ class Estimate:
 
     @cached_property
     def loglik(self) -> float:
-        likelihood = self.likelihood
-        value = likelihood.value(self.theta) if self.method == "map" else self.optimum.value
-        return value / likelihood.scale
+        value = self.optimum.value
+        if self.method == "map":
+            value = (self.marginal or self.likelihood).value(self.theta)
+        return value / self.likelihood.scale
+
+    def effects(self, with_slopes: bool = True) -> Effects | None:
+        return None if self.marginal is None else self.marginal.effects(self.theta, with_slopes)

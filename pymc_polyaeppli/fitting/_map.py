@@ -15,11 +15,12 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.bayes._density import default_density
 from pymc_polyaeppli.bayes._priors import LKJ_SHAPE, check_priors, resized, support
 from pymc_polyaeppli.distributions._fused import INTERPRETED
+from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
-from pymc_polyaeppli.optimize._newton import Objective, natural_steps
+from pymc_polyaeppli.optimize._newton import natural_steps
 
 LARGEST_SHAPE = 1e10  # A prior takes alpha itself, which must stay finite.
 
@@ -90,22 +91,16 @@ class Prior:
             return -np.inf, np.full(len(values), np.nan)
         return -np.inf if np.isnan(density) else float(density), gradient
 
-    def times(self, likelihood: Likelihood) -> "PosteriorDensity":
-        return PosteriorDensity(likelihood, self)
 
+class PosteriorDensity(Layer):
+    def __init__(self, below: Stack, prior: Prior) -> None:
+        super().__init__(below)
+        self.prior, self.has_prior = prior, prior.has_prior
+        self.upper = np.maximum(np.minimum(below.upper, prior.upper), below.lower)
+        self.lower = np.minimum(np.maximum(below.lower, prior.lower), self.upper)
 
-class PosteriorDensity(Objective):
-    def __init__(self, likelihood: Likelihood, prior: Prior) -> None:
-        self.likelihood, self.prior, self.has_prior = likelihood, prior, prior.has_prior
-        self.upper = np.maximum(np.minimum(likelihood.upper, prior.upper), likelihood.lower)
-        self.lower = np.minimum(np.maximum(likelihood.lower, prior.lower), self.upper)
-        self.noise = likelihood.noise
-
-    def step_length(self, step: Floats) -> float:
-        return self.likelihood.step_length(step)
-
-    def within(self, lower: Floats, upper: Floats) -> Self:
-        return type(self)(self.likelihood.within(lower, upper), self.prior)
+    def over(self, likelihood: Likelihood) -> Self:
+        return type(self)(self.below.over(likelihood), self.prior)
 
     def _prior(self, theta: Floats) -> tuple[float, Floats]:
         transform, scale = self.likelihood.inputs.transform, self.likelihood.scale
@@ -115,13 +110,13 @@ class PosteriorDensity(Objective):
 
     def value(self, theta: Floats) -> float:
         density = self._prior(theta)[0]
-        return density + self.likelihood.value(theta) if density > -np.inf else density
+        return density + self.below.value(theta) if density > -np.inf else density
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        return self._with_prior(theta, *self.likelihood.derivatives(theta, step_scale), step_scale)
+        return self._with_prior(theta, *self.below.derivatives(theta, step_scale), step_scale)
 
     def information(self, theta: Floats) -> Floats:
-        hessian = -self.likelihood.information(theta)
+        hessian = -self.below.information(theta)
         narrow, wide = (self._with_prior(theta, 0 * theta, hessian, scale)[1] for scale in (1, 2))
         return wide - 2 * narrow
 

@@ -11,9 +11,15 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._shrinkage import Normal, Shrinkage
-from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
-from pymc_polyaeppli.fitting.search._maximum import FINER, ROUGH, allowed_error
+from pymc_polyaeppli.fitting.likelihood._layer import Stack
+from pymc_polyaeppli.fitting.likelihood._marginal import is_sound, likelihood_of
+from pymc_polyaeppli.fitting.search._maximum import (
+    FINER,
+    ROUGH,
+    allowed_error,
+    can_refine,
+    with_accuracy,
+)
 from pymc_polyaeppli.fitting.search._settle import to_boundary
 from pymc_polyaeppli.fitting.search._starts import Projection, carried_over, starts
 from pymc_polyaeppli.model._across_margins import crude_rates, principal_loadings
@@ -30,19 +36,20 @@ def _approach(objective: Shrinkage, z: Floats) -> Optimum:
     return maximize(objective, z, tolerance=objective.likelihood.spec.k / 2, iterations=APPROACH)
 
 
-def _start(likelihood: Likelihood) -> Floats:
+def _start(below: Stack) -> Floats:
     """Return a z with the rates of the model without factors, the same dispersion in all margins,
     and principal components as loadings."""
-    spec, sample, objective = likelihood.spec, likelihood.sample, Shrinkage(likelihood)
+    likelihood, objective = below.likelihood, Shrinkage(below)
+    spec, sample = likelihood.spec, likelihood.sample
     rows = sample.counts, sample.row_weights, sample.covariates
     if spec.mixing.adds:
         plain = replace(spec, mixing=Mixing(), panel=None)
         unmixed = Shrinkage(likelihood_of(plain, replace(sample, unit_labels=None)))
-        theta = unmixed.to_theta(_approach(unmixed, _start(unmixed.likelihood)).theta)
+        theta = unmixed.to_theta(_approach(unmixed, _start(unmixed.below)).theta)
         theta = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(objective.lower)))
     else:
         exposure = np.ones((1, 1)) if rows[2] is None else np.exp(rows[2].offset(LAM))
-        theta = next(starts(likelihood, crude_rates(*rows) * exposure))
+        theta = next(starts(below, crude_rates(*rows) * exposure))
     z = objective.to_z(theta)
     for pool in (x for x in objective.constants if x.predictor.parameter != LAM):
         z[pool.variable.present] = pool.centre
@@ -101,29 +108,29 @@ class MarginEstimate(Estimate):
     @classmethod
     def of(
         cls,
-        likelihood: Likelihood,
+        below: Stack,
+        /,
         method: str = "mle",
-        prior: Any = None,
         *,
         check_quadrature: bool = True,
         **_: Any,
     ) -> Self:
-        found = _approach(Shrinkage(likelihood.with_accuracy(ROUGH)), _start(likelihood))
+        found = _approach(Shrinkage(with_accuracy(below, ROUGH)), _start(below))
         if found.value == -np.inf:
-            return cls(likelihood, found)
-        found = _alternate(objective := Shrinkage(likelihood), found.theta)
-        z = objective.rotated(to_boundary(objective, likelihood, found.theta, objective.to_theta))
+            return cls(below, found)
+        found = _alternate(objective := Shrinkage(below), found.theta)
+        z = objective.rotated(to_boundary(objective, found.theta, objective.to_theta))
         theta, error = objective.to_theta(z), 0.0
-        if check_quadrature and likelihood.can_refine:
-            error = abs(likelihood.with_accuracy(FINER).value(theta) - likelihood.value(theta))
-        value = objective.marginal_loglik(z) if likelihood.is_sound(theta) else -np.inf
-        error *= error > allowed_error(likelihood)
+        if check_quadrature and can_refine(below):
+            error = abs(with_accuracy(below, FINER).value(theta) - below.value(theta))
+        value = objective.marginal_loglik(z) if is_sound(below, theta) else -np.inf
+        error *= error > allowed_error(below.likelihood)
         optimum = Optimum(_expanded(objective, z)[0], value, found.converged)
-        return cls(likelihood, optimum, quadrature_error=error, normals=objective.normals, mode=z)
+        return cls(below, optimum, quadrature_error=error, normals=objective.normals, mode=z)
 
     @cached_property
     def _posterior(self) -> Shrinkage:
-        return Shrinkage(self.likelihood, list(self.normals))
+        return Shrinkage(self.objective, list(self.normals))
 
     @property
     def has_profile(self) -> bool:
@@ -144,6 +151,6 @@ class MarginEstimate(Estimate):
 
     @cached_property
     def _information(self) -> Floats:
-        objective = Shrinkage(self.likelihood, list(self.normals))  # Its Hessian is not kept.
+        objective = Shrinkage(self.objective, list(self.normals))  # Its Hessian is not kept.
         stretch = _expanded(objective, self.mode)[1]
         return objective.information_in_theta(self.mode) / stretch / stretch[:, None]

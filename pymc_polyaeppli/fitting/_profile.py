@@ -80,7 +80,9 @@ class Profile:
             from_bound = self.sd is None and not self.variable.is_coefficient
             if (from_bound or not found.converged) and likelihood.mixture is None:
                 # From the boundary the nearest solution may be impossible, or a lesser maximum.
-                fresh = maximize(held, self.mirrored.reflect(next(starts(likelihood))), [found])
+                fresh = maximize(
+                    held, self.mirrored.reflect(next(starts(self.estimate.objective))), [found]
+                )
                 found = max(found, fresh, key=lambda optimum: optimum.value)
             if np.isfinite(found.value):
                 self.solved[position] = found.theta

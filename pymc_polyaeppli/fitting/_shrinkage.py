@@ -6,6 +6,7 @@ The values are integrated out by Laplace's method, which gives the sds and the l
 
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -13,10 +14,11 @@ from scipy import sparse
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.threads import threads_to_factorise
+from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, VariancePrior, pools
 from pymc_polyaeppli.model._variable import ABSENT
-from pymc_polyaeppli.optimize._newton import Objective, positive_inverse
+from pymc_polyaeppli.optimize._newton import positive_inverse
 
 LONGEST_STEP = 1.5  # Of any one standardised value.
 FARTHEST = 30.0  # From zero, of the log of a constant. A start at a boundary is moved in to here.
@@ -82,9 +84,10 @@ def _normals(pool: Pool) -> list[Normal]:
     ]
 
 
-class Shrinkage(Objective):
-    def __init__(self, likelihood: Likelihood, normals: list[Normal] | None = None) -> None:
-        self.likelihood, self.noise = likelihood, likelihood.noise
+class Shrinkage(Layer):
+    def __init__(self, below: Stack, normals: list[Normal] | None = None) -> None:
+        super().__init__(below)
+        likelihood = below.likelihood
         layout, sample = likelihood.layout, likelihood.sample
         found = list(pools(layout, sample.counts, sample.row_weights, sample.covariates))
         self.constants = [x for x in found if not x.variable.is_coefficient]
@@ -98,13 +101,16 @@ class Shrinkage(Objective):
                 for number, at in enumerate(self.loadings, 1)
             ),
         ]
-        self.lower, self.upper = likelihood.lower.copy(), likelihood.upper.copy()
+        self.lower, self.upper = below.lower.copy(), below.upper.copy()
         for at in (x.variable.present for x in self.constants):
             self.lower[at], self.upper[at] = -np.inf, np.inf
         self.has_prior = np.zeros(len(self.lower), dtype=bool)
         for normal in self.normals:
             self.has_prior[normal.positions] = True
         self._latest: tuple[bytes, Floats, Floats] | None = None
+
+    def over(self, likelihood: Likelihood) -> Self:
+        return type(self)(self.below.over(likelihood), self.normals)
 
     # Between z and theta.
 
@@ -151,7 +157,7 @@ class Shrinkage(Objective):
 
     def _of_likelihood(self, z: Floats) -> tuple[Floats, Floats]:
         if self._latest is None or self._latest[0] != z.tobytes():
-            found = self._in_z(z, *self.likelihood.derivatives(self.to_theta(z)))
+            found = self._in_z(z, *self.below.derivatives(self.to_theta(z)))
             self._latest = z.tobytes(), *found
         return self._latest[1:]
 
@@ -159,11 +165,11 @@ class Shrinkage(Objective):
 
     def step_length(self, step: Floats) -> float:
         pooled = np.abs(step[self.has_prior]).max() / LONGEST_STEP
-        return max(pooled, self.likelihood.step_length(np.where(self.has_prior, 0.0, step)))
+        return max(pooled, self.below.step_length(np.where(self.has_prior, 0.0, step)))
 
     def value(self, theta: Floats) -> float:
         penalty = sum(normal.penalty(theta) for normal in self.normals)
-        return self.likelihood.value(self.to_theta(theta)) - penalty
+        return self.below.value(self.to_theta(theta)) - penalty
 
     def _information(self, z: Floats, hessian: Floats, of_means: bool = True) -> Floats:
         """Return the normal laws' precision, less a Hessian of the likelihood.
@@ -233,7 +239,7 @@ class Shrinkage(Objective):
     def marginal_loglik(self, z: Floats) -> float:
         """Return the log-likelihood of the means, the sds and all that is not pooled."""
         information = self._information(z, self._of_likelihood(z)[1], of_means=False)
-        total = self.likelihood.value(self.to_theta(z))
+        total = self.below.value(self.to_theta(z))
         for x in self.normals:
             total -= 0.5 * ((x.deviations(z) / x.sd) ** 2).sum()
             total -= x.positions.size * np.log(x.sd)
@@ -244,7 +250,7 @@ class Shrinkage(Objective):
         gradient, hessian = self._of_likelihood(z)
         if self.likelihood.spec.random_terms:  # Their Newton steps take a rough Hessian.
             back = sparse.linalg.spsolve(jacobian.T, gradient)
-            hessian = self._in_z(z, back, -self.likelihood.information(theta))[1]
+            hessian = self._in_z(z, back, -self.below.information(theta))[1]
         inverse = sparse.csr_array(sparse.linalg.inv(jacobian.tocsc()))
         return inverse.T @ (inverse.T @ self._information(z, hessian)).T
 

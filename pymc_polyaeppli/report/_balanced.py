@@ -13,7 +13,7 @@ from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.fitting._balance import Balanced, BalancedEstimate, poisson_model
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import respecify, with_terms
@@ -30,7 +30,7 @@ def smoothing_fit(design: Design) -> PointFit | None:
         return None
     spec = poisson_model(design.spec)
     fixed = {label: value for label, value in spec.fixed.items() if label != "rho"}
-    likelihood = Marginal(respecify(spec, rho_margins=True, fixed=fixed), Sample.of(design))
+    likelihood = likelihood_of(respecify(spec, rho_margins=True, fixed=fixed), Sample.of(design))
     return PointFit.of(Estimate.of(likelihood), {}, ())
 
 
@@ -58,7 +58,6 @@ def poisson_with_smoothness(spec: Specification, smoothing: PointFit | None) -> 
 class GivenEffects(Likelihood):
     """That of the rest of the law. Its offset is the `poisson` fit's effects, averaged over."""
 
-    draws_effects = True
     poisson: PointFit
     """Only draws need it, so the smaller models that give a mixture its starts have none."""
 
@@ -128,7 +127,8 @@ def joined(
     rest: PointFit,
 ) -> PointFit:
     """Return the fit of the whole model. `rest` is the `estimate` that had the offset."""
-    likelihood = Marginal(design.spec, Sample.of(design))
+    marginal = likelihood_of(design.spec, Sample.of(design))
+    likelihood = marginal.likelihood
     layout, n = likelihood.layout, len(likelihood.lower)
     # Each takes a fit's parameters to their places. Where both have one, it is the second's.
     first, second = (1.0 * np.equal.outer(layout.labels, x.layout.labels) for x in (poisson, rest))
@@ -166,7 +166,7 @@ def joined(
         unmeasured=np.empty((n, 0)),
         runaway=second @ rest.runaway,
         on_boundary=merged("on_boundary"),
-        loglik=likelihood.value(likelihood.inputs.to_theta(working)),
+        loglik=marginal.value(likelihood.inputs.to_theta(working)),
         n_params=likelihood.n_params,
         converged=poisson.converged and rest.converged,
         fingerprint=poisson.fingerprint,

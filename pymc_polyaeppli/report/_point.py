@@ -76,7 +76,7 @@ class PointFit(Estimated):
             counted_by=counted_by,
             df=sample.df,
             dispersions=None,
-            effects=likelihood.effects(estimate.theta, with_slopes=False),
+            effects=estimate.effects(with_slopes=False),
             sds_across_margins=estimate.sds_across_margins,
         )
         vars(fitted)["layout"] = likelihood.layout
@@ -96,7 +96,7 @@ class PointFit(Estimated):
             digest=sample.digest(spec.margins, spec.upper),
             notes=notes,
             fingerprint=sample.fingerprint(spec),
-            effects=likelihood.effects(estimate.theta),
+            effects=estimate.effects(),
         )
         vars(fitted)["layout"] = likelihood.layout
         return fitted

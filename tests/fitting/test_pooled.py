@@ -83,7 +83,7 @@ def fitted(name):
 def test_the_gradient_is_that_of_the_value(name):
     estimate, rng = fitted(name)._estimate, np.random.default_rng(0)
     assert estimate.optimum.converged
-    likelihood = estimate.likelihood
+    likelihood = estimate.marginal
     free = likelihood.lower < likelihood.upper
     theta = np.clip(estimate.theta, -3, None) + 0.05 * (1 + rng.random(len(free)))
     theta = np.where(free, np.minimum(theta, likelihood.upper - 0.02), likelihood.lower)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,12 +57,6 @@ class Likelihood(Objective):
     With weights, the value is scaled as if their mean were 1, so their unit does not matter.
     """
 
-    ties_units: ClassVar[bool] = False
-    """Whether the value is no sum over units, so that a subsample cannot stand in for it."""
-    has_spreads: ClassVar[bool] = False
-    draws_effects: ClassVar[bool] = False
-    """Whether `parameters` differs from one draw to the next."""
-
     def __init__(self, spec: Specification, sample: Sample) -> None:
         self.layout, self.mixture = Layout(spec), spec.mixture()
         # Only a row with two margins tells shared clusters from a margin's own.
@@ -111,6 +105,18 @@ class Likelihood(Objective):
         """Free the evaluations that are kept for the next derivatives."""
         self._latest = _Latest()
 
+    @property
+    def likelihood(self) -> Self:
+        """It is the bottom of any stack of objectives, and a stack by itself."""
+        return self
+
+    @property
+    def has_prior(self) -> Flags:
+        return np.zeros(len(self.lower), dtype=bool)
+
+    def over(self, likelihood: "Likelihood") -> "Likelihood":
+        return likelihood
+
     def on(self, sample: Sample) -> Self:
         """Return the likelihood of other rows, in the same theta."""
         other = copy.copy(self)
@@ -134,16 +140,6 @@ class Likelihood(Objective):
             return 0.0
         depth = self.mixture.depth(max(self.spec.mixing.size, 1), self.accuracy)
         return float(np.exp(-depth) * np.linalg.norm(self.chunks.weights))
-
-    @property
-    def can_refine(self) -> bool:
-        """Whether its noise is that of a quadrature rule, which `with_accuracy` makes finer."""
-        return self.noise > 0
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a step takes so long that only a few starts can be followed."""
-        return self.spec.mixing.is_costly
 
     def step_length(self, step: Floats) -> float:
         return max(self.inputs.step_length(step), self.latent.step_length(step))
@@ -226,7 +222,7 @@ class Likelihood(Objective):
 
     def information(self, theta: Floats) -> Floats:
         """Quadrature has a larger error than the differences, so extrapolating would not pay."""
-        if self.can_refine and self.spec.mixing.is_costly:
+        if self.noise > 0 and self.spec.mixing.is_costly:
             return -self.derivatives(theta)[1]
         return super().information(theta)
 
@@ -243,32 +239,19 @@ class Likelihood(Objective):
     def variables(self, theta: Floats) -> Arrays:
         return self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
 
-    def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
-        """Return the law's parameters for the sample's rows. With `rng`, any effects are drawn."""
+    def parameters(self, theta: Floats) -> Parameters:
+        """Return the law's parameters for the sample's rows."""
         return self.spec.parameters(self.variables(theta), self.sample.covariates)
 
-    # These are for the spreads of random terms, of which this likelihood has none.
-
-    def effects(self, theta: Floats, with_slopes: bool = True) -> Any:
-        return None
-
-    def mean_parameters(self, theta: Floats) -> Parameters:
-        return self.parameters(theta)
-
-    def is_sound(self, theta: Floats) -> bool:
-        return True
-
-    def with_start_spreads(self, theta: Floats) -> Floats:
-        return theta
-
-    def boundary_points(self, theta: Floats) -> Iterator[Floats]:
-        return iter(())
-
-    def further_starts(self, theta: Floats) -> Iterator[Floats]:
-        return iter(())
-
-    def switched_off(self, theta: Floats) -> Flags:
-        return np.zeros(len(theta), dtype=bool)
+    def law_inputs(self, theta: Floats) -> tuple[Arrays, float]:
+        """Return the law's inputs in all rows of a regression, and the mixing law's penalty."""
+        x = self.sample.covariates
+        assert x is not None
+        of_mixing, penalty = self.latent.inputs(theta)
+        inputs = self.inputs.at(theta, self.matrices, x.log_exposure) | of_mixing
+        if x.at_risk is not None:
+            inputs["at_risk"] = x.at_risk.astype(float)
+        return inputs, penalty
 
     def mean_inputs(self, theta: Floats) -> Arrays:
         """Return the row law's inputs, averaged over the rows."""

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import by_row
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.effects._design import EffectsDesign, as_variables, parts_of
-from pymc_polyaeppli.effects._laplace import STEP, EffectRows, Mode
+from pymc_polyaeppli.effects._laplace import EffectRows, Mode
 from pymc_polyaeppli.effects._posterior import Effects
-from pymc_polyaeppli.effects._propagation import NOISE, Propagated, rule_for
+from pymc_polyaeppli.effects._propagation import Propagated, rule_for
 from pymc_polyaeppli.fitting.likelihood import _variances
+from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._rough import rough_hessian
 from pymc_polyaeppli.model._sample import Sample
@@ -23,13 +24,9 @@ from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import natural_steps
 
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
-THIN_START = 3.5  # Under expectation propagation, spreads start so many times larger.
+THIN_START = 3.5  # Under expectation propagation, sds start so many times larger.
 MANY_UNITS = 200
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
-
-
-def likelihood_of(spec: Specification, sample: Sample) -> Likelihood:
-    return (Marginal if spec.random_terms else Likelihood)(spec, sample)
 
 
 class _Iterate(NamedTuple):
@@ -43,24 +40,28 @@ class _Iterate(NamedTuple):
     """How many secant updates in a row that Hessian has had."""
 
 
-class Marginal(Likelihood):
+class Marginal(Layer):
     """The value and gradient are its `rule`'s. Newton's method gets a rough Hessian."""
 
-    ties_units = has_spreads = draws_effects = True
-
-    def _attach(self, sample: Sample) -> None:
-        super()._attach(sample)
-        spec, x, k = self.spec, sample.covariates, self.spec.k
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        spec, sample = likelihood.spec, likelihood.sample
+        x = sample.covariates
         assert x is not None
-        self.parts = parts_of(self.layout)
-        design = EffectsDesign.of_seen(self.parts, x, k + 1)
+        self.parts = parts_of(likelihood.layout)
+        design = EffectsDesign.of_seen(self.parts, x, spec.k + 1)
         self.rows = EffectRows.of(
-            spec, x, sample.counts, self.row_weights, sample.frequencies, design
+            spec, x, sample.counts, likelihood.row_weights, sample.frequencies, design
         )
-        if self.mixture is not None and x.at_risk is None:  # That is of the accuracy asked for.
-            self.rows = replace(self.rows, law=spec.as_recorded(self.mixture))
+        if likelihood.mixture is not None and x.at_risk is None:  # It knows of no shared rate.
+            self.rows = replace(self.rows, law=spec.as_recorded(likelihood.mixture))
         self.rule = rule_for(self.rows)
+        self.noise = self.rule.noise(self.rows)
         self.sizes = _variances.typical_sizes(self.parts, x, len(self.lower))
+        self.release()
+
+    def over(self, likelihood: Likelihood) -> Self:
+        return type(self)(likelihood)
 
     def release(self) -> None:
         super().release()
@@ -70,40 +71,14 @@ class Marginal(Likelihood):
         self._slopes: tuple[bytes, Floats, Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_mode": None, "_start": None, "_before": None}
-
-    @property
-    def noise(self) -> float:  # type: ignore[override]
-        if self.rule is Propagated:
-            return NOISE * len(self.rows.counts) ** 0.5
-        return self.rows.step**2 * (10 if self.rows.step > STEP else 100)
-
-    @property
-    def can_refine(self) -> bool:
-        return False
-
-    @property
-    def is_costly(self) -> bool:
-        return bool(self.spec.mixing.adds)
+        return vars(self) | {"_mode": None, "_start": None, "_before": None}
 
     def step_length(self, step: Floats) -> float:
         return max(super().step_length(step), _variances.step_length(step, self.sizes))
 
-    def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
-        return False
-
-    def law_inputs(self, theta: Floats) -> tuple[Arrays, float]:
-        """Return the law's inputs with no effects, and the mixing law's penalty."""
-        x, (of_mixing, penalty) = self.sample.covariates, self.latent.inputs(theta)
-        assert x is not None
-        inputs = self.inputs.at(theta, self.matrices, x.log_exposure) | of_mixing
-        if x.at_risk is not None:
-            inputs["at_risk"] = x.at_risk.astype(float)
-        return inputs, penalty
-
     def mode(self, theta: Floats) -> Mode:
         if self._mode is None or not np.array_equal(self._mode.theta, theta):
-            inputs, penalty = self.law_inputs(theta)
+            inputs, penalty = self.likelihood.law_inputs(theta)
             mode = self.rule(self.rows, inputs, theta.copy(), self._start)
             if mode.value == -np.inf and self._start is not None:
                 mode = self.rule(self.rows, inputs, theta.copy(), None)
@@ -112,14 +87,16 @@ class Marginal(Likelihood):
         return self._mode
 
     def value(self, theta: Floats) -> float:
-        return self.mode(theta).value if np.isfinite(self.latent.inputs(theta)[1]) else -np.inf
+        penalty = self.likelihood.latent.inputs(theta)[1]
+        return self.mode(theta).value if np.isfinite(penalty) else -np.inf
 
     def is_sound(self, theta: Floats) -> bool:
         mode = self.mode(theta)
         return mode.value > -np.inf and (self.rows.independent or not mode.is_flat)
 
     def gradient(self, theta: Floats) -> Floats:
-        mode, inputs, weights = self.mode(theta), self.inputs, self.row_weights
+        mode, likelihood = self.mode(theta), self.likelihood
+        inputs, weights = likelihood.inputs, likelihood.row_weights
         if mode.value == -np.inf:
             return np.full(len(theta), np.nan)
         by_rate, scores, gradient = mode.gradient()
@@ -130,9 +107,9 @@ class Marginal(Likelihood):
         gradient[inputs.constant_positions] = stacked[inputs.constant_columns].sum(axis=1)
         for x in inputs.regressed:
             slope = 1.0 if x.is_rate else x.slope(inputs.stack(mode.inputs, len(weights))[x.column])
-            gradient[x.part] = (stacked[x.column] * slope) @ self.matrices[x.source]
-        totals = {x.name: scores[x.name].sum(axis=0) for x in self.spec.mixing.adds}
-        gradient[self.latent.positions] = self.latent.pulled_back(theta, totals)
+            gradient[x.part] = (stacked[x.column] * slope) @ likelihood.matrices[x.source]
+        totals = {x.name: scores[x.name].sum(axis=0) for x in likelihood.spec.mixing.adds}
+        gradient[likelihood.latent.positions] = likelihood.latent.pulled_back(theta, totals)
         return gradient
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
@@ -148,13 +125,16 @@ class Marginal(Likelihood):
                 hessian = last.hessian + np.outer(change, change) / (step @ change)
                 hessian -= np.outer(expected, expected) / (step @ expected)
         if hessian is None:
-            hessian = rough_hessian(self, mode)
+            hessian = self._rough_hessian(theta)
         if updates >= SECANTS:
             hessian, updates = self._differenced(theta, hessian)[0], 0
         self._before = _Iterate(
             theta.copy(), mode.value, gradient, hessian, (updates + 1) * is_near
         )
         return gradient.copy(), hessian.copy()
+
+    def _rough_hessian(self, theta: Floats) -> Floats:
+        return rough_hessian(self.likelihood, self.mode(theta), self.sizes)
 
     def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
         """Return the Hessian, and the derivatives of the effects' mode, by forward differences."""
@@ -174,7 +154,7 @@ class Marginal(Likelihood):
 
     def _at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
         if self._slopes is None or self._slopes[0] != theta.tobytes():
-            rough = self._before.hessian if self._before else rough_hessian(self, self.mode(theta))
+            rough = self._before.hessian if self._before else self._rough_hessian(theta)
             self._slopes = theta.tobytes(), *self._differenced(theta, rough)
         return self._slopes[1:]
 
@@ -185,14 +165,14 @@ class Marginal(Likelihood):
         slopes = np.zeros((len((mode := self.mode(theta)).u), len(theta)))
         if with_slopes:
             by_theta = self._at_estimate(theta)[1]
-            slopes = np.linalg.solve(dense(self.inputs.transform).T, by_theta.T).T
+            slopes = np.linalg.solve(dense(self.likelihood.inputs.transform).T, by_theta.T).T
         return Effects(self.parts, mode.effects, mode.root, slopes, mode.name)
 
     def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
-        mode, values = self.mode(theta), self.variables(theta)
+        mode, values = self.mode(theta), self.likelihood.variables(theta)
         errors = 0 if rng is None else mode.root.times(rng.normal(size=(len(mode.u), 1)))[:, 0]
         values |= as_variables(self.parts, mode.effects + errors)
-        return self.spec.parameters(values, self.sample.covariates)
+        return self.likelihood.spec.parameters(values, self.likelihood.sample.covariates)
 
     def mean_parameters(self, theta: Floats) -> Parameters:
         """Return those whose rates are averaged over the effects.
@@ -211,12 +191,12 @@ class Marginal(Likelihood):
         parameters = self.parameters(theta)
         return parameters.replace(**scale_rates(parameters.arrays, LOG.invert(logs.T)))
 
-    def with_start_spreads(self, theta: Floats) -> Floats:
+    def with_start_variances(self, theta: Floats) -> Floats:
         if self.rule is Mode:
             return self.clip(_variances.start(self.parts, theta, self.sizes))
         # Thin levels take over most of the variance that the usual start gives to the dispersions.
         theta = _variances.start(self.parts, theta, self.sizes / THIN_START)
-        theta[self.layout.shape_positions] /= THIN_START**2 / 2
+        theta[self.likelihood.layout.shape_positions] /= THIN_START**2 / 2
         return self.clip(theta)
 
     def boundary_points(self, theta: Floats) -> Iterator[Floats]:
@@ -236,6 +216,17 @@ class Marginal(Likelihood):
             yield moved
 
     def switched_off(self, theta: Floats) -> Flags:
-        return _variances.pinned(
-            self.parts, theta, self.sizes, self.vanished(theta), self.layout.held
-        )
+        vanished, held = self.likelihood.vanished(theta), self.likelihood.layout.held
+        return _variances.pinned(self.parts, theta, self.sizes, vanished, held)
+
+
+def likelihood_of(spec: Specification, sample: Sample) -> Likelihood | Marginal:
+    """Return a model's likelihood, with any effects integrated out."""
+    likelihood = Likelihood(spec, sample)
+    return Marginal(likelihood) if spec.random_terms else likelihood
+
+
+def is_sound(stack: Stack, theta: Floats) -> bool:
+    """Whether the rule that integrates any effects out holds at some point."""
+    marginal = layer_of(stack, Marginal)
+    return marginal is None or marginal.is_sound(theta)

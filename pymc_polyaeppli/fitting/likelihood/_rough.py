@@ -1,13 +1,13 @@
 """A Hessian of the marginal likelihood that is cheap, and good enough for Newton's steps.
 
-It is that of the joint density, with the effects maximised out. A spread counts as a coefficient of
-what it shifts, as in the average information of REML.
+It is that of the joint density, with the effects maximised out. A variance parameter counts as a
+coefficient of what it shifts, as in the average information of REML.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +18,11 @@ from pymc_polyaeppli.effects._laplace import Mode, times
 from pymc_polyaeppli.effects._propagation import Propagated
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 
-if TYPE_CHECKING:
-    from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
-
-LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, the other spreads have none.
+LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, its correlations have none.
 
 
-def _spread_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
-    """Yield each spread's place in theta, and how it changes the effects while u stands still."""
+def _variance_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
+    """Yield each variance's place in theta, and how it changes the effects while u stands still."""
     for part in mode.design.parts:
         u = mode.u[part.span].reshape(-1, part.width)
         for at, slope in zip(part.of_root, part.root_slopes(mode.theta), strict=True):
@@ -39,29 +36,31 @@ def _spread_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
             yield at, mode.to_effects(prior.covariance_times(pull)[:, 0])
 
 
-def _nudged(likelihood: "Marginal", theta: Floats) -> Iterator[tuple[int, float, Arrays]]:
-    """For each free entry of theta that is no spread and no rate's coefficient, yield its place, a
-    small step, and the law's inputs after that."""
-    which = (likelihood.lower < likelihood.upper) & (likelihood.sizes == 0)
+def _nudged(likelihood: Likelihood, mode: Mode) -> Iterator[tuple[int, float, Arrays]]:
+    """For each free entry of theta that is no variance and no rate's coefficient, yield its place,
+    a small step, and the law's inputs after that."""
+    theta, which = mode.theta, likelihood.lower < likelihood.upper
+    for part in mode.design.parts:
+        which[part.of_root] = which[part.in_time] = False
     for x in (x for x in likelihood.inputs.regressed if x.is_rate):
         which[x.part] = False
     for at in np.flatnonzero(which).tolist():
-        step = likelihood.rows.step**2 * (-1 if theta[at] + 1e-2 > likelihood.upper[at] else 1)
+        step = mode.rows.step**2 * (-1 if theta[at] + 1e-2 > likelihood.upper[at] else 1)
         yield at, step, likelihood.law_inputs(theta + step * (np.arange(len(theta)) == at))[0]
 
 
-def _score_changes(likelihood: "Marginal", mode: Mode) -> Iterator[tuple[int, Floats]]:
-    """Yield how the entries of theta that are no spreads change the scores in the log rates."""
+def _score_changes(likelihood: Likelihood, mode: Mode) -> Iterator[tuple[int, Floats]]:
+    """Yield how the entries of theta that are no variances change the scores in the log rates."""
     for x in (x for x in likelihood.inputs.regressed if x.is_rate):
         shift = np.zeros(mode.design.shape)
         for at, column in enumerate(dense(likelihood.matrices[x.source]).T, x.part.start):
             shift[x.column] = column
             yield at, -times(mode.curvature, shift)
-    for at, step, inputs in () if isinstance(mode, Propagated) else _nudged(likelihood, mode.theta):
+    for at, step, inputs in () if isinstance(mode, Propagated) else _nudged(likelihood, mode):
         yield at, (mode.rows.scores(inputs, mode.shift)[1] - mode.by_rate) / step
 
 
-def _given_effects(likelihood: "Marginal", mode: Mode) -> Floats:
+def _given_effects(likelihood: Likelihood, mode: Mode) -> Floats:
     x = likelihood.sample.covariates
     assert x is not None
     shifted = replace(x, log_exposure=x.log_exposure + mode.shift.T)
@@ -72,7 +71,7 @@ def _given_effects(likelihood: "Marginal", mode: Mode) -> Floats:
     return given.derivatives(mode.theta)[1]
 
 
-def _given_sites(likelihood: "Marginal", mode: Propagated) -> Floats:
+def _given_sites(likelihood: Likelihood, mode: Propagated) -> Floats:
     """The rates' coefficients have the sites' curvature, and dispersions the products of scores."""
     hessian, weights = np.zeros((len(mode.theta),) * 2), likelihood.row_weights
     by_rate, scores = mode.tilted_scores
@@ -82,7 +81,7 @@ def _given_sites(likelihood: "Marginal", mode: Propagated) -> Floats:
         hessian[x.part, x.part] = -(matrix.T * curvature) @ matrix
     by_count: dict[int, Any] = {
         at: sum(x * (inputs[name] - mode.inputs[name]) for name, x in scores.items()) / step
-        for at, step, inputs in _nudged(likelihood, mode.theta)
+        for at, step, inputs in _nudged(likelihood, mode)
     }
     places = list(by_count)
     stacked = np.reshape([*by_count.values()], (-1, *mode.rows.counts.shape))
@@ -94,19 +93,19 @@ def _given_sites(likelihood: "Marginal", mode: Propagated) -> Floats:
     return hessian
 
 
-def rough_hessian(likelihood: "Marginal", mode: Mode) -> Floats:
+def rough_hessian(likelihood: Likelihood, mode: Mode, sizes: Floats) -> Floats:
     if isinstance(mode, Propagated):
         hessian = _given_sites(likelihood, mode)
     else:
         hessian = _given_effects(likelihood, mode)
-    by_spread = {at: mode.design.times(change) for at, change in _spread_changes(mode)}
-    spreads, shifts = list(by_spread), np.array([x.ravel() for x in by_spread.values()])
-    of_spreads = ((at, -times(mode.curvature, shift)) for at, shift in by_spread.items())
+    by_variance = {at: mode.design.times(change) for at, change in _variance_changes(mode)}
+    variances, shifts = list(by_variance), np.array([x.ravel() for x in by_variance.values()])
+    of_variances = ((at, -times(mode.curvature, shift)) for at, shift in by_variance.items())
     crossed = np.zeros((len(mode.u), len(hessian)))
-    for at, change in chain(of_spreads, _score_changes(likelihood, mode)):
+    for at, change in chain(of_variances, _score_changes(likelihood, mode)):
         crossed[:, at] = mode.to_standard(mode.design.transposed_times(change))
-        hessian[spreads, at] = hessian[at, spreads] = shifts @ change.ravel()
+        hessian[variances, at] = hessian[at, variances] = shifts @ change.ravel()
     whitened = mode.standard.transposed_times(crossed)
     hessian += whitened.T @ whitened
-    hessian[np.ix_(spreads, spreads)] *= 2  # A spread enters a covariance on both its sides.
-    return hessian - LEAST_CURVATURE * np.diag(likelihood.sizes**2)
+    hessian[np.ix_(variances, variances)] *= 2  # A root enters a covariance on both its sides.
+    return hessian - LEAST_CURVATURE * np.diag(sizes**2)

@@ -10,12 +10,13 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting.search._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.mixing._mixing import Start
 
 
-def smaller_model(likelihood: Likelihood) -> Likelihood:
+def smaller_model(likelihood: Likelihood) -> Likelihood | Marginal:
     spec, mixing = likelihood.spec, likelihood.spec.mixing.smaller()
     panel = spec.panel if mixing.adds else None
     smaller = replace(spec, mixing=mixing, panel=panel, fixed={})
@@ -24,12 +25,12 @@ def smaller_model(likelihood: Likelihood) -> Likelihood:
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}
     sample = likelihood.sample
     sample = sample if panel or not spec.panel else replace(sample, unit_labels=None)
-    return type(likelihood)(replace(smaller, fixed=fixed), sample)
+    return likelihood_of(replace(smaller, fixed=fixed), sample)
 
 
-def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> Floats:
+def _dependence(likelihood: Likelihood, smaller: Likelihood | Marginal, theta: Floats) -> Floats:
     """Return the covariance of the margins' log multipliers that the data's moments suggest."""
-    sample, spec = likelihood.sample, smaller.spec
+    sample, spec = likelihood.sample, smaller.likelihood.spec
     means = spec.population_law(sample.covariates).mean(smaller.parameters(theta))
     recorded = sample.counts != MISSING
     means, counts = np.where(recorded, means, 0.0), np.where(recorded, sample.counts, 0.0)
@@ -42,10 +43,14 @@ def _dependence(likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> F
 
 
 class Growth:
-    def __init__(self, likelihood: Likelihood, smaller: Likelihood, theta: Floats) -> None:
+    def __init__(
+        self, likelihood: Likelihood, smaller: Likelihood | Marginal, theta: Floats
+    ) -> None:
         self.likelihood, self.mixing = likelihood, likelihood.spec.mixing
-        self.base = carried_over(smaller, theta, likelihood, np.zeros(len(likelihood.lower)))
-        self.previous = smaller.layout.mixing_part(theta)
+        self.base = carried_over(
+            smaller.likelihood, theta, likelihood, np.zeros(len(likelihood.lower))
+        )
+        self.previous = smaller.likelihood.layout.mixing_part(theta)
         self.cov = _dependence(likelihood, smaller, theta)
 
     def _point(self, start: Start) -> Floats:

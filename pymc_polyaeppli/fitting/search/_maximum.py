@@ -4,18 +4,21 @@ Every model goes the same way: search among its starts on a rough likelihood, po
 on the exact one, and try a few points that the result suggests.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.search._growth import Growth, smaller_model
 from pymc_polyaeppli.fitting.search._settle import to_boundary
 from pymc_polyaeppli.fitting.search._starts import revived, starts
-from pymc_polyaeppli.optimize._newton import TOLERANCE, Objective, Optimum, maximize
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.optimize._newton import TOLERANCE, Optimum, maximize
 from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 
 ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
@@ -28,106 +31,121 @@ MANY_PARAMETERS = 300  # With more, a Newton step is costly.
 MANY_STARTS: Rounds = ((5, 8), (10, 4), (60, 2))
 COSTLY_STEPS: Rounds = ((4, 2), (6, 1), (None, 1))
 
-type Maker = Callable[[Likelihood], Objective]
-"""Maps a likelihood to what is maximised, such as its product with a prior."""
-
-type Maximum = tuple[Likelihood, Floats]
+type Maximum = tuple[Likelihood | Marginal, Floats]
 
 
-def _rough(likelihood: Likelihood) -> Likelihood:
-    """Return a likelihood that is quicker, and good enough to compare starts on."""
+def can_refine(stack: Stack) -> bool:
+    """Whether its noise is that of a quadrature rule, which `with_accuracy` makes finer."""
+    return stack.noise > 0 and not stack.likelihood.spec.random_terms
+
+
+def with_accuracy(stack: Stack, accuracy: float) -> Stack:
+    return stack.over(stack.likelihood.with_accuracy(accuracy))
+
+
+def is_costly(spec: Specification) -> bool:
+    """Whether a step takes so long that only a few starts can be followed."""
+    return bool(spec.mixing.adds) if spec.random_terms else spec.mixing.is_costly
+
+
+def _rough(stack: Stack) -> Stack:
+    """Return an objective that is quicker, and good enough to compare starts on."""
+    likelihood = stack.likelihood
     if likelihood.mixture is None:
-        return likelihood
+        return stack
     sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
-    if len(sample.counts) <= 1.5 * SEARCH_ROWS or likelihood.ties_units:
-        return rough
-    kept = np.random.default_rng(0).random(len(sample.units)) < SEARCH_ROWS / len(sample.counts)
-    kept[0] = True
-    return rough.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
+    # Effects tie rows together, so no subsample can stand in for them.
+    if len(sample.counts) > 1.5 * SEARCH_ROWS and not likelihood.spec.random_terms:
+        share = SEARCH_ROWS / len(sample.counts)
+        kept = np.random.default_rng(0).random(len(sample.units)) < share
+        kept[0] = True
+        rough = rough.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
+    return stack.over(rough)
 
 
 def _rounds(likelihood: Likelihood) -> Rounds:
-    if likelihood.is_costly or len(likelihood.lower) > MANY_PARAMETERS:
+    if is_costly(likelihood.spec) or len(likelihood.lower) > MANY_PARAMETERS:
         return COSTLY_STEPS
     return TO_THE_TOP if likelihood.mixture is None else MANY_STARTS
 
 
-def _starts(
-    likelihood: Likelihood, smaller: Maximum | None = None
-) -> tuple[Iterable[Floats], list[Floats]]:
+def _starts(stack: Stack, smaller: Maximum | None = None) -> tuple[Iterable[Floats], list[Floats]]:
     """Return a model's starts, and the maximum of any smaller model that they grow from."""
-    if likelihood.mixture is None:
-        return starts(likelihood), []
+    if stack.likelihood.mixture is None:
+        return starts(stack), []
     if smaller is None:
-        model = smaller_model(likelihood)
+        model = smaller_model(stack.likelihood)
         smaller = model, rough_maximum(model).theta
-    growth = Growth(likelihood, *smaller)
+    growth = Growth(stack.likelihood, *smaller)
     return growth.starts(), [growth.nested()]
 
 
 def rough_maximum(
-    likelihood: Likelihood, hints: Sequence[Floats] = (), smaller: Maximum | None = None
+    stack: Stack, hints: Sequence[Floats] = (), smaller: Maximum | None = None
 ) -> Optimum:
     """Return a maximum that is good enough to rank a model by, or to grow a larger one from.
 
     A mixture climbs from its `hints` alone, if it has any.
     """
-    rough = _rough(likelihood)
+    likelihood, rough = stack.likelihood, _rough(stack)
     points = hints if hints and likelihood.mixture else _starts(rough, smaller)[0]
     rounds = _rounds(likelihood)
-    if rough.can_refine:
+    if can_refine(rough):
         rounds = [(steps or ROUGH_STEPS, places) for steps, places in rounds]
     best = search(rough, points, rounds, ROUGH_TOLERANCE)[0]
-    if rough.sample is not likelihood.sample:
-        best = maximize(likelihood.with_accuracy(ROUGH), best.theta, tolerance=ROUGH_TOLERANCE)
+    if rough.likelihood.sample is not likelihood.sample:
+        best = maximize(with_accuracy(stack, ROUGH), best.theta, tolerance=ROUGH_TOLERANCE)
     return best
 
 
-def _polish(
-    objective: Objective, likelihood: Likelihood, theta: Floats, *known: Optimum
-) -> Optimum:
+def _polish(stack: Stack, theta: Floats, *known: Optimum) -> Optimum:
     """Climb to the top, and onto any boundary that Newton's method only approaches."""
-    if likelihood.mixture is not None or likelihood.has_spreads:
-        near = maximize(objective, to_boundary(objective, likelihood, theta), tolerance=1e-5)
-        theta = to_boundary(objective, likelihood, near.theta)
-        if near.gain < objective.attainable() and (theta == near.theta).all():
+    has_effects = bool(stack.likelihood.spec.random_terms)
+    if stack.likelihood.mixture is not None or has_effects:
+        near = maximize(stack, to_boundary(stack, theta), tolerance=1e-5)
+        theta = to_boundary(stack, near.theta)
+        if near.gain < stack.attainable() and (theta == near.theta).all():
             return near
-    top = maximize(objective, theta, known)
-    if likelihood.has_spreads:  # Rounding error lifts a spread off an exact zero.
-        return replace(top, theta=to_boundary(objective, likelihood, top.theta))
+    top = maximize(stack, theta, known)
+    if has_effects:  # Rounding error lifts an sd off an exact zero.
+        return replace(top, theta=to_boundary(stack, top.theta))
     return top
 
 
-def find_maximum(
-    likelihood: Likelihood, make: Maker, hints: Sequence[Floats] = (), only_hints: bool = False
-) -> Optimum:
-    """Maximise `make(likelihood)`, from any `hints` and the usual starts.
+def _other_variances(stack: Stack, theta: Floats) -> Iterable[Floats]:
+    marginal = layer_of(stack, Marginal)
+    return marginal.further_starts(theta) if marginal else ()
+
+
+def find_maximum(stack: Stack, hints: Sequence[Floats] = (), only_hints: bool = False) -> Optimum:
+    """Maximise an objective, from any `hints` and the usual starts.
 
     With `only_hints`, it climbs from the hints alone if there are any.
     """
-    objective, rough = make(likelihood), _rough(likelihood)
     if only_hints and len(hints):
-        best = highest([_polish(objective, likelihood, hint) for hint in hints])
-        others = likelihood.further_starts(best.theta)
-        return highest([best, *(_polish(objective, likelihood, x, best) for x in others)])
+        best = highest([_polish(stack, hint) for hint in hints])
+        others = _other_variances(stack, best.theta)
+        return highest([best, *(_polish(stack, x, best) for x in others)])
+    likelihood, rough = stack.likelihood, _rough(stack)
     points, nested = _starts(rough)
-    points = objective.admissible(chain(points, hints))
-    if rough is likelihood:
-        best = search(objective, points, _rounds(likelihood), TOLERANCE)[0]
-        if any(len(x) for x in likelihood.boundary_points(best.theta)):
-            best = _polish(objective, likelihood, best.theta)
+    points = stack.admissible(chain(points, hints))
+    if rough is stack:
+        best = search(stack, points, _rounds(likelihood), TOLERANCE)[0]
+        marginal = layer_of(stack, Marginal)
+        if marginal and list(marginal.boundary_points(best.theta)):
+            best = _polish(stack, best.theta)
         further = revived(likelihood, best.theta)
     else:
-        found = search(make(rough), points, _rounds(likelihood), ROUGH_TOLERANCE)
+        found = search(rough, points, _rounds(likelihood), ROUGH_TOLERANCE)
         close = [x for x in found if x.value >= found[0].value - 0.5 - rough.noise]
-        best = highest([_polish(objective, likelihood, x.theta) for x in close])
+        best = highest([_polish(stack, x.theta) for x in close])
         # No model may end below one that it contains.
-        further = (x for x in (*nested, *hints) if objective.value(x) > best.value - 1e-7)
-    further = chain(further, likelihood.further_starts(best.theta))
+        further = (x for x in (*nested, *hints) if stack.value(x) > best.value - 1e-7)
+    further = chain(further, _other_variances(stack, best.theta))
     while True:
         before = best.value
         for theta in further:
-            climbs = [best, _polish(objective, likelihood, theta, best)]
+            climbs = [best, _polish(stack, theta, best)]
             best = highest(climbs[::-1] if nested else climbs)  # Among equals, the simpler wins.
         if nested or not best.value > before + ROUGH_TOLERANCE:
             return best
@@ -139,21 +157,19 @@ def allowed_error(likelihood: Likelihood) -> float:
     return 1e-2 * max(1.0, likelihood.row_weights.sum() / 1e4)
 
 
-def refined(
-    likelihood: Likelihood, make: Maker, optimum: Optimum
-) -> tuple[Likelihood, Optimum, float]:
+def refined(stack: Stack, optimum: Optimum) -> tuple[Stack, Optimum, float]:
     """Compare any quadrature with a finer rule, and go over to that if the two differ.
 
-    Return the likelihood and its maximum, and how far a finer rule moves that, if too far.
+    Return the objective and its maximum, and how far a finer rule moves that, if too far.
     """
-    allowed = allowed_error(likelihood)
-    for attempt in range(3 if likelihood.can_refine else 0):
-        finer = likelihood.with_accuracy(FINER * likelihood.accuracy)
-        if not (error := abs(make(finer).value(optimum.theta) - optimum.value)) > allowed:
+    allowed = allowed_error(stack.likelihood)
+    for attempt in range(3 if can_refine(stack) else 0):
+        finer = with_accuracy(stack, FINER * stack.likelihood.accuracy)
+        if not (error := abs(finer.value(optimum.theta) - optimum.value)) > allowed:
             break
         if attempt == 2:
-            return likelihood, optimum, error
-        likelihood, optimum = finer, maximize(make(finer), optimum.theta, tolerance=1e-2)
+            return stack, optimum, error
+        stack, optimum = finer, maximize(finer, optimum.theta, tolerance=1e-2)
         if error < 50 * allowed:  # The finer rule's error is smaller by a factor of 90 or more.
             break
-    return likelihood, optimum, 0.0
+    return stack, optimum, 0.0

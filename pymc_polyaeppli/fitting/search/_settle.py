@@ -8,26 +8,25 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.search._starts import Projection
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import LOG_ZERO
 from pymc_polyaeppli.model.mixing._mixing import Masks
-from pymc_polyaeppli.optimize._newton import Objective
 
 LOG_ZERO_RATE = -60.0  # Stands for the log of a rate that the fit has sent to zero.
 
 
 def to_boundary(
-    objective: Objective,
-    likelihood: Likelihood,
-    theta: Floats,
-    as_theta: Callable[[Floats], Floats] = np.asarray,
+    objective: Stack, theta: Floats, as_theta: Callable[[Floats], Floats] = np.asarray
 ) -> Floats:
     """Finish what Newton's method only approaches: empty classes, zero multipliers and loadings.
 
     `as_theta` leads from the objective's vector to the likelihood's, if their coefficients differ.
     """
+    likelihood, marginal = objective.likelihood, layer_of(objective, Marginal)
     layout, best = likelihood.layout, objective.value(theta)
     rounding = 1e-12 * (1 + abs(best)) + 1e-2 * objective.noise
 
@@ -45,7 +44,7 @@ def to_boundary(
     live = ~likelihood.vanished(as_theta(theta))
     layout.spec.mixing.to_boundary(layout.mixing_part(theta), live, attempt)
     before = theta
-    for moved in likelihood.boundary_points(before):
+    for moved in marginal.boundary_points(before) if marginal else ():
         there = objective.clip(np.where(moved != before, moved, theta))
         if (value := objective.value(there)) >= best - 0.1 * objective.noise:
             theta, best = there, value

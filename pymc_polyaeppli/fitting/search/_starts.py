@@ -12,7 +12,9 @@ from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli.fitting.likelihood._inputs import LONGEST_STEP, Regressed
+from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.optimize._newton import Objective, maximize
 
 MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough for one start.
@@ -183,14 +185,15 @@ def _point(
         else:  # The end of a range is infinitely far away on the link's scale.
             linear = np.clip(regressed.linear_at(columns[regressed.column]), -FARTHEST, FARTHEST)
         theta[regressed.part] = project(linear - regressed.offset(x.log_exposure))
-    return likelihood.with_start_spreads(likelihood.clip(theta))
+    return likelihood.clip(theta)
 
 
-def starts(likelihood: Likelihood, means: Floats | None = None) -> Iterator[Floats]:
+def starts(stack: Stack, means: Floats | None = None) -> Iterator[Floats]:
     """Yield distinct points for a model with no mixing law, the most promising first.
 
     They have these `means`, by row and margin, or else those of Poisson regressions.
     """
+    likelihood, marginal = stack.likelihood, layer_of(stack, Marginal)
     sample, inputs, spec = likelihood.sample, likelihood.inputs, likelihood.spec
     counts, weights, x = sample.counts, likelihood.row_weights, sample.covariates
     projections = [Projection(likelihood, regressed) for regressed in inputs.regressed]
@@ -216,7 +219,7 @@ def starts(likelihood: Likelihood, means: Floats | None = None) -> Iterator[Floa
         theta = _point(likelihood, projections, unwrapped, share, values)
         if (key := theta.tobytes()) not in seen:
             seen.add(key)
-            yield theta
+            yield theta if marginal is None else marginal.with_start_variances(theta)
         if x is not None and (len(counts) > MANY_ROWS or spec.random_terms):
             return
         first = theta if first is None else first

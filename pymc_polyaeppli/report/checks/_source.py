@@ -74,15 +74,16 @@ class FitSource(Source):
     @cached_property
     def _parameters(self) -> Parameters:
         likelihood = self.estimate.likelihood
-        found = likelihood.parameters(self.estimate.theta)
+        found = (self.estimate.marginal or likelihood).parameters(self.estimate.theta)
         return found if likelihood.sample.is_table else found.broadcast_to(self.frequencies.shape)
 
     def parameters(self) -> Iterator[Parameters]:
         return iter([self._parameters] * self.samples[1])
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
-        if self.estimate.likelihood.draws_effects:
-            parameters = self.estimate.likelihood.parameters(self.estimate.theta, rng)
+        drawing: Any = self.estimate.marginal or self.estimate.likelihood
+        if self.estimate.marginal or hasattr(drawing, "poisson"):
+            parameters = drawing.parameters(self.estimate.theta, rng)
         return self.replicator.draw(parameters, rng)
 
     def draw(self, rng: np.random.Generator) -> Replicate:
