@@ -45,7 +45,8 @@ class Law(ABC):
 
     def mean_factor(self, inputs: Arrays) -> Any:
         """Return each margin's mean over its rate, with no shared clusters; None if the two are
-        not proportional. The inputs may be complex, for derivatives."""
+        not proportional. It is a product, with at most one factor for each input. Those may be
+        complex, for derivatives."""
         return None
 
     def for_lattice(self, inputs: Arrays) -> Arrays:

@@ -2,6 +2,7 @@
 
 import re
 
+from pymc_polyaeppli._core.laws.by_mean import ByMean
 from pymc_polyaeppli._core.laws.clusters import Poisson, WeightedPoisson
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.gamma import GammaFamily
@@ -20,8 +21,8 @@ FAMILIES = {
     )
 }
 
-WRAPPERS: list[type[Wrapper]] = [ZeroInflated, ZeroTruncated, TopCoded]
-"""From the inside out."""
+WRAPPERS: list[type[Wrapper]] = [ZeroInflated, ByMean, ZeroTruncated, TopCoded]
+"""From the inside out. `ByMean` has no argument of its own: balance=True chooses it."""
 
 _SPECIAL_CASES = {
     "poisson": "mpa",

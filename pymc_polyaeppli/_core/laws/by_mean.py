@@ -1,0 +1,58 @@
+"""A law whose margins are given by their means, in place of their cluster rates."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.laws.components import Components
+from pymc_polyaeppli._core.laws.law import Wrapper
+from pymc_polyaeppli._core.parameters import RATES, Parameters
+
+
+class ByMean(Wrapper):
+    """Its `lam` is each margin's mean, whatever the other parameters are. It needs a base law with
+    a `mean_factor`, and no shared clusters."""
+
+    name = "by_mean"
+    ties_margins = False
+    takes_factors = True
+
+    def mean_factor(self, inputs: Arrays) -> Any:
+        return 1.0
+
+    def _with_rates(self, inputs: Arrays) -> Arrays:
+        return inputs | {"lam": inputs["lam"] / self.base.mean_factor(inputs)}
+
+    def for_lattice(self, inputs: Arrays) -> Arrays:
+        return self.base.for_lattice(self._with_rates(inputs))
+
+    def inner(self, parameters: Parameters) -> Parameters:
+        inner = super().inner(parameters)
+        inputs = {x.name: x.link.apply(inner[x.name]) for x in inner.declared}
+        return inner.replace(lam=self._with_rates(inputs)["lam"])
+
+    def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
+        factor = self.base.mean_factor(inputs)
+        logp, scores = self.base.scores(counts, inputs | {"lam": inputs["lam"] / factor})
+        scores["lam"] /= factor
+        by_log_rate = scores["lam"] * inputs["lam"]
+        for x in (x for x in self.parameters if x not in RATES):
+            stepped: Any = inputs | {x.name: inputs[x.name] + 1e-30j}
+            moved = self.base.mean_factor(stepped)
+            if np.iscomplexobj(moved):
+                through_rate = by_log_rate * (moved.imag / 1e-30 / factor)
+                scores[x.name] -= through_rate if x.axes else through_rate.sum(axis=1)
+        return logp, scores
+
+    def mean(self, parameters: Parameters) -> Floats:
+        return self.base.mean(self.inner(parameters))
+
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        return self.base.cov(self.inner(parameters), multiplier_cov)
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        return self.base.sample(self.inner(parameters), rng)
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        return self.base.components(self.inner(parameters), sizes)
