@@ -5,9 +5,9 @@ from ._compare import compare as compare
 from ._cross_validate import cross_validate as cross_validate
 from ._fit import fit as fit
 from ._goodness import goodness_of_fit as goodness_of_fit
+from ._load import load as load
 from ._nesting import likelihood_ratio as likelihood_ratio
 from ._result import Fit as Fit
-from ._result import load as load
 from ._select import select as select
 from ._study import simulation_study as simulation_study
 from ._version import __version__ as __version__

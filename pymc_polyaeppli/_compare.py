@@ -13,8 +13,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
 from pymc_polyaeppli._nesting import require_same_data, warn_of_mixed_rules
 from pymc_polyaeppli._result import Fit
-from pymc_polyaeppli.fitting._balance import BALANCED
-from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.model._design import Design
@@ -22,7 +21,7 @@ from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
-from pymc_polyaeppli.report._point import information_criteria
+from pymc_polyaeppli.report._point import BALANCED, information_criteria
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
 
@@ -51,10 +50,10 @@ def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
         except ValueError as error:
             warn(f"{name} was not fitted. {error}")
             return n_params, np.nan, np.nan, np.nan, False, False
-        estimate = Estimate.of(objective)
-        optimum = estimate.optimum
+        found = estimate(objective)
+        optimum = found.optimum
         rules.update([objective.rule.name] if isinstance(objective, Marginal) else [])
-        at_end = (estimate.on_boundary & (likelihood.lower < likelihood.upper)).any()
+        at_end = (found.on_boundary & (likelihood.lower < likelihood.upper)).any()
     criteria = information_criteria(optimum.value, n_params, n)
     return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
 

@@ -15,12 +15,14 @@ from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
-from pymc_polyaeppli._fit import estimate_of, fit, read_arguments
+from pymc_polyaeppli._fit import method_of, read_arguments
 from pymc_polyaeppli._nesting import require_same_data
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._estimation import estimate
+from pymc_polyaeppli.fitting._point_fit import to_predict
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.fitting.search._starts import carried_over
 from pymc_polyaeppli.model._design import Design
@@ -46,7 +48,7 @@ class _Model:
 
     @classmethod
     def of(cls, name: Any, fitted: Fit, rows: Ints, frequencies: Ints) -> "_Model":
-        design, estimate = fitted._training("cross_validate")
+        design, whole = fitted._training("cross_validate")
         spec, call = design.spec, fitted._given("cross_validate")
         frame = pd.DataFrame(index=design.index) if design.data is None else design.data
         frame = frame.assign(**dict(zip(spec.margins, with_nan(design.rows.counts).T, strict=True)))
@@ -57,21 +59,20 @@ class _Model:
         frame = frame.iloc[rows].assign(**{FREQUENCY: frequencies})
         needed = {*spec.margins, FREQUENCY, WEIGHT, spec.panel}
         columns = [x for x in frame if spec.has_formula or x in needed]
-        return cls(name, frame, call, columns, estimate)
+        return cls(name, frame, call, columns, whole)
 
     def _fitted(self, train: pd.DataFrame) -> PointFit:
-        if self.call.get("pool") or self.call.get("balance"):
-            return fit(train, **self.call)._fitted
         design, sample = read_arguments(train, self.call)
         objective = likelihood_of(design.spec, sample)
         likelihood, whole = objective.likelihood, self.whole
         start = carried_over(
             whole.likelihood, whole.theta, likelihood, np.zeros(len(likelihood.lower))
         )
-        estimate = estimate_of(objective, design, self.call, [start])
-        if not estimate.optimum.converged:
-            estimate = estimate_of(objective, design, self.call)
-        return PointFit.to_predict(estimate, design.counted_by)
+        method = method_of(design, self.call)
+        found = estimate(objective, method, hints=[start])
+        if not found.optimum.converged:
+            found = estimate(objective, method)
+        return to_predict(found, design.counted_by)
 
     def held_out(self, number: int, is_test: Any, groups: Ints) -> tuple[Floats, float, bool]:
         """Return the held-out groups' scores, their deviance, and whether the fit converged."""

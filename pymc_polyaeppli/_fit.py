@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
@@ -18,26 +18,19 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.effects._design import check_size, parts_of
-from pymc_polyaeppli.fitting._balance import BalancedEstimate
-from pymc_polyaeppli.fitting._diagnosis import imbalances, problems
-from pymc_polyaeppli.fitting._estimate import METHODS, Estimate
-from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
-from pymc_polyaeppli.fitting.likelihood._layer import Stack
+from pymc_polyaeppli.fitting._diagnosis import problems
+from pymc_polyaeppli.fitting._estimate import Estimate, Method
+from pymc_polyaeppli.fitting._estimation import estimate
+from pymc_polyaeppli.fitting._point_fit import point_fit
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.report._balanced import (
-    GivenEffects,
-    joined,
-    poisson_with_smoothness,
-    smoothing_fit,
-    with_effects_as_offset,
-)
-from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report._imbalance import imbalances
+from pymc_polyaeppli.report._point import METHODS
 
 _NO_SANDWICH = (
     "weights=, robust= and cluster= do not go with {}, whose effects tie rows together. For "
@@ -103,14 +96,13 @@ def _check_method(design: Design, given: Mapping[str, Any]) -> None:
 
 
 def _check_balance(design: Design, given: Mapping[str, Any]) -> None:
-    spec, varying = design.spec, {x.parameter.name for x in design.spec.fixed_terms}
+    spec = design.spec
     faults = {
         "a formula, such as 'a + b ~ 1'": not spec.has_formula,
         "shared=False, since shared clusters add to each mean": spec.shared,
         "another family than WMPA, whose mean is not its rate": spec.family.clusters.weighted,
         "counts that are recorded in full, with no truncation or top-coding": spec.recordings,
-        "a rho and a chance of extra zeros that have no terms": varying & {"rho", "psi"},
-        "method='mle' and pool=False": given["method"] != "mle" or spec.pool,
+        "method='mle' or 'map'": given["method"] == "moments",
         "each unit of a panel written out, with no frequencies=": (
             spec.panel is not None and (design.rows.frequencies > 1).any()
         ),
@@ -133,26 +125,20 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
     _check_method(design, given)
     if given["balance"]:
         _check_balance(design, given)
+        if len(design.spec.mean_terms) > 1:  # No intercept could make up for the others' terms.
+            design = replace(design, spec=respecify(design.spec, by_mean=True))
     clusters = None if cluster is None else _read_clusters(data, cluster, design)
     return design, Sample.of(design, clusters)
 
 
-def estimate_of(
-    objective: Stack, design: Design, call: Mapping[str, Any], hints: Sequence[Floats] = ()
-) -> Estimate:
-    """Return the estimate that some arguments of `fit` ask for. Any hints are the only starts."""
-    given = DEFAULTS | dict(call)
+def method_of(design: Design, call: Mapping[str, Any]) -> Method:
+    given, priors = DEFAULTS | dict(call), None
     if given["method"] == "map":
-        from pymc_polyaeppli.fitting._map import PosteriorDensity, Prior  # This imports PyMC.
+        from pymc_polyaeppli.fitting._map import Priors  # This imports PyMC.
 
-        prior = Prior(objective.likelihood.layout, given["priors"] or {}, design)
-        objective = PosteriorDensity(objective, prior)
-    if given["balance"]:
-        return BalancedEstimate.of(objective, hints=hints, only_hints=True)
-    estimator = MarginEstimate if design.spec.pool else Estimate
-    estimate = estimator.of(objective, given["method"], hints=hints, only_hints=True)
-    robust = given["robust"] or given["cluster"] is not None or design.weights is not None
-    return replace(estimate, robust=robust)
+        priors = Priors(given["priors"] or {}, design)
+    implied = given["cluster"] is not None or design.weights is not None or given["balance"]
+    return Method(given["method"], given["robust"] or implied, given["balance"], priors)
 
 
 def call_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -174,24 +160,12 @@ def finish(
             "The data have probability zero under this model. Is a rate fixed at 0, or a "
             "zero-truncated row not at risk?"
         )
-    notes = tuple(imbalances(estimate))
+    fitted = point_fit(estimate, design.counted_by)
+    notes = tuple(imbalances(fitted, estimate.likelihood.sample))
     for problem in (*problems(estimate), *notes):
         warn(problem)
-    fitted = PointFit.of(estimate, design.counted_by, notes)
     estimate.objective.release()
-    return Fit(fitted, design, estimate, search, _call=call)
-
-
-def _balance_with_effects(design: Design, call: dict[str, Any]) -> Fit:
-    smoothing = smoothing_fit(design)
-    of_means = replace(design, spec=poisson_with_smoothness(design.spec, smoothing))
-    poisson = finish(Estimate.of(likelihood_of(of_means.spec, Sample.of(of_means))), of_means, call)
-    rest = with_effects_as_offset(design, poisson._fitted)
-    likelihood = GivenEffects(rest.spec, Sample.of(rest))
-    likelihood.poisson = poisson._fitted
-    estimate = BalancedEstimate.of(likelihood)
-    parts = poisson._fitted, smoothing, finish(estimate, rest, call)._fitted
-    return Fit(joined(design, estimate, *parts), design, estimate, _call=call)
+    return Fit(fitted.with_notes(notes), design, estimate, search, _call=call, _fit=fit)
 
 
 def fit(
@@ -300,9 +274,8 @@ def fit(
     call = call_of(locals())
     design, sample = read_arguments(data, call)
     with progress("Fitting", shown=progressbar):
-        if balance and design.spec.random_terms:
-            return _balance_with_effects(design, call)
-        return finish(estimate_of(likelihood_of(design.spec, sample), design, call), design, call)
+        found = estimate(likelihood_of(design.spec, sample), method_of(design, call))
+        return finish(found, design, call)
 
 
 DEFAULTS = {

@@ -13,7 +13,10 @@ from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.limits import MISSING, check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.moments import correlation, dispersion_index
+from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._estimation import refit
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate
+from pymc_polyaeppli.fitting._point_fit import to_predict
 from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.report.checks._arguments import read_source
 from pymc_polyaeppli.report.checks._classes import PairTables
@@ -88,13 +91,14 @@ def _misfit(features: _Features, source: FitSource, rng: np.random.Generator) ->
 
 
 def _refit(
-    features: _Features, source: FitSource, rng: np.random.Generator
+    features: _Features, source: FitSource, estimate: Estimate, rng: np.random.Generator
 ) -> tuple[Floats, Floats] | None:
-    data, estimate = source.draw(rng), source.estimate
+    data = source.draw(rng)
+    sample = source.sample.with_counts(*data)
     try:
-        refit = estimate.refit(estimate.likelihood.sample.with_counts(*data))
-        if refit.optimum.converged:
-            misfit = _misfit(features, FitSource(refit, 1), rng)
+        found = refit(estimate, sample)
+        if found.optimum.converged:
+            misfit = _misfit(features, FitSource(to_predict(found, {}), sample, 1), rng)
             return misfit, features(*data[:2])[: len(features.labels)]
     except NoMomentEstimate:
         pass
@@ -166,7 +170,7 @@ def goodness_of_fit(
     observed, n = features(source.counts, source.frequencies), len(features.labels)
     if isinstance(source, FitSource):
         misfit = _misfit(features, source, rng)
-        task = partial(_refit, features, source)
+        task = partial(_refit, features, source, result._estimate)
         (results,) = replicate(
             [task],
             source.samples[1],

@@ -1,7 +1,8 @@
 """The result of `fit`, and its file."""
 
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,15 @@ from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._documents import read_document, write_atomically, write_document
+from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._report import Report
-from pymc_polyaeppli.report._stored import read_call, read_results, write_call, write_results
+from pymc_polyaeppli.report._stored import write_call, write_results
+from pymc_polyaeppli.report._wald import is_unmeasured, wald
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 
@@ -49,6 +50,8 @@ class Fit(Report):
     _saved_ends: Floats | None = None
     _call: dict[str, Any] | None = None
     """The arguments of `fit`. A file of format 1 lacks them."""
+    _fit: Callable[..., "Fit"] = field(kw_only=True)
+    """That function."""
 
     _lacking_rows = "which a saved fit does not hold"
 
@@ -56,6 +59,9 @@ class Fit(Report):
         design = self._training_rows(what, advice or "Fit the model again.")
         assert self._estimate is not None
         return design, self._estimate
+
+    def _sample(self, what: str) -> Sample:
+        return self._training(what)[1].likelihood.sample
 
     def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
         """Return a batch of rows, whose units in a panel are `ids`."""
@@ -106,8 +112,6 @@ class Fit(Report):
         Fit
             A fresh fit. Levels and transforms are learnt again.
         """
-        from pymc_polyaeppli._fit import fit  # That module makes this class.
-
         call = self._given("refit")
         for name in ("priors", "frequencies", "weights"):
             is_by_row = name != "priors" and not isinstance(call.get(name, ""), str)
@@ -115,7 +119,7 @@ class Fit(Report):
                 raise ValueError(f"The fit's {name} do not carry over. Give refit {name}= again.")
         if frame is None:
             frame = self._training("refit", "Give it a frame.")[0].source
-        return fit(frame, **call | changes)
+        return self._fit(frame, **call | changes)
 
     @property
     def params(self) -> pd.Series:
@@ -309,7 +313,7 @@ class Fit(Report):
         if method != "wald":
             estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
         if estimate is None:
-            ends = _intervals.wald(layout, fitted.values, fitted.cov, level, fitted.df)
+            ends = wald(layout, fitted.values, fitted.cov, level, fitted.df)
         elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
             ends = _intervals.bootstrap(estimate, level, replications, **options)
@@ -332,7 +336,7 @@ class Fit(Report):
         if self._estimate is not None and _intervals.has_quick_profile(self._estimate):
             return _intervals.wald_or_profile(self._estimate, level)
         fitted = self._fitted
-        ends = _intervals.wald(fitted.layout, fitted.values, fitted.cov, level, fitted.df)
+        ends = wald(fitted.layout, fitted.values, fitted.cov, level, fitted.df)
         if self._saved_ends is not None and level != SAVED_LEVEL:
             warn(
                 "A profile interval needs the training rows, so a saved fit has those on the "
@@ -390,33 +394,3 @@ class Fit(Report):
 
     def _repr_html_(self) -> str:
         return _display.as_html(self._fitted)
-
-
-def load(path: str | Path) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path : str or Path
-        The file. One that is damaged, not a saved fit, or of a later format is a ValueError.
-
-    Returns
-    -------
-    Fit
-        It predicts, scores and summarises as the original did, but has no training rows.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     pa.fit(pa.datasets.australian_health()).save(f"{folder}/health.json")
-    ...     round(pa.load(f"{folder}/health.json").aic, 2)
-    19890.19
-    """
-
-    def build(content: dict[str, Any]) -> Fit:
-        ends = content["intervals"] and np.array(content["intervals"], dtype=float)
-        call = read_call(content.get("call"))
-        return Fit(read_results(content["results"]), _saved_ends=ends, _call=call)
-
-    return read_document("fit", Path(path).expanduser().read_bytes(), repr(str(path)), build)

@@ -21,8 +21,7 @@ from pymc_polyaeppli._fit import call_of, finish, read_for_fit
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
 from pymc_polyaeppli.effects._propagation import Propagated
-from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._margin_estimate import MarginEstimate
+from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._shrinkage import Shrinkage
 from pymc_polyaeppli.fitting.likelihood._layer import Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
@@ -85,7 +84,7 @@ class Trial:
 def _try(objective: Stack, hints: list[Floats], smaller: Maximum | None) -> Optimum:
     objective = with_accuracy(objective, 1.0)  # A copy, so that the trial's keeps no evaluations.
     if objective.likelihood.spec.pool:  # That has one start of its own.
-        return MarginEstimate.of(objective, check_quadrature=False).optimum
+        return estimate(objective, check_quadrature=False).optimum
     best = rough_maximum(objective, hints, smaller)
     value = objective.value(best.theta) if is_sound(objective, best.theta) else -np.inf
     return replace(best, value=value)
@@ -310,9 +309,8 @@ def select(
         model = min(search.trials, key=search.score)
         objective, hints = search.trials[model].objective, [search.trials[model].optimum.theta]
         spec = objective.likelihood.spec
-        estimator = MarginEstimate if pool else Estimate
-        estimate = estimator.of(objective, hints=hints, only_hints=is_costly(spec))
-        search.trials[model] = Trial(objective, estimate.optimum)
+        found = estimate(objective, hints=hints, only_hints=is_costly(spec))
+        search.trials[model] = Trial(objective, found.optimum)
         design = replace(search.designs[model.shared], spec=spec)
         call = call_of(call | model.arguments | {"shared": search.shared[model.shared]})
-        return finish(estimate, design, call, search.table())
+        return finish(found, design, call, search.table())

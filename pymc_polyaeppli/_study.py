@@ -15,8 +15,9 @@ from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.simulate import simulate_table
 from pymc_polyaeppli.data._counts import default_names
-from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._intervals import normal_quantile, wald_or_profile
+from pymc_polyaeppli.fitting._estimate import Method
+from pymc_polyaeppli.fitting._estimation import estimate
+from pymc_polyaeppli.fitting._intervals import wald_or_profile
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate, why_no_moments
 from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
@@ -24,6 +25,7 @@ from pymc_polyaeppli.fitting.search._settle import standard_form
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.report._wald import normal_quantile
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 from pymc_polyaeppli.stats._wrappers import whole_view
@@ -90,9 +92,9 @@ def _replication(
     result = np.full((len(methods), len(likelihood.lower), 3), np.nan)
     for row, method in zip(result, methods, strict=True):
         try:
-            estimate = Estimate.of(likelihood, method, like=truth)
-            if estimate.optimum.converged:
-                row[:] = np.column_stack([estimate.values, wald_or_profile(estimate, level)])
+            found = estimate(likelihood, Method(method), like=truth)
+            if found.optimum.converged:
+                row[:] = np.column_stack([found.values, wald_or_profile(found, level)])
         except NoMomentEstimate:
             continue
     return result

@@ -1,8 +1,10 @@
 """The recipes in docs/contributing.md hold: a new kind is one class and one line in a registry."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
+import grimp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -74,3 +76,11 @@ def test_a_new_kind_of_term_is_sampled_stored_and_predicted_from():
 def test_few_source_files_name_a_wrappers_option(wrapper):
     sources = (x.read_text() for x in (ROOT / "pymc_polyaeppli").rglob("*.py"))
     assert 0 < sum(wrapper.name in re.sub('""".*?"""', "", x, flags=re.S) for x in sources) <= 8
+
+
+def test_no_two_files_import_each_other_and_no_folder_is_crowded():
+    graph = grimp.build_graph("pymc_polyaeppli", cache_dir=None)
+    imports = {x: graph.find_modules_directly_imported_by(x) for x in graph.modules}
+    assert not [(x, y) for x in imports for y in imports[x] if x in imports[y]]
+    folders = Counter(x.parent for x in (ROOT / "pymc_polyaeppli").rglob("*.py"))
+    assert max(folders.values()) <= 20

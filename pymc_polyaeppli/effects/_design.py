@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.effects._blocks import Blocks, Prior
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
@@ -58,6 +59,12 @@ class Part:
     def of_root(self) -> Ints:
         """The places of all that the root of a level's covariance depends on."""
         return np.append(self.sd, self.angles)
+
+    def on_intercepts(self, by_margin: Any) -> Floats:
+        """Return its effects that add an amount to each margin's log rate, if it can."""
+        is_intercept = np.equal(self.term.column_labels, INTERCEPT)
+        by_rate = np.append(by_margin, 0.0)[self.rates]
+        return np.tile(np.outer(by_rate, is_intercept).ravel(), self.term.n_levels)
 
     def root(self, working: Any) -> Any:
         return self.term.root(working[..., self.sd], working[..., self.angles])

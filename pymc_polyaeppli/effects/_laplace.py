@@ -44,8 +44,10 @@ class EffectRows:
 
     law: Law
     counts: Ints
+    row_law: Law
+    """That of the true counts, before any mixing."""
     coded: Ints
-    """The same as the family takes them, with any open classes marked."""
+    """The counts as that law takes them, with any open classes marked."""
     weights: Floats
     """What multiplies each row's log-probability."""
     copies: Ints
@@ -72,6 +74,7 @@ class EffectRows:
         return cls(
             law,
             counts,
+            spec.row_law(),
             spec.coded(counts),
             weights,
             copies,

@@ -107,6 +107,8 @@ class NormalEffects(Unseen):
             np.vstack([found.response(shifts), known.slopes[kept]]),
             found.name,
         )
+        if self.spec.history_shift:
+            effects = effects.shifted(of_units[0].term.name, self.spec.history_shift)
         return replace(self, spec=past.spec, effects=effects)
 
     def left_out(self, training: Design) -> tuple[Law, Parameters]:

@@ -1,7 +1,8 @@
 """The normal approximation to some terms' effects, given some rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +47,12 @@ class Effects:
     @property
     def has_levels(self) -> bool:
         return any(part.term.has_levels for part in self.parts)
+
+    def shifted(self, name: str, by_margin: Any) -> Self:
+        """Return them with an amount added to the intercepts of all levels of one term."""
+        part, mean = next(x for x in self.parts if x.term.name == name), self.mean.copy()
+        mean[part.span] += part.on_intercepts(by_margin)
+        return replace(self, mean=mean)
 
     def variables(self, x: Covariates, working: Floats) -> Arrays:
         """Return the effects' means, and those of any unseen levels of some rows."""

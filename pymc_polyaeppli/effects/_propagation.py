@@ -38,15 +38,15 @@ class _Nodes(NamedTuple):
 
     @classmethod
     def of(cls, rows: EffectRows, inputs: Arrays, centre: Floats, width: Floats) -> Self:
-        """Each count goes to the family as a row with one margin."""
-        family, shape = rows.law.family, rows.counts.shape
+        """Each count goes to the law as a row with one margin."""
+        law, shape = rows.row_law, rows.counts.shape
         counts = rows.coded.T.reshape(-1, 1)
-        names = [x.name for x in family.parameters if x.name != "lam_shared"]
+        names = [x.name for x in law.parameters if x.name != "lam_shared"]
         own = {name: np.broadcast_to(inputs[name], shape).T.reshape(-1, 1) for name in names}
 
         def at(point: float) -> list[Floats]:
             lam = own["lam"] * LOG.invert(centre + width * point).reshape(-1, 1)
-            logp, scores = family.scores(counts, own | {"lam": lam, "lam_shared": np.zeros(1)})
+            logp, scores = law.scores(counts, own | {"lam": lam, "lam_shared": np.zeros(1)})
             return [logp, *(scores[x][:, 0] * (lam[:, 0] if x == "lam" else 1) for x in names)]
 
         each = map_in_order(at, list(POINTS)) if len(counts) > MANY_ROWS else map(at, POINTS)

@@ -1,160 +1,112 @@
-"""A fit whose means are a Poisson regression's, and whose other parameters are fitted round them.
+"""The second step of a balanced fit: the rest of the law, fitted round means that are given.
 
-A mean is its rate over 1 - rho, times any chance psi of not being an extra zero. So the rates'
-coefficients are the Poisson regression's, with the intercepts moved by log(1 - rho) - log(psi).
+A margin's mean is its rate times the law's `mean_factor`. So the rates' coefficients are the
+means', with the intercepts moved by the log of that factor.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.parameters import LAM
-from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.effects._posterior import Effects
 from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._starts import Projection
-from pymc_polyaeppli.model._options import respecify
-from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.model._specification import Specification
 
-BALANCED = "balanced"
-"""The name of the method."""
-
-
-def poisson_model(spec: Specification) -> Specification:
-    """Return the Poisson regression with the same terms, exposure and fixed coefficients."""
-    off = {layer.name: layer.option_off(spec.k) for layer in spec.wrappers}
-    kept = {
-        x: value
-        for x, value in spec.fixed.items()
-        if x.startswith(("beta[", "sd_", "corr_", "phi_"))
-    }
-    latent = dict.fromkeys(("classes", "factors", "panel"))
-    return respecify(
-        spec, family="mpa", rho_margins=False, fixed=kept | {"rho": 0.0}, **latent, **off
-    )
-
-
-class Balanced(Layer):
-    """It ignores the coefficients in theta, and puts in those that give the means."""
-
-    def __init__(self, below: Stack, poisson: Estimate) -> None:
-        super().__init__(below)
-        likelihood = below.likelihood
-        self.poisson = poisson
-        self.of_means = of_means = poisson.theta[:-1]
-        self.lower, self.upper = likelihood.lower.copy(), likelihood.upper.copy()
-        self.lower[: len(of_means)] = self.upper[: len(of_means)] = of_means
-        k, variables = likelihood.spec.k, likelihood.layout.variables.values()
-        self.constants = np.zeros((len(self.lower), k))
-        """By margin: the change of theta that adds 1 to the log rate."""
-        for x in (x for x in likelihood.inputs.regressed if x.predictor.parameter == LAM):
-            project = Projection(likelihood, x)
-            self.constants[x.part, x.column] = project(1.0) - project(0.0)
-            if not np.allclose(project.matrix @ self.constants[x.part, x.column], 1):
-                raise ValueError(f"balance=True needs a free intercept, which {x.margin!r} lacks.")
-        places = {
-            x.stem: np.broadcast_to(x.positions, k) for x in variables if x.stem in ("rho", "psi")
-        }
-        self.rho, self.psi = places["rho"], places.get("psi")
-
-    def over(self, likelihood: Likelihood) -> Self:
-        return type(self)(self.below.over(likelihood), self.poisson)
-
-    def mapped(self, theta: Floats) -> Floats:
-        shift = np.log1p(-theta[self.rho]) - (0 if self.psi is None else np.log(theta[self.psi]))
-        return np.append(self.of_means, theta[len(self.of_means) :]) + self.constants @ shift
-
-    def shift_slopes(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Return the first and second derivatives of the shifts, by margin and entry of theta."""
-        first, second = np.zeros((2, *self.constants.shape[::-1]))
-        margins = np.arange(len(self.rho))
-        first[margins, self.rho] = -1 / (1 - theta[self.rho])
-        second[margins, self.rho] = -(first[margins, self.rho] ** 2)
-        if self.psi is not None:
-            first[margins, self.psi] = -1 / theta[self.psi]
-            second[margins, self.psi] = first[margins, self.psi] ** 2
-        return first, second
-
-    def jacobian(self, theta: Floats) -> Floats:
-        jacobian = np.eye(len(theta)) + self.constants @ self.shift_slopes(theta)[0]
-        jacobian[:, : len(self.of_means)] = 0.0
-        return jacobian
-
-    def value(self, theta: Floats) -> float:
-        return self.likelihood.value(self.mapped(theta))
-
-    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        gradient, hessian = self.likelihood.derivatives(self.mapped(theta), step_scale)
-        jacobian, added = (
-            self.jacobian(theta),
-            gradient @ self.constants @ self.shift_slopes(theta)[1],
-        )
-        return gradient @ jacobian, jacobian.T @ hessian @ jacobian + np.diag(added)
+STEP = 1e-6  # Of the difference that gives a second derivative from two first ones.
 
 
 @dataclass(frozen=True)
-class BalancedEstimate(Estimate):
-    objective: Balanced
+class Means:
+    """What the first step found, in the whole model's theta. Its coefficients are the means'."""
 
-    @classmethod
-    def of(cls, objective: Stack, /, method: str = BALANCED, **options: Any) -> Self:
-        likelihood = objective.likelihood
-        sample: Sample = likelihood.sample
-        clusters = sample.unit_labels if sample.clusters is None else sample.clusters
-        rows = replace(sample, unit_labels=None, clusters=clusters)
-        if not isinstance(objective, Balanced):
-            of_means = Likelihood(poisson_model(likelihood.spec), rows)
-        else:  # A refit keeps its theta.
-            of_means = objective.poisson.likelihood.on(rows)
-        poisson = replace(Estimate.of(of_means), robust=True)
-        found = Estimate.of(Balanced(likelihood, poisson), **options)
-        assert isinstance(found.objective, Balanced)
-        converged = found.optimum.converged and poisson.optimum.converged
-        theta = found.objective.mapped(found.theta)
-        optimum = replace(found.optimum, theta=theta, converged=converged)
-        return cls(found.objective, optimum, BALANCED, True, found.quadrature_error)
+    held: Flags
+    """The entries that it sets: the coefficients, and the variances of any random terms."""
+    theta: Floats
+    cov: Floats
+    on_boundary: Flags
+    runaway: Floats
+    unmeasured: Floats
+    """As in `Estimate`."""
+    converged: bool
+    effects: Effects | None
+    """Their slopes are in the working values of `theta`."""
+    widening: list[float] | None
+    sds_across_margins: dict[str, float]
 
-    def _of_poisson(self, columns: Floats) -> Floats:
-        """Return some of the Poisson regression's directions as directions of this model."""
-        size = len(self.objective.of_means)
-        return np.pad(columns[:size], [(0, len(self.theta) - size), (0, 0)])
 
-    @cached_property
-    def _runaway(self) -> Floats:
-        return np.hstack([super()._runaway, self._of_poisson(self.objective.poisson._runaway)])
+def intercepts(likelihood: Likelihood) -> Floats:
+    """Return, as a column for each margin, the change of theta that adds 1 to its log rate."""
+    result = np.zeros((len(likelihood.lower), likelihood.spec.k))
+    for x in (x for x in likelihood.inputs.regressed if x.predictor.parameter == LAM):
+        project = Projection(likelihood, x)
+        result[x.part, x.column] = project(1.0) - project(0.0)
+        if not np.allclose(project.matrix @ result[x.part, x.column], 1):
+            raise ValueError(f"balance=True needs a free intercept, which {x.margin!r} lacks.")
+    return result
 
-    @cached_property
-    def on_boundary(self) -> Flags:
-        size = len(self.objective.of_means)
-        return np.append(self.objective.poisson.on_boundary[:size], super().on_boundary[size:])
 
-    @cached_property
-    def unmeasured(self) -> Floats:
-        return self._of_poisson(self.objective.poisson.unmeasured)
+class Balanced(Layer):
+    """It ignores the entries of theta that the means hold, and puts in its own."""
 
-    def _score_products(self) -> Floats:
-        jacobian = self.objective.jacobian(self.theta)
-        return jacobian.T @ super()._score_products() @ jacobian
+    def __init__(self, below: Stack, means: Means, intercepts: Floats) -> None:
+        super().__init__(below)
+        self.means, self.intercepts = means, intercepts
+        self.lower = np.where(means.held, means.theta, below.lower)
+        self.upper = np.where(means.held, means.theta, below.upper)
 
-    @cached_property
-    def cov_given_means(self) -> Floats:
-        """The covariance that theta would have if the means were known."""
-        jacobian = self.objective.jacobian(self.theta)
-        return jacobian @ super().theta_cov @ jacobian.T
+    def over(self, likelihood: Likelihood) -> Self:
+        return type(self)(self.below.over(likelihood), self.means, self.intercepts)
 
-    @cached_property
-    def theta_cov(self) -> Floats:
-        """The two steps' errors add up. The Poisson estimate is consistent whatever the other
-        parameters are, so it is uncorrelated with their scores (Pierce, 1982)."""
-        given, size, free = self.cov_given_means, len(self.objective.of_means), ~self._pinned
-        if np.isnan(given).any():
-            return given
-        jacobian = self.objective.jacobian(self.theta)[:, free]
-        mixed = jacobian.T @ self.likelihood.derivatives(self.theta)[1][:, :size]
-        follow = np.eye(len(free), size)
-        follow += jacobian @ np.linalg.lstsq(self._information[np.ix_(free, free)], mixed)[0]
-        return given + follow @ self.objective.poisson.theta_cov[:size, :size] @ follow.T
+    def _shifts(self, thetas: Floats) -> Floats:
+        """Return the log of each margin's rate over its mean."""
+        inputs, k = self.likelihood.inputs, self.likelihood.spec.k
+        constants = inputs.constants(thetas)
+        factor = self.likelihood.row_law.mean_factor(inputs.named(constants))
+        return -np.log(np.broadcast_to(factor, (len(constants), k)))
+
+    def _shift_slopes(self, theta: Floats, step: float = 0.0) -> Floats:
+        """Return their derivatives by margin and entry of theta, each a `step` along that entry."""
+        at = self.likelihood.inputs.constant_positions
+        slopes = np.zeros(self.intercepts.shape)
+        slopes[at] = self._shifts(theta + (step + 1e-30j) * np.eye(len(theta))[at]).imag / 1e-30
+        return slopes.T
+
+    def mapped(self, theta: Floats) -> Floats:
+        """Return the likelihood's theta."""
+        held = np.where(self.means.held, self.means.theta, theta)
+        return held + self.intercepts @ self._shifts(theta)[0]
+
+    def jacobian(self, theta: Floats) -> Floats:
+        """Return that of the likelihood's theta, in one whose coefficients are the means'."""
+        return np.eye(len(theta)) + self.intercepts @ self._shift_slopes(theta)
+
+    def _through(self, theta: Floats, gradient: Floats, hessian: Floats) -> tuple[Floats, Floats]:
+        jacobian = self.jacobian(theta)
+        second = (self._shift_slopes(theta) - self._shift_slopes(theta, -STEP)) / STEP
+        added = np.diag(gradient @ self.intercepts @ second)
+        return gradient @ jacobian, jacobian.T @ hessian @ jacobian + added
+
+    def value(self, theta: Floats) -> float:
+        return self.below.value(self.mapped(theta))
+
+    def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        return self._through(theta, *self.below.derivatives(self.mapped(theta), step_scale))
+
+    def information(self, theta: Floats) -> Floats:
+        mapped = self.mapped(theta)
+        hessian = -self.below.information(mapped)
+        return -self._through(theta, self.below.derivatives(mapped)[0], hessian)[1]
+
+    def whole_cov(self, theta: Floats, given: Floats, follow: Floats) -> Floats:
+        """Return the covariance of the likelihood's theta.
+
+        `given` is that of the second step if the means were known, and `follow` says how that step
+        moves with the first. The two errors add up: the first step is consistent whatever the
+        other parameters are, so it is uncorrelated with their scores (Pierce, 1982).
+        """
+        jacobian, moves = self.jacobian(theta), np.eye(len(theta)) + follow
+        return jacobian @ (given + moves @ self.means.cov @ moves.T) @ jacobian.T

@@ -5,28 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.messages import MOST_LISTED, listed
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._laplace import Mode
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.fitting.search._starts import rough_moments
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.stats._view import View
+from pymc_polyaeppli.report._wald import is_unmeasured
 
-MOST_LISTED = 12  # Labels in one warning.
-MOST_NOTES = 4  # On margins whose means are off.
 FEW_CLUSTERS = 20
 ROWS_EACH = 10  # For each of a margin's parameters. Fewer get a warning.
 THIN = 0.35  # The posterior variance of a typical row's log rate, past which a term gets a warning.
-IMBALANCE = 0.15  # A fitted mean that is off by a larger share gets a warning.
-
-
-def listed(labels: list[str]) -> str:
-    more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
-    return ", ".join(labels[:MOST_LISTED]) + more
 
 
 def _mixtures(spec: Specification) -> str:
@@ -165,7 +156,7 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
 def _few_rows(estimate: Estimate) -> Iterator[str]:
     spec, n = estimate.likelihood.spec, estimate.likelihood.sample.frequencies.sum()
     each = estimate.n_params / spec.k
-    if spec.k > 2 and not spec.pool and estimate.method == "mle" and n < ROWS_EACH * each:
+    if spec.k > 2 and not spec.pool and estimate.method.name == "mle" and n < ROWS_EACH * each:
         yield (
             f"{n} rows are few for {each:.1f} parameters in each of {spec.k} margins, so this fit "
             "is likely to predict poorly. With pool=True the margins borrow from each other."
@@ -184,7 +175,7 @@ def problems(estimate: Estimate) -> Iterator[str]:
     yield from _thin_terms(estimate)
     yield from _few_rows(estimate)
     layout = estimate.likelihood.layout
-    for part in parts_of(layout) if estimate.method != "map" else ():
+    for part in parts_of(layout) if estimate.method.name != "map" else ():
         if not layout.held[part.sd].all():
             yield from part.term.warnings()
     if estimate.on_boundary.any():
@@ -209,56 +200,3 @@ def problems(estimate: Estimate) -> Iterator[str]:
         )
     if estimate.optimum.converged and np.isnan(estimate.theta_cov).any():
         yield "These data do not identify every parameter, so there are no standard errors."
-
-
-def _closer_means(spec: Specification) -> str:
-    """Return advice that this model has not taken already."""
-    if any(label.startswith(("beta", "lam")) for label in spec.fixed):
-        return "Some of its rates are fixed."
-    if spec.pool and spec.mixing.adds:
-        return "A factor's long tail can do this. For the means, leave factors= out."
-    if spec.pool:
-        return "Pooling draws a margin that is unlike the others towards them."
-    if spec.k > 1 and not spec.predictors["rho"].margins and "rho" not in spec.fixed:
-        return "Try rho_margins=True."
-    if spec.mixing.option == "factors":
-        return "A factor's long tail can do this. Try classes= in its place."
-    if any(isinstance(term, Levelled) for term in spec.terms):
-        return (
-            "The tail of large random effects can do this, to new levels most, and even with "
-            "balance=True. Try classes= with panel=."
-        )
-    if spec.family.name == "nb_mpa":
-        return "A covariate or the exposure may not act as the formula says."
-    return "Try family='nb_mpa'."
-
-
-def imbalances(estimate: Estimate) -> Iterator[str]:
-    """Yield a note for each margin whose fitted mean is far from the observed one."""
-    spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
-    law = spec.as_recorded(spec.population_law(sample.covariates))
-    parameters = estimate.marginal and estimate.marginal.mean_parameters(estimate.theta)
-    view = View.whole(law, parameters or estimate.likelihood.parameters(estimate.theta))
-    # A capped margin's mean would take a sum over its classes in every row.
-    exact = [i for i, limit in enumerate(view.upper) if limit is None]
-    counts, means = sample.counts[:, exact], view.select(exact).mean()
-    fitted = sample.row_weights @ np.where(counts == MISSING, 0, means)
-    observed = sample.row_weights @ np.maximum(counts, 0)
-    gaps = fitted / np.where(observed > 0, observed, np.nan) - 1
-    is_far = np.abs(gaps) > IMBALANCE
-    if spec.pool:  # Its purpose is to discount a total that chance can explain.
-        residuals = np.where(counts == MISSING, 0, counts - means / (1 + gaps))
-        variance = np.maximum(sample.row_weights @ residuals**2, fitted)
-        is_far &= np.abs(fitted - observed) > 3 * np.sqrt(variance)
-    (far,) = is_far.nonzero()
-    can_balance = spec.has_formula and not (
-        spec.pool or spec.recordings or spec.family.clusters.weighted
-    )
-    for j in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
-        share = f"{abs(gaps[j]):.0%} {'above' if gaps[j] > 0 else 'below'}"
-        name, advice = spec.margins[exact[j]], _closer_means(spec)
-        if can_balance and not any(term.has_levels for term in spec.terms):
-            advice += " balance=True makes the totals agree."
-        yield f"The fitted mean of {name} is {share} the observed one. {advice}"
-    if len(far) > MOST_NOTES:
-        yield f"{len(far) - MOST_NOTES} more margins' means are off by over {IMBALANCE:.0%}."

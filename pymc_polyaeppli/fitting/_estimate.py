@@ -1,9 +1,8 @@
 """An estimate and its covariance, in arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,17 +11,19 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._posterior import Effects
-from pymc_polyaeppli.fitting._moments import moment_covariance, moment_estimate
+from pymc_polyaeppli.fitting._balance import Balanced
+from pymc_polyaeppli.fitting._moments import moment_covariance
+from pymc_polyaeppli.fitting._shrunk import Shrunk
 from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
-from pymc_polyaeppli.fitting.likelihood._sandwich import decided_by_one, score_products
-from pymc_polyaeppli.fitting.search._maximum import find_maximum, refined
-from pymc_polyaeppli.fitting.search._settle import matched, moot, standard_form, switched_off
-from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._sandwich import (
+    decided_by_one,
+    score_products,
+    widening_of_curves,
+)
+from pymc_polyaeppli.fitting.search._settle import moot, switched_off
 from pymc_polyaeppli.optimize._newton import Optimum
-
-METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
 
 SINGULAR = 1e-9
 """The least eigenvalue of the information, as a correlation matrix, that differences resolve."""
@@ -42,46 +43,28 @@ def _inverse(information: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
+class Method:
+    """The arguments of `fit` that say how a model is estimated."""
+
+    name: str = "mle"
+    robust: bool = False
+    balance: bool = False
+    priors: Any = None
+    """For MAP: the `Priors` that put their density on an objective."""
+
+
+@dataclass(frozen=True)
 class Estimate:
     """What one method makes of a likelihood. What follows from it is computed when first needed."""
 
     objective: Stack
     """What was maximised, with the accuracy that the estimate turned out to need."""
     optimum: Optimum
-    method: str = "mle"
-    robust: bool = False
+    method: Method
     quadrature_error: float = 0.0
     """How far a finer rule moves the log-likelihood, if that is too far."""
-
-    @classmethod
-    def of(
-        cls,
-        objective: Stack,
-        /,
-        method: str = "mle",
-        *,
-        hints: Sequence[Floats] = (),
-        only_hints: bool = False,
-        like: Floats | None = None,
-        check_quadrature: bool = True,
-    ) -> Self:
-        """Find the estimate. Classes and factors are labelled as in the point `like`, if given."""
-        if method == "moments":
-            theta = moment_estimate(objective.likelihood)
-            return cls(objective, Optimum(theta, objective.value(theta), True), method)
-        optimum, error = find_maximum(objective, hints, only_hints), 0.0
-        if optimum.value == -np.inf:
-            return cls(objective, optimum, method)
-        if check_quadrature:
-            objective, optimum, error = refined(objective, optimum)
-        likelihood = objective.likelihood
-        theta = standard_form(likelihood, optimum.theta)
-        theta = theta if like is None else matched(likelihood.layout, theta, like)
-        if objective.has_prior.any():  # A prior may tell apart what the data cannot.
-            kept = np.where(objective.has_prior, optimum.theta, theta)
-            is_as_high = (x for x in (theta, kept) if objective.value(x) >= optimum.value - 1e-3)
-            theta = next(is_as_high, optimum.theta)
-        return cls(objective, replace(optimum, theta=theta), method, False, error)
+    shrunk: Shrunk | None = None
+    """With pooled margins. The optimum's value then has their values integrated out."""
 
     @property
     def likelihood(self) -> Likelihood:
@@ -102,41 +85,43 @@ class Estimate:
         return self.likelihood.inputs.transform @ self.theta
 
     @cached_property
-    def _has_prior(self) -> Flags:
-        return self.objective.has_prior
+    def balanced(self) -> Balanced | None:
+        return layer_of(self.objective, Balanced)
+
+    @property
+    def has_prior(self) -> Flags:
+        return (self.shrunk.objective if self.shrunk else self.objective).has_prior
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Rows that share effects are independent only between clusters that hold whole units."""
+        spec, sample = self.likelihood.spec, self.likelihood.sample
+        are_independent = sample.clusters is not None or not spec.levelled_terms
+        return self.method.robust and are_independent and not spec.pool
 
     @property
     def has_profile(self) -> bool:
         """Whether the objective's shape describes the estimate's uncertainty."""
-        return self.method != "moments" and not self.robust
+        return not (self.method.name == "moments" or self.method.robust or self.shrunk)
 
     @property
     def n_params(self) -> int:
-        return self.likelihood.n_params
+        return (self.shrunk.objective if self.shrunk else self.likelihood).n_params
 
     @property
     def sds_across_margins(self) -> dict[str, float]:
         """With pooled margins: the standard deviations across them, by label."""
-        return {}
-
-    def refit(self, sample: Sample) -> Self:
-        """Return the same method's estimate from other rows. A mixture climbs from this one."""
-        return self.of(
-            self.objective.over(self.likelihood.on(sample)),
-            self.method,
-            hints=[self.theta] if self.likelihood.mixture else [],
-            only_hints=True,
-            like=self.theta,
-            check_quadrature=False,
-        )
+        of_means = self.balanced.means.sds_across_margins if self.balanced else {}
+        of_means = {label: sd for label, sd in of_means.items() if label.startswith("beta[")}
+        return of_means | (self.shrunk.sds if self.shrunk else {})
 
     @cached_property
     def _information(self) -> Floats:
-        return self.objective.information(self.theta)
+        return self.shrunk.information() if self.shrunk else self.objective.information(self.theta)
 
     @cached_property
     def _moot(self) -> Flags:
-        return moot(self.likelihood, self.theta) & ~self._has_prior
+        return moot(self.likelihood, self.theta) & ~self.has_prior
 
     @cached_property
     def _pinned(self) -> Flags:
@@ -158,12 +143,18 @@ class Estimate:
                 )
                 found[-1][at] = axes[:, flat]
         directions = np.hstack(found)
-        return directions[:, ~directions[self._has_prior].any(axis=0)]  # A prior holds them back.
+        return directions[:, ~directions[self.has_prior].any(axis=0)]  # A prior holds them back.
+
+    @property
+    def runaway_in_theta(self) -> Floats:
+        """The same, with those of any first step."""
+        of_means = [self.balanced.means.runaway] if self.balanced else []
+        return np.hstack([self._runaway, *of_means])
 
     @property
     def runaway(self) -> Floats:
-        """The same directions, as columns of working values."""
-        return self.likelihood.inputs.transform @ self._runaway
+        """The same, as columns of working values."""
+        return self.likelihood.inputs.transform @ self.runaway_in_theta
 
     @cached_property
     def on_boundary(self) -> Flags:
@@ -171,6 +162,8 @@ class Estimate:
         if self._runaway.size:
             drift = np.linalg.norm(self.runaway, axis=1)
             result = result | (drift > 1e-4 * np.linalg.norm(dense(transform), axis=1))
+        if self.balanced:
+            result = np.where(self.balanced.means.held, self.balanced.means.on_boundary, result)
         return result & ~self.likelihood.layout.held
 
     @cached_property
@@ -189,7 +182,7 @@ class Estimate:
             values[layout.labels.index(label)] = value
         if not likelihood.inputs.regressed:
             return values
-        drift = self.runaway @ (self.theta @ self._runaway)
+        drift = self.runaway @ (self.theta @ self.runaway_in_theta)
         vanished = np.append(
             likelihood.vanished(self.theta), np.zeros(likelihood.inputs.width, bool)
         )
@@ -201,29 +194,42 @@ class Estimate:
                 part[x.intercept] = -np.inf
         return values
 
-    def _score_products(self) -> Floats:
-        return score_products(self.likelihood, self.theta)
-
-    @cached_property
-    def theta_cov(self) -> Floats:
-        """The covariance of theta, with what is on the boundary held there."""
-        likelihood = self.likelihood
-        if self.method == "moments":
-            return moment_covariance(likelihood, self.theta)
-        free, cov = np.ix_(~self._pinned, ~self._pinned), np.zeros(self._information.shape)
-        information, flat = self._information[free], self._runaway[~self._pinned]
+    def _model_cov(self, is_free: Flags) -> Floats:
+        """Return the inverse of the information in some entries, with the others held."""
+        free, cov = np.ix_(is_free, is_free), np.zeros(self._information.shape)
+        information, flat = self._information[free], self._runaway[is_free]
         if flat.size:  # Give those directions unit information, and then no variance.
             information = information - flat @ (flat.T @ information)
             information = information - (information @ flat) @ flat.T + flat @ flat.T
         cov[free] = _inverse(information) - flat @ flat.T
+        return cov
+
+    def _with_sandwich(self, cov: Floats) -> Floats:
+        products = score_products(self.marginal or self.likelihood, self.theta)
+        if self.balanced:
+            jacobian = self.balanced.jacobian(self.theta)
+            products = jacobian.T @ products @ jacobian
+        if self.marginal is None:
+            return cov @ products @ cov
+        # The effects' variances keep the model's errors, and pass those on as the model says.
+        given = self._model_cov(~self._pinned & (self.marginal.sizes == 0))
+        return cov - given + given @ products @ given
+
+    @cached_property
+    def theta_cov(self) -> Floats:
+        """The covariance of theta, with what is on the boundary held there."""
+        if self.method.name == "moments":
+            return moment_covariance(self.likelihood, self.theta)
+        cov = of_model = self._model_cov(~self._pinned)
         if np.isnan(cov).any():
             return np.full(cov.shape, np.nan)
-        if self.robust:
-            cov = cov @ self._score_products() @ cov
-        at, jacobian = (
-            likelihood.latent.positions,
-            likelihood.latent.standardising_jacobian(self.theta),
-        )
+        if self.has_sandwich:
+            cov = self._with_sandwich(cov)
+        if self.balanced:
+            follow = -of_model @ (self._information * self.balanced.means.held)
+            cov = self.balanced.whole_cov(self.theta, cov, follow)
+        at = self.likelihood.latent.positions
+        jacobian = self.likelihood.latent.standardising_jacobian(self.theta)
         jacobian[self._pinned[at]] = 0.0
         cov[at] = jacobian @ cov[at]
         cov[:, at] = cov[:, at] @ jacobian.T
@@ -233,7 +239,9 @@ class Estimate:
     def unmeasured(self) -> Floats:
         """Columns of working values that a sandwich sees no variance in, each as long as the
         model's own standard deviation that way."""
-        if not self.robust:
+        if self.balanced:
+            return self.balanced.means.unmeasured
+        if not self.has_sandwich:
             return np.empty((len(self.theta), 0))
         directions = decided_by_one(self.likelihood)
         information = (directions * (self._information @ directions)).sum(axis=0)
@@ -249,9 +257,25 @@ class Estimate:
     @cached_property
     def loglik(self) -> float:
         value = self.optimum.value
-        if self.method == "map":
+        if self.method.name == "map":
             value = (self.marginal or self.likelihood).value(self.theta)
         return value / self.likelihood.scale
 
     def effects(self, with_slopes: bool = True) -> Effects | None:
-        return None if self.marginal is None else self.marginal.effects(self.theta, with_slopes)
+        if self.balanced is None:
+            return self.marginal.effects(self.theta, with_slopes) if self.marginal else None
+        if (effects := self.balanced.means.effects) is None:
+            return None
+        # They follow the means' coefficients, and not an intercept that only follows rho or psi.
+        transform = dense(self.likelihood.inputs.transform)
+        to_means = np.linalg.inv(transform @ self.balanced.jacobian(self.theta))
+        return replace(effects, slopes=effects.slopes @ transform @ to_means)
+
+    @property
+    def widening(self) -> list[float] | None:
+        """By margin: the robust variance of the effects over the model's."""
+        if self.balanced:
+            return self.balanced.means.widening
+        if self.marginal is None or not self.has_sandwich:
+            return None
+        return widening_of_curves(self.marginal, self.theta)

@@ -4,36 +4,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._estimation import refit
 from pymc_polyaeppli.fitting._moments import NoMomentEstimate
 from pymc_polyaeppli.fitting._profile import DerivedProfile, Profile
 from pymc_polyaeppli.fitting._replicate import replicate
-from pymc_polyaeppli.model._layout import Layout
-
-
-def normal_quantile(level: Any, name: str = "level") -> float:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95; got {level!r}.")
-    return float(ndtri((1 + level) / 2))
-
-
-def wald_quantile(level: Any, df: float) -> float:
-    """Return how many standard errors an interval reaches to each side."""
-    normal = normal_quantile(level)
-    return normal if df == np.inf else float(stdtrit(df, (1 + level) / 2))
-
-
-def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: float) -> Floats:
-    half = wald_quantile(level, df) * np.sqrt(np.abs(cov.diagonal()))
-    ends = values[:, None] + half[:, None] * [-1, 1]
-    for x in layout.variables.values():
-        ends[x.present] = np.clip(ends[x.present], x.values.lower, x.values.upper)
-    return ends
+from pymc_polyaeppli.report._wald import normal_quantile, wald
 
 
 def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = False) -> Floats:
@@ -74,8 +54,8 @@ def wald_or_profile(estimate: Estimate, level: float) -> Floats:
 
 def _resampled_values(estimate: Estimate, rng: np.random.Generator) -> Floats | None:
     try:
-        refit = estimate.refit(estimate.likelihood.sample.resampled(rng))
-        return refit.values if refit.optimum.converged else None
+        found = refit(estimate, estimate.likelihood.sample.resampled(rng))
+        return found.values if found.optimum.converged else None
     except NoMomentEstimate:
         return None
 

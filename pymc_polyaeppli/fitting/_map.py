@@ -1,6 +1,7 @@
 """The log posterior density: the likelihood, plus the user's priors from PyMC."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -93,17 +94,19 @@ class Prior:
 
 
 class PosteriorDensity(Layer):
-    def __init__(self, below: Stack, prior: Prior) -> None:
+    """`strength` multiplies the log prior."""
+
+    def __init__(self, below: Stack, prior: Prior, strength: float = 1.0) -> None:
         super().__init__(below)
-        self.prior, self.has_prior = prior, prior.has_prior
+        self.prior, self.has_prior, self.strength = prior, prior.has_prior, strength
         self.upper = np.maximum(np.minimum(below.upper, prior.upper), below.lower)
         self.lower = np.minimum(np.maximum(below.lower, prior.lower), self.upper)
 
     def over(self, likelihood: Likelihood) -> Self:
-        return type(self)(self.below.over(likelihood), self.prior)
+        return type(self)(self.below.over(likelihood), self.prior, self.strength)
 
     def _prior(self, theta: Floats) -> tuple[float, Floats]:
-        transform, scale = self.likelihood.inputs.transform, self.likelihood.scale
+        transform, scale = self.likelihood.inputs.transform, self.strength * self.likelihood.scale
         density, gradient = self.prior(transform @ theta)
         with np.errstate(invalid="ignore"):  # The gradient is infinite where the density is zero.
             return scale * density, scale * (gradient @ transform)
@@ -134,3 +137,24 @@ class PosteriorDensity(Layer):
         if not any(np.isfinite(self.value(start)) for start in inside):
             raise ValueError("The priors rule out every starting point. Give them wider support.")
         return iter(inside)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What the user gave as priors, for any model of one design's rows."""
+
+    given: Any
+    design: Design
+    of_means: bool = False
+    """Whether only those of the rates' terms count."""
+    _compiled: dict[tuple[Any, ...], Prior] = field(default_factory=dict)
+
+    def on(self, below: Stack, strength: float = 1.0) -> PosteriorDensity:
+        layout, given = below.likelihood.layout, self.given
+        if (key := (*layout.labels, self.of_means)) not in self._compiled:
+            if self.of_means and not isinstance(given, str):
+                terms = layout.spec.predictors["lam"].terms
+                names = {x.name for term in terms for x in term.variables()}
+                given = {name: prior for name, prior in given.items() if name in names}
+            self._compiled[key] = Prior(layout, given, replace(self.design, spec=layout.spec))
+        return PosteriorDensity(below, self._compiled[key], strength)

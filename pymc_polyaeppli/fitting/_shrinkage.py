@@ -89,7 +89,8 @@ class Shrinkage(Layer):
         super().__init__(below)
         likelihood = below.likelihood
         layout, sample = likelihood.layout, likelihood.sample
-        found = list(pools(layout, sample.counts, sample.row_weights, sample.covariates))
+        every = pools(layout, sample.counts, sample.row_weights, sample.covariates)
+        found = [x for x in every if (below.lower < below.upper)[x.variable.present].any()]
         self.constants = [x for x in found if not x.variable.is_coefficient]
         self._basis = self._linear_part([x for x in found if x.variable.is_coefficient])
         places = layout.mixing_places.get("loadings", np.empty((0, 0), int))
@@ -111,6 +112,10 @@ class Shrinkage(Layer):
 
     def over(self, likelihood: Likelihood) -> Self:
         return type(self)(self.below.over(likelihood), self.normals)
+
+    def release(self) -> None:
+        super().release()
+        self._latest = None
 
     # Between z and theta.
 

@@ -1,16 +1,12 @@
-"""The estimate when margins are pooled: Newton steps and updates of the sds, in turn."""
+"""The maximum when margins are pooled: Newton steps and updates of the sds, in turn."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.parameters import LAM
-from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._shrinkage import Normal, Shrinkage
+from pymc_polyaeppli.fitting._shrinkage import Shrinkage
 from pymc_polyaeppli.fitting.likelihood._layer import Stack
 from pymc_polyaeppli.fitting.likelihood._marginal import is_sound, likelihood_of
 from pymc_polyaeppli.fitting.search._maximum import (
@@ -94,63 +90,41 @@ def _expanded(objective: Shrinkage, z: Floats) -> tuple[Floats, Floats]:
         theta[x.part] += project(gains[x.column]) - project(0.0)
     rates = likelihood.inputs.position_of_column[: len(gains)]
     theta[rates[rates >= 0]] *= np.exp(gains[rates >= 0])
-    return likelihood.clip(theta * stretch), stretch
+    return objective.below.clip(theta * stretch), stretch
 
 
 @dataclass(frozen=True)
-class MarginEstimate(Estimate):
-    """The value of its optimum is the marginal log-likelihood."""
+class Shrunk:
+    """The pooled values' posterior mode, in the objective's vector z."""
 
-    normals: Sequence[Normal] = ()
-    mode: Any = None
-    """In the objective's vector z."""
-
-    @classmethod
-    def of(
-        cls,
-        below: Stack,
-        /,
-        method: str = "mle",
-        *,
-        check_quadrature: bool = True,
-        **_: Any,
-    ) -> Self:
-        found = _approach(Shrinkage(with_accuracy(below, ROUGH)), _start(below))
-        if found.value == -np.inf:
-            return cls(below, found)
-        found = _alternate(objective := Shrinkage(below), found.theta)
-        z = objective.rotated(to_boundary(objective, found.theta, objective.to_theta))
-        theta, error = objective.to_theta(z), 0.0
-        if check_quadrature and can_refine(below):
-            error = abs(with_accuracy(below, FINER).value(theta) - below.value(theta))
-        value = objective.marginal_loglik(z) if is_sound(below, theta) else -np.inf
-        error *= error > allowed_error(below.likelihood)
-        optimum = Optimum(_expanded(objective, z)[0], value, found.converged)
-        return cls(below, optimum, quadrature_error=error, normals=objective.normals, mode=z)
-
-    @cached_property
-    def _posterior(self) -> Shrinkage:
-        return Shrinkage(self.objective, list(self.normals))
+    objective: Shrinkage
+    mode: Floats
 
     @property
-    def has_profile(self) -> bool:
-        return False
+    def sds(self) -> dict[str, float]:
+        stretch = _expanded(self.objective, self.mode)[1]
+        return {x.label: x.sd * float(stretch[x.positions[0, 0]]) for x in self.objective.normals}
 
-    @property
-    def n_params(self) -> int:
-        return self._posterior.n_params
+    def information(self) -> Floats:
+        stretch = _expanded(self.objective, self.mode)[1]
+        information = self.objective.information_in_theta(self.mode)
+        self.objective.release()
+        return information / stretch / stretch[:, None]
 
-    @property
-    def sds_across_margins(self) -> dict[str, float]:
-        stretch = _expanded(self._posterior, self.mode)[1]
-        return {x.label: x.sd * float(stretch[x.positions[0, 0]]) for x in self.normals}
 
-    @cached_property
-    def _has_prior(self) -> Flags:
-        return self._posterior.has_prior
-
-    @cached_property
-    def _information(self) -> Floats:
-        objective = Shrinkage(self.objective, list(self.normals))  # Its Hessian is not kept.
-        stretch = _expanded(objective, self.mode)[1]
-        return objective.information_in_theta(self.mode) / stretch / stretch[:, None]
+def shrunk_maximum(below: Stack, check_quadrature: bool) -> tuple[Optimum, float, Shrunk | None]:
+    """Return the maximum, and how far a finer quadrature rule moves its value, if too far."""
+    found = _approach(Shrinkage(with_accuracy(below, ROUGH)), _start(below))
+    if found.value == -np.inf:
+        return found, 0.0, None
+    objective = Shrinkage(below)
+    found = _alternate(objective, found.theta)
+    z = objective.rotated(to_boundary(objective, found.theta, objective.to_theta))
+    theta, error = objective.to_theta(z), 0.0
+    if check_quadrature and can_refine(below):
+        error = abs(with_accuracy(below, FINER).value(theta) - below.value(theta))
+    if error <= allowed_error(below.likelihood):
+        error = 0.0
+    value = objective.marginal_loglik(z) if is_sound(below, theta) else -np.inf
+    optimum = Optimum(_expanded(objective, z)[0], value, found.converged)
+    return optimum, error, Shrunk(objective, z)

@@ -136,6 +136,13 @@ class Layout:
             padded[..., self.mixing_places[name]] = values
         return padded[..., :-1]
 
+    def standard_form(self, working: Any, held: Flags) -> Any:
+        """Return the one point that stands for all with the same mixing law."""
+        part = self.spec.mixing.standard_form(
+            self.mixing_part(working), self.mixing_part(held, True)
+        )
+        return self.with_mixing_part(working, part)
+
     def find(self, key: Any, role: str) -> tuple[Variable, Ints]:
         """Return the variable that a name or a label belongs to, and the positions meant."""
         for x in self.variables.values():

@@ -10,12 +10,13 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
+from pymc_polyaeppli._core.laws.by_mean import ByMean
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Limits, Recording, Wrapper
 from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, Parameter, Parameters
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RATES, Parameter, Parameters
 from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposure
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
@@ -41,6 +42,8 @@ class Specification:
     """Whether the shared rate is held at zero, because no row of the data recorded two margins."""
     pool: bool = False
     """Whether the margins' own values are normal across margins."""
+    history_shift: tuple[float, ...] = ()
+    """By margin: what a balanced fit adds to the effects that a history gives a unit."""
 
     @property
     def k(self) -> int:
@@ -74,6 +77,13 @@ class Specification:
     @property
     def fixed_terms(self) -> list[Fixed]:
         return [term for term in self.terms if isinstance(term, Fixed)]
+
+    @property
+    def mean_terms(self) -> list[Fixed]:
+        """The fixed terms that act on the means. Those of a gamma shape do not."""
+        if any(isinstance(layer, ByMean) for layer in self.wrappers):
+            return [x for x in self.fixed_terms if x.parameter in RATES]
+        return [x for x in self.fixed_terms if x.parameter != self.family.shape]
 
     @property
     def random_terms(self) -> list[Any]:

@@ -73,6 +73,7 @@ def write_specification(spec: Specification) -> Stored:
         **{_field_of(parameter): found[0] for parameter, found in formulas.items() if found},
         "shared_vanishes": spec.shared_vanishes,
         "pool": arguments["pool"],
+        "history_shift": spec.history_shift,
         "bases": {x.name: x.basis for x in spec.terms if isinstance(x, Group) and x.basis},
         "other_terms": [
             {"kind": term.kind, "parameter": term.parameter.name, "term": term.write()}
@@ -98,5 +99,5 @@ def read_specification(stored: Stored) -> Specification:
         )
     bases = stored.get("bases", {})  # Format 3 added these.
     terms = [replace(x, basis=bases.get(x.name)) if isinstance(x, Group) else x for x in terms]
-    spec = with_terms(spec, terms)
+    spec = replace(with_terms(spec, terms), history_shift=tuple(stored.get("history_shift", ())))
     return replace(spec, fixed=stored["fixed"], shared_vanishes=stored["shared_vanishes"])

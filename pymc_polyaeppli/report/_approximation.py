@@ -10,7 +10,6 @@ from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.effects._design import as_variables, parts_of
-from pymc_polyaeppli.fitting.likelihood._latent import Latent
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._marginal_effects import observation_shares
@@ -94,7 +93,7 @@ def sample_fit(
     errors = _errors(fit, shared, draws, rng)
     working = _with_skewed_sds(fit, errors)
     working[:, shared] = fit.working[shared] + np.log(np.abs(1 + errors[:, shared]))
-    working = Latent(layout, layout.held).standard(np.clip(working, layout.lower, layout.upper))
+    working = layout.standard_form(np.clip(working, layout.lower, layout.upper), layout.held)
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
     if fit.normal is not None:

@@ -18,14 +18,13 @@ from pymc_polyaeppli.effects._normal import NormalEffects
 from pymc_polyaeppli.effects._panel import Panel
 from pymc_polyaeppli.effects._posterior import Effects
 from pymc_polyaeppli.effects._unseen import Unseen
-from pymc_polyaeppli.fitting._intervals import wald_quantile
-from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
+from pymc_polyaeppli.report._wald import is_unmeasured, wald_quantile
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard errors.
@@ -135,7 +134,7 @@ class Estimated(Fitted):
         One difference in a linear predictor serves for all of its coefficients.
         """
         spec, (law, parameters) = self.spec, self.law(x)
-        for term in self.mean_terms:
+        for term in self.spec.mean_terms:
             name, positions = term.parameter.name, self.layout.variables[term.name].positions
             link = spec.predictors[name].link
             moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
@@ -154,7 +153,7 @@ class Estimated(Fitted):
     def _by_log_rate(self, slopes: Slopes, i: int) -> Floats:
         """Return the derivatives of margin i's means in the k + 1 log rates."""
         result = np.zeros((self.spec.k + 1, len(slopes[0][2])))
-        for term, (_, _, by_linear) in zip(self.mean_terms, slopes, strict=False):
+        for term, (_, _, by_linear) in zip(self.spec.mean_terms, slopes, strict=False):
             if term.parameter in RATES:
                 result[i if term.margins else -1] = by_linear[:, i]
         return result

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.correlations import ANGLES
-from pymc_polyaeppli.fitting._balance import BALANCED
-from pymc_polyaeppli.fitting._diagnosis import listed
-from pymc_polyaeppli.fitting._estimate import METHODS
+from pymc_polyaeppli._core.messages import listed
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report._point import BALANCED, METHODS, PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
 FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.

@@ -151,7 +151,7 @@ class Draws(Fitted):
 
     def log_ratios(self, level: float) -> Summary:
         by_label = np.zeros((*self.samples, len(self.layout.labels) + 1))
-        for term in self.mean_terms:
+        for term in self.spec.mean_terms:
             is_slope = np.array(term.labels) != INTERCEPT  # An intercept is no ratio.
             at = self.layout.variables[term.name].positions
             by_label[:, :, at] = self.values[term.name] * is_slope

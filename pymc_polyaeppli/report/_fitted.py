@@ -15,7 +15,6 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._random import RandomTerm
 
 
@@ -114,8 +113,3 @@ class Fitted(ABC):
     def means(self, x: Covariates | None) -> Floats:
         law, parameters = self.law(x)
         return law.mean(parameters)
-
-    @property
-    def mean_terms(self) -> list[Fixed]:
-        """The fixed terms that act on the means. Those of a gamma shape do not."""
-        return [x for x in self.spec.fixed_terms if x.parameter != self.spec.family.shape]

@@ -50,7 +50,7 @@ def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
 def column_levels(fitted: Fitted, design: Design) -> dict[str, list[Any] | None]:
     """Return the levels of each covariate, in the frame's order; None for a plain number."""
     assert design.frame is not None
-    terms = [terms for term in fitted.mean_terms for terms in term.formulas.values()]
+    terms = [terms for term in fitted.spec.mean_terms for terms in term.formulas.values()]
     levels = {name: x for each in terms for name, x in each.levels.items()}
     return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 

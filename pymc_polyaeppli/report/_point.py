@@ -1,6 +1,7 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
-from dataclasses import dataclass, field, replace
+import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -10,13 +11,13 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
-from pymc_polyaeppli.fitting._balance import BALANCED
-from pymc_polyaeppli.fitting._estimate import Estimate
-from pymc_polyaeppli.fitting._intervals import wald
-from pymc_polyaeppli.fitting.likelihood._sandwich import is_unmeasured
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.report._delta import Estimated
 from pymc_polyaeppli.report._fitted import Summary
+from pymc_polyaeppli.report._wald import is_unmeasured, wald
+
+METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
+BALANCED = "balanced"  # The method of a fit with balance=True.
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -50,56 +51,10 @@ class PointFit(Estimated):
     sds_across_margins: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
 
-    @classmethod
-    def to_predict(cls, estimate: Estimate, counted_by: dict[str, str]) -> Self:
-        """Return the fit with no standard errors, which take most of the time of a refit."""
-        likelihood, size = estimate.likelihood, len(estimate.theta)
-        sample, spec = likelihood.sample, likelihood.spec
-        robust = "robust" if sample.clusters is None else "cluster-robust"
-        fitted = cls(
-            spec=spec,
-            values=likelihood.layout.report(estimate.working),
-            working=estimate.working,
-            working_cov=np.zeros((size, size)),
-            unmeasured=np.empty((size, 0)),
-            runaway=np.empty((size, 0)),
-            on_boundary=np.zeros(size, dtype=bool),
-            loglik=estimate.loglik,
-            n=int(sample.frequencies.sum()),
-            n_units=int(sample.by_unit(sample.frequencies).sum()),
-            n_params=estimate.n_params,
-            converged=bool(estimate.optimum.converged),
-            method=estimate.method,
-            errors=robust if estimate.robust else "model",
-            weighted=sample.weights is not None,
-            digest="",
-            counted_by=counted_by,
-            df=sample.df,
-            dispersions=None,
-            effects=estimate.effects(with_slopes=False),
-            sds_across_margins=estimate.sds_across_margins,
-        )
-        vars(fitted)["layout"] = likelihood.layout
-        return fitted
-
-    @classmethod
-    def of(cls, estimate: Estimate, counted_by: dict[str, str], notes: tuple[str, ...]) -> Self:
-        likelihood = estimate.likelihood
-        sample, spec = likelihood.sample, likelihood.spec
-        fitted = replace(
-            cls.to_predict(estimate, counted_by),
-            values=estimate.values,
-            working_cov=estimate.working_cov,
-            unmeasured=estimate.unmeasured,
-            runaway=estimate.runaway,
-            on_boundary=estimate.on_boundary,
-            digest=sample.digest(spec.margins, spec.upper),
-            notes=notes,
-            fingerprint=sample.fingerprint(spec),
-            effects=estimate.effects(),
-        )
-        vars(fitted)["layout"] = likelihood.layout
-        return fitted
+    def with_notes(self, notes: tuple[str, ...]) -> Self:
+        other = copy.copy(self)  # That keeps what it has cached.
+        vars(other)["notes"] = notes
+        return other
 
     @cached_property
     def cov(self) -> Floats:

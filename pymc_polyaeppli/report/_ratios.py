@@ -86,7 +86,7 @@ def why_not_multiplicative(fitted: Fitted) -> list[str]:
         found.append("Shared clusters add to each mean: write shared=False.")
     if spec.family.clusters.weighted:
         found.append("WMPA's mean is not proportional to its rates: use another family.")
-    for term in (x for x in fitted.mean_terms if x.columns and x.parameter not in RATES):
+    for term in (x for x in fitted.spec.mean_terms if x.columns and x.parameter not in RATES):
         found.append(
             f"The terms in {spec.option_of(term.parameter)} bend the means: leave them out."
         )
@@ -96,7 +96,7 @@ def why_not_multiplicative(fitted: Fitted) -> list[str]:
 def _changed(fitted: Fitted, x: Covariates, cleared: list[str], raised: str | None) -> Covariates:
     """Return the covariates with some columns set to zero, and then one raised by one."""
     matrices = dict(x.matrices)
-    for term in fitted.mean_terms:
+    for term in fitted.spec.mean_terms:
         labels, matrix = np.array(term.labels), x.matrices[term.name]
         kept, added = 1.0 - np.isin(labels, cleared), 1.0 * (labels == raised)
         if is_sparse(matrix):
@@ -110,7 +110,7 @@ def _changed(fitted: Fitted, x: Covariates, cleared: list[str], raised: str | No
 def _indicators(fitted: Fitted, x: Covariates) -> set[str]:
     """Return the columns that hold only 0 and 1, or -1 too as a sum contrast's do."""
     found = set()
-    for term in fitted.mean_terms:
+    for term in fitted.spec.mean_terms:
         matrix = x.matrices[term.name]
         others = dense(np.ones(len(x)) @ abs(matrix * matrix - abs(matrix)))
         found |= {label for label, size in zip(term.labels, others, strict=True) if size == 0}
@@ -121,7 +121,7 @@ def _averaged(fitted: Fitted, design: Design, level: float) -> dict[str, Floats]
     """Return the summary of each column's log ratio of the means averaged over the data."""
     assert design.covariates is not None
     x, shares, found = design.covariates, observation_shares(design), {}
-    indicators, terms = _indicators(fitted, x), _term_columns(fitted.mean_terms)
+    indicators, terms = _indicators(fitted, x), _term_columns(fitted.spec.mean_terms)
     with progress("Rate ratios", sum(map(len, terms.values()))) as advance:
         for labels in terms.values():
             cleared = labels if indicators >= set(labels) else []
@@ -137,7 +137,7 @@ def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataF
     """With no `design`, the model must be multiplicative."""
     coefficients, rows = np.column_stack(fitted.log_ratios(level)), {}
     averaged = None if design is None else _averaged(fitted, design, level)
-    fixed = fitted.mean_terms
+    fixed = fitted.spec.mean_terms
     columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
     for i, margin in enumerate(fitted.spec.margins):

@@ -61,7 +61,7 @@ class Tariff:
         assert rows.frame is not None
         self.fitted, self.frame = fitted, rows.frame
         self.levelled = {x.label: x for x in fitted.spec.terms if isinstance(x, Levelled)}
-        formulas = [(terms, ()) for x in fitted.mean_terms for terms in x.formulas.values()]
+        formulas = [(terms, ()) for x in fitted.spec.mean_terms for terms in x.formulas.values()]
         for label, term in self.levelled.items():
             formulas += [(term.grouping.terms, (label,))] if isinstance(term, Group) else []  # type: ignore[list-item]
         sets = [[*x, *own] for terms, own in formulas for x in _column_sets(terms)]

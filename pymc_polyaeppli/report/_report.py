@@ -8,7 +8,6 @@ import pandas as pd
 
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
-from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._random import RandomTerm
@@ -23,6 +22,7 @@ from pymc_polyaeppli.report._prediction import (
 )
 from pymc_polyaeppli.report._relativities import Tariff
 from pymc_polyaeppli.report._residuals import quantile_residuals
+from pymc_polyaeppli.report._wald import normal_quantile
 
 
 def unwrapped(result: Any, model: Any) -> tuple[Any, Any]:
@@ -127,7 +127,7 @@ class Report:
         DataFrame
             ``mean``, ``lower`` and ``upper``, by row and margin.
         """
-        _intervals.normal_quantile(level)
+        normal_quantile(level)
         prediction, frame = self._prediction("predict_mean", new, history)
         found = prediction.fitted.mean_with_interval(prediction.x, prediction.n_rows, level)
         mean, lower, upper = map(np.ravel, found)
@@ -244,7 +244,7 @@ class Report:
         DataFrame
             ``effect``, ``std_error``, ``lower`` and ``upper``, by margin and covariate.
         """
-        _intervals.normal_quantile(level)
+        normal_quantile(level)
         self._require_formula("marginal_effects")
         return marginal_effects(self._fitted, self._training_rows("marginal_effects", ""), level)
 
@@ -269,7 +269,7 @@ class Report:
             with the reference level. ``attrs["method"]`` names the kind of ratio. A posterior has
             no p-values.
         """
-        _intervals.normal_quantile(level)
+        normal_quantile(level)
         self._require_formula("rate_ratios")
         exact = not _ratios.why_not_multiplicative(self._fitted)
         design = None if exact else self._rows_to_average("A ratio of averaged means", new)
@@ -302,7 +302,7 @@ class Report:
             ``relativity``, ``lower`` and ``upper``, by margin, term and level. Each margin begins
             with its rate for unit exposure, as the term "base" and the level "rate".
         """
-        _intervals.normal_quantile(level)
+        normal_quantile(level)
         self._require_formula("relativities")
         if reasons := _ratios.why_not_multiplicative(self._fitted):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -29,6 +30,9 @@ def poisson(margin, frame, **options):
         {},
         {"family": "nb_mpa", "rho_margins": True, "terms": {"alpha": "~ x"}},
         {"family": "gamma_mpa", "zero_inflated": True},
+        {"family": "nb_mpa", "terms": {"rho": "~ x"}, "zero_inflated": "~ z"},
+        {"factors": 1, "terms": {"rho": "~ x"}},
+        {"method": "map", "priors": {"rho": pm.Beta.dist(2, 2)}},
         {"classes": 2, "rho_margins": True},
         {"factors": 1, "panel": "id"},
     ],
@@ -83,13 +87,12 @@ def test_the_standard_errors_hold_in_simulation():
     assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.15)
 
 
-def test_random_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
+def test_with_groups_totals_agree_and_errors_allow_for_overdispersion(tmp_path):
     frame, formula = policies(1000), "a + b ~ x + g + (1 | town)"
     fit = pa.fit(frame, formula, family="nb_mpa", balance=True)
     plain = pa.fit(frame, formula, shared=False, fixed={"rho": 0})
-    assert_allclose(fit.evaluate()["ratio"], 1)
-    assert_allclose(fit.predict(frame).mean(), plain.predict(frame).mean(), rtol=0.01)
-    assert_allclose(fit.params.filter(like="sd_"), plain.params.filter(like="sd_"))
+    assert_allclose(fit.evaluate(by="g")["ratio"], 1, rtol=1e-6)
+    assert_allclose(fit.evaluate(history=False)["ratio"], 1)
     assert fit.score().sum() > plain.score().sum() + 50
     # The model that has the dispersion in its likelihood shows how wide the errors should be.
     full = pa.fit(frame, formula, shared=False, family="nb_mpa")
@@ -106,6 +109,50 @@ def test_random_terms_are_the_poisson_regressions_with_wider_errors(tmp_path):
     )
     assert len(fit.summary()) == len(fit.params)
     assert np.isfinite(fit.residuals()).all(axis=None)
+
+
+def test_credibility_allows_for_overdispersion():
+    frame = pd.DataFrame({"g": np.arange(1200) // 4})
+    frame["a"] = pa.stats.polya_aeppli(1.5, 0.5).rvs(1200, rng=1)
+    fit = pa.fit(frame, "a ~ (1 | g)", balance=True)
+    assert fit.params["sd_g[a, Intercept]"] < 0.15
+    assert_allclose(fit.predict(frame).mean(), 3, rtol=0.15)
+    assert fit.evaluate()["ratio"].item() == pytest.approx(1)
+
+
+def test_totals_agree_for_known_units_new_ones_and_a_history():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"id": np.arange(900) // 3, "t": np.arange(900) % 3})
+    frame["a"] = rng.poisson(rng.gamma(0.2, 5, 300)[frame["id"]])  # No lognormal law fits these.
+    fit = pa.fit(frame, "a ~ ar1(t | id)", balance=True)
+    assert (
+        abs(fit.refit(balance=False, shared=False).evaluate(history=False)["ratio"].item() - 1)
+        > 0.2
+    )
+    for history in (None, False, frame):
+        total = fit.predict(frame, history=history).mean().sum()
+        assert total == pytest.approx(frame["a"].sum(), rel=1e-3)
+
+
+def test_pooled_slopes_are_kept_and_the_totals_agree():
+    frame, options = people()[:60], {"family": "nb_mpa", "rho_margins": True, "shared": False}
+    fit, unbalanced = (
+        pa.fit(frame, FORMULA, balance=x, pool=True, **options) for x in (True, False)
+    )
+    assert fit.converged
+    assert_allclose(fit.evaluate()["ratio"], 1)
+    slopes = fit.params.filter(regex=r"x\]|g\[").index
+    assert_allclose(fit.params[slopes], unbalanced.params[slopes], atol=0.02)
+    assert_allclose(fit.std_errors[slopes], unbalanced.std_errors[slopes], rtol=0.1)
+
+
+@pytest.mark.parametrize(("sd", "share"), [(1e3, 1), (1e-3, 0)])
+def test_a_prior_shrinks_the_poisson_slopes_and_the_totals_agree(sd, share):
+    plain = pa.fit(people(), FORMULA, balance=True)
+    fit = plain.refit(method="map", priors={"beta": pm.Normal.dist(0, sd)})
+    assert_allclose(fit.evaluate()["ratio"], 1)
+    slopes = fit.params.filter(regex=r"x\]|g\[").index
+    assert_allclose(fit.params[slopes], share * plain.params[slopes], atol=1e-3)
 
 
 @pytest.mark.parametrize("term", ["(1 | town)", "s(x)"])
@@ -180,8 +227,6 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
         ({"shared": "~ x"}, "shared=False"),
         ({"family": "wmpa"}, "another family"),
         ({"top_coded": 4}, "counts that are recorded in full"),
-        ({"terms": {"rho": "~ x"}}, "a rho"),
-        ({"pool": True}, "method='mle' and pool=False"),
     ],
 )
 def test_what_balance_refuses(options, need):

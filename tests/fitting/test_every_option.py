@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.fitting._estimation import refit as refit_on
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
@@ -88,12 +89,12 @@ def test_the_bootstrap_refits_the_same_model(name):
     (data, options), estimate = arguments(name), fitted(name)._estimate
     if name in ("table", "table factor"):  # Their rows are merged, so count each cell twice.
         sample = estimate.likelihood.sample
-        refit = estimate.refit(replace(sample, frequencies=2 * sample.frequencies))
+        refit = refit_on(estimate, replace(sample, frequencies=2 * sample.frequencies))
         assert refit.loglik == pytest.approx(2 * estimate.loglik, abs=1e-3)
         return
     data = data.assign(n=1 + (data["id"] % 3 == 0))
-    refit = estimate.refit(
-        Sample.of(read_design(data, Options.among(options | {"frequencies": "n"})))
+    refit = refit_on(
+        estimate, Sample.of(read_design(data, Options.among(options | {"frequencies": "n"})))
     )
     fresh, likelihood = pa.fit(data, **options, frequencies="n"), refit.likelihood
     theta = np.linalg.solve(likelihood.inputs.transform, fresh._estimate.working)

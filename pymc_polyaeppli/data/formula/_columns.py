@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.messages import MOST_LISTED
 from pymc_polyaeppli.data._counts import reject, require_header
 from pymc_polyaeppli.data.formula._matching import positions_among
 
-MOST_LISTED = 12  # Column names in a message.
 TITLE_ROWS = 10  # So many rows are searched for a header that was read as data.
 NEVER_DROPPED = "No row is dropped for you: fill in or drop such rows yourself."
 

@@ -144,10 +144,11 @@ class Inputs:
         return theta
 
     def constants(self, theta: Floats) -> Floats:
-        """Return one row of all columns, with zero in those that have terms."""
-        row = np.zeros((1, self.width))
-        row[0, self.constant_columns] = theta[self.constant_positions]
-        return row
+        """Return a row of all columns for each theta, with zero in those that have terms."""
+        theta = np.atleast_2d(theta)
+        rows = np.zeros((len(theta), self.width), theta.dtype)
+        rows[:, self.constant_columns] = theta[:, self.constant_positions]
+        return rows
 
     def named(self, columns: Floats) -> Arrays:
         return {name: columns[:, place] for name, place in self.places.items()}

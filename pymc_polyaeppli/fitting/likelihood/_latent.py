@@ -21,14 +21,13 @@ class Latent:
 
     def __init__(self, layout: Layout, held: Flags) -> None:
         self.layout, self.mixing = layout, layout.spec.mixing
-        self.held = layout.mixing_part(held, True)
+        self._held, self.held = held, layout.mixing_part(held, True)
         own = [x for x in layout.variables.values() if x.parameter in self.mixing.adds]
         self.positions = np.array([at for x in own for at in x.present], dtype=int)
         self.links = {x.parameter.name: x.link for x in own}
 
     def standard(self, theta: Any) -> Any:
-        working = self.mixing.standard_form(self.layout.mixing_part(theta), self.held)
-        return self.layout.with_mixing_part(theta, working)
+        return self.layout.standard_form(theta, self._held)
 
     def _gaps(self, theta: Floats) -> Floats:
         return self.mixing.natural(self.layout.mixing_part(theta[None]), self.held)[2]
@@ -83,15 +82,19 @@ class Latent:
         hessian[np.ix_(at, at)] += curvature
         return gradient[:n], hessian[:n, :n]
 
-    def pulled_back(self, theta: Floats, gradient: Arrays) -> Floats:
-        """Take a gradient in the law's own inputs to its part of theta, less the penalty's."""
-
-        def linear(moved: Floats) -> float:
-            values, penalty = self.inputs(moved)
-            return sum((values[name] * slope).sum() for name, slope in gradient.items()) - penalty
-
+    def input_slopes(self, theta: Floats) -> tuple[Arrays, Floats]:
+        """Return the derivatives of the law's flattened inputs, and of the penalty, in its part of
+        theta."""
         steps = STEP * np.eye(len(theta))[self.positions]
-        return np.array([linear(theta + x) - linear(theta - x) for x in steps]) / (2 * STEP)
+        pairs = [(self.inputs(theta + step), self.inputs(theta - step)) for step in steps]
+        slopes = {
+            x.name: np.transpose(
+                [(up[x.name] - down[x.name]).ravel() for (up, _), (down, _) in pairs]
+            )
+            for x in self.mixing.adds
+        }
+        of_penalty = np.array([up - down for (_, up), (_, down) in pairs])
+        return {name: x / (2 * STEP) for name, x in slopes.items()}, of_penalty / (2 * STEP)
 
     def step_length(self, step: Floats) -> float:
         return np.abs(step[self.positions]).max(initial=0) / self.mixing.longest_step

@@ -21,6 +21,7 @@ from pymc_polyaeppli.fitting.likelihood._curvature import Conditional, Differenc
 from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
 from pymc_polyaeppli.fitting.likelihood._latent import Latent
 from pymc_polyaeppli.fitting.likelihood._louis import MixedEvaluation
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
@@ -57,7 +58,11 @@ class Likelihood(Objective):
     With weights, the value is scaled as if their mean were 1, so their unit does not matter.
     """
 
-    def __init__(self, spec: Specification, sample: Sample) -> None:
+    def __init__(
+        self, spec: Specification, sample: Sample, whitened_on: Covariates | None = None
+    ) -> None:
+        """Theta is whitened on the sample's own rows, unless others are given."""
+        self.whitened_on = whitened_on or sample.covariates
         self.layout, self.mixture = Layout(spec), spec.mixture()
         # Only a row with two margins tells shared clusters from a margin's own.
         if spec.shared and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
@@ -67,7 +72,7 @@ class Likelihood(Objective):
             self.mixture = replace(self.mixture, has_shared=spec.shared)
         self.spec, self.accuracy = spec, 1.0
         self.row_law = spec.row_law() if self.mixture is None else self.mixture.base
-        self.inputs = Inputs(self.layout, self.row_law, sample.covariates)
+        self.inputs = Inputs(self.layout, self.row_law, self.whitened_on)
         lower, upper = self.layout.lower.copy(), self.layout.upper.copy()
         for x in self.layout.variables.values() if spec.shared_vanishes else ():
             if x.name.endswith("_shared"):

@@ -8,9 +8,8 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import by_row
-from pymc_polyaeppli._core.links import LOG
-from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.effects._design import EffectsDesign, as_variables, parts_of
 from pymc_polyaeppli.effects._laplace import EffectRows, Mode
 from pymc_polyaeppli.effects._posterior import Effects
@@ -19,13 +18,13 @@ from pymc_polyaeppli.fitting.likelihood import _variances
 from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._rough import rough_hessian
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.optimize._newton import natural_steps
 
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
 THIN_START = 3.5  # Under expectation propagation, sds start so many times larger.
-MANY_UNITS = 200
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
 
 
@@ -94,23 +93,32 @@ class Marginal(Layer):
         mode = self.mode(theta)
         return mode.value > -np.inf and (self.rows.independent or not mode.is_flat)
 
-    def gradient(self, theta: Floats) -> Floats:
+    def summed_scores(self, theta: Floats, summing: Matrix) -> tuple[Floats, Floats]:
+        """Return some sums of the rows' scores, and the part of the gradient that is no row's."""
         mode, likelihood = self.mode(theta), self.likelihood
         inputs, weights = likelihood.inputs, likelihood.row_weights
-        if mode.value == -np.inf:
-            return np.full(len(theta), np.nan)
-        by_rate, scores, gradient = mode.gradient()
+        by_rate, scores, rest = mode.gradient()
         scores = {name: x * by_row(weights, x) for name, x in scores.items()}
-        stacked = inputs.stack(
-            scores | {"lam": by_rate[:-1].T, "lam_shared": by_rate[-1]}, len(weights)
-        )
-        gradient[inputs.constant_positions] = stacked[inputs.constant_columns].sum(axis=1)
+        of_rates = {"lam": by_rate[:-1].T, "lam_shared": by_rate[-1]}
+        stacked = inputs.stack(scores | of_rates, len(weights))
+        sums = np.zeros((summing.shape[0], len(theta)))
+        sums[:, inputs.constant_positions] = summing @ stacked[inputs.constant_columns].T
         for x in inputs.regressed:
             slope = 1.0 if x.is_rate else x.slope(inputs.stack(mode.inputs, len(weights))[x.column])
-            gradient[x.part] = (stacked[x.column] * slope) @ likelihood.matrices[x.source]
-        totals = {x.name: scores[x.name].sum(axis=0) for x in likelihood.spec.mixing.adds}
-        gradient[likelihood.latent.positions] = likelihood.latent.pulled_back(theta, totals)
-        return gradient
+            by_linear = summing * (stacked[x.column] * slope)
+            sums[:, x.part] = dense(by_linear @ likelihood.matrices[x.source])
+        at = likelihood.latent.positions
+        slopes, of_penalty = likelihood.latent.input_slopes(theta)
+        for name, slope in slopes.items():
+            sums[:, at] += summing @ scores[name].reshape(len(weights), -1) @ slope
+        rest[at] = -of_penalty
+        return sums, rest
+
+    def gradient(self, theta: Floats) -> Floats:
+        if self.mode(theta).value == -np.inf:
+            return np.full(len(theta), np.nan)
+        sums, rest = self.summed_scores(theta, np.ones((1, len(self.rows.counts))))
+        return sums[0] + rest
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         gradient, mode = self.gradient(theta), self.mode(theta)
@@ -161,35 +169,23 @@ class Marginal(Layer):
     def information(self, theta: Floats) -> Floats:
         return -self._at_estimate(theta)[0]
 
+    def effect_slopes(self, theta: Floats) -> Floats:
+        """Return how the effects move with each entry of theta."""
+        return self._at_estimate(theta)[1]
+
     def effects(self, theta: Floats, with_slopes: bool = True) -> Effects:
         slopes = np.zeros((len((mode := self.mode(theta)).u), len(theta)))
         if with_slopes:
-            by_theta = self._at_estimate(theta)[1]
+            by_theta = self.effect_slopes(theta)
             slopes = np.linalg.solve(dense(self.likelihood.inputs.transform).T, by_theta.T).T
         return Effects(self.parts, mode.effects, mode.root, slopes, mode.name)
 
-    def parameters(self, theta: Floats, rng: np.random.Generator | None = None) -> Parameters:
-        mode, values = self.mode(theta), self.likelihood.variables(theta)
-        errors = 0 if rng is None else mode.root.times(rng.normal(size=(len(mode.u), 1)))[:, 0]
-        values |= as_variables(self.parts, mode.effects + errors)
+    def parameters(self, theta: Floats) -> Parameters:
+        """Return the law's parameters for the sample's rows, with the effects at their means."""
+        values = self.likelihood.variables(theta) | as_variables(
+            self.parts, self.mode(theta).effects
+        )
         return self.likelihood.spec.parameters(values, self.likelihood.sample.covariates)
-
-    def mean_parameters(self, theta: Floats) -> Parameters:
-        """Return those whose rates are averaged over the effects.
-
-        Many thin units count as new ones, since their own effects would hide a poor population.
-        """
-        mode, design, first = self.mode(theta), self.rows.design, self.parts[0]
-        effects, cov, chain = mode.effects.copy(), mode.root.covariance(), mode.prior.chain
-        n_units = first.term.n_levels if chain is None else (chain.beside == 0).sum()
-        if self.rule is Propagated and n_units >= MANY_UNITS:
-            effects[first.span], root = 0, mode.prior.first
-            cov = cov._replace(own=0 * cov.own + root @ root.T, link=0 * cov.link)
-        logs = design.times(effects) - mode.shift
-        for (i, _), x in design.row_covariances(cov, [(i, i) for i in self.rows.rates]).items():
-            logs[i] += x / 2
-        parameters = self.parameters(theta)
-        return parameters.replace(**scale_rates(parameters.arrays, LOG.invert(logs.T)))
 
     def with_start_variances(self, theta: Floats) -> Floats:
         if self.rule is Mode:
@@ -220,9 +216,11 @@ class Marginal(Layer):
         return _variances.pinned(self.parts, theta, self.sizes, vanished, held)
 
 
-def likelihood_of(spec: Specification, sample: Sample) -> Likelihood | Marginal:
+def likelihood_of(
+    spec: Specification, sample: Sample, whitened_on: Covariates | None = None
+) -> Likelihood | Marginal:
     """Return a model's likelihood, with any effects integrated out."""
-    likelihood = Likelihood(spec, sample)
+    likelihood = Likelihood(spec, sample, whitened_on)
     return Marginal(likelihood) if spec.random_terms else likelihood
 
 

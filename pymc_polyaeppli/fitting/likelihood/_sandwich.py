@@ -8,29 +8,73 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eig, pinvh
+from scipy.linalg import block_diag, eig, pinvh
+from scipy.sparse import diags_array
 
-from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
+from pymc_polyaeppli.model._sample import Sample
 
 WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
-MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.
 CHUNK = 2**12  # Rows whose leverages are computed at one time.
 
 
-def is_unmeasured(missed: Floats, variance: Floats) -> Flags:
-    """`missed` has a quantity's change along each unmeasured direction, on its last axis."""
-    return (missed**2).sum(axis=-1) > MOST_UNMEASURED * np.abs(variance)
+def _summing(sample: Sample) -> Matrix:
+    """Return the matrix that takes the rows' scores to those whose outer products are wanted."""
+    if sample.unit_clusters is None:
+        return diags_array(sample.frequencies**-0.5, format="csr")
+    scale = np.full(len(sample.counts), (1 + 1 / sample.df) ** 0.5)
+    return summing_matrix(sample.unit_clusters, int(sample.df) + 1, scale).tocsr()
 
 
-def score_products(likelihood: Likelihood, theta: Floats) -> Floats:
+def _curves(marginal: Marginal, theta: Floats) -> tuple[Ints, Floats, Floats]:
+    """Return the places of the effects that belong to no level, their scores, and their root."""
+    mode, summing = marginal.mode(theta), _summing(marginal.likelihood.sample)
+    places, scores, roots = [np.empty(0, int)], [np.empty((summing.shape[0], 0))], [np.eye(0)]
+    for part, (matrix, _) in zip(marginal.parts, mode.design.columns, strict=True):
+        if not part.term.has_levels:
+            places.append(np.arange(part.span.start, part.span.stop))
+            scores += [(summing * mode.by_rate[i]) @ matrix for i in part.rates]
+            roots.append(part.root(theta))
+    return np.concatenate(places), np.hstack(scores), block_diag(*roots)
+
+
+def _products_with_effects(marginal: Marginal, theta: Floats) -> Floats:
+    """A curve moves with the coefficients. Its penalty counts as further rows would."""
+    at, of_curves, root = _curves(marginal, theta)
+    slopes = marginal.effect_slopes(theta)[at]
+    scores = marginal.summed_scores(theta, _summing(marginal.likelihood.sample))[0]
+    scores = np.vstack([scores + of_curves @ slopes, np.linalg.pinv(root) @ slopes])
+    return scores.T @ scores
+
+
+def widening_of_curves(marginal: Marginal, theta: Floats) -> list[float]:
+    """Return, by margin, the sandwich variance of the curves in a typical row over the model's."""
+    mode, (at, scores, root) = marginal.mode(theta), _curves(marginal, theta)
+    chosen = np.zeros((len(mode.u), len(at)))
+    chosen[at, np.arange(len(at))] = 1.0
+    cov = mode.standard.covariance_times(chosen)[at]
+    standard = scores @ root
+    variances = []
+    for each in (cov @ (standard.T @ standard + np.eye(len(at))) @ cov, cov):
+        errors = chosen @ root @ square_root(each)
+        variances.append(sum((mode.design.times(x) ** 2).sum(axis=1) for x in errors.T))
+    robust, of_model = np.broadcast_arrays(*variances, mode.shift[:, 0])[:2]
+    return np.divide(robust, of_model, out=np.ones(len(robust)), where=of_model > 0)[:-1].tolist()
+
+
+def score_products(likelihood: Likelihood | Marginal, theta: Floats) -> Floats:
     """Return the sum of the scores' outer products, over observations or over G clusters.
 
     The latter is scaled by G / (G - 1).
     """
+    if isinstance(likelihood, Marginal):
+        return _products_with_effects(likelihood, theta)
     sample, clusters = likelihood.sample, likelihood.sample.unit_clusters
     frequencies, total = sample.by_unit(sample.frequencies), None
     found = likelihood.of_each_chunk(theta, lambda x: (x.chunk, x.size, *x.unit_scores()))

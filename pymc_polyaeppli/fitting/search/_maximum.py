@@ -114,7 +114,8 @@ def _polish(stack: Stack, theta: Floats, *known: Optimum) -> Optimum:
 
 def _other_variances(stack: Stack, theta: Floats) -> Iterable[Floats]:
     marginal = layer_of(stack, Marginal)
-    return marginal.further_starts(theta) if marginal else ()
+    others = marginal.further_starts(theta) if marginal else ()
+    return (x for x in others if (stack.clip(x) != theta).any())
 
 
 def find_maximum(stack: Stack, hints: Sequence[Floats] = (), only_hints: bool = False) -> Optimum:

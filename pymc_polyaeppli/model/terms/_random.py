@@ -19,6 +19,7 @@ from pymc_polyaeppli._core.correlations import (
     square_root,
 )
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._term import PriorParts, Term
@@ -202,6 +203,11 @@ class Levelled(RandomTerm):
     @abstractmethod
     def unit(self) -> tuple[str, ...]:
         """The columns that name the units to which its levels belong."""
+
+    @property
+    def with_intercept(self) -> tuple[str, ...]:
+        """The margins in which each level has an effect on the intercept."""
+        return self.own_margins if INTERCEPT in self.column_labels else ()
 
     @property
     def stand_ins(self) -> dict[str, Any]:

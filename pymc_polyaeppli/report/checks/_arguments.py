@@ -22,7 +22,7 @@ def read_source(
         if model is not None or var_name is not None:
             raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")
         count = check_count("replications", default if replications is None else replications, 2)
-        return FitSource(result._training("A check")[1], count)
+        return FitSource(result._fitted, result._sample("A check"), count)
     if not hasattr(result, "children"):
         raise ValueError(
             f"Expected the result of pa.fit or of pm.sample; got {type(result).__name__}."

@@ -14,7 +14,8 @@ from pymc_polyaeppli._core.mixing.mixture import Units
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.simulate import Replicate, Replicator
-from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.report._point import PointFit
 
 
 @dataclass
@@ -57,9 +58,9 @@ class Source(ABC):
 class FitSource(Source):
     """Every draw has the estimates as its parameters. Weights play no part in the counting."""
 
-    def __init__(self, estimate: Estimate, replications: int) -> None:
-        spec, sample = estimate.likelihood.spec, estimate.likelihood.sample
-        x, is_panel = sample.covariates, spec.panel is not None
+    def __init__(self, fitted: PointFit, sample: Sample, replications: int) -> None:
+        spec, x = fitted.spec, sample.covariates
+        is_panel = spec.panel is not None
         law = (is_panel and spec.mixture(x)) or spec.population_law(x)
         super().__init__(
             spec.as_recorded(law),
@@ -69,22 +70,19 @@ class FitSource(Source):
             (1, replications),
             sample.units if is_panel else None,
         )
-        self.estimate = estimate
+        self.unseen, self.sample = fitted.unseen, sample
 
     @cached_property
     def _parameters(self) -> Parameters:
-        likelihood = self.estimate.likelihood
-        found = (self.estimate.marginal or likelihood).parameters(self.estimate.theta)
-        return found if likelihood.sample.is_table else found.broadcast_to(self.frequencies.shape)
+        found = self.unseen.parameters(self.sample.covariates)
+        return found if self.sample.is_table else found.broadcast_to(self.frequencies.shape)
 
     def parameters(self) -> Iterator[Parameters]:
         return iter([self._parameters] * self.samples[1])
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
-        drawing: Any = self.estimate.marginal or self.estimate.likelihood
-        if self.estimate.marginal or hasattr(drawing, "poisson"):
-            parameters = drawing.parameters(self.estimate.theta, rng)
-        return self.replicator.draw(parameters, rng)
+        with_effects = self.unseen.draw(self.sample.covariates, rng)
+        return self.replicator.draw(with_effects or parameters, rng)
 
     def draw(self, rng: np.random.Generator) -> Replicate:
         return self._draw(self._parameters, rng)

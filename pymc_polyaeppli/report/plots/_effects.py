@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._marginal_effects import column_levels, mean_with, observation_shares
+from pymc_polyaeppli.report._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,

@@ -10,8 +10,8 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from scipy.special import betaincinv, ndtri
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.fitting._intervals import normal_quantile
 from pymc_polyaeppli.report._prediction import Prediction
+from pymc_polyaeppli.report._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,

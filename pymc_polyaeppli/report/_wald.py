@@ -1,0 +1,36 @@
+"""Intervals from an estimate and its standard error."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli.model._layout import Layout
+
+MOST_UNMEASURED = 0.1  # A standard error is NaN if it would miss a larger share of its variance.
+
+
+def normal_quantile(level: Any, name: str = "level") -> float:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def wald_quantile(level: Any, df: float) -> float:
+    """Return how many standard errors an interval reaches to each side."""
+    normal = normal_quantile(level)
+    return normal if df == np.inf else float(stdtrit(df, (1 + level) / 2))
+
+
+def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: float) -> Floats:
+    half = wald_quantile(level, df) * np.sqrt(np.abs(cov.diagonal()))
+    ends = values[:, None] + half[:, None] * [-1, 1]
+    for x in layout.variables.values():
+        ends[x.present] = np.clip(ends[x.present], x.values.lower, x.values.upper)
+    return ends
+
+
+def is_unmeasured(missed: Floats, variance: Floats) -> Flags:
+    """`missed` has a quantity's change along each unmeasured direction, on its last axis."""
+    return (missed**2).sum(axis=-1) > MOST_UNMEASURED * np.abs(variance)
