@@ -16,12 +16,13 @@ from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
+from pymc_polyaeppli.model._compatibility import AIC, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._display import model_name
-from pymc_polyaeppli.report._point import BALANCED, information_criteria
+from pymc_polyaeppli.report._point import information_criteria
 
 COLUMNS = ["n_params", "loglik", "aic", "bic", "converged", "on_boundary"]
 
@@ -99,8 +100,8 @@ def _of_fits(fits: Any) -> dict[Any, _Row]:
         fits = dict(zip(names if len(set(names)) == len(names) else numbered, fits, strict=True))
     require_same_data(dict(fits))
     fitted = [fit._fitted for fit in fits.values()]
-    if fitted[0].weighted or any(x.method == BALANCED for x in fitted):
-        raise ValueError("Fits with weights or balance=True have no AIC. Use pa.cross_validate.")
+    for each in fitted:
+        require_compatible(each.features, AIC)
     # BIC must count the same observations for all, so rows are used unless all share one panel.
     n = fitted[0].n_units if len({x.n_units for x in fitted}) == 1 else fitted[0].n
     return {

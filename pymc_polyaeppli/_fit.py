@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
+from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
 from pymc_polyaeppli.effects._design import check_size, parts_of
 from pymc_polyaeppli.fitting._diagnosis import problems
@@ -23,6 +24,7 @@ from pymc_polyaeppli.fitting._estimate import Estimate, Method
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._point_fit import point_fit
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, respecify
@@ -32,10 +34,6 @@ from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._imbalance import imbalances
 from pymc_polyaeppli.report._point import METHODS
 
-_NO_SANDWICH = (
-    "weights=, robust= and cluster= do not go with {}, whose effects tie rows together. For "
-    "dependence within a column's levels, write a group term of it; for a curve, bs()."
-)
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
 
 
@@ -46,24 +44,18 @@ def read_for_fit(data: Any, options: Options) -> Design:
             f"The data have {design.spec.k:,} margins; the limit for a fit is {MAX_MARGINS:,}. "
             "Each row should be one observation, and each column one kind of count."
         )
+    table.require_compatible(table.features_of(design.spec))
     if design.spec.random_terms:
-        _check_pooled(design)
+        _check_random_terms(design)
     return design
 
 
-def _check_pooled(design: Design) -> None:
-    first, *_ = parts = parts_of(Layout(design.spec))
+def _check_random_terms(design: Design) -> None:
+    parts = parts_of(Layout(design.spec))
     for part in parts:
         if isinstance(part.term, Group) and part.term.n_levels == 1:
             raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
     check_size(parts, "Leave a term out, or use pa.build_model.")
-    if design.spec.panel is not None:
-        raise ValueError(
-            f"panel= does not go with {first.term.label}. Write (1 | {design.spec.panel}) in the "
-            "formula in its place, or bs() for a curve."
-        )
-    if design.weights is not None:
-        raise ValueError(_NO_SANDWICH.format(first.term.label))
 
 
 def _read_clusters(data: Any, name: str, design: Design) -> Ints:
@@ -71,44 +63,32 @@ def _read_clusters(data: Any, name: str, design: Design) -> Ints:
     warn_of_lookalikes(name, [str(level) for level in levels])
     if np.ptp(codes[design.informative]) == 0:
         raise ValueError(f"Column {name!r} has one cluster only; robust errors need many.")
-    if design.units is not None:
-        spans = pd.Series(codes).groupby(design.units.codes).nunique()
-        if (spans > 1).any():
-            unit = design.units.categories[spans.idxmax()]
+    units = {} if design.units is None else {"panel=": design.units}
+    for term in design.spec.levelled_terms:
+        frame = as_frame(data)
+        units[term.label] = level_labels(frame, term.unit) if term.unit else np.zeros(len(frame))
+    for whose, labels in units.items():
+        if (spans := pd.Series(codes).groupby(np.asarray(labels)).nunique()).max() > 1:
             raise ValueError(
-                f"Each unit must lie in one cluster, but {unit!r} is in several of {name!r}."
+                f"Each unit of {whose} must lie in one cluster, but {spans.idxmax()!r} is in "
+                f"several of {name!r}. Name larger clusters, or leave cluster= out."
             )
     return codes
 
 
 def _check_method(design: Design, given: Mapping[str, Any]) -> None:
-    """Refuse a way of fitting, or of finding standard errors, that the model cannot have."""
-    method, is_robust = given["method"], given["robust"] or given["cluster"] is not None
-    if design.spec.random_terms and is_robust:
-        raise ValueError(_NO_SANDWICH.format("group terms or s()"))
-    if design.spec.pool and (method != "mle" or is_robust or design.weights is not None):
-        raise ValueError(
-            "pool=True gives the margins a prior of its own, so it does not go with method=, "
-            "weights=, robust= or cluster=. Leave those out."
-        )
-    if not design.spec.has_formula and is_robust:
-        raise ValueError("robust= and cluster= need a formula, such as 'a + b ~ 1'.")
-
-
-def _check_balance(design: Design, given: Mapping[str, Any]) -> None:
-    spec = design.spec
-    faults = {
-        "a formula, such as 'a + b ~ 1'": not spec.has_formula,
-        "shared=False, since shared clusters add to each mean": spec.shared,
-        "another family than WMPA, whose mean is not its rate": spec.family.clusters.weighted,
-        "counts that are recorded in full, with no truncation or top-coding": spec.recordings,
-        "method='mle' or 'map'": given["method"] == "moments",
-        "each unit of a panel written out, with no frequencies=": (
-            spec.panel is not None and (design.rows.frequencies > 1).any()
-        ),
+    flags = {
+        table.WEIGHTS: design.weights is not None,
+        table.ROBUST: given["robust"] and given["cluster"] is None,
+        table.CLUSTER: given["cluster"] is not None,
+        table.BALANCE: given["balance"],
     }
-    for need in (need for need, is_unmet in faults.items() if is_unmet):
-        raise ValueError(f"balance=True needs {need}.")
+    features = table.features_of(design.spec) | table.present(flags)
+    table.require_compatible(features, f"method={given['method']!r}")
+    if given["balance"] and design.units is not None and (design.rows.frequencies > 1).any():
+        raise ValueError(
+            "balance=True needs each unit of a panel written out, with no frequencies=."
+        )
 
 
 def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
@@ -123,10 +103,9 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
         given["shared"] = False
     design, cluster = read_for_fit(data, Options.among(given)), given["cluster"]
     _check_method(design, given)
-    if given["balance"]:
-        _check_balance(design, given)
-        if len(design.spec.mean_terms) > 1:  # No intercept could make up for the others' terms.
-            design = replace(design, spec=respecify(design.spec, by_mean=True))
+    if given["balance"] and len(design.spec.mean_terms) > 1:
+        # No intercept could make up for the terms of rho or psi.
+        design = replace(design, spec=respecify(design.spec, by_mean=True))
     clusters = None if cluster is None else _read_clusters(data, cluster, design)
     return design, Sample.of(design, clusters)
 
@@ -227,10 +206,12 @@ def fit(
     robust : bool
         Whether a regression's standard errors are sandwich estimates.
     cluster : str, optional
-        The column within whose levels rows may be dependent. It implies `robust`.
+        The column within whose levels rows may be dependent. It implies `robust`. Each unit of a
+        group term or a series must lie in one cluster.
     weights : str or array_like, optional
         The column of survey or time-decay weights, each at least 0. They imply `robust`, and
-        leave AIC and BIC undefined.
+        leave AIC and BIC undefined. Each multiplies its row's log-likelihood, so with random terms
+        their scale matters. Groups and series keep the model's errors, unless there is a `cluster`.
     fixed : mapping, optional
         Values to hold, by name or by label, such as ``{"rho": 0}`` or ``{"beta[a, x]": 1}``.
     classes : int, optional
@@ -255,7 +236,7 @@ def fit(
     pool : bool
         Whether the margins borrow from each other, for many margins or few rows. Each term's
         coefficients, each rho and alpha by margin, and each factor's loadings are then normal
-        across margins, with spreads that are learnt.
+        across margins, with standard deviations that are learnt.
     balance : bool
         Whether the means are held at a Poisson regression's, whose totals agree with the data's.
         The rest of the law is fitted round them. It implies ``shared=False`` and sandwich errors,

@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli._result import Fit
+from pymc_polyaeppli.model._compatibility import LIKELIHOOD_RATIO, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
@@ -239,15 +240,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
     """
     require_same_data({"small": small, "large": large})
     ours, theirs = small._fitted, large._fitted
-    if ours.weighted or {ours.method, theirs.method} != {"mle"}:
-        raise ValueError(
-            "A likelihood-ratio test needs maximum-likelihood fits with no weights. Use anova()."
-        )
-    if ours.spec.pool or theirs.spec.pool:
-        raise ValueError(
-            "A likelihood-ratio test does not hold with pool=True, whose spreads have priors. Use "
-            "anova(), or pa.compare."
-        )
+    for fitted in (ours, theirs):
+        require_compatible(fitted.features, LIKELIHOOD_RATIO)
     df, statistic = theirs.n_params - ours.n_params, 2 * (theirs.loglik - ours.loglik)
     reasons = [] if df > 0 else ["the second must have more parameters than the first"]
     reasons += _unnested(small, large)

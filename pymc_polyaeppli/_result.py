@@ -15,6 +15,7 @@ from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.model._compatibility import BOOTSTRAP, PROFILE, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._sample import Sample
@@ -303,14 +304,11 @@ class Fit(Report):
         is_random = bool(fitted.spec.random_terms)
         has_profile = self._estimate and self._estimate.has_profile and not is_random
         method = method or ("profile" if has_profile else "wald")
-        if method == "bootstrap" and fitted.spec.pool:
-            raise ValueError("Resampling would miss the bias of pooling. Use method='wald'.")
-        if method == "bootstrap" and is_random:
-            raise ValueError("Rows that share effects cannot be resampled. Use method='profile'.")
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")
         estimate = None
         if method != "wald":
+            require_compatible(fitted.features, PROFILE if method == "profile" else BOOTSTRAP)
             estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
         if estimate is None:
             ends = wald(layout, fitted.values, fitted.cov, level, fitted.df)
@@ -320,16 +318,11 @@ class Fit(Report):
             # Each resample has the one cluster that decides a coefficient, or lacks its level.
             lacking = is_unmeasured(fitted.unmeasured, fitted.working_cov.diagonal())
             ends[layout.held | lacking] = np.nan
-        elif estimate.has_profile:
+        else:
             which = np.isin(np.arange(len(layout.labels)), chosen)
             for x in layout.variables.values():
                 which[x.present] &= x.link is not ANGLES
             ends = _intervals.profile(estimate, level, which, progressbar)
-        else:
-            raise ValueError(
-                "A profile interval trusts the likelihood, which moment estimates, robust "
-                "standard errors and pool=True do not. Use method='wald'."
-            )
         return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
 
     def _summary_ends(self, level: float) -> Floats:

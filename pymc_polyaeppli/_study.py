@@ -18,10 +18,11 @@ from pymc_polyaeppli.data._counts import default_names
 from pymc_polyaeppli.fitting._estimate import Method
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._intervals import wald_or_profile
-from pymc_polyaeppli.fitting._moments import NoMomentEstimate, why_no_moments
+from pymc_polyaeppli.fitting._moments import NoMomentEstimate
 from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._settle import standard_form
+from pymc_polyaeppli.model._compatibility import MOMENTS, features_of, go_together
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
@@ -172,7 +173,7 @@ def simulation_study(
     view = whole_view(dist)
     spec = _specification(view, dist._names or default_names(view.k))
     template = Likelihood(spec, _sample(view, 2, np.random.default_rng(0)))
-    methods = ["mle"] if why_no_moments(template) else ["mle", "moments"]
+    methods = ["mle", "moments"] if go_together(features_of(spec), MOMENTS) else ["mle"]
     truth = _truth(template, view.parameters)
     theta = np.clip(template.layout.to_working(truth.to_numpy()), template.lower, template.upper)
     tasks = [partial(_replication, view, template, size, methods, level, theta) for size in sizes]

@@ -26,6 +26,7 @@ from pymc_polyaeppli.data._counts import with_nan
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.distributions._multivariate import DISTRIBUTIONS
 from pymc_polyaeppli.distributions._wrappers import WRAPPERS
+from pymc_polyaeppli.model._compatibility import BUILD_MODEL, present, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._predictor import Predictor
@@ -196,16 +197,8 @@ def build_model(
     ([lam, lam_shared, rho], ('visits', 'medications'))
     """
     options = Options.among(locals())
-    if (panel := refused.pop("panel", None)) is not None:
-        raise ValueError(
-            f"build_model does not take panel=. For an effect of each unit, add (1 | {panel}) to "
-            "the formula. pa.fit takes panel=, and is far quicker with many units."
-        )
-    if refused.pop("weights", None) is not None:
-        raise ValueError(
-            "build_model does not take weights=, which would give a posterior the wrong spread. "
-            "For repeated rows write frequencies=; for survey weights use pa.fit."
-        )
+    given = {f"{name}=": refused.pop(name, None) is not None for name in ("panel", "weights")}
+    require_compatible(present(given), BUILD_MODEL)
     if refused:
         raise TypeError(f"build_model() got an unexpected keyword argument {next(iter(refused))!r}")
     design = read_design(data, options)

@@ -12,6 +12,7 @@ from pymc_polyaeppli.effects._laplace import Mode
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._starts import rough_moments
+from pymc_polyaeppli.model._compatibility import FACTORS, features_of_law, go_together
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._wald import is_unmeasured
 
@@ -21,7 +22,9 @@ THIN = 0.35  # The posterior variance of a typical row's log rate, past which a 
 
 
 def _mixtures(spec: Specification) -> str:
-    return "factors=1 or classes=2" if spec.family.takes_factors else "classes=2"
+    return (
+        "factors=1 or classes=2" if go_together(features_of_law(spec.law), FACTORS) else "classes=2"
+    )
 
 
 def _has_latent_part(spec: Specification) -> bool:

@@ -60,30 +60,6 @@ def _wmpa(mean: Floats, variance: Floats, covariance: Floats) -> Floats:
 _ESTIMATORS: dict[str, Callable[[Floats, Floats, Floats], Floats]] = {"mpa": _mpa, "wmpa": _wmpa}
 
 
-def why_no_moments(likelihood: Likelihood) -> str | None:
-    """Return why the method of moments does not apply, if it does not."""
-    spec = likelihood.spec
-    if spec.has_formula:
-        return "method='moments' takes no formula. Use method='mle' for a regression."
-    if any(spec.upper):
-        return "Moment estimates need exact counts, but these are top-coded. Use method='mle'."
-    others = {
-        "rho_margins": spec.predictors["rho"].margins,
-        "shared=False": not spec.shared,
-        "fixed": spec.fixed,
-        "weights": likelihood.sample.weights is not None,
-        spec.mixing.option: spec.mixing.size,
-        **{layer.name: True for layer in spec.wrappers},
-    }
-    if spec.family.name not in _ESTIMATORS:
-        model = spec.family.label
-    elif any(others.values()):
-        model = f"{spec.family.label} with {next(name for name, x in others.items() if x)}"
-    else:
-        return None
-    return f"The paper gives no moment estimator for {model}. Use method='mle'."
-
-
 def _others(k: int) -> Floats:
     """Weights that average a row of a covariance matrix off its diagonal."""
     return (1 - np.eye(k)) / max(k - 1, 1)
@@ -97,8 +73,6 @@ def _statistics(likelihood: Likelihood) -> Floats:
 
 
 def moment_estimate(likelihood: Likelihood) -> Floats:
-    if reason := why_no_moments(likelihood):
-        raise ValueError(reason)
     theta = _ESTIMATORS[likelihood.spec.family.name](*_statistics(likelihood))
     for label, value in zip(likelihood.layout.labels, theta, strict=True):
         if not value >= 0:

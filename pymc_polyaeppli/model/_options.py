@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arguments import by_margin, check_count, check_flag
-from pymc_polyaeppli._core.laws.family import Family
-from pymc_polyaeppli._core.laws.law import Law, Wrapper
+from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
 from pymc_polyaeppli.data.formula._syntax import read_terms
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES, LatentClasses
@@ -69,43 +69,30 @@ class Options:
         wrappers = {x.name: arguments[x.name] for x in WRAPPERS if x.name in arguments}
         return cls(**own, wrappers=wrappers)
 
-    def _mixing(self, family: Family) -> Mixing:
+    def _mixing(self, law: Law) -> Mixing:
         classes = 1 if self.classes is None else self.classes
         classes = check_count("classes", classes, 1, MAX_CLASSES)
         factors = check_count("factors", self.factors or 0, 0, MAX_FACTORS)
-        if classes > 1 and factors:
-            raise ValueError("Give classes= or factors=, not both. pa.select tries each kind.")
-        if factors and not family.takes_factors:
-            raise ValueError(
-                f"factors= goes with family='mpa' or 'nb_mpa', not {family.name!r}. Write one of "
-                "those, or use classes=."
-            )
-        if self.panel is not None and family.ties_margins:
-            if classes == 1:
-                return SharedGamma()
-            raise ValueError(
-                "panel= takes classes or the gamma multiplier, not both. Write family='nb_mpa' "
-                "with classes=, or leave classes= out."
-            )
-        if check_flag("pool", self.pool) and classes > 1:
-            raise ValueError("pool=True does not go with classes=. Write factors= in their place.")
-        if self.pool and factors:
-            return PooledFactors(factors)
-        if factors or classes > 1:
-            return LatentFactors(factors) if factors else LatentClasses(classes)
-        if self.panel is None:
-            return Mixing()
-        raise ValueError(
-            "panel= needs something that a unit's rows share. Add factors=1, classes=2 or "
-            "family='gamma_mpa'. For standard errors alone, write cluster= instead."
-        )
+        is_gamma_panel = self.panel is not None and law.family.ties_margins
+        flags = {
+            table.CLASSES: classes > 1,
+            table.FACTORS: factors,
+            table.PANEL: self.panel is not None,
+            table.GAMMA_PANEL: is_gamma_panel,
+            table.NOTHING_LATENT: classes == 1 and not factors and not is_gamma_panel,
+            table.POOL: check_flag("pool", self.pool),
+        }
+        table.require_compatible(table.present(flags) | table.features_of_law(law))
+        if is_gamma_panel:
+            return SharedGamma()
+        if factors:
+            return PooledFactors(factors) if self.pool else LatentFactors(factors)
+        return LatentClasses(classes) if classes > 1 else Mixing()
 
     def _law(self, margins: tuple[str, ...]) -> Law:
         law: Law = get_family(self.family)
         for wrapper in (x for x in WRAPPERS if x.name in self.wrappers):
             law = wrapper.from_option(law, self.wrappers[wrapper.name], margins)
-            if isinstance(law, Wrapper):
-                law.check_model(self.panel is not None)
         return law
 
     def _shared_terms(self) -> str | None:
@@ -146,7 +133,7 @@ class Options:
         }
         if isinstance(exposure, Mapping):
             exposure = by_margin("exposure", exposure, margins)
-        mixing, pool = self._mixing(law.family), check_flag("pool", self.pool)
+        mixing, pool = self._mixing(law), check_flag("pool", self.pool)
         return Specification(margins, law, predictors, mixing, self.panel, exposure, pool=pool)
 
 

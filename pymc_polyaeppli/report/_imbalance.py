@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli.model._compatibility import BALANCE, SHARED, features_of, go_together
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
@@ -18,7 +19,9 @@ MANY_UNITS = 200  # With fewer, chance alone may set the units at hand apart fro
 
 
 def _can_balance(spec: Specification) -> bool:
-    return spec.has_formula and not (spec.recordings or spec.family.clusters.weighted)
+    features = {name: x for name, x in features_of(spec).items() if name != SHARED}
+    has_fixed_rates = any(label.startswith("beta[") for label in spec.fixed)
+    return go_together(features, BALANCE) and not has_fixed_rates
 
 
 def _cause(spec: Specification) -> str:
@@ -70,7 +73,7 @@ def imbalances(fitted: PointFit, sample: Sample) -> Iterator[str]:
             x = term.as_unseen(x)
         gaps = np.where(own == 0, _gaps(fitted, sample, x), own)
     advice = _cause(spec)
-    if _can_balance(spec) and not any(label.startswith("beta[") for label in spec.fixed):
+    if _can_balance(spec):
         advice += (
             f" {'shared=False with ' if spec.shared else ''}balance=True makes the totals agree."
         )

@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.report._delta import Estimated
 from pymc_polyaeppli.report._fitted import Summary
@@ -56,6 +57,19 @@ class PointFit(Estimated):
         vars(other)["notes"] = notes
         return other
 
+    @property
+    def features(self) -> table.Features:
+        flags = {
+            table.BALANCE: self.method == BALANCED,
+            f"method={self.method!r}": True,
+            table.WEIGHTS: self.weighted,
+            table.ROBUST: self.errors == "robust",
+            table.CLUSTER: self.errors == "cluster-robust",
+        }
+        if self.method == BALANCED or self.weighted:  # Those imply their kind of errors.
+            del flags[table.ROBUST], flags[table.CLUSTER]
+        return table.features_of(self.spec) | table.present(flags)
+
     @cached_property
     def cov(self) -> Floats:
         lacking = self.on_boundary | is_unmeasured(self.unmeasured, self.working_cov.diagonal())
@@ -64,7 +78,7 @@ class PointFit(Estimated):
     @property
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC. They need a true likelihood, which weights spoil, at its maximum."""
-        loglik = np.nan if self.weighted or self.method == BALANCED else self.loglik
+        loglik = self.loglik if table.go_together(self.features, table.AIC) else np.nan
         return information_criteria(loglik, self.n_params, self.n_units)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:

@@ -132,9 +132,9 @@ def test_a_posterior_of_release_one_opens_with_its_old_labels():
 
 
 def test_arguments_of_fit_alone_say_what_to_write():
-    with pytest.raises(ValueError, match=r"add \(1 \| id\)"):
+    with pytest.raises(ValueError, match="write a group term"):
         pa.build_model(people(), "a + b ~ x", panel="id")
-    with pytest.raises(ValueError, match="write frequencies="):
+    with pytest.raises(ValueError, match="frequencies="):
         pa.build_model(people(), "a + b ~ x", weights="z")
 
 

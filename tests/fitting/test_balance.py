@@ -219,17 +219,6 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
     assert balanced - baseline > 0.9 * (plain - baseline) > 100
 
 
-@pytest.mark.parametrize(
-    ("options", "need"),
-    [
-        ({"formula": None}, "a formula"),
-        ({"formula": "a + b ~ 0 + x"}, "a free intercept"),
-        ({"shared": "~ x"}, "shared=False"),
-        ({"family": "wmpa"}, "another family"),
-        ({"top_coded": 4}, "counts that are recorded in full"),
-    ],
-)
-def test_what_balance_refuses(options, need):
-    options = {"formula": FORMULA, "balance": True} | options
-    with pytest.raises(ValueError, match=f"balance=True needs {need}"):
-        pa.fit(people() if options["formula"] else people()[["a", "b"]], **options)
+def test_balance_needs_an_intercept():
+    with pytest.raises(ValueError, match="balance=True needs a free intercept"):
+        pa.fit(people(), "a + b ~ 0 + x", balance=True)

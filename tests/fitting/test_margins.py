@@ -182,10 +182,7 @@ def test_a_wide_fit_prints_on_one_screen():
     [
         ({"formula": "y0 ~ x1"}, "needs two or more"),
         ({"formula": ["y0 ~ x1", "y1 ~ x2"]}, "same terms"),
-        ({"classes": 2}, "Write factors="),
         ({"fixed": {"beta[y0, x1]": 0}}, "cannot hold"),
-        ({"robust": True}, "does not go with"),
-        ({"method": "map"}, "does not go with"),
         ({"pool": "yes"}, "pool must be"),
     ],
 )
@@ -193,12 +190,6 @@ def test_what_pooling_refuses(options, message):
     frame, formula = species(20, 3)
     with pytest.raises(ValueError, match=message):
         pa.fit(frame, **{"formula": formula, **POOLED} | options)
-
-
-@pytest.mark.parametrize("method", ["profile", "bootstrap"])
-def test_pooled_margins_have_wald_intervals_only(method):
-    with pytest.raises(ValueError, match="Use method='wald'"):
-        wide()[0].conf_int(method=method)
 
 
 def test_too_many_parameters_are_refused():

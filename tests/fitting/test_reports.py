@@ -97,9 +97,10 @@ def test_a_table_keeps_its_open_class(label):
     )
     same = pa.fit(table.cells, frequencies=table.frequencies, top_coded={"y1": 2})
     assert pa.fit(table).loglik == pytest.approx(same.loglik)
-    for call in (table.mean, lambda: pa.fit(table, method="moments")):
-        with pytest.raises(ValueError, match="need exact counts"):
-            call()
+    with pytest.raises(ValueError, match="Moments need exact counts"):
+        table.mean()
+    with pytest.raises(ValueError, match="do not go together: method='moments'"):
+        pa.fit(table, method="moments")
 
 
 def test_a_ratio_of_averaged_means_says_so():
@@ -141,7 +142,7 @@ def test_the_likelihood_ratio_refuses_what_it_cannot_test():
         (fitted("plain"), fitted("wmpa"), "WMPA does not contain MPA"),
         (fitted("plain"), other, r"only the first has \['x'\]"),
         (fitted("gamma"), fitted("plain"), "more parameters"),
-        (fitted("weights"), fitted("weights"), "no weights"),
+        (fitted("weights"), fitted("weights"), "test and weights="),
     ]:
         with pytest.raises(ValueError, match=message):
             pa.likelihood_ratio(small, large)

@@ -264,14 +264,14 @@ def test_a_newton_fit_and_its_checks_never_import_pymc():
         ({"formula": "wmpa"}, "Did you mean family='wmpa'"),
         ({"method": "ml"}, "method must be one of"),
         ({"rho_margins": [0.1, 0.2]}, "True or False"),
-        ({"method": "moments", "family": "gamma_mpa"}, "no moment estimator for GammaMPA"),
+        ({"method": "moments", "family": "gamma_mpa"}, "'gamma_mpa', since the paper gives no"),
         (
             {"method": "moments", "rho_margins": True},
-            "no moment estimator for MPA with rho_margins",
+            "rho_margins=True, since the paper",
         ),
         ({"priors": {}}, "would ignore them"),
         ({"exposure": "years"}, "need a formula"),
-        ({"robust": True}, "need a formula"),
+        ({"robust": True}, "no formula and robust"),
         ({"method": "map", "priors": {"alpha": pm.Beta.dist(1, 1)}}, "parameters are"),
         ({"method": "map", "priors": {"rho": 0.3}}, "continuous distribution"),
         ({"method": "map", "priors": {"rho": pm.HalfNormal.dist()}}, "lies between 0 and 1"),
@@ -286,7 +286,7 @@ def test_options_that_make_no_sense_are_refused(options, message):
 def test_intervals_refuse_what_would_be_wrong():
     with pytest.raises(ValueError, match=r"such as 0\.95"):
         pa.fit(HEALTH).conf_int(95)
-    with pytest.raises(ValueError, match="trusts the likelihood"):
+    with pytest.raises(ValueError, match="trusts the shape of the likelihood"):
         pa.fit(HEALTH, method="moments").conf_int(method="profile")
 
 

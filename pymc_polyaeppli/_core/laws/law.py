@@ -153,9 +153,6 @@ class Wrapper(Law):
         """The option that gives this law, as plain data."""
         return True
 
-    def check_model(self, is_panel: bool) -> None:
-        """Refuse a model in which it has no meaning."""
-
     def starts(self, counts: Ints, weights: Floats) -> list[tuple[dict[str, float], float]]:
         """Return guesses at what it adds, best first, each with its factor on the base's mean."""
         return [({}, 1.0)]

@@ -89,17 +89,6 @@ class ZeroTruncated(Recording):
         "zero_truncated= out."
     )
 
-    def check_model(self, is_panel: bool) -> None:
-        if any(isinstance(layer, Wrapper) and layer.adds_zeros for layer in self.layers):
-            raise ValueError(
-                "Zero-truncated data cannot show extra zeros. Leave zero_inflated= out."
-            )
-        if is_panel:
-            raise ValueError(
-                "panel= needs each unit's rows with no event too. Add those rows, or write "
-                "cluster= in place of panel=."
-            )
-
     def rules_out(self, counts: Ints, at_risk: Flags) -> Flags:
         return ((counts == 0) | ~at_risk).all(axis=1) & (counts == 0).any(axis=1)
 

@@ -1,0 +1,146 @@
+"""What goes with what. Every refusal of a combination of options comes from this one table."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
+from pymc_polyaeppli.model._specification import Specification
+
+type Features = dict[str, str]
+"""What a call asks for: the table's name for each feature, and the user's."""
+
+# Features of a model.
+CLASSES, FACTORS, PANEL, POOL = "classes=", "factors=", "panel=", "pool=True"
+GAMMA_PANEL = "a panel's gamma multiplier"
+NOTHING_LATENT = "no classes, factors or gamma multiplier"
+SHARED, LEVELS, SMOOTHS = "shared clusters", "group terms or series", "smooths"
+NO_FORMULA = "counts that have no formula"
+INFLATION, TRUNCATION = "zero_inflated=", "zero_truncated="
+WITHOUT_FACTORS = "WMPA or GammaMPA"
+WITHOUT_PROPORTION = "WMPA, truncation or top-coding"
+BEYOND_PAPER = "anything but the paper's two models of a table"
+
+# Ways to estimate it.
+WEIGHTS, ROBUST, CLUSTER, BALANCE = "weights=", "robust=True", "cluster=", "balance=True"
+MAP, MOMENTS, BUILD_MODEL = "method='map'", "method='moments'", "build_model"
+
+# What is asked of the result.
+BOOTSTRAP, PROFILE = "the bootstrap", "a profile interval"
+LIKELIHOOD_RATIO, AIC = "a likelihood-ratio test", "a ranking by AIC"
+
+
+class Conflict(NamedTuple):
+    feature: str
+    others: tuple[str, ...]
+    reason: str
+    remedy: str
+    """A test carries out each of these."""
+
+
+_WALD = "Write method='wald'."
+_FORMULA = "Write formula='a + b ~ 1', with your own margins."
+
+# fmt: off
+CONFLICTS = [
+    Conflict(CLASSES, (FACTORS,), "a fit has one mixing law, and pa.select tries each",
+             "Leave factors= out."),
+    Conflict(FACTORS, (WITHOUT_FACTORS,), "they are summed for 'mpa' and 'nb_mpa' only",
+             "Write classes=2 in place of factors=."),
+    Conflict(CLASSES, (GAMMA_PANEL,), "a unit has one mixing law", "Write family='nb_mpa'."),
+    Conflict(PANEL, (NOTHING_LATENT,), "a unit's rows then share nothing",
+             "Write factors=1; or, for standard errors alone, cluster=."),
+    Conflict(PANEL, (TRUNCATION,), "a unit's rows with no event are needed too",
+             "Leave panel= out, or add those rows."),
+    Conflict(PANEL, (LEVELS, SMOOTHS), "both would tie rows together",
+             "Leave panel= out, and write a group term of its column."),
+    Conflict(TRUNCATION, (INFLATION,), "truncated data cannot show extra zeros",
+             "Leave zero_inflated= out."),
+    Conflict(POOL, (CLASSES,), "their multipliers have no law across margins",
+             "Write factors=1 in place of classes=."),
+    Conflict(POOL, (MAP, WEIGHTS, ROBUST, CLUSTER), "it gives the margins a prior of its own",
+             "Leave pool= out."),
+    Conflict(ROBUST, (LEVELS,), "rows that share effects are not independent",
+             "Leave robust= out, or name clusters that hold whole units with cluster=."),
+    Conflict(NO_FORMULA, (ROBUST, CLUSTER, BALANCE), "that is for a regression", _FORMULA),
+    Conflict(BALANCE, (SHARED,), "they add to each mean", "Write shared=False."),
+    Conflict(BALANCE, (WITHOUT_PROPORTION,), "the recorded means are not proportional to the rates",
+             "Leave balance= out."),
+    Conflict(MOMENTS, (BEYOND_PAPER, WEIGHTS), "the paper gives no moment estimator for that",
+             "Write method='mle'."),
+    Conflict(BUILD_MODEL, (PANEL,), "it would sum over each unit at every step",
+             "Leave panel= out, and write a group term of its column."),
+    Conflict(BUILD_MODEL, (WEIGHTS,), "they would give a posterior the wrong width",
+             "Leave weights= out; for repeated rows there is frequencies=."),
+    Conflict(BOOTSTRAP, (POOL,), "resampling would miss the bias of pooling", _WALD),
+    Conflict(BOOTSTRAP, (LEVELS,), "rows that share effects cannot be resampled", _WALD),
+    Conflict(PROFILE, (MOMENTS, BALANCE, WEIGHTS, ROBUST, CLUSTER, POOL),
+             "it trusts the shape of the likelihood", _WALD),
+    Conflict(LIKELIHOOD_RATIO, (MOMENTS, MAP, BALANCE, WEIGHTS, POOL),
+             "it needs the maximum of a true likelihood", "Use pa.cross_validate."),
+    Conflict(AIC, (BALANCE, WEIGHTS), "it needs the maximum of a true likelihood",
+             "Use pa.cross_validate."),
+]
+# fmt: on
+
+
+def present(flags: Mapping[str, object]) -> Features:
+    return {name: name for name, is_on in flags.items() if is_on}
+
+
+def features_of_law(law: Law) -> Features:
+    """Each layer's declarations decide, so a new law needs no line in the table."""
+    inputs = {x.name: np.full((1,) * (1 + len(x.axes)), 0.5) for x in law.parameters}
+    features: Features = {}
+    for layer in law.layers:
+        is_wrapper = isinstance(layer, Wrapper)
+        flags = {
+            WITHOUT_FACTORS: not (layer.takes_factors or isinstance(layer, Recording)),
+            WITHOUT_PROPORTION: layer.mean_factor(inputs) is None,
+            INFLATION: isinstance(layer, Wrapper) and layer.adds_zeros,
+            TRUNCATION: isinstance(layer, Recording) and layer.drops_zeros,
+            BEYOND_PAPER: is_wrapper or layer.name not in ("mpa", "wmpa"),
+        }
+        written = f"{layer.name}=" if is_wrapper else f"family={layer.name!r}"
+        features |= dict.fromkeys(present(flags), written)
+    return features
+
+
+def features_of(spec: Specification) -> Features:
+    beyond_paper = {
+        "a formula": spec.has_formula,
+        "rho_margins=True": spec.predictors["rho"].margins,
+        "shared=False": not spec.shared,
+        "fixed=": spec.fixed,
+        f"{spec.mixing.option}=": spec.mixing.size,
+        POOL: spec.pool,
+    }
+    flags = {
+        f"{spec.mixing.option}=": spec.mixing.size,
+        PANEL: spec.panel is not None,
+        POOL: spec.pool,
+        SHARED: spec.shared,
+        NO_FORMULA: not spec.has_formula,
+    }
+    features = present(flags)
+    for name in present(beyond_paper):
+        features[BEYOND_PAPER] = name
+    features |= {LEVELS if x.has_levels else SMOOTHS: x.label for x in spec.random_terms}
+    return features | features_of_law(spec.law)
+
+
+def refusals(features: Features) -> Iterator[str]:
+    for conflict in (x for x in CONFLICTS if x.feature in features):
+        for other in (x for x in conflict.others if x in features):
+            pair = f"{features[conflict.feature]} and {features[other]}"
+            yield f"These do not go together: {pair}, since {conflict.reason}. {conflict.remedy}"
+
+
+def go_together(features: Features, *more: str) -> bool:
+    return not any(refusals(features | {name: name for name in more}))
+
+
+def require_compatible(features: Features, *more: str) -> None:
+    if refusal := next(refusals(features | {name: name for name in more}), None):
+        raise ValueError(refusal)
