@@ -51,9 +51,8 @@ class _Nodes(NamedTuple):
 
         each = map_in_order(at, list(POINTS)) if len(counts) > MANY_ROWS else map(at, POINTS)
         logs, *scores = (np.reshape(x, (-1, *centre.shape)) for x in zip(*each, strict=True))
-        return cls(
-            centre, width, logs + LOG_WEIGHTS[:, None, None], dict(zip(names, scores, strict=True))
-        )
+        logs = logs * (rows.weights / rows.copies) + LOG_WEIGHTS[:, None, None]
+        return cls(centre, width, logs, dict(zip(names, scores, strict=True)))
 
     def serve(self, mean: Floats, sd: Floats) -> bool:
         return bool((np.abs(mean - self.centre) + np.abs(sd - self.width) < DRIFT * sd).all())
@@ -101,14 +100,14 @@ class Propagated(Mode):
             precision = np.zeros(self.shift.shape)
             precision[self.rows.rates] = list(self.curvature.values())
             at_peak = np.array([precision, self.by_rate + precision * self.shift])[:, :-1]
-            self.peak, at_peak = self.u, at_peak / self.rows.weights
+            self.peak, at_peak = self.u, at_peak / self.rows.copies
         self.value, self.sites = -np.inf, at_peak + (0 if last is None else last.correction)
         self._propagate(None if last is None else last.nodes)
         self.correction = self.sites - at_peak
 
     def _combine(self) -> tuple[float, Floats, Floats]:
         """Return the log integral of the prior times the sites, and the log rates' moments."""
-        precision, linear = np.pad(self.sites * self.rows.weights, [(0, 0), (0, 1), (0, 0)])
+        precision, linear = np.pad(self.sites * self.rows.copies, [(0, 0), (0, 1), (0, 0)])
         self.curvature = {(i, i): precision[i] for i in self.rows.rates}
         log_determinant = self._factorise()
         self.u = self.solve(self.to_standard(self.design.transposed_times(linear)))
@@ -145,7 +144,7 @@ class Propagated(Mode):
                 exponent = linear * (2 * centre + linear * spread) - precision * centre**2
                 by_count = log_tilted - (exponent / grown - np.log(grown)) / 2
                 self.nodes, self.node_weights = nodes, weights
-                value = log_normal + by_count.sum(axis=0) @ self.rows.weights
+                value = log_normal + by_count.sum(axis=0) @ self.rows.copies
                 self.value = float(value) if np.isfinite(value) else -np.inf
                 return
             damping, before = max(damping * (0.7 if change > 0.9 * before else 1), 0.3), change

@@ -55,7 +55,8 @@ class _Latest:
 class Likelihood(Objective):
     """A table is the case of no terms: its rates are entries of theta, so they can reach zero.
 
-    With weights, the value is scaled as if their mean were 1, so their unit does not matter.
+    With weights, the value is scaled as if their mean were 1, so their unit does not matter. Beside
+    random terms it does, since the weights set the rows against the effects' own density.
     """
 
     def __init__(
@@ -91,7 +92,8 @@ class Likelihood(Objective):
 
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
-        self.scale = float(sample.frequencies.sum() / sample.row_weights.sum())
+        to_mean_one = float(sample.frequencies.sum() / sample.row_weights.sum())
+        self.scale = 1.0 if self.spec.random_terms else to_mean_one
         self.row_weights = sample.row_weights * self.scale
         apart: Any = None
         if self.mixture is not None:
