@@ -13,7 +13,9 @@ from scipy import sparse
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli._core.threads import threads_to_factorise
+from pymc_polyaeppli.fitting._adjustment import Adjustment
 from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, VariancePrior, pools
@@ -37,6 +39,7 @@ class Normal:
     centre: Floats
     centre_sd: float
     """The prior of the means. With 0, they are held at the centre."""
+    of_rates: bool
     sd: float = 1.0
 
     @property
@@ -79,6 +82,7 @@ def _normals(pool: Pool) -> list[Normal]:
             pool.variance_prior(term),
             pool.centre[columns],
             pool.centre_sd[columns[0]],
+            pool.predictor.parameter == LAM,
         )
         for term, columns in pool.terms.items()
     ]
@@ -98,7 +102,7 @@ class Shrinkage(Layer):
         self.normals = normals or [
             *(normal for pool in found for normal in _normals(pool)),
             *(
-                Normal(f"loading[{number}]", at[None], OF_RATES, np.zeros(1), 0.0)
+                Normal(f"loading[{number}]", at[None], OF_RATES, np.zeros(1), 0.0, True)
                 for number, at in enumerate(self.loadings, 1)
             ),
         ]
@@ -108,6 +112,7 @@ class Shrinkage(Layer):
         self.has_prior = np.zeros(len(self.lower), dtype=bool)
         for normal in self.normals:
             self.has_prior[normal.positions] = True
+        self.adjustment = Adjustment(*np.zeros((3, len(self.lower))))
         self._latest: tuple[bytes, Floats, Floats] | None = None
 
     def over(self, likelihood: Likelihood) -> Self:
@@ -166,6 +171,12 @@ class Shrinkage(Layer):
             self._latest = z.tobytes(), *found
         return self._latest[1:]
 
+    def _adjusted(self, z: Floats, gradient: Floats, hessian: Floats) -> tuple[Floats, Floats]:
+        jacobian, ratios = self._chain(z)
+        slopes = jacobian.T @ self.adjustment.gradient(self.to_theta(z))
+        curvature = jacobian.power(2).T @ self.adjustment.curvature + ratios * slopes
+        return gradient + slopes, hessian + np.diag(curvature)
+
     # The objective.
 
     def step_length(self, step: Floats) -> float:
@@ -174,7 +185,8 @@ class Shrinkage(Layer):
 
     def value(self, theta: Floats) -> float:
         penalty = sum(normal.penalty(theta) for normal in self.normals)
-        return self.below.value(self.to_theta(theta)) - penalty
+        point = self.to_theta(theta)
+        return self.below.value(point) + self.adjustment.value(point) - penalty
 
     def _information(self, z: Floats, hessian: Floats, of_means: bool = True) -> Floats:
         """Return the normal laws' precision, less a Hessian of the likelihood.
@@ -196,8 +208,7 @@ class Shrinkage(Layer):
         return information
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        gradient, hessian = self._of_likelihood(theta)
-        gradient = gradient.copy()
+        gradient, hessian = self._adjusted(theta, *self._of_likelihood(theta))
         for normal in self.normals:
             gradient[normal.positions] -= normal.deviations(theta) / normal.sd**2
         # This ridge vanishes at the mode. Far from it, no one margin can hold up the others' steps.
@@ -224,8 +235,9 @@ class Shrinkage(Layer):
         pairs = zip(self.normals, sds.tolist(), strict=True)
         self.normals = [replace(normal, sd=sd) for normal, sd in pairs]
 
-    def better_sds(self, z: Floats) -> Floats:
-        """Return the sds after a few updates on a quadratic model of the likelihood."""
+    def better_sds(self, z: Floats, adjusts: bool) -> Floats:
+        """Return the sds after a few updates on a quadratic model of the likelihood. If it
+        `adjusts`, renew the adjustment too."""
         before, inside = self.sds, (self.lower < z) & (z < self.upper)
         free, cov = np.ix_(inside, inside), np.zeros((len(z), len(z)))
         for _ in range(SD_ROUNDS):
@@ -239,7 +251,15 @@ class Shrinkage(Layer):
             sds = [normal.next_sd(mode, cov) for normal in self.normals]
             self.sds = np.clip(sds, before / SD_STEP, before * SD_STEP)
         found, self.sds = self.sds, before
+        if adjusts:
+            self.adjustment = Adjustment.at(self.likelihood, self.to_theta(z), self._rates_df(cov))
         return found
+
+    def _rates_df(self, cov: Floats) -> Floats:
+        """Return each margin's effective number of coefficients and loadings."""
+        k = self.likelihood.spec.k
+        shares = (1 - cov.diagonal()[x.positions] / x.sd**2 for x in self.normals if x.of_rates)
+        return np.maximum(sum((x.sum(axis=0)[:k] for x in shares), np.zeros(k)), 0)
 
     def marginal_loglik(self, z: Floats) -> float:
         """Return the log-likelihood of the means, the sds and all that is not pooled."""
@@ -256,6 +276,7 @@ class Shrinkage(Layer):
         if self.likelihood.spec.random_terms:  # Their Newton steps take a rough Hessian.
             back = sparse.linalg.spsolve(jacobian.T, gradient)
             hessian = self._in_z(z, back, -self.below.information(theta))[1]
+        hessian = self._adjusted(z, gradient, hessian)[1]
         inverse = sparse.csr_array(sparse.linalg.inv(jacobian.tocsc()))
         return inverse.T @ (inverse.T @ self._information(z, hessian)).T
 

@@ -24,6 +24,9 @@ from pymc_polyaeppli.optimize._newton import Optimum, maximize
 
 ROUNDS = 100
 SETTLED = 2e-3  # The sds have converged when none changes by a larger share.
+ADJUSTED = (
+    10  # Rounds that renew the adjustment. It could drift for long where rho and alpha trade.
+)
 APPROACH = 20  # Newton steps before the first update of the sds.
 
 
@@ -58,9 +61,9 @@ def _alternate(objective: Shrinkage, z: Floats) -> Optimum:
     """The updates ignore how the Hessian follows the sds, and so can overshoot. A sd that
     turns back takes shorter steps from then on."""
     damping, last = np.ones(len(objective.normals)), np.zeros(len(objective.normals))
-    for _ in range(ROUNDS):
+    for number in range(ROUNDS):
         z = objective.rotated(z)
-        wanted = np.log(objective.better_sds(z) / objective.sds)
+        wanted = np.log(objective.better_sds(z, number < ADJUSTED) / objective.sds)
         damping = np.where(wanted * last < 0, damping / 2, np.minimum(1.2 * damping, 1.0))
         last = damping * wanted
         objective.sds = objective.sds * np.exp(last)

@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.report._delta import Estimated
 from pymc_polyaeppli.report._fitted import Summary
 from pymc_polyaeppli.report._wald import is_unmeasured, wald
@@ -43,6 +44,7 @@ class PointFit(Estimated):
     digest: str
     """A name for the recorded counts, by which fits of different data are told apart."""
     counted_by: dict[str, str] = field(default_factory=dict)
+    ranges: Ranges | None = None
     notes: tuple[str, ...] = ()
     """What the printed fit says of its training rows."""
     fingerprint: dict[str, list[float]] = field(default_factory=dict)
@@ -51,6 +53,8 @@ class PointFit(Estimated):
     """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
     sds_across_margins: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
+    adds_rate_errors: bool = False
+    """A pooled fit of format 2 has too large an alpha, and makes up for that in its predictions."""
 
     def with_notes(self, notes: tuple[str, ...]) -> Self:
         other = copy.copy(self)  # That keeps what it has cached.
@@ -83,14 +87,13 @@ class PointFit(Estimated):
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         law, parameters = super().law(x)
-        if self.spec.pool and "alpha_margins" in parameters.arrays:
+        if self.adds_rate_errors and "alpha_margins" in parameters.arrays:
             variance = RECIPROCAL.apply(parameters["alpha_margins"]) + self._own_variances(x)
             parameters = parameters.replace(alpha_margins=RECIPROCAL.invert(variance))
         return law, parameters
 
     def _own_variances(self, x: Covariates | None) -> Floats:
-        """Return the variance of each log rate's estimate. With pooled margins it is large enough
-        to matter, and a gamma multiplier of the margin's own can carry it."""
+        """Return the variance of each log rate's estimate."""
         cov, variables = np.nan_to_num(self.working_cov), self.layout.variables
         if x is None:
             return cov.diagonal()[variables["lam"].positions] / self.variables["lam"] ** 2

@@ -83,6 +83,8 @@ def write_results(fitted: PointFit) -> Stored:
         "effects": None if fitted.effects is None else _write_effects(fitted.effects),
         "spreads": fitted.sds_across_margins,
         "dispersions": fitted.dispersions,
+        "ranges": fitted.ranges,
+        "adds_rate_errors": fitted.adds_rate_errors,
     }
 
 
@@ -117,4 +119,7 @@ def read_results(stored: Stored) -> PointFit:
         effects=_read_effects(stored["effects"], layout) if spec.random_terms else None,
         sds_across_margins=stored.get("spreads", {}),
         dispersions=stored.get("dispersions"),
+        # Format 3 added these.
+        adds_rate_errors=stored.get("adds_rate_errors", spec.pool),
+        ranges=stored.get("ranges"),
     )

@@ -22,7 +22,7 @@ POOLED = {"family": "nb_mpa", "shared": False, "pool": True}
 
 
 def species(n, k, factors=2, seed=1):
-    """Return a frame and its formula. Slopes have a spread of 0.3, and loadings one of 0.5."""
+    """Return a frame and its formula. Slopes have an sd of 0.3, and loadings one of 0.5."""
     rng = np.random.default_rng(seed)
     x, loadings = rng.normal(size=(n, 3)), rng.normal(0, 0.5, (factors, k))
     logs = rng.normal(0.5, 1, k) + x @ rng.normal(0.1, 0.3, (3, k))
@@ -40,44 +40,70 @@ def wide():
     return pa.fit(frame[:40], formula, factors=2, **POOLED), frame, formula
 
 
-def test_the_estimates_are_the_mode_of_the_posterior_written_from_its_definition():
+def test_the_rates_are_the_mode_of_the_posterior_written_from_its_definition():
     frame, formula = species(40, 5)
     fit = pa.fit(frame, formula.replace(" + x2 + x3", ""), fixed={"rho": 0}, **POOLED)
     counts, x = frame.filter(like="y").to_numpy(), stats.zscore(frame["x1"].to_numpy())
-    spreads = list(fit._fitted.sds_across_margins.values())
+    sds = list(fit._fitted.sds_across_margins.values())
     priors = [(np.log((counts.sum(0) + 0.5) / 40).mean(), 1.5), (0, 1), (1, 2)]
 
+    log_alpha = np.log(fit.params.filter(like="alpha").to_numpy())
+
     def minus_log_posterior(values):
-        level, slope, log_alpha = values = values.reshape(3, 5)
+        level, slope, _ = values = [*values.reshape(2, 5), log_alpha]
         mean, alpha = np.exp(level + np.outer(x, slope)), np.exp(log_alpha)
         total = stats.nbinom.logpmf(counts, alpha, alpha / (alpha + mean)).sum()
-        for each, spread, (centre, sd) in zip(values, spreads, priors, strict=True):
+        for each, sd_across, (centre, sd) in zip(values, sds, priors, strict=True):
             total += stats.multivariate_normal.logpdf(
-                each - centre, cov=spread**2 * np.eye(5) + sd**2
+                each - centre, cov=sd_across**2 * np.eye(5) + sd**2
             )
         return -total
 
-    found = minimize(minus_log_posterior, np.zeros(15), tol=1e-7).x.reshape(3, 5)
+    found = minimize(minus_log_posterior, np.zeros(10), tol=1e-7).x.reshape(2, 5)
     assert_allclose(fit.params.filter(like="x1"), found[1] / frame["x1"].std(ddof=0), atol=1e-3)
-    assert_allclose(np.log(fit.params.filter(like="alpha")), found[2], atol=1e-3)
     assert fit.n_params == 6
 
 
 def test_the_log_likelihood_has_the_margins_values_integrated_out():
     counts = np.random.default_rng(2).poisson(np.exp(np.linspace(-0.5, 1.5, 8)), (30, 8))
     fit = pa.fit(counts, shared=False, fixed={"rho": 0}, pool=True)
-    (spread,), logs = fit._fitted.sds_across_margins.values(), np.linspace(-5, 5, 2001)
+    (sd_across,), logs = fit._fitted.sds_across_margins.values(), np.linspace(-5, 5, 2001)
     of_rows = stats.poisson.logpmf(counts[:, :, None], np.exp(logs)).sum(axis=0)
     mean = np.log(fit.params.filter(like="lam")).mean()
 
     def exact(sd):
         return logsumexp(of_rows + stats.norm.logpdf(logs, mean, sd), axis=1, b=0.005).sum()
 
-    assert fit.loglik == pytest.approx(exact(spread), abs=0.02)
+    assert fit.loglik == pytest.approx(exact(sd_across), abs=0.02)
     # Integrating the mean out gives back a degree of freedom, which the prior takes again.
     sizes = np.linspace(0.3, 1.2, 901)
     best = sizes[np.argmax([exact(sd) - 0.3**2 / (2 * sd**2) for sd in sizes])]
-    assert spread == pytest.approx(best, rel=0.02)
+    assert sd_across == pytest.approx(best, rel=0.02)
+
+
+def test_few_rows_give_dispersions_and_loadings_of_the_true_size():
+    """A joint mode has a variance that is a third too small here, and loadings a tenth."""
+    variances, sizes = [], []
+    for seed in range(4):
+        fit = pa.fit(*species(16, 40, 1, seed), factors=1, fixed={"rho": 0}, **POOLED)
+        variances.append(1 / fit.params.filter(like="alpha").median())
+        uncertain = (fit.std_errors.filter(like="loading") ** 2).mean()
+        sizes.append(np.sqrt((fit.params.filter(like="loading") ** 2).mean() + uncertain))
+    assert np.mean(variances) == pytest.approx(np.exp(-1), rel=0.15)
+    assert np.mean(sizes) == pytest.approx(0.5, rel=0.1)
+
+
+def test_predictions_have_the_law_that_is_reported():
+    fit, frame, _ = wide()
+    alpha = fit.predict(frame[:1])._view.parameters["alpha_margins"]
+    assert_allclose(alpha[0], fit.params.filter(like="alpha"))
+
+
+def test_precise_margins_get_no_advice_to_pool(recwarn):
+    frame, formula = species(40, 3, factors=0)
+    frame[["y0", "y1", "y2"]] = np.random.default_rng(1).poisson(3000, (40, 3))
+    pa.fit(frame, formula, family="nb_mpa", shared=False, rho_margins=True)
+    assert not [x for x in recwarn if "rows are few" in str(x.message)]
 
 
 def test_pooling_predicts_better_from_few_rows():
