@@ -9,10 +9,17 @@ from pymc_polyaeppli._core.messages import MOST_LISTED, listed
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._laplace import Mode
-from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.fitting._estimate import Estimate, Method
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._starts import rough_moments
-from pymc_polyaeppli.model._compatibility import FACTORS, features_of_law, go_together
+from pymc_polyaeppli.model._across_margins import OF_RATES
+from pymc_polyaeppli.model._compatibility import (
+    FACTORS,
+    POOL,
+    features_of,
+    features_of_law,
+    go_together,
+)
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._wald import is_unmeasured
 
@@ -36,16 +43,15 @@ def _no_shared(likelihood: Likelihood) -> str:
     spec, counts = likelihood.spec, likelihood.sample.counts
     if spec.shared_vanishes:
         return "no row records two margins, so shared clusters cannot be told from the others."
-    enough = "the rest of the model carries all the dependence that it finds."
-    if _has_latent_part(spec):
-        return f"{enough} shared=False leaves the shared rate out."
+    if _has_latent_part(spec) or spec.levelled_terms:
+        return ""
     if rough_moments(counts, likelihood.row_weights)[2] <= 0:
         return (
             f"the margins are not positively correlated, and {spec.family.label} cannot express "
             f"negative dependence. Try shared=False, with {_mixtures(spec)}."
         )
     if spec.family.ties_margins:
-        return enough
+        return ""
     never = not ((counts > 0) | (counts == MISSING)).all(axis=1).any()
     return (
         f"the margins are positively correlated, but {spec.family.label} sees dependence only in "
@@ -55,7 +61,10 @@ def _no_shared(likelihood: Likelihood) -> str:
 
 
 def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) -> str:
-    """Say why a parameter has the value that switches it off."""
+    """Say why a parameter has the value that switches it off, if the user should act on that.
+
+    A simpler special case that fits as well is no trouble.
+    """
     spec, largest = likelihood.spec, likelihood.sample.counts.max(axis=0)
     empty = [name for name, count in zip(spec.margins, largest, strict=True) if count <= 0]
     if len(empty) == spec.k:
@@ -67,20 +76,16 @@ def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) ->
     if parameter == LAM:
         return f"shared clusters account for all of {margin!r}, so it can be no more dependent."
     if parameter not in spec.family.parameters:
-        return f"the rest of the model is enough, so {spec.option_of(parameter)}= adds nothing."
+        return ""
     mean, variance, _ = rough_moments(likelihood.sample.counts, likelihood.row_weights)
-    has_other_variance = spec.family.shape or _has_latent_part(spec)
-    if parameter == RHO and has_other_variance and (variance > mean).all():
-        return "the rest of the model gives as much variance as the data show."
-    if parameter == RHO:
+    its_own = [margin in (None, name) for name in spec.margins]
+    if parameter == RHO and (variance < mean)[its_own].any():
         return (
-            "clusters of one event already give as much variance as the data show, and "
+            "clusters of one event already give more variance than the data show, and "
             f"{spec.family.label} cannot express underdispersion. Try a Poisson model; "
             "pa.compare ranks those."
         )
-    if margin is not None:
-        return f"the own clusters of {margin!r} need no more variance than a Poisson count has."
-    return "the data need no alpha, so the fit is that of family='mpa'."
+    return ""
 
 
 def _boundaries(estimate: Estimate) -> Iterator[str]:
@@ -91,7 +96,8 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
         gone = labels[x.part][lost[x.part]].tolist()
         parameter = x.predictor.parameter
         if x.is_rate and vanished[x.column] and lost[x.part].all():
-            yield f"{x.name} is 0 in every row: {_reason(likelihood, parameter, x.margin)}"
+            if reason := _reason(likelihood, parameter, x.margin):
+                yield f"{x.name} is 0 in every row: {reason}"
         elif gone:
             remedy = "Write shared=False" if parameter == LAM_SHARED else "Merge rare levels"
             yield (
@@ -112,20 +118,9 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
                 if values[at] == variable.parameter.off:
                     margin = margins[i] if variable.dims else None
                     reason = _reason(likelihood, variable.parameter, margin)
-                yield f"{labels[at]} is {values[at]:.4g}: {reason}"
+                if reason:
+                    yield f"{labels[at]} is {values[at]:.4g}: {reason}"
     for part in parts_of(layout):
-        if len(
-            gone := part.sd[lost[part.sd] & ((values[part.sd] == 0) | ~lost[part.angles].any())]
-        ):
-            yield (
-                f"{listed(labels[gone].tolist())} is 0, or acts on a rate that is: "
-                f"{part.term.label} adds nothing there."
-            )
-        elif lost[part.angles].any():
-            yield (
-                f"The correlations of {part.term.label} are ±1, or together singular: the data "
-                "show fewer ways in which its effects vary than there are effects."
-            )
         if lost[part.in_time].any() and not lost[part.sd].all():
             yield part.term.note_in_time(estimate.working[part.in_time])
     yield from layout.spec.mixing.boundary_notes(
@@ -156,10 +151,27 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
             )
 
 
+def _are_vague(estimate: Estimate) -> bool:
+    """Whether a typical margin's log rates are so uncertain that pooling could improve them."""
+    inputs, variances = estimate.likelihood.inputs, estimate.theta_cov.diagonal()
+    if estimate.runaway.size or np.isnan(variances).any():
+        return True
+    if inputs.regressed:  # Each whitened term has a mean square of 1.
+        by_margin = [
+            variances[x.part].sum() for x in inputs.regressed if x.predictor.parameter == LAM
+        ]
+    else:
+        at = inputs.layout.variables["lam"].positions
+        by_margin = variances[at] / np.maximum(estimate.theta[at], 1e-100) ** 2
+    return bool(np.median(by_margin) > (OF_RATES.scale / 2) ** 2)
+
+
 def _few_rows(estimate: Estimate) -> Iterator[str]:
     spec, n = estimate.likelihood.spec, estimate.likelihood.sample.frequencies.sum()
     each = estimate.n_params / spec.k
-    if spec.k > 2 and not spec.pool and estimate.method.name == "mle" and n < ROWS_EACH * each:
+    can_pool = spec.k > 2 and not spec.pool and estimate.method == Method()
+    can_pool &= go_together(features_of(spec), POOL)
+    if can_pool and n < ROWS_EACH * each and _are_vague(estimate):
         yield (
             f"{n} rows are few for {each:.1f} parameters in each of {spec.k} margins, so this fit "
             "is likely to predict poorly. With pool=True the margins borrow from each other."
@@ -181,10 +193,9 @@ def problems(estimate: Estimate) -> Iterator[str]:
     for part in parts_of(layout) if estimate.method.name != "map" else ():
         if not layout.held[part.sd].all():
             yield from part.term.warnings()
-    if estimate.on_boundary.any():
+    if estimate.on_boundary.any() and (notes := list(_boundaries(estimate))):
         profile = "; conf_int() gives a profile interval" if estimate.has_profile else ""
         lacking_error = f"Such a parameter has no standard error{profile}."
-        notes = list(_boundaries(estimate))
         if len(notes) > MOST_LISTED:
             notes[MOST_LISTED:] = [f"See on_boundary for {len(notes) - MOST_LISTED} more."]
         yield " ".join(["The fit is on the boundary.", *notes, lacking_error])

@@ -46,7 +46,5 @@ class SharedGamma(Mixing):
             attempt({"alpha": np.zeros(())}, {"alpha": working["alpha"] / 3})
 
     def boundary_notes(self, values: Arrays, lost: Masks, labels: Arrays) -> Iterator[str]:
-        if values["alpha"] == np.inf and lost["alpha"]:
-            yield "alpha is inf: the data need no alpha, so the fit is that of family='mpa'."
-        elif lost["alpha"]:
+        if lost["alpha"] and values["alpha"] < np.inf:
             yield f"alpha is {values['alpha']:.4g}: that is the end of its range."
