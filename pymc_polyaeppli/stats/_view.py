@@ -14,6 +14,7 @@ from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import Law, Limits
 from pymc_polyaeppli._core.laws.top_coding import MAX_UPPER, capped
 from pymc_polyaeppli._core.limits import AT_LEAST, MISSING, check_grid
+from pymc_polyaeppli._core.mixing.factors import LOADINGS
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 
@@ -102,13 +103,28 @@ class View:
         limits = [-1 if x is None else x for x in self._limits(self.known)]
         return bool((self.given == limits).any())
 
+    @cached_property
+    def _alone(self) -> Parameters | None:
+        """Those of a single shown margin by itself, for which one factor, or two, stand for all."""
+        if self.k > 1 or self.known or not all(x.keeps_margins for x in self.law.layers):
+            return None
+        if "loadings" not in self.parameters.arrays:
+            return None
+        parameters = self.parameters.select(self.shown)
+        loadings = parameters["loadings"] * [1, parameters["lam_shared"].any()]
+        loadings = np.linalg.qr(loadings, mode="r")[..., : 1 + loadings[..., 1].any(), :]
+        return parameters.replace(loadings=loadings) if LOADINGS.allows(loadings).all() else None
+
     def _joint(self, counts: Ints) -> Floats:
+        self.law.family.check_size(counts)
+        if self._alone is not None:
+            return self.law.logpmf(counts, self._alone)
         shape = np.broadcast_shapes(counts.shape[:-1], self.given.shape[:-1])
         if self.shown != tuple(range(self.parameters.k)):
             full = np.full((*shape, self.parameters.k), MISSING)
             full[..., self.shown], full[..., self.known] = counts, self.given
             counts = full
-        self.law.family.check_size(counts)
+            self.law.family.check_size(counts)
         return self.law.logpmf(counts, self.parameters)
 
     @cached_property

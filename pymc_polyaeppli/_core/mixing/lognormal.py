@@ -1,6 +1,7 @@
 """Factors of any number, round any law: what is unknown of a row's random effects."""
 
 import functools
+from itertools import product
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,10 +10,12 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import take_rows
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, MAX_LOADING, Factors
+from pymc_polyaeppli._core.mixing.lattice import cluster_sizes
 from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
 from pymc_polyaeppli._core.parameters import Parameters
 
 NODES = 512
+MOST_HERMITE = 100  # Past this, the outermost multipliers overflow.
 
 
 @functools.cache
@@ -29,6 +32,21 @@ def _multipliers(loadings: Floats) -> Floats:
     """Return the nodes' multipliers, scaled to a mean of exactly 1."""
     multipliers = np.exp(_points(loadings.shape[-2]) @ loadings)
     return multipliers / multipliers.mean(axis=-2, keepdims=True)
+
+
+def _rule(loadings: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return points and weights: a product of Gauss-Hermite rules, if that takes fewer points.
+
+    A dimension needs more nodes the further it moves a log rate, and the more sharply counts of
+    these `sizes` depend on that.
+    """
+    reach = np.abs(loadings).reshape(-1, *loadings.shape[-2:]).max(axis=0)
+    needed = np.ceil(1 + 3 * reach**0.5 + 10 * reach**2 * (1 + sizes)).max(axis=1)
+    if needed.prod() > NODES or needed.max() > MOST_HERMITE:
+        return _points(len(needed)), np.full(NODES, 1 / NODES)
+    rules = [np.polynomial.hermite_e.hermegauss(int(n)) for n in needed]
+    points, weights = (np.array(list(product(*each))) for each in zip(*rules, strict=True))
+    return points, weights.prod(axis=1) / weights.prod(axis=1).sum()
 
 
 class Lognormal(Factors):
@@ -65,7 +83,9 @@ class Lognormal(Factors):
         return np.hstack(parts)
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
-        multipliers, weights = _multipliers(parameters["loadings"]), np.full(NODES, 1 / NODES)
+        points, weights = _rule(parameters["loadings"], cluster_sizes(parameters, sizes))
+        multipliers = np.exp(points @ parameters["loadings"])
+        multipliers /= (weights @ multipliers)[..., None, :]
         return mix_components(self.base, self.inner(parameters), weights, multipliers, sizes)
 
     def mean(self, parameters: Parameters) -> Floats:
