@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.model._compatibility import BOOTSTRAP, PROFILE, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
+from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report import _display, _ratios
 from pymc_polyaeppli.report._expected import expected_frequencies
@@ -378,6 +379,8 @@ class Fit(Report):
             terms.require_rowwise()
         ends = self._summary_ends(SAVED_LEVEL)
         has_profiles = np.isfinite(ends[np.isnan(fitted.cov.diagonal())]).any()
+        if self._design is not None:
+            fitted = replace(fitted, ranges=ranges_of(self._design))
         content = {"results": write_results(fitted), "intervals": ends if has_profiles else None}
         content["call"] = write_call(self._call)
         write_atomically(path, write_document("fit", content))

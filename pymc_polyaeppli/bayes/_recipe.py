@@ -24,6 +24,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_document
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
+from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
 from pymc_polyaeppli.model.terms._random import CORRELATION
@@ -81,17 +82,20 @@ class Recipe:
     fingerprint: list[float]
     counted_by: dict[str, str] = field(default_factory=dict)
     """As in `Design`. A posterior from release 0.2 lacks it."""
+    ranges: Ranges | None = None
 
     @classmethod
     def of_design(cls, design: Design) -> Self:
-        return cls(design.spec, _fingerprint(design), design.counted_by)
+        return cls(design.spec, _fingerprint(design), design.counted_by, ranges_of(design))
 
     @staticmethod
     @functools.lru_cache(maxsize=8)
     def _read(text: str) -> "Recipe":
         def build(content: Any) -> Recipe:
             spec = read_specification(content["spec"])
-            return Recipe(spec, content["fingerprint"], content.get("counted_by", {}))
+            return Recipe(
+                spec, content["fingerprint"], content.get("counted_by", {}), content.get("ranges")
+            )
 
         return read_document("model", text, "The posterior's specification", build)
 
@@ -164,7 +168,9 @@ class Recipe:
     def constants(self) -> list[tuple[str, str, list[str]]]:
         """The name, the dimension and the labels of each of the constant data that carry it."""
         content = {"spec": self.meaning, "fingerprint": self.fingerprint}
-        document = write_document("model", content | {"counted_by": self.counted_by})
+        document = write_document(
+            "model", content | {"counted_by": self.counted_by, "ranges": self.ranges}
+        )
         return [("settings", SETTING, self.settings), (f"{DOCUMENT}_stored", DOCUMENT, [document])]
 
     def attach(self, model: pm.Model) -> None:

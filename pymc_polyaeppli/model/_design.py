@@ -50,6 +50,14 @@ class Design:
         return self.rows.frequencies * weights * self.informative
 
     @property
+    def shares(self) -> Floats:
+        """Each row's share of the observations."""
+        shares = self.rows.frequencies * (1 if self.weights is None else self.weights)
+        if self.informative.any():  # New rows may come with no counts at all.
+            shares = np.where(self.informative, shares, 0)
+        return shares / shares.sum()
+
+    @property
     def labels(self) -> pd.Index:
         """What results call the rows: their index, or a table's cells."""
         if not self.is_table:

@@ -100,6 +100,13 @@ class Specification:
         return [term for term in terms if term.unit == terms[0].unit]
 
     @property
+    def covariate_levels(self) -> dict[str, list[Any] | None]:
+        """The levels of each column that the terms read as a covariate; None for a number."""
+        every = [terms for term in self.terms for terms in term.covariates]
+        numbers = dict.fromkeys(name for terms in every for name in terms.columns)
+        return numbers | {name: x for terms in every for name, x in terms.levels.items()}
+
+    @property
     def has_formula(self) -> bool:
         return bool(self.terms)
 

@@ -12,7 +12,6 @@ from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.effects._design import as_variables, parts_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._marginal_effects import observation_shares
 from pymc_polyaeppli.report._point import PointFit
 
 FEWEST, LARGEST_RATIO = 4, 25.0  # With fewer levels, or a longer tail, counts could not be drawn.
@@ -49,7 +48,7 @@ def _warn_of_far_means(fit: PointFit, draws: Draws, design: Design) -> None:
     """A normal law on a log scale has far too long a tail if the data say little of that log."""
     if design.covariates is None:
         return
-    shares = observation_shares(design)
+    shares = design.shares
     rows = np.flatnonzero(shares)[:: 1 + np.count_nonzero(shares) // CHECKED_ROWS]
     x, shares = design.covariates.take(rows), shares[rows]
     with np.errstate(all="ignore"):
@@ -105,7 +104,11 @@ def sample_fit(
         )
         values |= as_variables(effects.parts, drawn)
 
-    recipe = Recipe(fit.spec, [], fit.counted_by) if design is None else Recipe.of_design(design)
+    recipe = (
+        Recipe(fit.spec, [], fit.counted_by, fit.ranges)
+        if design is None
+        else Recipe.of_design(design)
+    )
     dims = recipe.variables()
     used = {dim: list(recipe.coords[dim]) for theirs in dims.values() for dim in theirs}
     for term in fit.spec.random_terms:

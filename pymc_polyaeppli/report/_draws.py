@@ -18,6 +18,7 @@ from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled, RandomTerm
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
@@ -75,12 +76,13 @@ class Draws(Fitted):
     values: Arrays
     samples: tuple[int, ...] = ()
     counted_by: dict[str, str] = field(default_factory=dict)
+    ranges: Ranges | None = None
 
     @property
     def variables(self) -> Arrays:
         return self.values
 
-    def _thinned(self, most: int) -> Self:
+    def thinned(self, most: int) -> Self:
         """Return evenly spaced draws, as one chain."""
         total = int(np.prod(self.samples))
         kept = np.linspace(0, total - 1, min(most, total)).round().astype(int)
@@ -89,7 +91,7 @@ class Draws(Fitted):
         return replace(self, values=values, samples=(1, len(kept)))
 
     def points(self) -> Iterator[Self]:
-        thinned = self._thinned(MOST_POINTS)
+        thinned = self.thinned(MOST_POINTS)
         with progress("Draws", thinned.samples[1]) as advance:
             for at in np.ndindex(thinned.samples):
                 values = {name: np.asarray(x[at]) for name, x in thinned.values.items()}
@@ -164,12 +166,12 @@ class Draws(Fitted):
     def average_mean(self, x: Covariates, weights: Floats) -> Sampled:
         first, kind = number_rows(x.keys)
         x, weights = x.take(first), np.bincount(kind, weights)
-        draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
+        draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
         parts = (weights[at] @ draws.means(x.take(at)) for at in draws.chunks(len(x)))
         return Sampled(np.sum(list(parts), axis=0))
 
     def each_mean(self, x: Covariates) -> Iterator[Sampled]:
-        draws = self._thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
+        draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
         return map(Sampled, np.moveaxis(draws.means(x), -1, 0))
 
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:

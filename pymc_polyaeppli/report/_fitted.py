@@ -14,6 +14,7 @@ from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import RandomTerm
 
@@ -48,6 +49,8 @@ class Fitted(ABC):
     """The numbers of chains and of draws, if it is a sample."""
     counted_by: dict[str, str]
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
+    ranges: Ranges | None
+    """What was stored of the training rows for a tariff."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -69,6 +72,10 @@ class Fitted(ABC):
     @abstractmethod
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
         """Yield runs of rows whose parameters fit in memory, or also their means' errors."""
+
+    def thinned(self, most: int) -> Self:
+        """Return it with no more than so many draws."""
+        return self
 
     def points(self) -> Iterator[Self]:
         """Yield the estimate, or some of the draws, each with no axes of samples."""

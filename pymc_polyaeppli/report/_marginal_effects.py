@@ -15,14 +15,6 @@ from pymc_polyaeppli.report._delta import STEP
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
 
-def observation_shares(design: Design) -> Floats:
-    """Return each row's share of the observations."""
-    shares = design.rows.frequencies * (1 if design.weights is None else design.weights)
-    if design.informative.any():  # New rows may come with no counts at all.
-        shares = np.where(design.informative, shares, 0)
-    return shares / shares.sum()
-
-
 def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
     assert design.frame is not None
     frame = design.frame.copy(deep=False)
@@ -86,7 +78,7 @@ def mean_with(fitted: Fitted, design: Design, name: str, values: Any, weights: F
 
 
 def marginal_effects(fitted: Fitted, design: Design, level: float) -> pd.DataFrame:
-    shares, rows, margins = observation_shares(design), {}, fitted.spec.margins
+    shares, rows, margins = design.shares, {}, fitted.spec.margins
     for label, name, before, after, distance in _contrasts(fitted, design):
         low, high = (mean_with(fitted, design, name, x, shares / distance) for x in (before, after))
         rows[label] = np.column_stack((high - low).summary(level))

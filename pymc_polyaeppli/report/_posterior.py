@@ -59,7 +59,7 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)
     spec = recipe.spec if with_groups else recipe.spec.without_levels()
-    return Draws(spec, values, samples, recipe.counted_by)
+    return Draws(spec, values, samples, recipe.counted_by, recipe.ranges)
 
 
 class Posterior(Report):

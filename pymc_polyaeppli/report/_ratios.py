@@ -20,7 +20,6 @@ from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.report._fitted import Fitted
-from pymc_polyaeppli.report._marginal_effects import observation_shares
 from pymc_polyaeppli.report._point import PointFit
 
 
@@ -120,7 +119,7 @@ def _indicators(fitted: Fitted, x: Covariates) -> set[str]:
 def _averaged(fitted: Fitted, design: Design, level: float) -> dict[str, Floats]:
     """Return the summary of each column's log ratio of the means averaged over the data."""
     assert design.covariates is not None
-    x, shares, found = design.covariates, observation_shares(design), {}
+    x, shares, found = design.covariates, design.shares, {}
     indicators, terms = _indicators(fitted, x), _term_columns(fitted.spec.mean_terms)
     with progress("Rate ratios", sum(map(len, terms.values()))) as advance:
         for labels in terms.values():
@@ -131,6 +130,14 @@ def _averaged(fitted: Fitted, design: Design, level: float) -> dict[str, Floats]
                 found[label] = np.column_stack((high - low).summary(level))
                 advance(1)
     return found
+
+
+def _others_run_away(fitted: Fitted, coefficients: Floats) -> bool:
+    """Whether a coefficient of rho or psi is infinite. A mean may then tend to anything."""
+    others = (x for x in fitted.spec.mean_terms if x.parameter not in RATES)
+    return any(
+        np.isinf(coefficients[fitted.layout.variables[x.name].present, 0]).any() for x in others
+    )
 
 
 def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataFrame:
@@ -146,9 +153,9 @@ def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataF
                 rows[margin, label] = coefficients[at[0, i]]
             elif averaged is not None and len(used := at[at[:, i] != ABSENT, i]):
                 rows[margin, label] = averaged[label][i]
-                if np.isnan(
-                    coefficients[used, 1]
-                ).all():  # The effect is fixed, or on the boundary.
+                if np.isnan(rows[margin, label][1]) and _others_run_away(fitted, coefficients):
+                    rows[margin, label][0] = np.nan
+                if np.isnan(coefficients[used, 1]).all():  # It is fixed, or on the boundary.
                     rows[margin, label][1:] = np.nan
     unmatched = {x for term in _without_reference(fixed) for x in columns.get(term, ())}
     rows |= {key: np.full(4, np.nan) for key in rows if key[1] in unmatched}

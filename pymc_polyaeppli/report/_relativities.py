@@ -16,79 +16,55 @@ from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column, plain
-from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.model.terms._random import Levelled
+from pymc_polyaeppli.model._ranges import Ranges
+from pymc_polyaeppli.model.terms._term import Term
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
-from pymc_polyaeppli.report._marginal_effects import observation_shares
 
-MOST_VALUES = 100  # A number with more distinct values in the training rows gets a round grid.
-GRID = 20
 MOST_CELLS = 20_000
 
 type Variables = tuple[str, ...]
 type Cell = tuple[Any, ...]
 
 
-def _column_sets(terms: Terms) -> Iterator[list[str]]:
-    """Yield the columns of the frame that each term reads."""
-    for block in (block for blocks in terms.blocks for block in blocks):
-        yield [name for i, _ in block for name in terms.factors[i].expression.columns]
+def _column_sets(term: Term) -> Iterator[list[str]]:
+    """Yield the columns of the frame that each of its parts reads."""
+    for terms in term.covariates:
+        for block in (block for blocks in terms.blocks for block in blocks):
+            yield [name for i, _ in block for name in terms.factors[i].expression.columns]
 
 
 def _subsets(variables: Variables) -> Iterator[Variables]:
     return (x for size in range(len(variables) + 1) for x in combinations(variables, size))
 
 
-def _grid(x: np.ndarray) -> list[float]:
-    if len(distinct := np.unique(x)) <= MOST_VALUES:
-        return distinct.tolist()
-    steps = 10 ** np.floor(np.log10(np.ptp(x) / GRID)) * np.array([1, 2, 5, 10])
-    step = steps[np.argmax(steps >= np.ptp(x) / GRID)]
-    multiples = np.arange(np.ceil(x.min() / step), np.floor(x.max() / step) + 1)
-    ends = float(x.min()), float(x.max())
-    return sorted({*ends, *(float(f"{value:.12g}") for value in step * multiples)})
-
-
 class Tariff:
-    """The base comes from `rows`, and so do the values of any number that `listed` lacks."""
+    """A number is shown at the values in `listed`, if that has them, and else on its grid."""
 
     def __init__(
-        self, fitted: Fitted, rows: Design, listed: pd.DataFrame, base: Mapping[str, Any]
+        self, fitted: Fitted, ranges: Ranges, listed: pd.DataFrame, base: Mapping[str, Any]
     ) -> None:
-        assert rows.frame is not None
-        self.fitted, self.frame = fitted, rows.frame
-        self.levelled = {x.label: x for x in fitted.spec.terms if isinstance(x, Levelled)}
-        formulas = [(terms, ()) for x in fitted.spec.mean_terms for terms in x.formulas.values()]
-        for label, term in self.levelled.items():
-            formulas += [(term.grouping.terms, (label,))] if isinstance(term, Group) else []  # type: ignore[list-item]
-        sets = [[*x, *own] for terms, own in formulas for x in _column_sets(terms)]
+        spec = fitted.spec
+        self.fitted, self.parents = fitted, ranges["parents"]
+        self.levelled = {x.label: x for x in spec.levelled_terms}
+        sets = [x for term in spec.mean_terms for x in _column_sets(term)]
+        sets += [[*x, label] for label, term in self.levelled.items() for x in _column_sets(term)]
         sets += [[label] for label in self.levelled]
         order = list(dict.fromkeys(name for each in sets for name in each))
         within = (x for each in sets for x in _subsets(tuple(x for x in order if x in each)))
         self.terms = sorted(dict.fromkeys([(), *within]), key=len)
 
-        levels = {name: x for terms, _ in formulas for name, x in terms.levels.items()}
-        self.numbers = {
-            name: to_numbers(self.frame[name], "Covariates", name)
-            for name in order
-            if name not in levels and name not in self.levelled
-        }
+        levels = {name: x for name, x in spec.covariate_levels.items() if x is not None}
+        self.numbers = [name for name in order if name in ranges["grids"]]
         self.listed = {
             name: to_numbers(complete_column(listed, name, "new"), "Covariates", name)
             for name in self.numbers
             if name in listed
         }
-        self.values: dict[str, Any] = levels | {name: _grid(x) for name, x in self.numbers.items()}
+        self.values: dict[str, Any] = levels | ranges["grids"]
         self.values |= {name: np.unique(x).tolist() for name, x in self.listed.items()}
         self.values |= {label: range(term.n_levels) for label, term in self.levelled.items()}
-        shares, self.base = observation_shares(rows), {name: x[0] for name, x in levels.items()}
-        for name, x in self.numbers.items():
-            median, grid = np.quantile(x, 0.5, weights=shares, method="inverted_cdf"), _grid(x)
-            nearest = grid[np.abs(np.subtract(grid, median)).argmin()]
-            self.base[name] = 0.0 if set(grid) <= {0, 1} else nearest
+        self.base = {name: x[0] for name, x in levels.items()} | ranges["bases"]
         if not isinstance(base, Mapping) or not base.keys() <= self.base.keys():
             raise ValueError(f"base must give values to some of {list(self.base)}; got {base!r}.")
         for name, value in base.items():
@@ -119,10 +95,9 @@ class Tariff:
     def _covariates(self, given: dict[str, Any], n: int) -> Covariates:
         """Return those of some cells, for unit exposure. Only the base may warn of its range."""
         columns = {name: x for name, x in (self.base | given).items() if name not in self.levelled}
-        frame = self.frame.iloc[[0] * n].assign(**columns)
-        x = self.fitted.spec.covariates(frame, bool(given), unseen=list(self.levelled.values()))
+        frame, spec = pd.DataFrame(columns, range(n)), replace(self.fitted.spec, exposure=None)
+        x = spec.covariates(frame, bool(given), unseen=list(self.levelled.values()))
         assert x is not None
-        x = replace(x, log_exposure=np.zeros((n, 1)), at_risk=None)
         for label in self.levelled.keys() & given.keys():
             x = self.levelled[label].at_levels(x, np.array(given[label]))
         return x
@@ -138,7 +113,13 @@ class Tariff:
 
     def log_relativities(self, variables: Variables, cells: Sequence[Cell]) -> list[Quantity]:
         varied = dict(zip(variables, map(list, zip(*cells, strict=True)), strict=True))
-        return self._contrast(varied, {}, len(cells))
+        # The errors of a level and of one that holds it cancel in part, so it is rated within that.
+        held = {
+            outer: np.take(levels, varied[inner])
+            for inner in variables
+            for outer, levels in self.parents.get(inner, {}).items()
+        }
+        return self._contrast(varied, held, len(cells))
 
     def level_label(self, variables: Variables, cell: Cell) -> Any:
         def label(name: str, value: Any) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report import _ratios
@@ -290,8 +291,8 @@ class Report:
         level : float
             The level of the intervals.
         new : DataFrame, optional
-            Columns of numbers at which their curves are listed. Without the training rows, as for
-            a loaded fit, it needs all covariates.
+            Columns of numbers at which their curves are listed. For a fit that release 0.3 or an
+            earlier one saved, it needs all covariates.
         base : mapping, optional
             The values whose relativity is 1, such as ``{"age": 40}``. The default is a factor's
             reference level, 0 for a column of 0 and 1, and the median of any other number.
@@ -309,9 +310,11 @@ class Report:
                 "These means are not multiplicative, so they have no relativities. "
                 + " ".join(reasons)
             )
-        rows = self._design or self._rows_to_average("relativities", new)
+        ranges = self._fitted.ranges or ranges_of(
+            self._design or self._rows_to_average("relativities", new)
+        )
         listed = pd.DataFrame() if new is None else as_frame(new, "relativities")
-        return Tariff(self._fitted, rows, listed, base or {}).table(level)
+        return Tariff(self._fitted, ranges, listed, base or {}).table(level)
 
     def evaluate(self, new: Any = None, by: str | None = None, history: Any = None) -> pd.DataFrame:
         """Compare the predicted means with the counts, as they are recorded.

@@ -52,6 +52,10 @@ class Fixed(Term):
     def columns(self) -> set[str]:
         return {name for terms in self.formulas.values() for name in terms.columns}
 
+    @property
+    def covariates(self) -> list[Terms]:
+        return list(self.formulas.values())
+
     def by_margin(self) -> Iterator[tuple[str | None, Terms]]:
         """Yield each margin with its terms, or None with those for all."""
         for margins, terms in self.formulas.items():

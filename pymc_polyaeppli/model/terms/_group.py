@@ -14,7 +14,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
 from pymc_polyaeppli.data.formula._syntax import GroupTerm
-from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._standardising import standardising
@@ -174,6 +174,10 @@ class Group(Levelled):
     @property
     def columns(self) -> set[str]:
         return {*self.grouping.factor, *self.grouping.terms.columns}
+
+    @property
+    def covariates(self) -> list[Terms]:
+        return [self.grouping.terms]
 
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         return dense(self.grouping.terms.evaluate(frame, quiet))

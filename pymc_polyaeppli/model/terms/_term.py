@@ -93,6 +93,11 @@ class Term(ABC):
     def columns(self) -> set[str]:
         """The columns of a frame that it reads."""
 
+    @property
+    def covariates(self) -> list[Terms]:
+        """The ordinary terms that its matrix is made of."""
+        return []
+
     @abstractmethod
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         """Return its matrix for new rows. Unless `quiet`, warn of any extrapolation."""

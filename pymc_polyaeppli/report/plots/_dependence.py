@@ -1,5 +1,6 @@
 """How the margins go together once the covariates are allowed for."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from pymc_polyaeppli.report.plots._panels import panels, require_fit, set_text
 MOST_LABELS = 50  # On an axis.
 NAMED_ARROWS = 12  # The longest loadings get their margin's name.
 MOST_POINTS = 2000
+DRAWS = 25  # Of a posterior. More would not show in the picture.
 
 
 def _correlations(axes: Axes, residuals: pd.DataFrame) -> Any:
@@ -85,6 +87,8 @@ def plot_dependence(fit: Any, new: Any = None, *, random_seed: Any = None, **pc_
     fitted = require_fit(fit)._fitted
     if len(names := fitted.spec.margins) < 2:
         raise ValueError("plot_dependence needs two or more margins.")
+    fit = copy.copy(fit)
+    vars(fit)["_fitted"] = fitted.thinned(DRAWS)
     residuals = fit.residuals(new, random_seed=random_seed)
     draws: dict[str, Callable[[Axes], Any]] = {
         "residuals": partial(_correlations, residuals=residuals)

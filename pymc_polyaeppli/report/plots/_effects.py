@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.report._marginal_effects import column_levels, mean_with, observation_shares
+from pymc_polyaeppli.report._marginal_effects import column_levels, mean_with
 from pymc_polyaeppli.report._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
@@ -69,7 +69,7 @@ def plot_effects(
         seen = np.unique(to_numbers(rows.frame[covariate], "Covariates", covariate))
         is_categorical = set(seen) == {0, 1}
         values = (seen if len(seen) <= POINTS else np.linspace(seen[0], seen[-1], POINTS)).tolist()
-    shares = observation_shares(rows)
+    shares = rows.shares
     if len(shares) > MOST_ROWS:
         chosen = np.random.default_rng(0).choice(len(shares), MOST_ROWS, p=shares)
         rows = rows.take(chosen)
