@@ -130,7 +130,7 @@ def _stacked(matrices: ByRates, rates: list[int]) -> Floats:
     return np.array([[matrices.get((i, j), zero) for i in rates] for j in rates]).T
 
 
-def _convex(curvature: ByRates, rates: list[int]) -> ByRates:
+def convex(curvature: ByRates, rates: list[int]) -> ByRates:
     """Return the nearest curvature that is nowhere negative."""
     root = square_root(_stacked(curvature, rates))
     return {
@@ -195,7 +195,7 @@ class Mode:
             self.products = self.design.products(self.curvature)
             self.standard, log_determinant = factorise(self.products, self.prior)
         except np.linalg.LinAlgError:
-            self.products = self.design.products(_convex(self.curvature, self.rows.rates))
+            self.products = self.design.products(convex(self.curvature, self.rows.rates))
             self.standard, log_determinant = factorise(self.products, self.prior)[0], np.inf
         return log_determinant
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.mixing.classes import Classes
@@ -101,6 +101,22 @@ class Panel(Unseen):
             return mixture, parameters.replace(weights=history.posterior[0][self.unit])
         by_unit = parameters.only(mixture.base.parameters).extend({UNIT: 1.0 * self.unit})
         return AfterHistory(mixture.base, history), by_unit
+
+    def multipliers_at(self, variables: Arrays, shares: Floats) -> Floats:
+        """Return each new unit's multipliers at a quantile among its nodes, for other values of
+        the model's variables."""
+        assert self.past is not None
+        parameters = self.spec.parameters(variables, self.past.covariates)
+        history = history_of(
+            self._mixture(None), parameters, self.past, self.past_unit, len(shares)
+        )
+        found = []
+        for units in history.batches(np.arange(len(shares))):
+            weights, multipliers = history.nodes(units).padded()
+            steps = weights.cumsum(axis=1)
+            picked = (steps < shares[units, None] * steps[:, -1:]).sum(axis=1)
+            found.append(multipliers[np.arange(len(units)), picked])
+        return np.vstack(found)
 
     def log_marginal(self, rows: Design, groups: Ints) -> Floats:
         units = with_units(rows, rows.frame).units

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
@@ -90,18 +89,21 @@ class Draws(Fitted):
         values = {name: x[at] for name, x in self.values.items()}
         return replace(self, values=values, samples=(1, len(kept)))
 
+    def at(self, draw: tuple[int, ...]) -> Self:
+        values = {name: np.asarray(x[draw]) for name, x in self.values.items()}
+        return replace(self, values=values, samples=())
+
     def points(self) -> Iterator[Self]:
         thinned = self.thinned(MOST_POINTS)
         with progress("Draws", thinned.samples[1]) as advance:
             for at in np.ndindex(thinned.samples):
-                values = {name: np.asarray(x[at]) for name, x in thinned.values.items()}
-                yield replace(self, values=values, samples=())
+                yield thinned.at(at)
                 advance(1)
 
     def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
         """Every unseen level gets the same draws, so that no row's results depend on the others."""
         values = dict(self.values)
-        for term in self._with_unseen(x):
+        for term in self.spec.levelled_terms if self._with_unseen(x) else ():
             values[NEW_LEVEL + term.name] = term.population_draws(values, 1, rng)
         return replace(self, values=values)
 
@@ -190,8 +192,3 @@ class Draws(Fitted):
             law, parameters = point.law(training.covariates)
             logp = self.spec.as_recorded(law).logpmf(training.rows.counts, parameters)
             yield law, parameters, np.minimum(-logp, LARGEST_LOG)
-
-    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
-        raise ValueError(
-            "A posterior takes no history=. Sample the model on those rows too, or use pa.fit."
-        )

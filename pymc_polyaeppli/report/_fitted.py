@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.laws.law import Law
@@ -64,10 +63,6 @@ class Fitted(ABC):
     def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
         """Return it with what some rows need, each by itself, such as draws for unseen levels."""
         return self
-
-    @abstractmethod
-    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
-        """Return it for some new rows, whose units are known by a history alone."""
 
     @abstractmethod
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:

@@ -18,7 +18,7 @@ from pymc_polyaeppli.model._reading import read_rows_like
 from pymc_polyaeppli.model.terms._term import SCALED
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._prediction import Prediction
+from pymc_polyaeppli.report._prediction import Prediction, rated, unseen_terms
 from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 
 
@@ -113,6 +113,7 @@ def predict(
     model: pm.Model | None = None,
     random_seed: Any = None,
     group_effects: bool = True,
+    history: Any = None,
 ) -> xr.DataTree:
     """Predict the true counts of new rows, from the posterior of a model that `build_model` made.
 
@@ -133,6 +134,8 @@ def predict(
     group_effects : bool
         If False, all effects of groups and series are zero, and the frame needs no columns for
         them. Smooths stay.
+    history : DataFrame, optional
+        Earlier rows of the units, as in `Fit.predict`.
 
     Returns
     -------
@@ -147,7 +150,9 @@ def predict(
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
-    x = spec.covariates(frame)
+    unseen = unseen_terms(draws, history)
+    draws = rated(draws, frame, history, rng)
+    x = draws.spec.covariates(frame, unseen=unseen)
     for rows, prediction in Prediction(draws.for_joint_draws(x, rng), x, len(frame)).parts():
         view = prediction.view()
         y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()

@@ -18,8 +18,9 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.report._draws import warn_if_few_carry
+from pymc_polyaeppli.report._draws import Draws, warn_if_few_carry
 from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._rating import rated_draws
 from pymc_polyaeppli.stats._view import View
 
 
@@ -40,11 +41,14 @@ def unseen_terms(fitted: Fitted, history: Any) -> list[Levelled]:
     return spec.unit_terms if is_empty(history) else []
 
 
-def rated(fitted: Fitted, frame: Any, history: Any) -> Fitted:
+def rated(fitted: Any, frame: Any, history: Any, rng: np.random.Generator | None = None) -> Any:
     """Return the model for a frame's rows, given any history."""
     if history is None or is_empty(history):
         return fitted
-    return fitted.given(as_frame(history, "history="), frame)
+    history = as_frame(history, "history=")
+    if isinstance(fitted, Draws):
+        return rated_draws(fitted, history, frame, rng)
+    return fitted.given(history, frame)
 
 
 def _includes(history: Any, frame: pd.DataFrame) -> bool:

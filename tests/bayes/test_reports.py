@@ -158,8 +158,6 @@ def test_what_a_posterior_refuses():
     idata = pa.fit(frame, "a + b ~ x + (1 | town)", shared=False).sample(10, random_seed=1)
     with pytest.raises(ValueError, match="training rows, which come with model="):
         pa.Posterior(idata).residuals()
-    with pytest.raises(ValueError, match="takes no history="):
-        pa.Posterior(idata).score(frame[:5], history=frame[5:])
     with pytest.raises(ValueError, match="Wrap a posterior"):
         pa.plot_residuals(idata)
     other = pa.build_model(frame.assign(x=frame["x"] + 1), "a + b ~ x + (1 | town)", shared=False)

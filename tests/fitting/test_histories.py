@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
+from tests import models
+from tests.bayes.test_posteriors import prior_as_posterior
 from tests.fitting.test_series import POISSON, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
@@ -75,8 +77,36 @@ def test_the_population_needs_no_column_of_units(name):
         assert_allclose(found, report(new.assign(id=-1)))
 
 
+@functools.cache
 def reports(name):
-    return [fitted(name)]
+    """Return a fit, its normal approximation, and draws from the priors of its PyMC model."""
+    terms, options = MODELS[name]
+    model = pa.build_model(rows(), f"a + b ~ x + {terms}", **options)
+    drawn = fitted(name).sample(40, random_seed=1), prior_as_posterior(model, 10)
+    return [fitted(name), *map(pa.Posterior, drawn)]
+
+
+@every_model
+def test_draws_rate_a_history_as_the_fit_does(name):
+    fit, history = fitted(name), rows()[:18].assign(id=lambda x: x["id"] + 100)
+    new, idata = history.drop_duplicates("id").assign(t=7), fit.sample(600, random_seed=1)
+    expected = fit.predict_mean(new, history=history)
+    ratios = pa.Posterior(idata).predict_mean(new, history=history) / expected
+    assert_allclose(ratios.median(), 1, atol=0.1)
+    means = pa.predict(idata, new, history=history, random_seed=1).predictions["mean"][0]
+    assert_allclose(means.mean("draw").data.ravel(), ratios["mean"] * expected["mean"], rtol=0.1)
+    assert abs(np.corrcoef(np.log(means[:, :2, 0]).T)[0, 1]) < 0.3
+
+
+@pytest.mark.parametrize("name", ["panel classes", "panel gamma", "panel factor"])
+def test_draws_of_a_panel_rate_a_history_as_the_fit_does(name):
+    fit, history = models.fitted(name), models.people().query("id < 4")
+    new, idata = history.drop_duplicates("id"), fit.sample(400, random_seed=1)
+    expected = fit.predict_mean(new, history=history)["mean"]
+    found = pa.Posterior(idata).predict_mean(new, history=history)["mean"]
+    assert_allclose(found, expected, rtol=0.1)
+    means = pa.predict(idata, new, history=history, random_seed=1).predictions["mean"]
+    assert_allclose(means.mean(["chain", "draw"]).data.ravel(), expected, rtol=0.1)
 
 
 @every_model

@@ -71,6 +71,14 @@ class Group(Levelled):
         for term in cls.merged(parameter, by_formula):
             yield term, dense(matrices[term.grouping.factor])
 
+    @classmethod
+    def of_intercepts(
+        cls, parameter: Parameter, margins: tuple[str, ...], name: str, frame: pd.DataFrame
+    ) -> Self:
+        """Return ``(1 | name)``, with a frame's levels."""
+        grouping = Grouping((name,), Terms.learn([()], frame)[0], ())
+        return cls(parameter, margins, grouping, {margins: 0}).with_levels_of(frame)
+
     def standardised(self, x: Covariates, frequencies: Ints) -> Self:
         terms = self.grouping.terms
         matrix = x.matrices[self.name] * np.sqrt(frequencies / frequencies.sum())[:, None]

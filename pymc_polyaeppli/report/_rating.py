@@ -1,0 +1,116 @@
+"""Draws of the units' effects given a history, one for each draw of a posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
+from pymc_polyaeppli._core.parameters import LAM, RATES, Parameters
+from pymc_polyaeppli._core.progress import progress
+from pymc_polyaeppli.effects._blocks import factorise
+from pymc_polyaeppli.effects._design import Part, as_variables, parts_of, prior_of
+from pymc_polyaeppli.effects._history import NO_PROBABILITY, read_history
+from pymc_polyaeppli.effects._laplace import convex, times
+from pymc_polyaeppli.effects._panel import Panel
+from pymc_polyaeppli.effects._posterior import effects_given
+from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._options import respecify, with_terms
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.report._draws import Draws
+
+SEED = 0
+
+
+def _log_rates(parameters: Parameters) -> Floats:
+    return np.log(np.maximum(parameters.rates, 1e-300)).T
+
+
+def _noise(parts: list[Part], rng: np.random.Generator | None, number: int) -> Floats:
+    """Without a generator all units get the same numbers, so that none depends on the others."""
+    if rng is not None:
+        return rng.normal(size=parts[-1].span.stop)
+    each = []
+    for i, part in enumerate(parts):
+        places = part.term.places_in_units
+        common = np.random.default_rng([SEED, number, i])
+        each.append(common.normal(size=(places.max() + 1, part.width))[places].ravel())
+    return np.concatenate(each)
+
+
+def _of_terms(draws: Draws, history: pd.DataFrame, rng: np.random.Generator | None) -> Draws:
+    """The rows' normal stand-ins are found once, at the posterior mean. Each draw combines them
+    with its own rates and variances."""
+    spec, layout = draws.spec, Layout(draws.spec)
+    past, parts, x = read_history(spec, parts_of(layout), history, draws.counted_by)
+    n_draws, n_effects = int(np.prod(draws.samples)), parts[-1].span.stop
+    check_grid(float(n_draws) * n_effects, "These draws", "Rate fewer units at a time.")
+    working = np.zeros((*draws.samples, len(layout.labels)))
+    for term in spec.unit_terms:
+        working[..., layout.positions_of_term(term)] = term.working_of(draws.values)
+    means = {name: value.mean(axis=(0, 1)) for name, value in draws.values.items()}
+    at_mean = replace(draws, values=means, samples=()).parameters(x)
+    found, seen = effects_given(past, parts, at_mean, working.mean(axis=(0, 1)))
+    if found.value == -np.inf:
+        raise ValueError(NO_PROBABILITY)
+    x, centres = x.take(seen), _log_rates(at_mean)[:, seen] + found.shift
+
+    curvature = convex(found.curvature, found.rows.rates)  # It must serve under any variances.
+    products = found.design.products(curvature)
+
+    effects = np.empty((*draws.samples, n_effects))
+    with progress("Ratings", n_draws) as advance:
+        for number, at in enumerate(np.ndindex(draws.samples)):
+            gaps = centres - _log_rates(draws.at(at).parameters(x))
+            pull = found.design.transposed_times(found.by_rate + times(curvature, gaps))
+            prior = prior_of(parts, working[at])
+            root = factorise(products, prior)[0].scaled(prior.first, prior.rest)
+            standard = root.transposed_times(pull[:, None]) + _noise(parts, rng, number)[:, None]
+            effects[at] = root.times(standard)[:, 0]
+            advance(1)
+    if spec.history_shift:
+        effects[..., parts[0].span] += parts[0].on_intercepts(spec.history_shift)
+    return replace(draws, spec=past.spec, values=draws.values | as_variables(parts, effects))
+
+
+def _with_groups(spec: Specification, new: pd.DataFrame) -> Specification:
+    """Return a panel's model with group terms of its units in place of its mixing law."""
+    assert spec.panel is not None
+    family = "mpa" if spec.family.ties_margins else spec.family.name
+    plain = respecify(spec, family=family, classes=None, factors=None, panel=None, fixed={})
+    rates = [x for x in plain.predictors.values() if x.parameter in RATES]
+    groups = [Group.of_intercepts(x.parameter, x.margins, spec.panel, new) for x in rates]
+    return with_terms(plain, [*plain.terms, *groups])
+
+
+def _of_panel(
+    draws: Draws, history: pd.DataFrame, new: pd.DataFrame, rng: np.random.Generator | None
+) -> Draws:
+    """Each unit's multipliers are drawn from its nodes, and become the effects of a group."""
+    if not draws.spec.has_formula:
+        raise ValueError("For draws, history= needs a fit with a formula, such as 'a + b ~ 1'.")
+    panel = Panel(draws.spec, draws.layout, np.empty(0)).given(history, new, draws.counted_by)
+    n_units, common = panel.unit.max() + 1, np.random.default_rng(SEED)
+    logs = np.empty((*draws.samples, n_units, draws.spec.k + 1))
+    with progress("Ratings", int(np.prod(draws.samples))) as advance:
+        for at in np.ndindex(draws.samples):
+            shares = np.full(n_units, common.random()) if rng is None else rng.random(n_units)
+            multipliers = panel.multipliers_at(draws.at(at).values, shares)
+            logs[at] = np.maximum(LOG.apply(multipliers), -LARGEST_LOG)
+            advance(1)
+    spec, values = _with_groups(draws.spec, new), dict[str, Floats]()
+    for term in spec.levelled_terms:
+        values[term.name] = logs[..., :-1, None] if term.parameter == LAM else logs[..., -1:]
+    return replace(draws, spec=spec, values=draws.values | values)
+
+
+def rated_draws(
+    draws: Draws, history: pd.DataFrame, new: pd.DataFrame, rng: np.random.Generator | None
+) -> Draws:
+    """With a generator, the units' draws are independent, as joint predictions need."""
+    if draws.spec.panel is not None:
+        return _of_panel(draws, history, new, rng)
+    return _of_terms(draws, history, rng)
