@@ -79,9 +79,12 @@ def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) ->
         return ""
     mean, variance, _ = rough_moments(likelihood.sample.counts, likelihood.row_weights)
     its_own = [margin in (None, name) for name in spec.margins]
-    if parameter == RHO and (variance < mean)[its_own].any():
+    # Beside another source of variance, only a clear shortfall is worth a warning.
+    error = np.sqrt(2 / likelihood.sample.frequencies.sum())
+    least = 1 - 2 * error if spec.family.shape or _has_latent_part(spec) else 1
+    if parameter == RHO and (variance <= least * mean)[its_own].any():
         return (
-            "clusters of one event already give more variance than the data show, and "
+            "clusters of one event already give as much variance as the data show, and "
             f"{spec.family.label} cannot express underdispersion. Try a Poisson model; "
             "pa.compare ranks those."
         )

@@ -18,7 +18,6 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._point import PointFit
 
@@ -47,7 +46,7 @@ def _term_columns(fixed: list[Fixed]) -> dict[str, list[str]]:
 
 def _smoothed(fitted: Fitted) -> set[str]:
     """Return the columns that are only the straight part of a curve, and mean little alone."""
-    return {x.covariate.labels[0] for x in fitted.spec.terms if isinstance(x, Smooth)}
+    return {line for term in fitted.spec.random_terms for line in term.lines}
 
 
 def _without_reference(fixed: list[Fixed]) -> set[str]:

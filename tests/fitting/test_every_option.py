@@ -101,7 +101,10 @@ def test_the_bootstrap_refits_the_same_model(name):
     assert likelihood.value(theta) / likelihood.scale == pytest.approx(fresh.loglik, abs=0.02)
     # "panel factor" has two maxima here, 0.03 apart, and the refit climbs to the higher.
     assert refit.loglik > fresh.loglik - 0.02
-    assert pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)["p_value"].notna().all()
+    found = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1).filter(
+        like="zeros", axis=0
+    )
+    assert_allclose(found["expected"], found["observed"], atol=0.3 if name == "fixed" else 0.08)
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])

@@ -187,3 +187,11 @@ def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
 
     with threadpool_limits(1):
         assert peak(3000) < 1.5 * peak(750)
+
+
+def test_a_simpler_special_case_is_a_line_in_the_fit_and_no_warning(recwarn):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"a": rng.negative_binomial(2, 0.5, 500), "b": rng.poisson(1, 500)})
+    fit = pa.fit(frame, "a + b ~ 1", family="nb_mpa", shared=False, rho_margins=True)
+    assert "On the boundary: " in repr(fit)
+    assert not recwarn

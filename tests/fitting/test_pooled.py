@@ -251,7 +251,8 @@ def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
     tables = pa.predictive_frequencies(fit, replications=5, random_seed=1)
     assert (tables.posterior_predictive["frequency"].sum("cell") == fit.n).all()
-    assert pa.goodness_of_fit(fit, replications=2, random_seed=1)["p_value"].notna().all()
+    zeros = pa.goodness_of_fit(fit, replications=2, random_seed=1).filter(like="zeros", axis=0)
+    assert_allclose(zeros["expected"], zeros["observed"], atol=0.08)
     drawn = read_draws(fit.sample(2000, random_seed=1), None, True, "")
     ours, theirs = fit.marginal_effects(), marginal_effects(drawn, fit._design, 0.95)
     assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.2, atol=1e-3)
@@ -273,19 +274,17 @@ def test_the_quasi_random_rule_agrees_with_the_lattice(monkeypatch):
     assert_allclose(fit.score(new)[20:], exact[20:], atol=0.1)
 
 
-def test_a_spread_of_zero_and_a_perfect_correlation_are_boundaries():
+def test_an_sd_of_zero_and_a_perfect_correlation_are_boundaries():
     frame = simulated(5)[0].assign(b=lambda x: x["a"], c=np.arange(600) // 30 % 3)
-    with pytest.warns(UserWarning, match=r"correlations of \(1 \| site\) are ±1"):
-        fit = pa.fit(frame, GROUPS, **POISSON)
+    fit = pa.fit(frame, GROUPS, **POISSON)
     assert (fit.converged, fit.params["corr_site[a, b]"]) == (True, 1)
-    with pytest.warns(UserWarning, match=r"sd_site\[c, Intercept\] is 0"):
-        fit = pa.fit(frame, "a + c ~ 1 + (1 | site)", **POISSON)
+    fit = pa.fit(frame, "a + c ~ 1 + (1 | site)", **POISSON)
     assert fit.on_boundary == ("sd_site[c, Intercept]", "corr_site[a, c]")
     assert np.isfinite(fit.std_errors["sd_site[a, Intercept]"])
     assert fit.std_errors["beta[c, Intercept]"] == pytest.approx(frame["c"].sum() ** -0.5, 1e-2)
 
 
-def test_spreads_can_be_fixed_profiled_and_tested():
+def test_variances_can_be_fixed_profiled_and_tested():
     data, options = sites(), {"formula": GROUPS, "shared": False}
     fit, label = pa.fit(data, **options), "sd_site[a, Intercept]"
     for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
@@ -321,9 +320,6 @@ def test_thin_levels_and_a_shared_unseen_effect_get_warnings():
         ({"formula": "a ~ s(x, 5)"}, r"write s\(x\), or s\(x, df=20\)"),
         ({"formula": "a ~ s(x):g"}, r"nor s\(\) can be part of an interaction"),
         ({"formula": "a ~ s(x) + s(x, df=5)"}, r"Write s\(x\) once"),
-        ({"panel": "id", "factors": 1}, r"Write \(1 \| id\) in the formula"),
-        ({"cluster": "id"}, "cluster= do not go with"),
-        ({"weights": "years"}, "weights=, robust= and cluster= do not go with"),
         ({"fixed": {"corr_g[a, b]": 2}}, "between -1 and 1"),
     ],
 )

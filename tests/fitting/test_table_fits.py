@@ -104,8 +104,8 @@ def test_moments_say_when_they_have_no_solution(family, rows):
     [
         (UNDERDISPERSED, {}, {"rho"}, "cannot express underdispersion"),
         (UNDERDISPERSED, {"method": "map"}, {"rho"}, "cannot express underdispersion"),
-        (UNDERDISPERSED, {"family": "gamma_mpa"}, {"rho", "alpha"}, "that of family='mpa'"),
-        (UNDERDISPERSED, {"family": "gamma_mpa", "method": "map"}, {"rho", "alpha"}, "no alpha"),
+        (UNDERDISPERSED, {"family": "gamma_mpa"}, {"rho", "alpha"}, "rho is 0"),
+        (UNDERDISPERSED, {"family": "gamma_mpa", "method": "map"}, {"rho", "alpha"}, "rho is 0"),
         (OPPOSED, {}, {"lam_shared"}, "cannot express negative dependence"),
         (NEVER_ALL, {}, {"lam_shared"}, "there is none. Try family='gamma_mpa'"),
         (NEVER_ALL, {"family": "wmpa"}, {"lam_shared"}, "Try family='gamma_mpa'"),
@@ -174,7 +174,7 @@ def test_profile_intervals_invert_the_likelihood_ratio_test(rows, family):
 
 
 def test_alpha_at_infinity_has_a_one_sided_interval():
-    with pytest.warns(UserWarning, match="alpha is inf"):
+    with pytest.warns(UserWarning, match="rho is 0"):
         fit = pa.fit(UNDERDISPERSED, family="gamma_mpa")
     lower, upper = fit.conf_int().loc["alpha"]
     assert upper == np.inf

@@ -76,6 +76,11 @@ class RandomTerm(Term):
     def column_labels(self) -> list[Any]:
         return list(self.coords[self.named("term")])
 
+    @property
+    def lines(self) -> list[str]:
+        """The fixed terms that are only its straight part."""
+        return []
+
     def effect_columns(self, x: Covariates) -> Floats:
         """Return what multiplies a level's effects in each row."""
         return x.matrices[self.name]
@@ -92,10 +97,6 @@ class RandomTerm(Term):
         A term may be fitted in standardised units. The values may be complex, for derivatives.
         """
         return working
-
-    def standardised(self, x: Covariates, frequencies: Ints) -> Self:
-        """Return the term in units that suit some rows."""
-        return self
 
     def in_own_units(self) -> Self:
         """Return the term whose variables are in the user's units, to be fixed or given priors."""

@@ -153,6 +153,10 @@ class Smooth(RandomTerm):
         return f"s({self.covariate.labels[0]})"
 
     @property
+    def lines(self) -> list[str]:
+        return [self.covariate.labels[0]]
+
+    @property
     def own_margins(self) -> tuple[str, ...]:
         return self.present
 

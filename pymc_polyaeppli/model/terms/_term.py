@@ -109,6 +109,10 @@ class Term(ABC):
         The values are NumPy arrays, which may have leading axes, or PyTensor variables.
         """
 
+    def standardised(self, x: Covariates, frequencies: Ints) -> Self:
+        """Return the term in units that suit some rows."""
+        return self
+
     def write(self) -> dict[str, Any]:
         """Return it as plain data. Fixed and group terms are stored with their formulas instead."""
         raise NotImplementedError
