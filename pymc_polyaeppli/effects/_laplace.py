@@ -18,7 +18,7 @@ from typing import Self
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
@@ -53,8 +53,11 @@ class EffectRows:
     copies: Ints
     """How many rows each stands for. They share its weight."""
     design: EffectsDesign
+    has_shared: bool
+    separate: Flags
+    """The rows whose log-probability is a sum over their rates."""
     independent: bool
-    """Whether a row's log-probability is a sum over its rates."""
+    """Whether the law makes all rows so."""
     step: float
     """Of differences in a log rate."""
 
@@ -71,6 +74,8 @@ class EffectRows:
         law, mixture = spec.as_recorded(spec.population_law(x)), spec.mixture(x)
         is_tied = any(layer.ties_margins for layer in (*spec.row_law().layers, *spec.recordings))
         step = QUADRATURE_STEP if isinstance(mixture, LatticeMixture) else STEP
+        is_tied |= mixture is not None
+        separate = ((counts == 0).any(axis=1) | (not spec.shared)) & (not is_tied)
         return cls(
             law,
             counts,
@@ -79,7 +84,9 @@ class EffectRows:
             weights,
             copies,
             design,
-            not (spec.shared or is_tied or mixture),
+            spec.shared,
+            separate,
+            not (spec.shared or is_tied),
             step,
         )
 
@@ -159,6 +166,10 @@ class Mode:
     def noise(rows: EffectRows) -> float:
         """Return how far the value may jump between nearby points."""
         return rows.step**2 * (10 if rows.step > STEP else 100)
+
+    def correction(self) -> float:
+        """Return what a more exact sum adds to `value`."""
+        return 0.0
 
     def _find(self, last: Self | None) -> None:
         self._climb(np.zeros(self.design.parts[-1].span.stop) if last is None else last.u)

@@ -149,8 +149,7 @@ def _thin_terms(estimate: Estimate) -> Iterator[str]:
             yield (
                 f"The levels of {part.term.label} have too few events for Laplace's method, so its "
                 "standard deviations and the log-likelihood may be far off. pa.build_model samples "
-                "the same formula exactly. A fit is accurate there only with independent margins: "
-                "shared=False, and no classes, factors, gamma multiplier or zero option."
+                "the same formula exactly."
             )
 
 

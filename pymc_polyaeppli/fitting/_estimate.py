@@ -259,6 +259,8 @@ class Estimate:
         value = self.optimum.value
         if self.method.name == "map":
             value = (self.marginal or self.likelihood).value(self.theta)
+        if self.marginal is not None and value > -np.inf:
+            value += self.marginal.mode(self.theta).correction()
         return value / self.likelihood.scale
 
     def effects(self, with_slopes: bool = True) -> Effects | None:

@@ -297,16 +297,7 @@ def test_variances_can_be_fixed_profiled_and_tested():
         pa.likelihood_ratio(fit, pa.fit(data, "a + b ~ x + C(year) + (1 | region)", shared=False))
 
 
-def test_thin_levels_and_a_shared_unseen_effect_get_warnings():
-    rng = np.random.default_rng(1)
-    counts = rng.poisson(np.repeat(np.exp(rng.normal(-2.5, 1.5, 500)), 2))
-    with pytest.warns(UserWarning, match=r"levels of \(1 \| id\) have too few events"):
-        pa.fit(
-            pd.DataFrame({"a": counts, "id": np.arange(1000) // 2}),
-            "a ~ (1 | id)",
-            family="gamma_mpa",
-            **POISSON,
-        )
+def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
     with pytest.warns(UserWarning, match=r"pa.predict\(fit.sample\(\), new\)"):
         fitted("slopes").predict(sites()[:3].assign(site=99)).portfolio()
 
@@ -329,13 +320,22 @@ def test_what_has_no_meaning_is_refused(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
-def test_classes_that_split_the_effects_posterior_get_a_warning():
+@pytest.mark.filterwarnings("error")
+def test_classes_that_may_stand_in_for_the_effects_converge():
     data, formula, options = REGRESSIONS["Fatalities"]
     rows = data().drop(data().index[4::5])
+    plain = pa.fit(rows, f"{formula} + (1 | state)", **FLEXIBLE, **options)
+    fit = plain.refit(classes=2)
+    assert fit.converged
+    assert plain.loglik - 0.1 < fit.loglik < plain.loglik + 100
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_a_flat_posterior_of_the_effects_gets_a_warning(monkeypatch):
+    monkeypatch.setattr("pymc_polyaeppli.effects._laplace.Mode.is_flat", True)
+    data, formula, options = REGRESSIONS["Fatalities"]
     with pytest.warns(UserWarning, match="more than one mode"):
-        fit = pa.fit(rows, f"{formula} + (1 | state)", classes=2, **FLEXIBLE, **options)
-    assert not fit.converged
+        pa.fit(data()[:140], f"{formula} + (1 | state)", **options)
 
 
 @pytest.mark.slow

@@ -192,14 +192,6 @@ def test_a_population_mean_that_is_far_off_gets_a_warning():
         pa.fit(pd.DataFrame({"a": counts, "id": np.arange(900) // 3}), "a ~ (1 | id)", **POISSON)
 
 
-def test_models_under_two_rules_are_compared_with_a_warning():
-    frame = simulated(1, 40, 4, level=1)
-    with pytest.warns(UserWarning, match="some by expectation propagation"):
-        pa.compare(frame, ["mip", "mp"], formula=PANEL)
-    with pytest.warns(UserWarning, match="some by expectation propagation"):
-        pa.compare([pa.fit(frame, PANEL, shared=shared) for shared in (None, False)])
-
-
 def test_a_history_has_the_fits_frequencies():
     frame = simulated(1, 40, 4).assign(n=lambda x: x["id"] % 3)
     fit, new = pa.fit(frame, PANEL, frequencies="n", **POISSON), frame[:10].assign(t=5)

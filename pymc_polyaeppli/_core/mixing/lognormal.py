@@ -1,14 +1,11 @@
 """Factors of any number, round any law: what is unknown of a row's random effects."""
 
-import functools
-from itertools import product
-
 import numpy as np
-from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import take_rows
+from pymc_polyaeppli._core.mixing.cubature import hermite_rule, sobol_rule
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, MAX_LOADING, Factors
 from pymc_polyaeppli._core.mixing.lattice import cluster_sizes
 from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
@@ -18,19 +15,9 @@ NODES = 512
 MOST_HERMITE = 100  # Past this, the outermost multipliers overflow.
 
 
-@functools.cache
-def _points(d: int) -> Floats:
-    """Return fixed quasi-random points, with exactly the mean and covariance of the normal law."""
-    from scipy.stats import qmc  # This is slow to import, and fits do not need it.
-
-    half = ndtri(qmc.Sobol(d, rng=0).random(NODES // 2))
-    points = np.vstack([half, -half])
-    return points @ np.linalg.inv(np.linalg.cholesky(points.T @ points / NODES)).T
-
-
 def _multipliers(loadings: Floats) -> Floats:
     """Return the nodes' multipliers, scaled to a mean of exactly 1."""
-    multipliers = np.exp(_points(loadings.shape[-2]) @ loadings)
+    multipliers = np.exp(sobol_rule(loadings.shape[-2], NODES)[0] @ loadings)
     return multipliers / multipliers.mean(axis=-2, keepdims=True)
 
 
@@ -43,10 +30,8 @@ def _rule(loadings: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     reach = np.abs(loadings).reshape(-1, *loadings.shape[-2:]).max(axis=0)
     needed = np.ceil(1 + 3 * reach**0.5 + 10 * reach**2 * (1 + sizes)).max(axis=1)
     if needed.prod() > NODES or needed.max() > MOST_HERMITE:
-        return _points(len(needed)), np.full(NODES, 1 / NODES)
-    rules = [np.polynomial.hermite_e.hermegauss(int(n)) for n in needed]
-    points, weights = (np.array(list(product(*each))) for each in zip(*rules, strict=True))
-    return points, weights.prod(axis=1) / weights.prod(axis=1).sum()
+        return sobol_rule(len(needed), NODES)
+    return hermite_rule(*map(int, needed))
 
 
 class Lognormal(Factors):

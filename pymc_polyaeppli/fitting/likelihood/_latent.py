@@ -96,6 +96,13 @@ class Latent:
         of_penalty = np.array([up - down for (_, up), (_, down) in pairs])
         return {name: x / (2 * STEP) for name, x in slopes.items()}, of_penalty / (2 * STEP)
 
+    def penalty_curvature(self, theta: Floats) -> Floats:
+        """Return the penalty's Hessian where the constraints are met."""
+        points = theta + 1j * COMPLEX_STEP * np.eye(len(theta))
+        gaps = self.mixing.natural(self.layout.mixing_part(points), self.held)[2]
+        slopes = np.broadcast_to(gaps, (len(theta), gaps.shape[1])).imag / COMPLEX_STEP
+        return slopes @ slopes.T
+
     def step_length(self, step: Floats) -> float:
         return np.abs(step[self.positions]).max(initial=0) / self.mixing.longest_step
 

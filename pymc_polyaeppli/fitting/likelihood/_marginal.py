@@ -90,8 +90,8 @@ class Marginal(Layer):
         return self.mode(theta).value if np.isfinite(penalty) else -np.inf
 
     def is_sound(self, theta: Floats) -> bool:
-        mode = self.mode(theta)
-        return mode.value > -np.inf and (self.rows.independent or not mode.is_flat)
+        mode, is_safe = self.mode(theta), self.rows.independent or self.rule is Propagated
+        return mode.value > -np.inf and (is_safe or not mode.is_flat)
 
     def summed_scores(self, theta: Floats, summing: Matrix) -> tuple[Floats, Floats]:
         """Return some sums of the rows' scores, and the part of the gradient that is no row's."""
