@@ -195,8 +195,9 @@ def fit(
         For "map": PyMC distributions by parameter name, such as ``{"rho": pm.Beta.dist(2, 8)}``.
         The other priors are flat. "default" takes all those of `build_model`.
     shared : str or False, optional
-        The terms of the shared rate, such as ``"~ x"``; by default it is constant. False leaves
-        shared clusters out, and ``exp(beta)`` is then a rate ratio, except under WMPA.
+        The terms of the shared rate, such as ``"~ x"``; by default it is constant. In
+        ``"~ ."`` the dot stands for the formula's terms, which it takes as one more margin would.
+        False leaves shared clusters out, and ``exp(beta)`` is then a rate ratio, except under WMPA.
     exposure : str or mapping, optional
         The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
         By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared

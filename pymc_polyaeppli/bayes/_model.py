@@ -154,8 +154,8 @@ def build_model(
         ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
         factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``.
     shared : str or False, optional
-        The terms of the shared rate, which may hold group terms; by default it is constant. False
-        leaves shared clusters out.
+        The terms of the shared rate, as in `fit`; by default it is constant. False leaves
+        shared clusters out.
     exposure : str or mapping, optional
         The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
         By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared

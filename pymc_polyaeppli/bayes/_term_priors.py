@@ -34,5 +34,8 @@ class TermPriors:
     def correlation_root(self, name: str, size: int) -> TensorVariable:
         return self.priors.correlation_root(name, size)
 
+    def joined(self, vectors: list[Any]) -> TensorVariable:
+        return pm.math.concatenate(vectors)
+
     def derived(self, name: str, value: Any, dims: tuple[str, ...]) -> TensorVariable:
         return pm.Deterministic(name, value, dims=dims)

@@ -108,11 +108,10 @@ def parts_of(layout: Layout) -> list[Part]:
     """Return the random terms, the one with the most levels first."""
     spec, parts = layout.spec, []
     for term in sorted(spec.random_terms, key=lambda term: -term.n_levels):
-        rates = [spec.margins.index(name) for name in term.own_margins] or [spec.k]
-        at = {x.parameter: layout.variables[x.name].present for x in term.variables()}
-        sd = at.pop(SD)
-        angles = at.pop(CORRELATION, sd[:0])
-        in_time = np.concatenate([sd[:0], *at.values()])
+        rates, at = [i % (spec.k + 1) for i in term.rates], layout.positions_of_term(term)
+        kinds = [x.parameter for x in term.variables() for _ in layout.variables[x.name].present]
+        sd, angles = (at[[x == kind for x in kinds]] for kind in (SD, CORRELATION))
+        in_time = at[len(sd) + len(angles) :]
         parts.append(Part(term, rates, len(term.column_labels), 0, sd, angles, in_time))
     return in_order(parts)
 

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
-from pymc_polyaeppli.data.formula._syntax import read_terms
+from pymc_polyaeppli.data.formula._syntax import has_dot, read_terms
 from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._specification import Specification
@@ -19,6 +19,7 @@ from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES, LatentClasses
 from pymc_polyaeppli.model.mixing._factors import LatentFactors, PooledFactors
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
 
@@ -103,7 +104,8 @@ class Options:
             raise ValueError(
                 f"shared must be terms such as '~ x + z', or False; got {self.shared!r}."
             )
-        return _right_side(self.shared) if any(read_terms(_right_side(self.shared))) else None
+        text = _right_side(self.shared)
+        return text if has_dot(text) or any(read_terms(text)) else None
 
     def right_sides(self, spec: Specification) -> dict[Parameter, str]:
         """Return the text of the terms of each parameter but lam, if it has any."""
@@ -140,10 +142,15 @@ class Options:
 def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
     """Give each parameter its terms. Those of a parameter that the model lacks are left out."""
     terms = sorted(terms, key=lambda term: term.is_random)
+    if not spec.shared:
+        terms = [replace(x, joins_shared=False) if isinstance(x, Levelled) else x for x in terms]
     predictors = {
         name: replace(x, terms=tuple(term for term in terms if term.parameter == x.parameter))
         for name, x in spec.predictors.items()
     }
+    if spec.shared:
+        joined = tuple(x for x in terms if isinstance(x, Levelled) and x.joins_shared)
+        predictors[LAM_SHARED.name] = replace(predictors[LAM_SHARED.name], joined=joined)
     return replace(spec, predictors=predictors)
 
 

@@ -12,6 +12,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.model.terms._term import Term
@@ -28,6 +29,8 @@ class Predictor:
     margins: tuple[str, ...] = ()
     """All of the model's, or none if the parameter is one for all."""
     terms: tuple[Term, ...] = ()
+    joined: tuple[Levelled, ...] = ()
+    """For the shared rate: the margins' terms in which it is one more column."""
 
     @property
     def name(self) -> str:
@@ -63,5 +66,6 @@ class Predictor:
         self, values: Mapping[str, Any], x: Covariates, inverse_link: Callable[[Any], Any]
     ) -> Any:
         """Return a parameter with terms, by row and any margin, in NumPy or PyTensor."""
-        contributions = (term.contribution(values, x) for term in self.terms)
+        contributions = [term.contribution(values, x) for term in self.terms]
+        contributions += [term.by_rate(values, x)[..., -1] for term in self.joined]
         return inverse_link(sum(contributions, x.offset(self.parameter)))

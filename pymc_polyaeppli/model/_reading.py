@@ -20,7 +20,14 @@ from pymc_polyaeppli.data._rows import Rows, require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, rows_to_fit
 from pymc_polyaeppli.data.formula._columns import get_column
 from pymc_polyaeppli.data.formula._grouping import level_labels
-from pymc_polyaeppli.data.formula._syntax import read_terms, split_formula
+from pymc_polyaeppli.data.formula._syntax import (
+    GroupTerm,
+    SeriesTerm,
+    has_dot,
+    read_terms,
+    split_formula,
+    without_dot,
+)
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._across_margins import check_pool
 from pymc_polyaeppli.model._covariates import Covariates, read_amounts
@@ -37,6 +44,17 @@ type _Formulas = list[tuple[Sequence[str], str]]
 """The margins of each formula, and its right side."""
 
 
+def _through_dot(text: str, right_sides: list[str]) -> tuple[list[RightSide], set[str]]:
+    """Return the shared rate's own terms, and the names of the margins' terms that it joins."""
+    text, written = without_dot(text, right_sides)
+    terms, others = read_terms(text)
+    joined = [
+        x for x in others if isinstance(x, GroupTerm | SeriesTerm) and x.source not in written
+    ]
+    own = RightSide((), terms, [x for x in others if x not in joined])
+    return [own], {f"effect_{x.key}".replace("/", "_") for x in joined}
+
+
 def _learn_terms(
     frame: pd.DataFrame, spec: Specification, formulas: dict[Parameter, _Formulas]
 ) -> list[tuple[Term, Matrix]]:
@@ -44,7 +62,11 @@ def _learn_terms(
     learn_once = functools.cache(lambda terms: Terms.learn(terms, frame))
     found: list[tuple[Term, Matrix]] = []
     for parameter, theirs in formulas.items():
-        sides = [RightSide(tuple(margins), *read_terms(text)) for margins, text in theirs]
+        if parameter == LAM_SHARED and has_dot(theirs[0][1]):
+            sides, joined = _through_dot(theirs[0][1], [text for _, text in formulas[LAM]])
+            found = [(x.joining_shared() if x.name in joined else x, m) for x, m in found]  # type: ignore[attr-defined]
+        else:
+            sides = [RightSide(tuple(margins), *read_terms(text)) for margins, text in theirs]
         for side, (_, text) in zip(sides, theirs, strict=True):
             if parameter not in RATES and (side.groups or not side.terms):
                 where = spec.option_of(parameter)
@@ -132,7 +154,7 @@ def _read_table(data: Any, options: Options) -> Design:
     index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
     spec = options.specify(rows.names)
     for parameter, text in options.right_sides(spec).items():
-        terms, groups = read_terms(text)
+        terms, groups = read_terms(without_dot(text, ["1"])[0])
         if parameter != LAM_SHARED or any(terms) or groups:
             where = spec.option_of(parameter)
             raise ValueError(f"The terms in {where} need a formula, as in 'a + b ~ 1'.")

@@ -127,7 +127,9 @@ class Specification:
     def without_levels(self) -> "Specification":
         """Return the model in which all effects of groups and series are zero."""
         predictors = {
-            name: replace(x, terms=tuple(term for term in x.terms if not term.has_levels))
+            name: replace(
+                x, terms=tuple(term for term in x.terms if not term.has_levels), joined=()
+            )
             for name, x in self.predictors.items()
         }
         return replace(self, predictors=predictors)

@@ -15,6 +15,7 @@ from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
 
@@ -74,6 +75,7 @@ def write_specification(spec: Specification) -> Stored:
         "shared_vanishes": spec.shared_vanishes,
         "pool": arguments["pool"],
         "history_shift": spec.history_shift,
+        "joined": [term.name for term in spec.levelled_terms if term.joins_shared],
         "bases": {x.name: x.basis for x in spec.terms if isinstance(x, Group) and x.basis},
         "other_terms": [
             {"kind": term.kind, "parameter": term.parameter.name, "term": term.write()}
@@ -99,5 +101,9 @@ def read_specification(stored: Stored) -> Specification:
         )
     bases = stored.get("bases", {})  # Format 3 added these.
     terms = [replace(x, basis=bases.get(x.name)) if isinstance(x, Group) else x for x in terms]
+    joined = stored.get("joined", ())
+    terms = [
+        x.joining_shared() if isinstance(x, Levelled) and x.name in joined else x for x in terms
+    ]
     spec = replace(with_terms(spec, terms), history_shift=tuple(stored.get("history_shift", ())))
     return replace(spec, fixed=stored["fixed"], shared_vanishes=stored["shared_vanishes"])

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
@@ -142,8 +142,8 @@ class Draws(Fitted):
         parameters = self._parameters(x, {})
         for term in self._with_unseen(x):
             assert x is not None
-            name, variance = term.parameter.name, term.unknown_variance(self.values, x)
-            parameters = parameters.replace(**{name: parameters[name] * np.exp(variance / 2)})
+            variance = term.unknown_variance(self.values, x) @ np.eye(self.spec.k + 1)[term.rates]
+            parameters = parameters.replace(**scale_rates(parameters.arrays, np.exp(variance / 2)))
         return self.spec.population_law(x).mean(parameters)
 
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:

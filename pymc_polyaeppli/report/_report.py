@@ -224,7 +224,7 @@ class Report:
             raise ValueError("effects needs a fit with a group term, such as (1 | g).")
         if not isinstance(name, str) or (term := known.get(name.replace("/", "_"))) is None:
             raise ValueError(f"This fit has the effects {sorted(known)}; got {name!r}.")
-        labels = term.level_labels, term.own_margins or ["shared"], term.column_labels
+        labels = term.level_labels, term.rate_labels, term.column_labels
         index = pd.MultiIndex.from_product(labels, names=["level", "margin", "term"])
         estimate, error = self._fitted.effects_of(term)
         return pd.DataFrame({"estimate": estimate, "std_error": error}, index)

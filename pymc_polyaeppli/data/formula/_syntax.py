@@ -5,7 +5,7 @@ import itertools
 import operator
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pymc_polyaeppli._core.messages import warn
@@ -34,6 +34,10 @@ class GroupTerm:
     def source(self) -> str:
         products = sorted(":".join(sorted(x.source for x in term)) for term in self.terms)
         return f"({' + '.join(products)} | {':'.join(sorted(self.factor))})"
+
+    @property
+    def key(self) -> str:
+        return ":".join(self.factor)
 
 
 def split_formula(formula: Any) -> tuple[list[str], str]:
@@ -124,6 +128,10 @@ class SeriesTerm:
     @property
     def source(self) -> str:
         return f"ar1({self.time} | {self.unit})"
+
+    @property
+    def key(self) -> str:
+        return f"ar1_{self.unit or self.time}"
 
 
 def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
@@ -253,6 +261,28 @@ def _read(
         if not isinstance(parsed, Expression) and [name] not in found and written.count(name) == 1:
             raise token.error("this term is taken away, but is not there. Spell both alike.")
     return terms, groups
+
+
+def _dots(tokens: Sequence[Token]) -> list[Token]:
+    return [token for token in tokens if token.text == "."]
+
+
+def has_dot(text: str) -> bool:
+    return bool(_dots(tokenize(text)))
+
+
+def without_dot(text: str, right_sides: Sequence[str]) -> tuple[str, set[str]]:
+    """Return some terms with the formulas' own in place of a dot, and the sources of the terms that
+    are written out in them."""
+    tokens = tokenize(text)
+    stand_ins = [replace(x, kind="name") if x.text == "." else x for x in tokens]
+    written = {operand.parsed.source for operand in _skeleton(stand_ins)[1].values()}
+    whole = " + ".join(right_sides)
+    for dot in reversed(_dots(tokens)):
+        before, after = text[: dot.start], text[dot.start + 1 :]
+        is_first_in_a_sum = not before.strip() and after.strip()[:1] in ("", *_SIGNS)
+        text = before + (whole if is_first_in_a_sum else f"({whole})") + after
+    return text, written
 
 
 def read_terms(text: str) -> tuple[list[Term], list[Any]]:

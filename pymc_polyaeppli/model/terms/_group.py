@@ -105,7 +105,7 @@ class Group(Levelled):
     def _from_standardised(self, root: Any) -> Any:
         if self.basis is None:
             return root
-        return np.kron(np.eye(len(self.own_margins) or 1), self.basis) @ root
+        return np.kron(np.eye(len(self.rates)), self.basis) @ root
 
     def root(self, sd: Any, angles: Any) -> Any:
         return self._from_standardised(super().root(sd, angles))
@@ -151,33 +151,18 @@ class Group(Levelled):
         return sum(self.places, ())
 
     @property
-    def labels(self) -> list[str]:
-        terms = self.grouping.terms.labels
-        if self.margins and len(terms) > 1:
-            return [f"{margin} {x}" for margin in self.own_margins for x in terms]
-        return list(self.own_margins or terms)
+    def column_labels(self) -> list[Any]:
+        return list(self.grouping.terms.labels)
 
     @property
-    def level_dims(self) -> tuple[str, ...]:
-        """The dims of one level's effects."""
-        return (*self.margin_dims, self.named("term"))
-
-    @property
-    def dims(self) -> dict[str, tuple[str, ...]]:
-        dims = {"effect": (self.named("level"), *self.level_dims), "sd": self.level_dims}
-        dims |= {"corr": (self.named("pair"),)} if len(self.labels) > 1 else {}
-        return {self.named(kind): theirs for kind, theirs in dims.items()}
+    def column_dims(self) -> tuple[str, ...]:
+        return (self.named("term"),)
 
     @property
     def coords(self) -> dict[str, Any]:
-        coords = {
-            "level": self.grouping.levels,
-            "term": self.grouping.terms.labels,
-            "coefficient": self.labels,
-            "pair": self.pairs,
+        return self.coords_with(self.grouping.levels) | {
+            self.named("term"): self.grouping.terms.labels
         }
-        named = {self.named(kind): x for kind, x in coords.items() if x}
-        return named | ({self.level_dims[0]: self.own_margins} if self.margins else {})
 
     @property
     def columns(self) -> set[str]:
@@ -193,28 +178,33 @@ class Group(Levelled):
     def level_codes(self, frame: pd.DataFrame) -> Ints:
         return self.grouping.level_codes(frame)
 
-    def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
+    def by_rate(self, values: Mapping[str, Any], x: Covariates) -> Any:
         effects, codes = values[self.name], x.levels[self.name]
         columns = enumerate(x.matrices[self.name].T)
-        if not self.margins:
-            return sum(effects[..., j][..., codes] * column for j, column in columns)
-        total = sum(effects[..., j][..., codes, :] * column[:, None] for j, column in columns)
-        return self.on_all_margins(total)
+        return sum(effects[..., j][..., codes, :] * column[:, None] for j, column in columns)
+
+    def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
+        if self.margins:
+            return self.on_all_margins(self.by_rate(values, x))
+        return self.by_rate({self.name: values[self.name][..., None, :]}, x)[..., 0]
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. By default a typical value of a term moves a log by one."""
-        name, dims = self.named("sd"), self.dims[self.name]
         if self.basis is None:
-            scale = 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2))
-            sd = parts.sd(name, scale, self.level_dims)
+            sd = self.sd_priors(parts, 1 / np.sqrt(parts.average(x.matrices[self.name] ** 2)))
             z, root = self.standard_effects(parts)
         else:
-            scaled = parts.sd(name + SCALED, 1.0, self.level_dims)
+            scaled = self.sd_priors(parts, 1.0, SCALED)
             z, root = self.standard_effects(parts)
-            sd, root = sds_and_unit_root(self._from_standardised(scaled.reshape((-1, 1)) * root))
-            sd = parts.derived(name, sd.reshape(scaled.shape), self.level_dims)
-        effects = self.correlated(parts, z, root) * sd.ravel()
-        return parts.derived(self.name, effects.reshape([len(self.coords[x]) for x in dims]), dims)
+            sd, root = sds_and_unit_root(self._from_standardised(scaled[:, None] * root))
+            own = len(self.labels) - self.joins_shared * len(self.basis)
+            for name, values in zip(self.sd_names, (sd[:own], sd[own:]), strict=False):
+                self._derived(parts, name, values)
+        return self._derived(parts, self.name, self.correlated(parts, z, root) * sd)
+
+    def _derived(self, parts: PriorParts, name: str, values: Any) -> Any:
+        dims = self.dims[name]
+        return parts.derived(name, values.reshape([len(self.coords[x]) for x in dims]), dims)
 
     def projection(self, values: Mapping[str, Any], x: Covariates, regress: Floats) -> Any:
         """The sum over the rows is taken once, and not at each of a sampler's steps."""
@@ -224,7 +214,7 @@ class Group(Levelled):
         weights = weights.reshape(-1, len(regress))
         if not self.margins:
             return effects.ravel() @ weights
-        by_margin = effects.swapaxes(0, 1).reshape((len(self.own_margins), -1)) @ weights
+        by_margin = effects.swapaxes(0, 1).reshape((len(self.rates), -1)) @ weights
         return self.on_all_margins(by_margin.T).T
 
     def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
@@ -232,4 +222,4 @@ class Group(Levelled):
         if (unseen := int(x.levels[self.name].max()) + 1 - self.n_levels) <= 0:
             return {}
         both = values[self.name], self.population_draws(values, unseen, rng)
-        return {self.name: np.concatenate(both, axis=-1 - len(self.level_dims))}
+        return {self.name: np.concatenate(both, axis=-len(self.dims[self.name]))}

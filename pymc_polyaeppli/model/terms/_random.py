@@ -1,8 +1,8 @@
 """What groups, series and smooths have in common: normal effects, whose variance is learnt."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,6 +27,7 @@ from pymc_polyaeppli.model.terms._term import PriorParts, Term
 SD = Parameter("sd")
 CORRELATION = Parameter("corr", (), "between -1 and 1", -1.0, 1.0, (True, True))
 
+SHARED = "shared"  # The shared rate's label among the margins'.
 FEW_LEVELS = 10  # With fewer, a variance is too vague to be taken as known.
 ENDLESS = 20.0  # Added to the log of a time scale, this lets a series forget nothing.
 
@@ -63,6 +64,16 @@ class RandomTerm(Term):
     @property
     @abstractmethod
     def own_margins(self) -> tuple[str, ...]: ...
+
+    @property
+    def rate_labels(self) -> tuple[str, ...]:
+        """The rates that it has effects on."""
+        return self.own_margins or (SHARED,)
+
+    @property
+    def rates(self) -> list[int]:
+        """Their places among the k + 1, with -1 for the shared rate."""
+        return [self.margins.index(name) for name in self.own_margins] or [-1]
 
     @property
     def n_levels(self) -> int:
@@ -150,8 +161,12 @@ class RandomTerm(Term):
         return self.named("effect")
 
     @property
-    def prior_names(self) -> list[str]:
+    def sd_names(self) -> list[str]:
         return [self.named("sd")]
+
+    @property
+    def prior_names(self) -> list[str]:
+        return self.sd_names
 
     @property
     def margin_dims(self) -> tuple[str, ...]:
@@ -161,16 +176,17 @@ class RandomTerm(Term):
 
     @property
     def placement(self) -> Floats:
-        """Maps its own margins to all of the model's."""
-        return np.eye(len(self.margins))[[self.margins.index(x) for x in self.own_margins]]
+        """Maps its own rates to all of the model's margins."""
+        return np.eye(len(self.margins) + 1, len(self.margins))[self.rates]
 
-    def on_all_margins(self, by_own_margin: Any) -> Any:
-        """Widen a last axis of its own margins to all of them."""
-        return by_own_margin if self.own_margins == self.margins else by_own_margin @ self.placement
+    def on_all_margins(self, by_own_rate: Any) -> Any:
+        """Widen a last axis of its own rates to all margins."""
+        return by_own_rate if self.rate_labels == self.margins else by_own_rate @ self.placement
 
     def variables(self) -> Iterator[Variable]:
         dims: Mapping[str, tuple[str, ...]] = self.dims
-        yield Variable(self.named("sd"), SD, dims[self.named("sd")], (0.0, np.inf), of_effects=True)
+        for name in self.sd_names:
+            yield Variable(name, SD, dims[name], (0.0, np.inf), of_effects=True)
         if (name := self.named("corr")) in dims:
             yield Variable(
                 name, CORRELATION, dims[name], (-np.inf, np.inf), ANGLES, of_effects=True
@@ -181,12 +197,61 @@ class RandomTerm(Term):
 class Levelled(RandomTerm):
     """A term with levels, each of whose effects are correlated."""
 
+    joins_shared: bool = field(default=False, kw_only=True)
+    """Whether the shared rate is one more column beside the margins."""
+
     has_levels = True
 
+    def joining_shared(self) -> Self:
+        if SHARED in self.margins:
+            raise ValueError(
+                f"With a dot in shared=, no margin may be named {SHARED!r}. Rename it."
+            )
+        return replace(self, joins_shared=True)
+
     @property
+    def rate_labels(self) -> tuple[str, ...]:
+        return super().rate_labels + (SHARED,) * self.joins_shared
+
+    @property
+    def rates(self) -> list[int]:
+        return super().rates + [-1] * self.joins_shared
+
+    @property
+    def sd_names(self) -> list[str]:
+        return [self.named("sd"), self.named("sd_shared")][: 1 + self.joins_shared]
+
+    @property
+    def column_dims(self) -> tuple[str, ...]:
+        """The dims of one level's effects on one rate."""
+        return ()
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        rates, columns = (
+            (self.named("rate"),) if self.joins_shared else self.margin_dims,
+            self.column_dims,
+        )
+        dims = {self.name: (self.named("level"), *rates, *columns)}
+        dims |= dict(zip(self.sd_names, [(*self.margin_dims, *columns), columns], strict=False))
+        return dims | ({self.named("corr"): (self.named("pair"),)} if self.pairs else {})
+
+    def coords_with(self, levels: Sequence[str]) -> dict[str, Any]:
+        coords = {"level": levels, "coefficient": self.labels, "pair": self.pairs}
+        coords["rate"] = self.rate_labels * self.joins_shared
+        named = {self.named(kind): x for kind, x in coords.items() if x}
+        return named | dict.fromkeys(self.margin_dims, self.own_margins)
+
     @abstractmethod
+    def by_rate(self, values: Mapping[str, Any], x: Covariates) -> Any:
+        """Return what a term of the margins adds to each of its own rates."""
+
+    @property
     def labels(self) -> list[str]:
         """Those of one level's effects."""
+        if self.margins and len(self.column_labels) > 1:
+            return [f"{rate} {x}" for rate in self.rate_labels for x in self.column_labels]
+        return list(self.rate_labels if self.margins else self.column_labels)
 
     @abstractmethod
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
@@ -249,7 +314,7 @@ class Levelled(RandomTerm):
         return np.concatenate([sd, correlations_of(angles)], axis=-1)
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
-        return np.tile(np.sqrt(mean_squares), len(self.own_margins) or 1)
+        return np.tile(np.sqrt(mean_squares), len(self.rates))
 
     @property
     def pairs(self) -> list[str]:
@@ -257,6 +322,11 @@ class Levelled(RandomTerm):
         return [
             f"{labels[j]}, {labels[i]}" for i, j in np.transpose(np.tril_indices(len(labels), -1))
         ]
+
+    def sd_priors(self, parts: PriorParts, scale: Any, ending: str = "") -> Any:
+        """Add the standard deviations, and return them in one vector."""
+        each = (parts.sd(name + ending, scale, self.dims[name]).ravel() for name in self.sd_names)
+        return parts.joined(list(each))
 
     def standard_effects(self, parts: PriorParts) -> tuple[Any, Any]:
         """Add standard normal variables by level and effect, and a root of their correlation."""
@@ -292,7 +362,8 @@ class Levelled(RandomTerm):
 
     def _sds(self, values: Arrays) -> Floats:
         sd = values[self.named("sd")]
-        return sd.reshape(*sd.shape[: sd.ndim - len(self.dims[self.named("sd")])], -1)
+        batch = sd.shape[: sd.ndim - len(self.dims[self.named("sd")])]
+        return np.concatenate([values[name].reshape(*batch, -1) for name in self.sd_names], -1)
 
     def _population_root(self, values: Arrays) -> Floats:
         """Return the root of a level's covariance."""
@@ -305,7 +376,7 @@ class Levelled(RandomTerm):
         """Return the effects of n independent levels."""
         *batch, size, _ = (root := self._population_root(values)).shape
         new = rng.normal(size=(*batch, n, size)) @ root.swapaxes(-1, -2)
-        return new.reshape(*batch, n, *values[self.named("sd")].shape[len(batch) :])
+        return new.reshape(*batch, n, *values[self.name].shape[len(batch) + 1 :])
 
     def by_row(self, values: Arrays, x: Covariates, new_level: Floats | None) -> Floats:
         """Return each row's own effects. What is unknown of them is taken from the effects of one
@@ -321,10 +392,9 @@ class Levelled(RandomTerm):
         return np.reshape(effects, (*batch, len(x), *values[self.name].shape[len(batch) + 1 :]))
 
     def unknown_variance(self, values: Arrays, x: Covariates) -> Floats:
-        """Return the variance of its contribution to some rows, given the known levels."""
+        """Return the variance that it adds to each of its rates in some rows, given the known levels."""
         *batch, size, _ = (root := self._population_root(values)).shape
         root = root.reshape(*batch, -1, len(self.column_labels), size)
         loadings = np.einsum("nc,...mce->...nme", self.effect_columns(x), root)
         unknown = self.reach(x, self.in_time_of(values)).unknown
-        variance = (loadings**2).sum(axis=-1) * unknown[..., None]
-        return self.on_all_margins(variance) if self.margins else variance[..., 0]
+        return (loadings**2).sum(axis=-1) * unknown[..., None]

@@ -179,27 +179,19 @@ class Series(Levelled):
         return len(self.periods)
 
     @property
-    def labels(self) -> list[str]:
-        return list(self.present) or self.column_labels
-
-    @property
     def column_labels(self) -> list[str]:
         return [INTERCEPT]
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        dims = {"effect": (self.named("level"), *self.margin_dims), "sd": self.margin_dims}
-        dims |= {"corr": (self.named("pair"),)} if self.pairs else {}
-        return {self.named(kind): theirs for kind, theirs in (dims | {"phi": ()}).items()}
+        return super().dims | {self.named("phi"): ()}
 
     @cached_property
     def coords(self) -> dict[str, Any]:
         levels = [str(x).removesuffix(".0") for x in self.periods]
         if self.by:
             levels = [f"{self.units[i]}:{x}" for i, x in zip(self.level_units, levels, strict=True)]
-        coords = {"level": levels, "coefficient": self.labels, "pair": self.pairs}
-        named = {self.named(kind): x for kind, x in coords.items() if x}
-        return named | dict.fromkeys(self.margin_dims, self.present)
+        return self.coords_with(levels)
 
     @property
     def columns(self) -> set[str]:
@@ -207,7 +199,7 @@ class Series(Levelled):
 
     @property
     def prior_names(self) -> list[str]:
-        return [self.named("sd"), self.named("phi")]
+        return [*self.sd_names, self.named("phi")]
 
     def variables(self) -> Iterator[Variable]:
         yield from super().variables()
@@ -316,13 +308,17 @@ class Series(Levelled):
         *weights, unknown = _between(np.exp(-in_time[0]), *distances)
         return Reach(levels, np.array(weights), unknown)
 
+    def by_rate(self, values: Mapping[str, Any], x: Covariates) -> Any:
+        return values[self.name][..., x.levels[self.name], :]
+
     def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
-        effects, codes = values[self.name], x.levels[self.name]
-        return self.on_all_margins(effects[..., codes, :]) if self.margins else effects[..., codes]
+        if self.margins:
+            return self.on_all_margins(self.by_rate(values, x))
+        return values[self.name][..., x.levels[self.name]]
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. The recursion runs by doubling its reach, with no loop."""
-        sd = parts.sd(self.named("sd"), 1.0, self.margin_dims)
+        sd = self.sd_priors(parts, 1.0)
         if self.gap == 1:
             phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
         else:
