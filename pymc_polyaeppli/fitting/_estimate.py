@@ -124,10 +124,28 @@ class Estimate:
         return moot(self.likelihood, self.theta) & ~self.has_prior
 
     @cached_property
-    def _pinned(self) -> Flags:
+    def _at_ends(self) -> Flags:
         at_bound = (self.theta <= self.objective.lower) | (self.theta >= self.objective.upper)
         pinned = at_bound | self._moot | switched_off(self.likelihood.layout, self.theta)
         return pinned if self.marginal is None else pinned | self.marginal.switched_off(self.theta)
+
+    @cached_property
+    def _pinned(self) -> Flags:
+        """What is held for the others' errors. Next to a singular covariance of effects, some of
+        its values have no curvature, and count as on the boundary too."""
+        pinned = self._at_ends.copy()
+        if self.marginal is None or not np.isfinite(self._information).all():
+            return pinned
+        while (at := np.flatnonzero(~pinned & (self.marginal.sizes > 0))).size:
+            others = np.flatnonzero(~pinned & (self.marginal.sizes == 0))
+            own, link = self._information[np.ix_(at, at)], self._information[np.ix_(others, at)]
+            own = own - link.T @ np.linalg.pinv(self._information[np.ix_(others, others)]) @ link
+            sizes = self.marginal.sizes[at]
+            curvatures, axes = np.linalg.eigh(own / sizes / sizes[:, None])
+            if curvatures[0] > 0:
+                break
+            pinned[at[np.abs(axes[:, 0]).argmax()]] = True
+        return pinned
 
     @cached_property
     def _runaway(self) -> Floats:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -22,6 +22,9 @@ ROUNDING = 1e-6  # Up to this promised gain, a failed line search is put down to
 FLATTEST = 1e-11  # The least curvature that is believed, relative to that along an axis.
 MAX_ITERATIONS = 300
 CAUTIOUS_ITERATIONS = 30  # Later steps may be ever longer, as coefficients that run away need.
+PATIENCE, FLAT = 8, 0.5
+"""A noisy climb ends when so many steps gain less than the noise. It has converged if one of them
+promised less than `FLAT`."""
 
 STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
 
@@ -191,7 +194,7 @@ def maximize(
     theta = np.clip(start, lower, upper)
     value = objective.value(theta)
     tolerance = objective.attainable(tolerance)
-    rounding = max(ROUNDING, tolerance, noise)
+    rounding, path = max(ROUNDING, tolerance, noise), list[Optimum]()
     for iteration in range((iterations or MAX_ITERATIONS) if np.isfinite(value) else 0):
         pulse()
         gradient, hessian = objective.derivatives(theta)
@@ -223,4 +226,9 @@ def maximize(
         theta, value = moved, reached
         if gain < tolerance or stalled:
             return Optimum(theta, value, True, objective.is_decisive(theta, hessian), gain)
+        path.append(Optimum(theta, value, gain < FLAT))
+        if noise > 0 and len(path) > PATIENCE:
+            earlier = max(x.value for x in path[:-PATIENCE])
+            if (best := max(path, key=lambda x: x.value)).value < earlier + noise:
+                return replace(best, converged=any(x.converged for x in path[-PATIENCE:]))
     return Optimum(theta, value if value > -np.inf else -np.inf, False)

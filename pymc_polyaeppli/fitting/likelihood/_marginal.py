@@ -139,13 +139,16 @@ class Marginal(Layer):
         self._before = _Iterate(
             theta.copy(), mode.value, gradient, hessian, (updates + 1) * is_near
         )
-        return gradient.copy(), hessian.copy()
+        # This ridge vanishes at the top. Far from it, no flat angle can hold up the other steps.
+        return gradient.copy(), hessian - np.diag(_variances.ridge(gradient, self.sizes))
 
     def _rough_hessian(self, theta: Floats) -> Floats:
         return rough_hessian(self.likelihood, self.mode(theta), self.sizes)
 
     def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
         """Return the Hessian, and the derivatives of the effects' mode, by forward differences."""
+        if self.rule is Propagated:  # Its sites must be as exact here as at the nearby points.
+            self._start, self._mode = self.mode(theta), None
         gradient, mode = self.gradient(theta), self.mode(theta)
         self._start, slopes = mode, np.zeros((len(mode.u), len(theta)))
 

@@ -31,6 +31,11 @@ def step_length(step: Floats, sizes: Floats) -> float:
     return float(np.abs(step * sizes).max()) / LONGEST_STEP
 
 
+def ridge(gradient: Floats, sizes: Floats) -> Floats:
+    """Return the curvature at which each slope by itself would give the longest step."""
+    return np.abs(gradient) * sizes / LONGEST_STEP
+
+
 def start(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Floats:
     theta = theta.copy()
     for part in parts:

@@ -21,6 +21,7 @@ MANY_ROWS = 50_000  # From here on a regression's likelihood is regular enough f
 FEW_ROWS = 1000  # Up to here the shared clusters' coefficients may have several maxima.
 MOST_TILTS = 8
 FARTHEST = 3.5  # From zero, of a start for the logit of a probability or the log of a shape.
+BESIDE_LEVELS = 0.5  # The most that rho starts at, where levels may account for the variance.
 REVIVED_SLOPE = 8.0  # Of a log rate, for one standard deviation of a covariate.
 
 
@@ -104,7 +105,7 @@ def _guesses(
     each = excess / (excess + 2 * base)
     by_margin = bool(spec.predictors["rho"].margins)
     rho = each if by_margin else np.array([excess.sum() / (excess + 2 * base).sum()])
-    rho = np.minimum(rho, 0.999)
+    rho = np.minimum(rho, BESIDE_LEVELS if spec.levelled_terms else 0.999)
     moderate = np.where(seen if by_margin else seen.any(), np.maximum(rho, 0.1), rho)
     share = min(max(covariance * (1 - rho.mean()) / base.min(), 0.1), 0.8)
     plans: list[tuple[float, Floats, Any]] = [(share, rho, 0.0), (0.98, moderate, 0.0)]
