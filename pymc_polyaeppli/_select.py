@@ -20,7 +20,6 @@ from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import call_of, finish, read_for_fit
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data.formula._syntax import split_formula
-from pymc_polyaeppli.effects._propagation import Propagated
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._shrinkage import Shrinkage
 from pymc_polyaeppli.fitting.likelihood._layer import Stack
@@ -102,15 +101,11 @@ class _Search:
         self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
         self.shared: dict[str, Any] = {"none": False, "constant": None, "terms": options.shared}
         counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
-        # Thin levels need expectation propagation. The models that it cannot serve would be
-        # ranked by Laplace's value, which is then far too high.
-        plain = spec.random_terms and Marginal(Likelihood(spec, Sample.of(self.designs["none"])))
-        self.is_thin = bool(plain and plain.rule is Propagated)
         if options.shared is not None:
             shared = (design := read_for_fit(data, options)).spec.predictors.get("lam_shared")
             varies = shared and any(term.columns for term in shared.terms)
             self.designs = {"terms" if varies else "constant" if shared else "none": design}
-        elif ((counts != MISSING).sum(axis=1) > 1).any() and not self.is_thin:
+        elif ((counts != MISSING).sum(axis=1) > 1).any():
             self.designs["constant"] = read_for_fit(data, options)
             if not spec.random_terms and any(term.columns for term in spec.predictors["lam"].terms):
                 listed = [options.formula] if isinstance(options.formula, str) else options.formula
@@ -123,9 +118,6 @@ class _Search:
         self.rhos = RHOS if spec.k > 1 else RHOS[:2]
         total = np.maximum(counts, 0).sum(axis=1).max()
         self.families = [name for name, family in FAMILIES.items() if total <= family.max_total]
-        self.families = [
-            x for x in self.families if not (self.is_thin and FAMILIES[x].ties_margins)
-        ]
 
     def objective(self, model: Model) -> Likelihood | Marginal:
         changes = model.arguments | {"fixed": model.arguments["fixed"] or {}}
@@ -234,8 +226,7 @@ def select(
     absent, constant or on the formula's terms. It then adds factors, and classes, one at a time
     until that no longer pays, or pays too little to catch up with the best model so far. At each
     size it changes those choices one at a time. The terms are always kept; with group terms or
-    smooths among them, the shared rate is at most constant. If their levels have few events,
-    only models with independent margins are tried. The result's standard
+    smooths among them, the shared rate is at most constant. The result's standard
     errors do not allow for the search.
 
     Parameters
@@ -300,7 +291,6 @@ def select(
             itertools.starmap(Model, itertools.product(families, search.rhos, search.designs))
         )
         leader = [min(search.trials, key=search.score).family] if panel is None else []
-        max_factors, max_classes = (0, 1) if search.is_thin else (max_factors, max_classes)
         max_classes = 1 if pool else max_classes
         usual = [name for name in search.families if FAMILIES[name].takes_factors]
         search.grow("factors", range(1, min(max_factors, search.k) + 1), usual)

@@ -17,6 +17,7 @@ OPTIONS = {
     "gamma": {"family": "gamma_mpa"},
     "nb": {"family": "nb_mpa", "rho_margins": True},
     "shared": {"shared": "~ x"},
+    "dot": {"shared": "~ ."},
     "exposure": {"exposure": {"a": "years"}},
     "fixed": {"fixed": {"rho": 0.2}},
     "weights": {"weights": "w"},

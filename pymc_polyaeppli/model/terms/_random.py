@@ -392,7 +392,7 @@ class Levelled(RandomTerm):
         return np.reshape(effects, (*batch, len(x), *values[self.name].shape[len(batch) + 1 :]))
 
     def unknown_variance(self, values: Arrays, x: Covariates) -> Floats:
-        """Return the variance that it adds to each of its rates in some rows, given the known levels."""
+        """Return the variance that it adds to each of its rates, given the known levels."""
         *batch, size, _ = (root := self._population_root(values)).shape
         root = root.reshape(*batch, -1, len(self.column_labels), size)
         loadings = np.einsum("nc,...mce->...nme", self.effect_columns(x), root)
