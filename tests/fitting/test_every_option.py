@@ -104,7 +104,8 @@ def test_the_bootstrap_refits_the_same_model(name):
     found = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1).filter(
         like="zeros", axis=0
     )
-    assert_allclose(found["expected"], found["observed"], atol=0.3 if name == "fixed" else 0.08)
+    is_wrong = name in ("fixed", "wmpa")  # These models do not have the rows' zeros.
+    assert_allclose(found["expected"], found["observed"], atol=0.3 if is_wrong else 0.08)
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])
