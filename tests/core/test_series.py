@@ -140,6 +140,24 @@ def test_gradient_matches_the_definition_where_the_series_is_rescaled(family):
         assert_gradient_matches_oracle(family, rng.integers(20, 60, 2), rates[:2], rates[2], rho)
 
 
+@pytest.mark.parametrize("family", ["mpa", "wmpa", "nb_mpa"])
+@pytest.mark.parametrize(
+    ("n", "rho", "alpha"),
+    [
+        *((n, 0.0, 1.5) for n in (61, 62, 900)),  # The series gives way at 62 without rho,
+        *((n, 0.3, 1.5) for n in (601, 602)),  # and at 602 with it.
+        *((n, 0.3, 1e4) for n in (620, 700)),  # Between these the bell starts to skip terms.
+        *((1200, 0.5, alpha) for alpha in (0.01, 15.9, 16.1)),
+        (1500, 1e-4, 40.0),
+        (1500, 0.999, 40.0),
+    ],
+)
+def test_both_sides_of_each_switch_of_sums_match_the_definition(family, n, rho, alpha):
+    case = [n, 3], [0.9 * n * (1 - rho), 2.0], 0.0, rho
+    assert_matches_oracle(family, *case, alpha)
+    assert_gradient_matches_oracle(family, *case, alpha)
+
+
 def printed_theorem(weighted, counts, lam, shared, rho):
     """Theorems 1 and 2 of the paper, term by term."""
     rho, shared = mp.mpf(rho), mp.mpf(shared)

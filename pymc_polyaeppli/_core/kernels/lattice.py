@@ -170,9 +170,7 @@ def _largest_move(small: Floats, row: int, d: int, n_rates: int) -> float:
 
 
 @helper
-def _newton_step(
-    small: Floats, memory: Floats, d: int, k: int, limit: float
-) -> tuple[float, float]:
+def newton_step(small: Floats, memory: Floats, d: int, k: int, limit: float) -> tuple[float, float]:
     """Move MODE, from the scores there and at a nudge along each axis. Return twice the gain that
     the step promised, and the limit on the next one."""
     vectors, by_log = vectors_at(memory, 0), vectors_at(memory, FIRST_FREE + k + 1)
@@ -312,7 +310,7 @@ def _sum_units(
                 vectors[POINT + c] = point + where(nudges == c, NUDGE * (searches > 0), 0.0)
             prior, given = _joint(problem, general, first, last, d, alpha)
             if searches:
-                gain, limit = _newton_step(small, memory, d, k, limit)
+                gain, limit = newton_step(small, memory, d, k, limit)
                 grows = gain < NEAR
                 searches = 0 if grows else searches - 1
                 if not searches:

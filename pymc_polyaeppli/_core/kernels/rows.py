@@ -7,11 +7,13 @@ import numpy as np
 from numba import uint64
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.kernels.bell import bell_sum
 from pymc_polyaeppli._core.kernels.elementary import largest, log1p
 from pymc_polyaeppli._core.kernels.jit import expanded, floats, helper, ints, kernel
 from pymc_polyaeppli._core.kernels.lanes import (
     WIDTH,
     Lanes,
+    any_lane,
     every_lane,
     lane,
     minimum,
@@ -27,6 +29,9 @@ from pymc_polyaeppli._core.kernels.series import (
     BY_RATE,
     BY_SHAPE,
     COUNT,
+    FIRST_D,
+    FIRST_D_PRIME,
+    FIRST_S_PRIME,
     HIGHEST,
     LINE,
     MAX_RATE,
@@ -43,6 +48,9 @@ from pymc_polyaeppli._core.limits import MAX_COUNT, MISSING
 
 # Further vectors of a margin: λ, then the latest ρ, which seldom varies, its odds and log(1 - ρ).
 LAM, RHO, RHO_ODDS, RHO_LOG = range(SPARE, SPARE + 4)
+
+LONG_SERIES, LONG_WITHOUT_RHO = 600.0, 60.0
+"""Steps of the series that cost as much as `bell_sum`; and as its one term where ρ is 0."""
 
 SIZES = 64  # Rows are grouped by the size of their total, in steps of a factor of about 1.4.
 
@@ -105,6 +113,30 @@ def _write(array: Floats, order: Ints, start: int, i: int, values: Lanes) -> Non
 
 
 @helper
+def _skip_ahead(margin: Any, last: float, weighted: bool) -> Lanes:
+    """Start the lanes whose counts are far above the `last` number of shared clusters just there.
+
+    Return the logs of what their states are taken relative to.
+    """
+    logs = first_d = first_s_prime = first_d_prime = spread(0.0)
+    n, x, odds = margin[COUNT], margin[RATE], margin[ODDS]
+    is_long = (n > last + where(odds > 0.0, LONG_SERIES, LONG_WITHOUT_RHO)) & (x > 1e-100)
+    if any_lane(is_long):
+        start = max(largest(where(is_long, 0.0, n)), last + 1.0)
+        margin[HIGHEST] = spread(start)
+        for j in range(WIDTH):
+            if lane(n, j) > start:
+                phi = lane(margin[SHAPE], j)
+                found = bell_sum(lane(n, j), start, lane(x, j), lane(odds, j), phi, weighted)
+                logs, first_d = with_lane(logs, j, found[0]), with_lane(first_d, j, found[1])
+                first_s_prime = with_lane(first_s_prime, j, found[2])
+                first_d_prime = with_lane(first_d_prime, j, found[3])
+    margin[FIRST_D], margin[FIRST_S_PRIME] = first_d, first_s_prime
+    margin[FIRST_D_PRIME] = first_d_prime
+    return logs
+
+
+@helper
 def _score_rows(
     weighted: bool, inputs: Any, variance: Any, order: Ints, block: Floats, results: Any
 ) -> None:
@@ -144,10 +176,13 @@ def _score_rows(
         rate = where(shared < MIN_RATE, 0.0, shared)
         # With no shared rate, only the terms with r = 0 and 1 add to F or to its gradient.
         last = largest(where(rate > 0.0, least, where(recorded, minimum(least, 1.0), 0.0)))
+        skipped = spread(0.0)
+        for i in range(k):
+            skipped += _skip_ahead(vectors_at(block, i * uint64(LINE)), last, weighted)
         value, inverse, by_shared = sum_series(block, int(k), int(last), rate, weighted, variance)
         possible &= inverse > 0.0
         log_none, slope = weighted_log_none(shared) if weighted else (-1.0 * shared, spread(-1.0))
-        value += log_none
+        value += log_none + skipped
         slope = where(possible & recorded, by_shared * inverse + slope, 0.0)
         _write(d_shared, order, start, first, slope)
 

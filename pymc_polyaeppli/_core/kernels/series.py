@@ -59,6 +59,7 @@ BY_RATE, BY_ODDS, BY_SHAPE = range(6, 9)
 S, D, E, S_PRIME, D_PRIME, BEFORE = range(9, 15)
 # WMPA has no φ, and keeps MPA's S and D in the places of S_PRIME and D_PRIME.
 # A caller that knows the state at r = HIGHEST, below the count, gives it here over S. Else it is 0.
+# Under WMPA, FIRST_S_PRIME is less 1.
 FIRST_D, FIRST_S_PRIME, FIRST_D_PRIME = range(15, 18)
 # The rest are the caller's own.
 SPARE, LINE = 18, 22
@@ -162,7 +163,7 @@ def _horner(
             if r == last:
                 start = max(int(lane(margin[HIGHEST], 0)), last)
                 margin[S] = where(margin[COUNT] >= start, 1.0, margin[ABSENT])
-                margin[S_PRIME] = margin[S] if weighted else margin[FIRST_S_PRIME]
+                margin[S_PRIME] = margin[FIRST_S_PRIME] + (margin[S] if weighted else zero)
                 margin[D], margin[E], margin[D_PRIME] = margin[FIRST_D], zero, margin[FIRST_D_PRIME]
                 margin[BY_RATE] = margin[BY_ODDS] = margin[BY_SHAPE] = zero
             # Now and then a margin takes up the product's growth, so that it cannot overflow.
