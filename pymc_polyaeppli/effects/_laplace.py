@@ -153,6 +153,8 @@ class Mode:
     curvature: ByRates
     products: Blocks
     standard: Root
+    by_roots: Sequence[Floats] = ()
+    """Once the gradient is known: that in each term's root."""
 
     def __init__(self, rows: EffectRows, inputs: Arrays, theta: Floats, last: Self | None) -> None:
         """Start from what was found at the `last` theta, if at any."""
@@ -292,6 +294,7 @@ class Mode:
         whole, at_mode = design.transposed_times(by_rate), design.transposed_times(self.by_rate)
         first, rest = determinant_slopes(self.products, cov, self.prior)
         by_variance, offset = np.zeros(len(self.theta)), design.parts[0].span.stop
+        self.by_roots = ()
         for part in design.parts:
             a, u, b, v = (
                 x[part.span].reshape(-1, part.width) for x in (whole, self.u, at_mode, adjoint)
@@ -301,6 +304,7 @@ class Mode:
                 span = slice(part.start - offset, part.span.stop - offset)
                 own = np.einsum("lalb->ab", rest[span, span].reshape(*a.shape, *a.shape))
             by_root = a.T @ u + b.T @ v - own
+            self.by_roots = [*self.by_roots, by_root]
             by_variance[part.of_root] = np.tensordot(part.root_slopes(self.theta), by_root)
             if len(part.in_time):
                 slope, blocks = part.chain_slope(self.theta), part.neighbouring(cov)

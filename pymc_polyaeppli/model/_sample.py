@@ -63,6 +63,12 @@ class Sample:
         x = None if self.covariates is None else self.covariates.take(rows)
         return type(self)(self.counts[rows], self.frequencies[rows], x, *parts)
 
+    def shifted(self, shifts: Floats) -> Self:
+        """Return the rows with known amounts added to their log rates."""
+        x = self.covariates
+        assert x is not None
+        return replace(self, covariates=replace(x, log_exposure=x.log_exposure + shifts))
+
     @cached_property
     def units(self) -> Units:
         """The independent observations: each row, or in a panel each unit."""

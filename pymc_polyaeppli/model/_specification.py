@@ -1,8 +1,9 @@
 """A model: a law, and a predictor for each of its parameters. It holds no row of data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -124,15 +125,20 @@ class Specification:
         }
         return replace(self, predictors=predictors)
 
-    def without_levels(self) -> "Specification":
-        """Return the model in which all effects of groups and series are zero."""
+    def without(self, is_dropped: Callable[[Term], bool]) -> "Specification":
+        """Return the model in which all effects of some random terms are zero."""
         predictors = {
             name: replace(
-                x, terms=tuple(term for term in x.terms if not term.has_levels), joined=()
+                x,
+                terms=tuple(filterfalse(is_dropped, x.terms)),
+                joined=tuple(filterfalse(is_dropped, x.joined)),
             )
             for name, x in self.predictors.items()
         }
         return replace(self, predictors=predictors)
+
+    def without_levels(self) -> "Specification":
+        return self.without(lambda term: term.has_levels)
 
     # The laws. If the rows `x` say which margins are at risk, they have a parameter for that.
 

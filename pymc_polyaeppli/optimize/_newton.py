@@ -152,7 +152,7 @@ def positive_inverse(information: Floats) -> tuple[Floats, float]:
     return (upper + np.triu(upper, 1).T) / scale / scale[:, None], float(log_determinant)
 
 
-def _newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
+def newton_step(gradient: Floats, hessian: Floats, down: Floats, up: Floats) -> Floats:
     """Maximise the quadratic model over steps between `down` and `up`.
 
     Where the model curves upward it is mirrored, so that the step always climbs.
@@ -201,7 +201,7 @@ def maximize(
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             break
         with threads_to_factorise(len(theta)):
-            step = _newton_step(gradient, hessian, lower - theta, upper - theta)
+            step = newton_step(gradient, hessian, lower - theta, upper - theta)
         gain = float(gradient @ step)
         for optimum in known if gain < 1e-2 else ():
             gap = optimum.theta - theta - step

@@ -142,3 +142,18 @@ def test_a_maximum_that_only_one_kind_of_start_finds_is_kept(problem, seed, floo
     """Each floor is the best of all starts. `python -m pytest -m slow` looks for better ones."""
     rows, options, _ = problem(seed)
     assert pa.fit(rows, **options).loglik > floor - 1e-5
+
+
+def test_a_search_on_a_sample_of_the_rows_ends_at_the_maximum_of_all(monkeypatch):
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.normal(size=8000), "rare": np.arange(8000) % 400 == 1})
+    lam = np.exp(np.outer(frame["x"], [0.4, -0.2]))
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0.2, 0.3).rvs(rng=rng)
+    whole = pa.fit(frame, "a + b ~ x + rare")
+    monkeypatch.setattr("pymc_polyaeppli.fitting.likelihood._likelihood.MANY_ROWS", 1000)
+    monkeypatch.setattr("pymc_polyaeppli.fitting.likelihood._likelihood.ROWS_FOR_EACH", 100)
+    monkeypatch.setattr("pymc_polyaeppli.fitting.search._maximum.SEARCH_ROWS", 500)
+    sampled = pa.fit(frame, "a + b ~ x + rare")
+    assert sampled._estimate.likelihood.has_many_rows
+    assert sampled.loglik == pytest.approx(whole.loglik, abs=1e-7)
+    np.testing.assert_allclose(sampled.std_errors, whole.std_errors, rtol=1e-4)

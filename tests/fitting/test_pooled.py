@@ -397,3 +397,16 @@ def test_joint_draws_of_a_new_years_portfolio_hold_their_level(years):
         lower, upper = np.quantile(draws.sum(["row", "margin"]), [0.025, 0.975])
         hits.append(lower <= new[["a", "b"]].to_numpy().sum() <= upper)
     assert np.mean(hits) == pytest.approx(0.95, abs=0.025)
+
+
+def test_classes_beside_a_smooth_have_the_errors_of_the_full_curvature():
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"x": rng.uniform(-2, 2, 1500)})
+    lam = np.exp(np.sin(2 * frame[["x"]].to_numpy()) + rng.choice([-0.5, 1], (1500, 1)) + [0, 0.3])
+    frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
+    estimate = pa.fit(frame, "a + b ~ s(x)", classes=2, shared=False)._estimate
+    marginal, theta = estimate.marginal, estimate.theta
+    steps = np.full(len(theta), 1e-4)
+    full = -marginal.difference(marginal.gradient, theta, marginal.gradient(theta), steps)
+    errors = [np.linalg.inv(x).diagonal() ** 0.5 for x in (marginal.information(theta), full)]
+    assert_allclose(*errors, rtol=0.02)

@@ -33,6 +33,8 @@ MOVED = 2**22  # The most inputs in all of a chunk's passes together.
 SCORES = 2**21  # The most entries in the scores of a compiled chunk's nodes.
 FEWEST_NODES = 2**13  # Each chunk makes a whole Hessian, which fewer would not pay for.
 SPLIT = 2**15  # From so many rows times margins squared, separate rows are worth setting apart.
+MANY_ROWS, ROWS_FOR_EACH = 100_000, 1000
+STILL = 0.05  # With many rows, Newton's steps keep their Hessian until theta has moved so far.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 
 DECISIVE = 5.0
@@ -89,6 +91,7 @@ class Likelihood(Objective):
             self.inputs, lower, upper, not (self.spec.shared or self._tied)
         )
         self._for_separate_rows: Differences | None = None
+        self._curvature: tuple[Floats, Floats] | None = None
 
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
@@ -110,7 +113,13 @@ class Likelihood(Objective):
 
     def release(self) -> None:
         """Free the evaluations that are kept for the next derivatives."""
-        self._latest = _Latest()
+        self._latest, self._curvature = _Latest(), None
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a sample of the rows says enough of each parameter to search on."""
+        least = max(MANY_ROWS, ROWS_FOR_EACH * len(self.lower))
+        return len(self.sample.counts) > least and not self.spec.random_terms
 
     @property
     def likelihood(self) -> Self:
@@ -209,10 +218,18 @@ class Likelihood(Objective):
         return map_in_order(lambda x: function(self._evaluate(theta, of_mixing, x)), chunks)
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
+        if self._curvature is not None and np.abs(theta - self._curvature[0]).max() < STILL:
+            nothing = Differences(self.inputs, theta, theta, True)
+            return self._derivatives(theta, (nothing, nothing), 1.0)[0], self._curvature[1].copy()
         if self._for_separate_rows is None and self.chunks.separate.any():
             self._for_separate_rows = Differences(self.inputs, self.lower, self.upper, True)
         passes = self.differences, self._for_separate_rows
+        gradient, hessian = self._derivatives(theta, passes, step_scale)
+        if self.has_many_rows and self.mixture is None:
+            self._curvature = theta.copy(), hessian.copy()
+        return gradient, hessian
 
+    def _derivatives(self, theta: Floats, passes: Any, step_scale: float) -> tuple[Floats, Floats]:
         def of_chunk(x: Any) -> Any:
             if isinstance(x, Conditional):  # A condition ties margins that the event may not.
                 return [
@@ -228,8 +245,9 @@ class Likelihood(Objective):
         return self.latent.contract(theta, gradient, hessian)
 
     def information(self, theta: Floats) -> Floats:
-        """Quadrature has a larger error than the differences, so extrapolating would not pay."""
-        if self.noise > 0 and self.spec.mixing.is_costly:
+        """Extrapolating would not pay beside the error of quadrature, or with many rows."""
+        self._curvature = None
+        if (self.noise > 0 and self.spec.mixing.is_costly) or self.has_many_rows:
             return -self.derivatives(theta)[1]
         return super().information(theta)
 

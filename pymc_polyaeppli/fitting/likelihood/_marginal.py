@@ -21,10 +21,12 @@ from pymc_polyaeppli.fitting.likelihood._rough import rough_hessian
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.optimize._newton import natural_steps
+from pymc_polyaeppli.optimize._newton import natural_steps, newton_step
 
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
 THIN_START = 3.5  # Under expectation propagation, sds start so many times larger.
+FLATTENING = 0.2  # The least share of its curvature along a step that an update leaves.
+DAMPINGS = 10
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
 
 
@@ -129,7 +131,9 @@ class Marginal(Layer):
         if (last := self._before) is not None:
             step, change, updates = theta - last.theta, gradient - last.gradient, last.updates
             expected = last.hessian @ step
-            if is_near and step @ change < 0 and step @ expected < 0:
+            if is_near and step @ expected < 0:
+                if (share := (step @ change) / (step @ expected)) < FLATTENING:  # Powell's rule.
+                    change = expected + (change - expected) * (1 - FLATTENING) / (1 - share)
                 hessian = last.hessian + np.outer(change, change) / (step @ change)
                 hessian -= np.outer(expected, expected) / (step @ expected)
         if hessian is None:
@@ -139,11 +143,24 @@ class Marginal(Layer):
         self._before = _Iterate(
             theta.copy(), mode.value, gradient, hessian, (updates + 1) * is_near
         )
-        # This ridge vanishes at the top. Far from it, no flat angle can hold up the other steps.
-        return gradient.copy(), hessian - np.diag(_variances.ridge(gradient, self.sizes))
+        return gradient.copy(), self._damped(theta, gradient, hessian)
+
+    def _damped(self, theta: Floats, gradient: Floats, hessian: Floats) -> Floats:
+        """Add curvature to the variances until their step is safe, as Levenberg and Marquardt do.
+
+        Otherwise one flat angle would shorten all the steps. At the top nothing is added.
+        """
+        hessian = hessian - np.diag(_variances.ridge(gradient, self.sizes))
+        for _ in range(DAMPINGS if np.isfinite(hessian).all() else 0):
+            step = newton_step(gradient, hessian, self.lower - theta, self.upper - theta)
+            if _variances.step_length(step, self.sizes) <= 1:
+                break
+            moves = step * self.sizes
+            hessian -= np.diag(self.sizes**2) * (gradient @ step) / (moves @ moves) / 4
+        return hessian
 
     def _rough_hessian(self, theta: Floats) -> Floats:
-        return rough_hessian(self.likelihood, self.mode(theta), self.sizes)
+        return rough_hessian(self.likelihood, self.mode(theta), self.sizes)[0]
 
     def _differenced(self, theta: Floats, rough: Floats) -> tuple[Floats, Floats]:
         """Return the Hessian, and the derivatives of the effects' mode, by forward differences."""
@@ -151,6 +168,13 @@ class Marginal(Layer):
             self._start, self._mode = self.mode(theta), None
         gradient, mode = self.gradient(theta), self.mode(theta)
         self._start, slopes = mode, np.zeros((len(mode.u), len(theta)))
+        known, spec = np.zeros(len(theta), dtype=bool), self.likelihood.spec
+        if spec.mixing.adds and not spec.levelled_terms:
+            # Curves have few effects, so only their variances' curvature needs the determinant's.
+            (rough, slopes), known = (
+                rough_hessian(self.likelihood, mode, self.sizes),
+                self.sizes == 0,
+            )
 
         def gradient_at(moved: Floats) -> Floats:
             at = np.flatnonzero(moved != theta)[0]
@@ -159,7 +183,11 @@ class Marginal(Layer):
 
         roughness = 3e-2 if self.rule is Propagated else self.rows.step
         steps = 1e5 * roughness * natural_steps(theta, rough.diagonal())
-        hessian = self.difference(gradient_at, theta, gradient, steps)
+        moving = self.within(np.where(known, theta, self.lower), np.where(known, theta, self.upper))
+        hessian = moving.difference(gradient_at, theta, gradient, steps)
+        hessian[known] *= 2  # They were differenced on one side of the diagonal only.
+        hessian[:, known] = hessian[known].T
+        hessian[np.ix_(known, known)] = rough[np.ix_(known, known)]
         self._mode = mode
         return hessian, slopes
 

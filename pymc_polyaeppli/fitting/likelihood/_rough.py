@@ -5,12 +5,12 @@ coefficient of what it shifts, as in the average information of REML.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.matrices import cross, dense
 from pymc_polyaeppli.effects._blocks import factorise
 from pymc_polyaeppli.effects._laplace import Mode, times
@@ -19,6 +19,7 @@ from pymc_polyaeppli.effects._sites import Sites
 from pymc_polyaeppli.fitting.likelihood._inputs import Regressed
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 
+THICK = 3.0  # A site's precision, from about which its piece has many events.
 LEAST_CURVATURE = 1e-6  # Beside a standard deviation of zero, its correlations have none.
 
 type Changes = Iterator[tuple[int, Floats]]
@@ -26,18 +27,37 @@ type Changes = Iterator[tuple[int, Floats]]
 
 
 def _variance_changes(mode: Mode) -> Iterator[tuple[int, Floats]]:
-    """Yield each variance's place in theta, and how it changes the effects while u stands still."""
+    """Yield each variance's place in theta, and the change of the effects that half its change of
+    their covariance implies."""
+    prior = factorise(mode.design.products({}), mode.prior)[0]
+    scores = mode.design.transposed_times(mode.by_rate)
     for part in mode.design.parts:
-        u = mode.u[part.span].reshape(-1, part.width)
-        for at, slope in zip(part.of_root, part.root_slopes(mode.theta), strict=True):
-            change = np.zeros(len(mode.u))
-            change[part.span] = (u @ slope.T).ravel()
-            yield at, change
-        for at in part.in_time:  # This is what half the change of the covariance implies.
-            pull = np.zeros((len(mode.u), 1))
-            pull[part.span, 0] = -part.chain_slope(mode.theta).times(u).ravel() / 2
-            prior = factorise(mode.design.products({}), mode.prior)[0]
-            yield at, mode.to_effects(prior.covariance_times(pull)[:, 0])
+        u, a = (x[part.span].reshape(-1, part.width) for x in (mode.u, scores))
+        slopes, places = part.root_slopes(mode.theta), [*part.of_root, *part.in_time]
+        direct, pulls = np.zeros((2, len(places), len(mode.u)))
+        direct[: len(slopes), part.span] = (u @ slopes.mT).reshape(len(slopes), -1)
+        pulls[: len(slopes), part.span] = (a @ slopes).reshape(len(slopes), -1)
+        if len(part.in_time):
+            pulls[-1, part.span] = -part.chain_slope(mode.theta).times(u).ravel()
+        for at, change, pulled in zip(
+            places, direct, prior.covariance_times(pulls.T).T, strict=True
+        ):
+            yield at, (change + mode.to_effects(pulled)) / 2
+
+
+def _bending(mode: Mode) -> Floats:
+    """Return the curvature that comes of a covariance being quadratic in its root.
+
+    Where the covariance is nearly singular, the likelihood has no other.
+    """
+    result = np.zeros((len(mode.theta),) * 2)
+    for part, by_root in zip(mode.design.parts, mode.by_roots, strict=False):
+        slopes = part.root_slopes(mode.theta)
+        by_covariance = by_root @ np.linalg.pinv(part.root(mode.theta), rtol=1e-9)
+        bending = np.tensordot(slopes, by_covariance @ slopes, ((1, 2), (1, 2)))
+        root = square_root(-(bending + bending.T) / 2)
+        result[np.ix_(part.of_root, part.of_root)] = -root @ root.T
+    return result
 
 
 def _nudged(likelihood: Likelihood, mode: Mode) -> Iterator[tuple[int, float, Arrays]]:
@@ -66,13 +86,7 @@ def _coefficient_changes(likelihood: Likelihood, mode: Mode) -> Changes:
 
 
 def _given_effects(likelihood: Likelihood, mode: Mode) -> tuple[Floats, Changes]:
-    x = likelihood.sample.covariates
-    assert x is not None
-    shifted = replace(x, log_exposure=x.log_exposure + mode.shift.T)
-    given = Likelihood(likelihood.spec, replace(likelihood.sample, covariates=shifted))
-    given = given.within(likelihood.lower, likelihood.upper)
-    given.inputs = likelihood.inputs
-    given.matrices = given.chunks.matrices = likelihood.matrices
+    given = likelihood.on(likelihood.sample.shifted(mode.shift.T))
     changes = (
         (at, (mode.rows.scores(inputs, mode.shift)[1] - mode.by_rate) / step)
         for at, step, inputs in _nudged(likelihood, mode)
@@ -104,15 +118,20 @@ def _given_sites(likelihood: Likelihood, mode: Propagated) -> tuple[Floats, Chan
         )
         crossed = by_input @ np.hstack(list(sites.score_slopes().values()))
         crossed *= pieces.powers[:, None, None]
-        # Given the effects, a row's own share of their variance no longer blunts its curvature.
-        through_effects = crossed @ pieces.matrices(mode.cov, len(mode.shift))
-        products = np.tensordot(
-            through_effects * pieces.copies[:, None, None], crossed, ((0, 2), (0, 2))
-        )
-        hessian[np.ix_(places, places)] -= products + cross(
-            scores, pieces.copies * pieces.powers, scores
-        )
         slopes += pieces.copies * pieces.powers @ scores
+        # Among many events an input acts mostly as a change of the rates, whose curvature is known.
+        # Products of scores are too noisy for that part, which the intercepts all but cancel.
+        precision, eye = sites.precision, np.eye(sites.precision.shape[-1])
+        as_rates = -crossed @ np.linalg.solve(precision @ precision + THICK**2 * eye, precision)
+        rest = crossed + as_rates @ precision
+        by_rate = pieces.vectors(mode.by_rate)[..., 0] / (pieces.copies * pieces.powers)[:, None]
+        scores -= np.einsum("bpd,bd->bp", as_rates, by_rate)
+        # Given the effects, a row's own share of their variance no longer blunts its curvature.
+        left = np.concatenate([rest @ pieces.matrices(mode.cov, len(mode.shift)), -as_rates], -1)
+        right = np.concatenate([rest, rest + crossed], -1)
+        products = np.tensordot(left * pieces.copies[:, None, None], right, ((0, 2), (0, 2)))
+        products += cross(scores, pieces.copies * pieces.powers, scores)
+        hessian[np.ix_(places, places)] -= (products + products.T) / 2
         for change, vectors in zip(changes, crossed.swapaxes(0, 1), strict=True):
             pieces.put_vectors(vectors[..., None], change)
     # A coefficient on its way to infinity has a curvature as large as its slope.
@@ -131,7 +150,8 @@ def _given_sites(likelihood: Likelihood, mode: Propagated) -> tuple[Floats, Chan
     return hessian, iter(zip(places, changes, strict=True))
 
 
-def rough_hessian(likelihood: Likelihood, mode: Mode, sizes: Floats) -> Floats:
+def rough_hessian(likelihood: Likelihood, mode: Mode, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return the Hessian, and the derivatives of the effects' mode in all but the variances."""
     if isinstance(mode, Propagated):
         hessian, of_others = _given_sites(likelihood, mode)
     else:
@@ -146,4 +166,5 @@ def rough_hessian(likelihood: Likelihood, mode: Mode, sizes: Floats) -> Floats:
     whitened = mode.standard.transposed_times(crossed)
     hessian += whitened.T @ whitened
     hessian[np.ix_(variances, variances)] *= 2  # A root enters a covariance on both its sides.
-    return hessian - LEAST_CURVATURE * np.diag(sizes**2)
+    hessian += _bending(mode)
+    return hessian - LEAST_CURVATURE * np.diag(sizes**2), mode.root.times(whitened)

@@ -13,11 +13,11 @@ from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting.search._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
-from pymc_polyaeppli.model.mixing._mixing import Start
+from pymc_polyaeppli.model.mixing._mixing import Mixing, Start
 
 
-def smaller_model(likelihood: Likelihood) -> Likelihood | Marginal:
-    spec, mixing = likelihood.spec, likelihood.spec.mixing.smaller()
+def smaller_model(likelihood: Likelihood, mixing: Mixing) -> Likelihood | Marginal:
+    spec = likelihood.spec
     panel = spec.panel if mixing.adds else None
     smaller = replace(spec, mixing=mixing, panel=panel, fixed={})
     own = {likelihood.layout.labels[at] for at in likelihood.latent.positions}

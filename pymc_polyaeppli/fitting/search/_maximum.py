@@ -16,8 +16,9 @@ from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.search._growth import Growth, smaller_model
 from pymc_polyaeppli.fitting.search._settle import to_boundary
-from pymc_polyaeppli.fitting.search._starts import revived, starts
+from pymc_polyaeppli.fitting.search._starts import carried_over, revived, starts
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import TOLERANCE, Optimum, maximize
 from pymc_polyaeppli.optimize._search import TO_THE_TOP, Rounds, highest, search
 
@@ -25,7 +26,7 @@ ROUGH = 0.45  # The accuracy of quadrature while starts are compared.
 FINER = 1.5  # That of the rule which checks a fit.
 ROUGH_TOLERANCE = 1e-3
 ROUGH_STEPS = 30  # A longer climb on a rough rule only follows that rule's noise.
-SEARCH_ROWS = 25_000  # A mixture's starts are compared on about so many rows at most.
+SEARCH_ROWS = 25_000  # Starts are compared on about so many rows at most.
 MANY_PARAMETERS = 300  # With more, a Newton step is costly.
 
 MANY_STARTS: Rounds = ((5, 8), (10, 4), (60, 2))
@@ -51,7 +52,7 @@ def is_costly(spec: Specification) -> bool:
 def _rough(stack: Stack) -> Stack:
     """Return an objective that is quicker, and good enough to compare starts on."""
     likelihood = stack.likelihood
-    if likelihood.mixture is None:
+    if likelihood.mixture is None and not likelihood.has_many_rows:
         return stack
     sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
     # Effects tie rows together, so no subsample can stand in for them.
@@ -69,14 +70,30 @@ def _rounds(likelihood: Likelihood) -> Rounds:
     return TO_THE_TOP if likelihood.mixture is None else MANY_STARTS
 
 
+def _with_curves_held(likelihood: Likelihood) -> Floats:
+    """Return a start for a mixture with smooths: its maximum beside the curves of the model that
+    has no mixing law. Known curves are offsets, so that search runs on the compiled kernels."""
+    unmixed = smaller_model(likelihood, Mixing())
+    assert isinstance(unmixed, Marginal)
+    theta = rough_maximum(unmixed).theta
+    sample = likelihood.sample.shifted(unmixed.mode(theta).shift.T)
+    fixed = {x: value for x, value in likelihood.spec.fixed.items() if not x.startswith("sd_")}
+    plain = Likelihood(replace(likelihood.spec.without(lambda x: x.is_random), fixed=fixed), sample)
+    start = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(likelihood.lower)))
+    return carried_over(plain, find_maximum(plain).theta, likelihood, start)
+
+
 def _starts(stack: Stack, smaller: Maximum | None = None) -> tuple[Iterable[Floats], list[Floats]]:
     """Return a model's starts, and the maximum of any smaller model that they grow from."""
-    if stack.likelihood.mixture is None:
+    likelihood = stack.likelihood
+    if likelihood.mixture is None:
         return starts(stack), []
+    if likelihood.spec.random_terms and not likelihood.spec.levelled_terms:
+        return [_with_curves_held(likelihood)], []
     if smaller is None:
-        model = smaller_model(stack.likelihood)
+        model = smaller_model(likelihood, likelihood.spec.mixing.smaller())
         smaller = model, rough_maximum(model).theta
-    growth = Growth(stack.likelihood, *smaller)
+    growth = Growth(likelihood, *smaller)
     return growth.starts(), [growth.nested()]
 
 
