@@ -3,7 +3,17 @@
 import sys
 import warnings
 
-from tests.benchmarks import evidence, fits, gradient, growth, latent, margins, pooled, sizes
+from tests.benchmarks import (
+    evidence,
+    fits,
+    gradient,
+    growth,
+    latent,
+    margins,
+    pooled,
+    ratios,
+    sizes,
+)
 
 PARTS = {
     "gradient": gradient.run,
@@ -25,7 +35,9 @@ PARTS = {
     "levels": sizes.run_levels,
     "sums": sizes.run_sums,
     "study": fits.run_study,
-    "million": sizes.run_million,
+    "counts": ratios.run_counts,
+    "pooled": ratios.run_pooled,
+    "million": ratios.run_rows,
     "nuts": fits.run_nuts,
     "checks": fits.run_checks,
 }

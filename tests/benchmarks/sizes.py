@@ -49,22 +49,6 @@ def run_levels():
     show("1,000 levels on 200,000 rows", levels, 1000, 200_000, 3, seconds=60, megabytes=2000)
 
 
-def million_rows():
-    rng = np.random.default_rng(1)
-    frame = pd.DataFrame(rng.normal(size=(10**6, 9))).add_prefix("x")
-    terms, slopes = " + ".join(frame), rng.normal(0, 0.15, (9, 4))
-    frame[list("abcd")] = pa.stats.mpa(np.exp(frame @ slopes - 0.5), 0.2, 0.3).rvs(rng=rng)
-
-    def fit():
-        assert pa.fit(frame, f"a + b + c + d ~ {terms}", shared=terms).converged
-
-    return timed(fit)
-
-
-def run_million():
-    show("a million rows, 4 margins, 10 terms", million_rows, seconds=12.5, megabytes=750)
-
-
 def profiles():
     """Two margins with 18 coefficients each, a shared rate and rho."""
     rng = np.random.default_rng(1)
