@@ -24,7 +24,7 @@ class Covariates:
     levels: dict[str, Ints]
     """Each row's level, for the terms that have levels."""
     log_exposure: Floats
-    """One column for all rates, or one for each of the k + 1. It is 0 where none is at risk."""
+    """With any offsets. One column is for all rates, or there is one for each of the k + 1."""
     at_risk: Flags | None
     """By row and margin; None if all are."""
 

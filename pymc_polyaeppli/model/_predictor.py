@@ -12,12 +12,13 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.model.terms._offset import Offset
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.model.terms._term import Term
 
-TERM_KINDS: list[type[Term]] = [Group, Series, Smooth, Fixed]
+TERM_KINDS: list[type[Term]] = [Group, Series, Smooth, Offset, Fixed]
 """Each in turn takes its own terms from a formula, and `Fixed` takes what is left."""
 
 

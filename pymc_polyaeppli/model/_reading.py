@@ -18,11 +18,10 @@ from pymc_polyaeppli.data._counts import read_frequencies, read_recorded_counts,
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.data._rows import Rows, require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, rows_to_fit
+from pymc_polyaeppli.data.formula._calls import GroupTerm, SeriesTerm
 from pymc_polyaeppli.data.formula._columns import get_column
 from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._syntax import (
-    GroupTerm,
-    SeriesTerm,
     has_dot,
     read_terms,
     split_formula,
@@ -137,7 +136,9 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
         formulas[parameter] = [(spec.predictors[parameter.name].margins, text)]
     learnt = _learn_terms(frame, spec, formulas)
     spec = with_terms(spec, (term for term, _ in learnt))
-    if clash := set(spec.margins) & {name for term in spec.fixed_terms for name in term.columns}:
+    if clash := set(spec.margins) & {
+        name for term in spec.terms if not term.has_levels for name in term.columns
+    }:
         raise ValueError(f"{sorted(clash)} cannot be both a count to explain and a covariate.")
     x = spec.covariates(frame, matrices={term.name: matrix for term, matrix in learnt})
     used = [name for term in spec.terms for name in term.columns]

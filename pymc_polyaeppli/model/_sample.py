@@ -127,7 +127,7 @@ class Sample:
         if self.unit_labels is not None:
             by_unit = np.add.reduceat(marks, self.units.edges[:-1])
             found["panel"] = np.array([self.by_unit(shares) @ by_unit**2])
-        if x is not None and spec.exposure is not None:
+        if x is not None and x.log_exposure.any():
             logs = np.broadcast_to(x.log_exposure, (len(x), spec.k + 1))[:, order]
             weights = shares[:, None] * (counts != MISSING)
             logs = logs - np.average(logs, 0, weights)  # The intercept takes up a change of unit.

@@ -22,6 +22,7 @@ from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposur
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model.terms._offset import Offset
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
@@ -85,6 +86,12 @@ class Specification:
         if any(isinstance(layer, ByMean) for layer in self.wrappers):
             return [x for x in self.fixed_terms if x.parameter in RATES]
         return [x for x in self.fixed_terms if x.parameter != self.family.shape]
+
+    @property
+    def covariate_terms(self) -> list[Term]:
+        """All through which covariates act on the means, but for those with levels."""
+        others = (x for x in self.terms if not (x.has_levels or isinstance(x, Fixed)))
+        return [*self.mean_terms, *others]
 
     @property
     def random_terms(self) -> list[Any]:
@@ -185,7 +192,7 @@ class Specification:
         matrices = matrices or {x.name: x.matrix(frames[x.name], quiet) for x in self.terms}
         codes = {term.name: term.level_codes(frames[term.name]) for term in self.terms}
         levels = {name: x for name, x in codes.items() if x is not None}
-        x = Covariates(matrices, levels, *read_exposure(frame, self.exposure, self.margins))
+        x = self._with_exposure(frame, matrices, levels)
         for term in unseen:
             x = term.as_unseen(x)
         return x
@@ -193,7 +200,18 @@ class Specification:
     def changed(self, x: Covariates, frame: pd.DataFrame) -> Covariates:
         """Return the rows `x` with the covariates of a frame. They stay in their levels."""
         matrices = {term.name: term.changed(x, frame) for term in self.terms}
-        return Covariates(matrices, x.levels, *read_exposure(frame, self.exposure, self.margins))
+        return self._with_exposure(frame, matrices, x.levels)
+
+    def _with_exposure(
+        self, frame: pd.DataFrame, matrices: dict[str, Matrix], levels: dict[str, Ints]
+    ) -> Covariates:
+        logs, at_risk = read_exposure(frame, self.exposure, self.margins)
+        return Covariates(matrices, levels, logs + self.offsets(matrices), at_risk)
+
+    def offsets(self, matrices: Mapping[str, Matrix]) -> Any:
+        """Return what any `offset()` adds to each row's k + 1 log rates."""
+        terms = (term for term in self.terms if isinstance(term, Offset))
+        return sum(term.on_rates(matrices, self.margins) for term in terms)
 
     def parameters(self, variables: Mapping[str, Any], x: Covariates | None) -> Parameters:
         """Return the law's parameters from the model's variables, which may have leading axes.

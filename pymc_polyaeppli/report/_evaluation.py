@@ -6,7 +6,6 @@ from scipy.special import kl_div
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.model._design import Design
 
@@ -32,7 +31,8 @@ def _gini(actual: Floats, exposure: Floats, rates: Floats) -> float:
 
 def evaluation_table(rows: Design, means: Floats, by: str | None) -> pd.DataFrame:
     counts, x, names = rows.rows.counts, rows.covariates, rows.spec.margins
-    exposure = np.broadcast_to(1.0 if x is None else np.exp(x.offset(LAM)), means.shape)
+    logs = np.zeros((1, 1)) if x is None else x.log_exposure - rows.spec.offsets(x.matrices)
+    exposure = np.broadcast_to(np.exp(logs[:, : len(names)]), means.shape)
     weights, losses = rows.row_weights[:, None] * (counts != MISSING), deviances(rows, means)
     index, parts = pd.Index(names, name="margin"), [np.arange(len(counts))]
     if by is not None:

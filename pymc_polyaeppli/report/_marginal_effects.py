@@ -25,7 +25,7 @@ def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
 def _terms(design: Design, name: str, values: Floats) -> Floats:
     """Return the terms that a column enters, when it has these values."""
     frame = _with_column(design, name, values)
-    using = (term for term in design.spec.fixed_terms if name in term.columns)
+    using = (term for term in design.spec.covariate_terms if name in term.columns)
     return np.hstack([dense(term.matrix(frame, quiet=True)) for term in using])
 
 
@@ -42,7 +42,7 @@ def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
 def column_levels(fitted: Fitted, design: Design) -> dict[str, list[Any] | None]:
     """Return the levels of each covariate, in the frame's order; None for a plain number."""
     assert design.frame is not None
-    terms = [terms for term in fitted.spec.mean_terms for terms in term.formulas.values()]
+    terms = [terms for term in fitted.spec.covariate_terms for terms in term.covariates]
     levels = {name: x for each in terms for name, x in each.levels.items()}
     return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 

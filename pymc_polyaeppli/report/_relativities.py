@@ -18,20 +18,12 @@ from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column, plain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._ranges import Ranges
-from pymc_polyaeppli.model.terms._term import Term
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
 MOST_CELLS = 20_000
 
 type Variables = tuple[str, ...]
 type Cell = tuple[Any, ...]
-
-
-def _column_sets(term: Term) -> Iterator[list[str]]:
-    """Yield the columns of the frame that each of its parts reads."""
-    for terms in term.covariates:
-        for block in (block for blocks in terms.blocks for block in blocks):
-            yield [name for i, _ in block for name in terms.factors[i].expression.columns]
 
 
 def _subsets(variables: Variables) -> Iterator[Variables]:
@@ -47,8 +39,8 @@ class Tariff:
         spec = fitted.spec
         self.fitted, self.parents = fitted, ranges["parents"]
         self.levelled = {x.label: x for x in spec.levelled_terms}
-        sets = [x for term in spec.mean_terms for x in _column_sets(term)]
-        sets += [[*x, label] for label, term in self.levelled.items() for x in _column_sets(term)]
+        sets = [x for term in spec.covariate_terms for x in term.column_sets()]
+        sets += [[*x, label] for label, term in self.levelled.items() for x in term.column_sets()]
         sets += [[label] for label in self.levelled]
         order = list(dict.fromkeys(name for each in sets for name in each))
         within = (x for each in sets for x in _subsets(tuple(x for x in order if x in each)))

@@ -35,6 +35,9 @@ OPTIONS = {
     "group": {"formula": "(1 | id)"},
     "series": {"formula": "ar1(t | id)"},
     "smooth": {"formula": "s(z)"},
+    "curves": {"formula": "s(z, by=C(t % 2), period=3.2, df=5)"},
+    "surface": {"formula": "te(x, years, df=3)"},
+    "offset": {"formula": "offset(log(years))"},
 }
 PAIRS = [
     (first, second)

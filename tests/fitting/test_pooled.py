@@ -308,7 +308,7 @@ def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
         ({"formula": "a ~ (1 | one)"}, r"\(1 \| one\) has one level"),
         ({"formula": "a ~ s(g)"}, r"s\(g\) needs one number"),
         ({"formula": "a ~ s(x > 0)"}, r"s\(x > 0\) needs at least 4 distinct values"),
-        ({"formula": "a ~ s(x, 5)"}, r"write s\(x\), or s\(x, df=20\)"),
+        ({"formula": "a ~ s(x, 5)"}, r"write s\(x\), .*or s\(x, df=20\)"),
         ({"formula": "a ~ s(x):g"}, r"nor s\(\) can be part of an interaction"),
         ({"formula": "a ~ s(x) + s(x, df=5)"}, r"Write s\(x\) once"),
         ({"fixed": {"corr_g[a, b]": 2}}, "between -1 and 1"),

@@ -5,15 +5,20 @@ import itertools
 import operator
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data.formula._calls import (
+    READERS,
+    GroupTerm,
+    Term,
+    arguments,
+    as_expression,
+    whole_number,
+)
 from pymc_polyaeppli.data.formula._expression import Expression
-from pymc_polyaeppli.data.formula._tokens import Token, closing_bracket, tokenize
-
-type Term = tuple[Expression, ...]
-"""A product of factors. The intercept has none."""
+from pymc_polyaeppli.data.formula._tokens import Token, closing_bracket, split_at, tokenize
 
 _OPERATORS = ("+", "-", "*", "/", ":", "**")
 _SIGNS = ("+", "-")
@@ -21,23 +26,6 @@ _LEFT_OVER = {
     "|": "Put a group term in brackets.",
     "^": "For all products of some terms, write **, as in (x + z)**2.",
 }
-
-
-@dataclass(frozen=True)
-class GroupTerm:
-    """A part such as ``(1 + x | g)``. `factor` names the columns whose levels form the groups."""
-
-    terms: list[Term]
-    factor: tuple[str, ...]
-
-    @property
-    def source(self) -> str:
-        products = sorted(":".join(sorted(x.source for x in term)) for term in self.terms)
-        return f"({' + '.join(products)} | {':'.join(sorted(self.factor))})"
-
-    @property
-    def key(self) -> str:
-        return ":".join(self.factor)
 
 
 def split_formula(formula: Any) -> tuple[list[str], str]:
@@ -80,65 +68,22 @@ def _parser(include_intercept: bool) -> Any:
     return DefaultFormulaParser(Resolver(), include_intercept=include_intercept)
 
 
-def _bar(tokens: Sequence[Token]) -> int | None:
-    """Return the position of a | that is inside no bracket."""
-    position = 0
-    while position < len(tokens):
-        if tokens[position].text == "|":
-            return position
-        if tokens[position].text in ("(", "[", "{"):
-            position = closing_bracket(tokens, position)
-        position += 1
-    return None
-
-
-@dataclass(frozen=True)
-class SmoothTerm:
-    expression: Expression
-    df: int
-
-    @property
-    def source(self) -> str:
-        return f"s({self.expression.source}, df={self.df})"
-
-
-def _as_column(token: Token) -> Expression:
-    return Expression([Token("quoted", f"`{token.content}`", token.start, token.formula)])
-
-
-def _read_smooth(call: Token, inside: Sequence[Token]) -> SmoothTerm:
-    df, last = SMOOTH_DF, [token.text for token in inside[-4:]]
-    if last[:3] == [",", "df", "="] and last[-1].isdigit():
-        df, inside = int(last[-1]), inside[:-4]
-    position = 0
-    while position < len(inside) and inside[position].text != ",":
-        is_bracket = inside[position].text in ("(", "[")
-        position = 1 + (closing_bracket(inside, position) if is_bracket else position)
-    if not inside or position < len(inside) or not 3 <= df <= MOST_SMOOTH_DF:
-        raise call.error(f"write s(x), or s(x, df=20) with a df from 3 to {MOST_SMOOTH_DF}.")
-    is_column = len(inside) == 1 and inside[0].kind in ("name", "quoted")
-    return SmoothTerm(_as_column(inside[0]) if is_column else Expression(inside), df)
-
-
-@dataclass(frozen=True)
-class SeriesTerm:
-    time: str
-    unit: str | None
-
-    @property
-    def source(self) -> str:
-        return f"ar1({self.time} | {self.unit})"
-
-    @property
-    def key(self) -> str:
-        return f"ar1_{self.unit or self.time}"
-
-
-def _read_series(call: Token, inside: Sequence[Token]) -> SeriesTerm:
-    names = [x.content for x in inside[::2] if x.kind in ("name", "quoted")]
-    if (len(inside), len(names), [x.text for x in inside[1::2]]) not in ((1, 1, []), (3, 2, ["|"])):
-        raise call.error("write ar1(month), or ar1(year | id), with the names of columns.")
-    return SeriesTerm(names[0], names[1] if names[1:] else None)
+def _read_group(bar: Token, inside: Sequence[Token]) -> list[GroupTerm]:
+    usage = bar.error("after the column of a group term, only a whole rank= may follow.")
+    plain, named = arguments(inside, ["rank"], usage)
+    rank, (left, *middle, right) = whole_number(named.get("rank"), usage), split_at("|", plain[0])
+    if len(plain) > 1:
+        raise usage
+    if any(middle):
+        raise bar.error("write (1 | g). Its effects are correlated across the margins already.")
+    if not (left and right) or len(middle) + (rank is not None) > 1:
+        raise bar.error("a group term needs terms before the bar, and a column after it.")
+    terms, nested = _read(left)
+    factors, further = _read(right, include_intercept=False)
+    is_column = all(x and all((e.label,) == e.columns for e in x) for x in factors)
+    if nested or further or not (terms and factors and is_column):
+        raise bar.error("A group must be a column, with a term, as in (1 | region).")
+    return [GroupTerm(terms, tuple(x.label for x in f), 0 if middle else rank) for f in factors]
 
 
 def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
@@ -146,11 +91,11 @@ def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
-        if read := {"s": _read_smooth, "ar1": _read_series}.get(token.text):
+        if read := READERS.get(token.text):
             return [read(token, tokens[start + 2 : end])], end
         return [Expression(tokens[start : end + 1])], end
     if token.kind in ("name", "quoted"):
-        return [_as_column(token)], start
+        return [as_expression([token])], start
     if token.text not in ("(", "{"):
         return [], start
     end = closing_bracket(tokens, start)
@@ -158,19 +103,10 @@ def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
     if token.text == "{":
         name, left, right = (Token(*x, token.start, token.formula) for x in _IDENTITY)
         return [Expression([name, left, *inside, right])], end
-    if (bar := _bar(inside)) is None:
-        return [], start
-    if bar in (0, len(inside) - 1):
-        raise inside[bar].error("a group term needs terms before the bar, and a column after it.")
-    terms, nested = _read(inside[:bar])
-    factors, further = _read(inside[bar + 1 :], include_intercept=False)
-    is_column = all(x and all((e.label,) == e.columns for e in x) for x in factors)
-    if nested or further or not (terms and factors and is_column):
-        raise inside[bar].error("A group must be a column, with a term, as in (1 | region).")
-    return [GroupTerm(terms, tuple(x.label for x in factor)) for factor in factors], end
+    before, *after = split_at("|", split_at(",", inside)[0])
+    return (_read_group(inside[len(before)], inside), end) if after else ([], start)
 
 
-SMOOTH_DF, MOST_SMOOTH_DF = 10, 100
 _IDENTITY = (("name", "I"), ("symbol", "("), ("symbol", ")"))
 
 
@@ -250,7 +186,8 @@ def _read(
         pooled = [x for x in parts if not isinstance(x.parsed, Expression)]
         if len(names) > 1 and ("1" in names or pooled):
             raise (pooled[0].token if pooled else tokens[0]).error(
-                "neither 1 nor a group term, ar1() nor s() can be part of an interaction."
+                "neither 1 nor a group term, ar1() nor s() can be part of an interaction. For a "
+                "curve in each level, write s(x, by=g)."
             )
         if pooled:
             groups.append(pooled[0].parsed)
@@ -296,7 +233,7 @@ def read_terms(text: str) -> tuple[list[Term], list[Any]]:
     factors = [frozenset(group.factor) for group in groups if isinstance(group, GroupTerm)]
     if len(set(factors)) < len(factors):
         raise ValueError(
-            "Write each grouping factor once, as in (1 + x | g). All its effects are correlated; "
-            "independent ones, as (1 | g) + (0 + x | g) asks for, are not supported."
+            "Write each grouping factor once, as in (1 + x | g). For independent effects, as "
+            "(1 | g) + (0 + x | g) asks for, write (1 + x || g)."
         )
     return terms, groups

@@ -14,6 +14,7 @@ from scipy import sparse
 from pymc_polyaeppli._core.matrices import Matrix, is_sparse, row_products, side_by_side
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._counts import show, to_numbers
+from pymc_polyaeppli.data.formula._calls import Term
 from pymc_polyaeppli.data.formula._columns import (
     NEVER_DROPPED,
     complete_column,
@@ -23,7 +24,6 @@ from pymc_polyaeppli.data.formula._columns import (
 )
 from pymc_polyaeppli.data.formula._factors import Block, Factor, full_rank_blocks
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes, warn_of_numbers_as_text
-from pymc_polyaeppli.data.formula._syntax import Term
 
 INTERCEPT = "Intercept"
 

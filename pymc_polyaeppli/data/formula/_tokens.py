@@ -54,3 +54,16 @@ def closing_bracket(tokens: Sequence[Token], opening: int) -> int:
         if not expected:
             return position
     raise tokens[opening].error(f"{tokens[opening].text!r} is never closed.")
+
+
+def split_at(symbol: str, tokens: Sequence[Token]) -> list[Sequence[Token]]:
+    """Split some tokens at each such symbol that is inside no bracket."""
+    parts, start, position = [], 0, 0
+    while position < len(tokens):
+        if tokens[position].text == symbol:
+            parts.append(tokens[start:position])
+            start = position + 1
+        elif tokens[position].text in _CLOSERS:
+            position = closing_bracket(tokens, position)
+        position += 1
+    return [*parts, tokens[start:]]

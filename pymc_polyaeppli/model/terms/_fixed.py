@@ -49,10 +49,6 @@ class Fixed(Term):
         return {self.name: ("margin", *self.coords) if self.margins else tuple(self.coords)}
 
     @property
-    def columns(self) -> set[str]:
-        return {name for terms in self.formulas.values() for name in terms.columns}
-
-    @property
     def covariates(self) -> list[Terms]:
         return list(self.formulas.values())
 

@@ -12,8 +12,8 @@ from pymc_polyaeppli._core.correlations import sds_and_unit_root
 from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data.formula._calls import GroupTerm
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
-from pymc_polyaeppli.data.formula._syntax import GroupTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import Levelled

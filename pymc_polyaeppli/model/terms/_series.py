@@ -21,10 +21,10 @@ from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data._counts import reject, to_numbers
+from pymc_polyaeppli.data.formula._calls import SeriesTerm
 from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.data.formula._grouping import codes_among, level_labels
 from pymc_polyaeppli.data.formula._rounding import merged, rounding_error, snapped
-from pymc_polyaeppli.data.formula._syntax import SeriesTerm
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable

@@ -1,99 +1,100 @@
-"""Penalised splines, ``s(x)``: a straight line among the fixed terms, and a curve about it.
+"""Smooths: ``s(x)``, with any ``by=`` and ``period=``, and the surface ``te(x, z)``.
 
-The curve is a natural cubic spline. Penalising its squared second derivative is the same as giving
-some combinations of its values independent normal priors, whose one sd for each margin is the size
-of the curve in a typical row.
+What is straight in a smooth joins the fixed terms. The rest are curves with normal coefficients,
+whose standard deviation in each margin is the size of the curve in a typical row.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property, reduce
+from itertools import combinations, permutations
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.matrices import Matrix, dense, row_products
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data._counts import show
-from pymc_polyaeppli.data.formula._rounding import merged, rounding_error
+from pymc_polyaeppli.data.formula._calls import SmoothTerm
+from pymc_polyaeppli.data.formula._expression import Expression
 from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
-from pymc_polyaeppli.data.formula._syntax import SmoothTerm
 from pymc_polyaeppli.data.formula._terms import Terms
+from pymc_polyaeppli.data.formula._tokens import tokenize
 from pymc_polyaeppli.data.formula._transforms import outside_range
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import RandomTerm
-from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide
+from pymc_polyaeppli.model.terms._splines import LEAST_VALUES, Spline, outliers
+from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, learn_number
 
-LEAST_VALUES = 4
-KNOTS_PER_DF = 4
 PRIOR_SCALE = 0.5
-CLOSEST_KNOTS = 1e-5  # Of the central values' range. Closer ones are 32-bit rounding errors.
-FAR = 100.0  # A value so many times that range from the median is an outlier.
 
 
-def _central_range(distinct: Floats) -> float:
-    return float(np.ptp(np.quantile(distinct, [0.1, 0.9], method="nearest")))
+class Piece(NamedTuple):
+    """Some of a smooth's columns: the products of one spline in each covariate."""
+
+    name: str
+    """Pieces of one name share a standard deviation."""
+    splines: list[Spline]
+    by: int = 0
+    """The column of `by=` that multiplies them, if there is one."""
+    scale: float = 1.0
 
 
-def _outliers(x: Floats) -> Flags:
-    distinct = np.unique(x)
-    return np.abs(x - np.median(distinct)) > FAR * _central_range(distinct)
+def _surface(names: list[str], x: list[Floats], curves: list[Spline]) -> list[Piece]:
+    """Each covariate's own curve has a smoothness, and their interaction a third."""
+    one, line = ([Spline.of_line(each, power) for each in x] for power in (0, 1))
+    both = [curves[0], line[1]], [line[0], curves[1]], curves
+    own = [Piece(names[0], [curves[0], one[1]]), Piece(names[1], [one[0], curves[1]])]
+    return [*own, *(Piece(":".join(names), splines, scale=3**-0.5) for splines in both)]
 
 
-def _knots(x: Floats, df: int) -> Floats:
-    """Return knots at quantiles of the distinct values.
-
-    A curve could bend without limit on the way to an outlier. That knot is therefore drawn in, and
-    the curve goes on from it as a line.
-    """
-    usual = x[~_outliers(x)]
-    x = np.clip(x, usual.min() - np.ptp(usual), usual.max() + np.ptp(usual))
-    closest = CLOSEST_KNOTS * _central_range(np.unique(x))
-    for tolerance in (rounding_error(x), closest):
-        distinct = np.unique(merged(x, tolerance))
-        knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS_PER_DF * df, len(distinct))))
-        if np.diff(knots).min(initial=np.inf) > closest:
-            break
-    return knots
+def _by_level(parsed: SmoothTerm, x: Floats, by: Terms, columns: Floats) -> Iterator[Piece]:
+    """A level with too few values has no curve."""
+    for j, (level, is_in) in enumerate(zip(by.factors[0].levels or (), columns.T, strict=True)):
+        if spline := Spline.learn(x[is_in > 0], parsed.df, parsed.period):
+            yield Piece(str(level).removesuffix(".0"), [spline], j)
 
 
-def _natural_spline(knots: Any, values: Any, x: Floats) -> Floats:
-    """Return the curves with these values at the knots. Beyond those they go on as lines."""
-    spline = CubicSpline(knots, values, bc_type="natural")
-    inside = np.clip(x, knots[0], knots[-1])
-    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+def _straight_terms(parsed: SmoothTerm, flat_levels: Any) -> list[tuple[Expression, ...]]:
+    """Return the fixed terms that a smooth needs. `flat_levels` says which levels of `by=` have one
+    value only, and so no slope."""
+    lines, by = () if parsed.period else parsed.expressions, parsed.by
+    if by is None:
+        return [x for size in (1, 2) for x in combinations(lines, size)]
+    if not lines:
+        return [(by,)]
+    if not any(flat_levels.values()):
+        return [(by,), lines, (by, *lines)] if flat_levels else [(by,), (by, *lines)]
+    texts = (
+        f"binary(`{by.columns[0]}`, {x!r})" for x, is_flat in flat_levels.items() if not is_flat
+    )
+    return [(by,), *((Expression(tokenize(text)), *lines) for text in texts)]
 
 
-def _basis(x: Floats, knots: Floats, df: int) -> Floats:
-    """Return the values at the knots of curves whose roughness is equal and adds up.
+def _is_coded_by(term: tuple[Expression, ...], by: Terms) -> bool:
+    coded = by.factors[0].expression.coded_columns
+    return len(term) == 1 and term[0].label in coded and by.columns[term[0].label].numeric
 
-    In the rows `x` the curves have no mean and no slope, and together a mean square of 1. Of all
-    that many knots allow, the `df` - 2 largest are kept.
-    """
-    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    widths = np.diff(knots)
-    # The second derivative is linear between knots, and zero at the ends.
-    products = np.diag(widths[:-1] + widths[1:]) / 3 + np.diag(widths[1:-1], -1) / 6
-    roughness = np.linalg.cholesky(products).T @ spline(knots[1:-1], 2)
-    curves = np.linalg.pinv(roughness)
-    line = np.vander((x - x.mean()) / x.std(), 2)
-    at_knots = np.vander((knots - x.mean()) / x.std(), 2)
-    curves -= at_knots @ np.linalg.lstsq(line, _natural_spline(knots, curves, x))[0]
-    _, sizes, rotation = np.linalg.svd(_natural_spline(knots, curves, x), full_matrices=False)
-    curves = curves @ rotation[: df - 2].T * np.sqrt(len(x)) / np.linalg.norm(sizes[: df - 2])
-    return curves * np.where(curves[0] < 0, -1, 1)
+
+def _add_fixed_terms(side: RightSide, terms: list[tuple[Expression, ...]]) -> None:
+    written = {x.source: x for term in side.terms for x in term}
+    for term in (tuple(written.get(x.source, x) for x in term) for term in terms):
+        written |= {x.source: x for x in term}
+        if not any(set(term) == set(other) for other in side.terms):
+            side.terms.append(term)
 
 
 @dataclass(frozen=True)
 class Smooth(RandomTerm):
-    covariate: Terms
+    axes: list[Terms]
+    """Its one or two covariates."""
+    by: Terms | None
     present: tuple[str, ...]
     """The margins that have it."""
-    knots: list[float]
-    curves: list[list[float]]
+    pieces: list[Piece]
 
     kind = "smooth"
 
@@ -101,84 +102,133 @@ class Smooth(RandomTerm):
     def learn(
         cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
     ) -> Iterator[tuple[Self, Matrix]]:
-        found: dict[str, tuple[Self, Floats]] = {}
+        found: dict[str, tuple[Self, list[Floats], Any]] = {}
         margins = sum((side.margins for side in sides), ())
         for side in sides:
             for parsed in (x for x in side.groups if isinstance(x, SmoothTerm)):
-                written = {x.source: x for term in side.terms for x in term}
-                line = (written.get(parsed.expression.source, parsed.expression),)
-                side.terms.extend([] if line in side.terms else [line])
-                covariate, x = cls._read_covariate(line, learn)
-                knots = _knots(x, parsed.df)
-                if len(knots) < LEAST_VALUES:
-                    raise ValueError(
-                        f"s({line[0].label}) needs at least {LEAST_VALUES} distinct values, but "
-                        f"has {len(knots)}. Write it as a plain term."
-                    )
-                curves = _basis(x, knots, parsed.df).tolist()
-                term = cls(parameter, margins, covariate, side.margins, knots.tolist(), curves)
+                axes, x = zip(
+                    *(learn_number("s", x, learn) for x in parsed.expressions), strict=True
+                )
+                columns: Any
+                by, columns = (None, None) if parsed.by is None else learn([(parsed.by,)])
+                term = cls(parameter, margins, list(axes), by, side.margins, [])
+                columns = None if by is None else dense(columns)
+                term = replace(term, pieces=term._learn_pieces(parsed, list(x), columns))
+                levels = enumerate((by and by.factors[0].levels) or ())
+                flat = {level: not np.ptp(x[0][columns[:, j] > 0]) for j, level in levels}
+                if flat and by is not None:  # C(g) stands in for a number g among the terms.
+                    side.terms[:] = [x for x in side.terms if not _is_coded_by(x, by)]
+                _add_fixed_terms(side, _straight_terms(parsed, flat))
                 if term.key in found:
                     before = found[term.key][0]
-                    if before.curves != curves or not set(side.margins) - set(before.present):
+                    if before.pieces != term.pieces or not set(side.margins) - set(before.present):
                         raise ValueError(f"Write {term.label} once in a formula, with one df.")
                     term = replace(term, present=before.present + side.margins)
-                found[term.key] = term, x
-        for term, x in found.values():
-            term._warn_of_outliers(x, frame.index)
-            yield term, _natural_spline(term.knots, term.curves, x)
+                found[term.key] = term, list(x), columns
+        for term, values, columns in found.values():
+            term._warn_of_outliers(values, frame.index)
+            yield term, term._matrix(values, columns)
 
-    def _warn_of_outliers(self, x: Floats, index: pd.Index) -> None:
-        if (is_far := _outliers(x)).any():
-            at = is_far.argmax()
+    def _learn_pieces(self, parsed: SmoothTerm, x: list[Floats], columns: Any) -> list[Piece]:
+        curves: list[Any] = [Spline.learn(each, parsed.df, parsed.period) for each in x]
+        if not all(curves):
+            pieces = []
+        elif self.by is None:
+            pieces = _surface(self.names, x, curves) if x[1:] else [Piece("", curves)]
+        elif self.by.factors[0].levels:
+            pieces = list(_by_level(parsed, x[0], self.by, columns))
+        elif columns.shape[1] == 1 and columns.any():
+            pieces = [Piece("", curves, 0, float(np.mean(columns**2) ** -0.5))]
+        else:
+            raise ValueError(
+                f"In {self.label}, by= needs a factor, or one number that is not all 0."
+            )
+        if not pieces:
+            fewest = min(len(np.unique(each)) for each in x)
+            raise ValueError(
+                f"{self.label} needs at least {LEAST_VALUES} distinct values for a curve, but has "
+                f"{min(fewest, LEAST_VALUES - 1)}. Write it as a plain term."
+            )
+        return pieces
+
+    def _warn_of_outliers(self, values: list[Floats], index: pd.Index) -> None:
+        for x in (x for x in values if outliers(x).any()):
+            at = (is_far := outliers(x)).argmax()
             warn(
                 f"{self.label} has the value {x[at]:g} in row {show(index[at])}, far from all the "
                 f"usual ones; {is_far.sum():,} in all lie so far. Such rows pull on the curve. If "
                 "that is a code for missing, drop the row; if it is real, take a log."
             )
 
-    @staticmethod
-    def _read_covariate(line: Any, learn: Learner) -> tuple[Terms, Floats]:
-        covariate, matrix = learn([line])
-        label = f"s({line[0].label})"
-        if covariate.factors[0].levels is not None or matrix.shape[1] > 1:
-            raise ValueError(f"{label} needs one number for each row. For text, write (1 | g).")
-        return covariate, dense(matrix)[:, 0]
+    @property
+    def names(self) -> list[str]:
+        """Those of its covariates, and then of any `by=`."""
+        return [terms.factors[0].expression.label for terms in self.covariates]
+
+    @property
+    def covariates(self) -> list[Terms]:
+        return [*self.axes, *filter(None, [self.by])]
 
     @property
     def key(self) -> str:
-        return f"s_{self.covariate.labels[0]}"
+        inside = ("_by_" if self.by else "_").join(self.names)
+        return f"te_{inside}" if self.axes[1:] else f"s_{inside}"
 
     @property
     def label(self) -> str:
-        return f"s({self.covariate.labels[0]})"
+        inside = (", by=" if self.by else ", ").join(self.names)
+        return f"te({inside})" if self.axes[1:] else f"s({inside})"
 
     @property
     def lines(self) -> list[str]:
-        return [self.covariate.labels[0]]
+        return [*self.names, *map(":".join, permutations(self.names, 2))]
 
     @property
     def own_margins(self) -> tuple[str, ...]:
         return self.present
 
+    @cached_property
+    def _curve_of_column(self) -> tuple[Ints, pd.Index]:
+        """Which standard deviation each column has, and their names."""
+        widths = [np.prod([len(x.curves[0]) for x in piece.splines]) for piece in self.pieces]
+        return pd.Index([piece.name for piece in self.pieces]).repeat(widths).factorize()
+
+    @property
+    def _curve_dims(self) -> tuple[str, ...]:
+        return (self.named("curve"),) if self.pieces[0].name else ()
+
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         effects = (*self.margin_dims, self.named("term"))
-        return {self.name: effects, self.named("sd"): self.margin_dims}
+        return {self.name: effects, self.named("sd"): (*self.margin_dims, *self._curve_dims)}
 
     @property
     def coords(self) -> dict[str, Any]:
-        curves = {self.named("term"): range(1, len(self.curves[0]) + 1)}
-        return curves | dict.fromkeys(self.margin_dims, self.present)
+        codes, names = self._curve_of_column
+        own = {self.named("term"): range(1, len(codes) + 1)}
+        own |= dict.fromkeys(self._curve_dims, names.tolist())
+        return own | dict.fromkeys(self.margin_dims, self.present)
 
-    @property
-    def columns(self) -> set[str]:
-        return set(self.covariate.columns)
+    def column_sets(self) -> Iterator[list[str]]:
+        yield [name for terms in self.covariates for name in terms.columns]
+
+    def _matrix(self, values: list[Floats], by: Floats | None) -> Floats:
+        parts = []
+        for _, splines, column, scale in self.pieces:
+            factors = np.full(len(values[0]), scale) if by is None else scale * by[:, column]
+            each = (spline(x) for spline, x in zip(splines, values, strict=True))
+            parts.append(reduce(row_products, each) * factors[:, None])
+        return np.hstack(parts)
 
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
-        x = dense(self.covariate.evaluate(frame, quiet=True))[:, 0]
-        for note in () if quiet else outside_range(self.covariate.labels[0], x, self.knots):
-            warn(note)
-        return _natural_spline(self.knots, self.curves, x)
+        values = [dense(terms.evaluate(frame, quiet=True))[:, 0] for terms in self.axes]
+        by = None if self.by is None else dense(self.by.evaluate(frame, quiet=True))
+        for _, splines, column, _ in () if quiet else self.pieces[: None if self.by else 1]:
+            rows = slice(None) if by is None else by[:, column] != 0
+            for name, x, spline in zip(self.names, values, splines, strict=False):
+                for note in () if spline.is_cyclic else outside_range(name, x[rows], spline.knots):
+                    warn(note)
+        return self._matrix(values, by)
 
     def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
         effects, matrix = values[self.name], x.matrices[self.name]
@@ -187,26 +237,43 @@ class Smooth(RandomTerm):
         return self.on_all_margins(matrix @ effects.swapaxes(-1, -2))
 
     def root(self, sd: Any, angles: Any) -> Any:
-        each = np.repeat(sd, len(self.curves[0]), axis=-1)
+        by_rate = sd.reshape(*sd.shape[:-1], len(self.rates), -1)
+        each = by_rate[..., self._curve_of_column[0]].reshape(*sd.shape[:-1], -1)
         return each[..., None] * np.eye(each.shape[-1])
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
-        return np.ones(len(self.present) or 1)
+        return np.ones(len(self.rates) * len(self._curve_of_column[1]))
 
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
-        sd = parts.sd(self.named("sd"), PRIOR_SCALE, self.margin_dims)
+        sd = parts.sd(self.named("sd"), PRIOR_SCALE, self.dims[self.named("sd")])
         z = parts.standard_normal(self.named("z"), self.dims[self.name])
-        return parts.derived(self.name, z * sd[..., None], self.dims[self.name])
+        by_column = sd[..., self._curve_of_column[0]] if self._curve_dims else sd[..., None]
+        return parts.derived(self.name, z * by_column, self.dims[self.name])
 
     def projection(self, values: Mapping[str, Any], x: Covariates, regress: Floats) -> Any:
         found = values[self.name] @ (regress @ x.matrices[self.name]).T
         return self.on_all_margins(found.T).T if self.margins else found
 
     def write(self) -> dict[str, Any]:
-        learnt = {"knots": self.knots, "curves": self.curves}
-        return {"covariate": write_terms(self.covariate), "margins": self.present, **learnt}
+        (knots, curves, is_cyclic), *_ = self.pieces[0].splines
+        if len(self.covariates) == 1 and not is_cyclic:
+            learnt = {"knots": knots, "curves": curves}
+            return {"covariate": write_terms(self.axes[0]), "margins": self.present, **learnt}
+        pieces = [
+            piece._asdict() | {"splines": [x._asdict() for x in piece.splines]}
+            for piece in self.pieces
+        ]
+        terms = {"axes": list(map(write_terms, self.axes)), "by": self.by and write_terms(self.by)}
+        return terms | {"margins": self.present, "pieces": pieces}
 
     @classmethod
     def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
-        covariate, present = read_terms(stored["covariate"]), tuple(stored["margins"])
-        return cls(parameter, margins, covariate, present, stored["knots"], stored["curves"])
+        present = tuple(stored["margins"])
+        if "covariate" in stored:  # A plain curve.
+            pieces = [Piece("", [Spline(stored["knots"], stored["curves"])])]
+            return cls(parameter, margins, [read_terms(stored["covariate"])], None, present, pieces)
+        pieces = [
+            Piece(**x | {"splines": [Spline(**y) for y in x["splines"]]}) for x in stored["pieces"]
+        ]
+        axes, by = list(map(read_terms, stored["axes"])), stored["by"] and read_terms(stored["by"])
+        return cls(parameter, margins, axes, by, present, pieces)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
-from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
@@ -20,6 +20,16 @@ SCALED = "_scaled"
 
 type Learner = Callable[[Any], tuple[Terms, Matrix]]
 """Maps parsed terms to what the training frame makes of them, and to their matrix in it."""
+
+
+def learn_number(call: str, expression: Any, learn: Learner) -> tuple[Terms, Floats]:
+    """Return the covariate inside a term such as ``s(x)``, and its values."""
+    covariate, matrix = learn([(expression,)])
+    if covariate.factors[0].levels is not None or matrix.shape[1] > 1:
+        raise ValueError(
+            f"{call}({expression.label}) needs one number for each row. For text, write (1 | g)."
+        )
+    return covariate, dense(matrix)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -82,23 +92,29 @@ class Term(ABC):
         """The variable that holds its coefficients, and its key in `Covariates`."""
 
     @property
-    @abstractmethod
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The dims of the variables that predictions read."""
+        return {}
 
     @property
-    @abstractmethod
-    def coords(self) -> dict[str, Any]: ...
+    def coords(self) -> dict[str, Any]:
+        return {}
 
     @property
-    @abstractmethod
     def columns(self) -> set[str]:
         """The columns of a frame that it reads."""
+        return {name for terms in self.covariates for name in terms.columns}
 
     @property
     def covariates(self) -> list[Terms]:
         """The ordinary terms that its matrix is made of."""
         return []
+
+    def column_sets(self) -> Iterator[list[str]]:
+        """Yield the columns of the frame that each of its parts reads."""
+        for terms in self.covariates:
+            for block in (block for blocks in terms.blocks for block in blocks):
+                yield [name for i, _ in block for name in terms.factors[i].expression.columns]
 
     @abstractmethod
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:

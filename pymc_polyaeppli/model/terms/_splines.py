@@ -1,0 +1,98 @@
+"""Cubic splines whose coefficients, taken as independent and normal, penalise their roughness."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli.data.formula._rounding import merged, rounding_error
+
+LEAST_VALUES = 4
+KNOTS_PER_DF = 4
+CLOSEST_KNOTS = 1e-5  # Of the central values' range. Closer ones are 32-bit rounding errors.
+FAR = 100.0  # A value so many times that range from the median is an outlier.
+
+
+def _central_range(distinct: Floats) -> float:
+    return float(np.ptp(np.quantile(distinct, [0.1, 0.9], method="nearest")))
+
+
+def outliers(x: Floats) -> Flags:
+    distinct = np.unique(x)
+    return np.abs(x - np.median(distinct)) > FAR * _central_range(distinct)
+
+
+def _knots(x: Floats, df: int) -> Floats:
+    """Return knots at quantiles of the distinct values.
+
+    A curve could bend without limit on the way to an outlier. That knot is therefore drawn in, and
+    the curve goes on from it as a line.
+    """
+    usual = x[~outliers(x)]
+    x = np.clip(x, usual.min() - np.ptp(usual), usual.max() + np.ptp(usual))
+    closest = CLOSEST_KNOTS * _central_range(np.unique(x))
+    for tolerance in (rounding_error(x), closest):
+        distinct = np.unique(merged(x, tolerance))
+        knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS_PER_DF * df, len(distinct))))
+        if np.diff(knots).min(initial=np.inf) > closest:
+            break
+    return knots
+
+
+class Spline(NamedTuple):
+    """Some curves, by their values at the knots. If cyclic, the last knot repeats the first."""
+
+    knots: Any
+    curves: Any
+    is_cyclic: bool = False
+
+    def _interpolant(self) -> CubicSpline:
+        ends = "periodic" if self.is_cyclic else "natural"
+        return CubicSpline(self.knots, self.curves, bc_type=ends)
+
+    def __call__(self, x: Floats) -> Floats:
+        """Beyond the knots, the curves wrap round or go on as lines."""
+        spline = self._interpolant()
+        inside = x if self.is_cyclic else np.clip(x, self.knots[0], self.knots[-1])
+        return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+    def _of_equal_roughness(self) -> Floats:
+        """Return combinations whose integrated squared second derivatives are 1, and add up."""
+        after = np.diff(self.knots)
+        # The second derivative is linear between knots, and zero at the ends unless they meet.
+        beside = np.roll(np.diag(after), 1, axis=0) / 6
+        products = np.diag(np.roll(after, 1) + after) / 3 + beside + beside.T
+        bent = slice(0 if self.is_cyclic else 1, len(after))
+        second = self._interpolant()(self.knots[bent], 2)
+        return self.curves @ np.linalg.pinv(np.linalg.cholesky(products[bent, bent]).T @ second)
+
+    @classmethod
+    def of_line(cls, x: Floats, power: int) -> Self:
+        """Return the constant 1, or for a `power` of 1 the standardised covariate."""
+        ends = np.array([x.min(), x.max()])
+        return cls(ends.tolist(), (((ends - x.mean()) / x.std())[:, None] ** power).tolist())
+
+    @classmethod
+    def learn(cls, x: Floats, df: int, period: float | None = None) -> Self | None:
+        """Return the `df` largest curves, less a constant and any line; None if x has few values.
+
+        In the rows `x` they have no mean, no slope unless cyclic, and together a mean square of 1.
+        """
+        if period:  # Rounding must not set a value at the end of the cycle apart from its start.
+            x = np.where((x := x % period) > period * (1 - CLOSEST_KNOTS), 0.0, x)
+        if len(np.unique(x)) < LEAST_VALUES or len(knots := _knots(x, df)) < LEAST_VALUES:
+            return None
+        values, n_plain = np.eye(len(knots)), 1 if period else 2
+        if period:
+            knots, values = (
+                np.append(knots, knots[0] + period),
+                np.vstack([values, values[0]])[:, 1:],
+            )
+        curves = cls(knots, values, bool(period))._of_equal_roughness()
+        plain, at_knots = (np.vander((at - x.mean()) / x.std(), n_plain) for at in (x, knots))
+        curves -= at_knots @ np.linalg.lstsq(plain, cls(knots, curves, bool(period))(x))[0]
+        _, sizes, rotation = np.linalg.svd(cls(knots, curves, bool(period))(x), full_matrices=False)
+        kept = slice(df - n_plain)
+        curves = curves @ rotation[kept].T * np.sqrt(len(x)) / np.linalg.norm(sizes[kept])
+        return cls(knots.tolist(), (curves * np.where(curves[0] < 0, -1, 1)).tolist(), bool(period))

@@ -1,0 +1,101 @@
+"""Curves by group, cycles, surfaces and offsets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+
+POISSON = {"shared": False, "fixed": {"rho": 0}}
+TRUTHS = {
+    "g + s(x, by=g)": lambda d: np.where(d["g"] == "u", np.sin(2 * d["x"]), 0.2 * d["x"]),
+    "s(x, by=z)": lambda d: d["z"] * np.cos(2 * d["x"]),
+    "s(x, period=3)": lambda d: np.sin(2 * np.pi * d["x"] / 3),
+    "te(x, z)": lambda d: np.sin(1.5 * d["x"]) * (d["z"] - 0.3) + 0.5 * d["z"] ** 2,
+}
+
+
+def simulated(terms, seed=0, n=600):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(0, 3, n), "z": rng.uniform(-1, 1, n)})
+    frame["g"] = rng.choice(["u", "v"], n)
+    frame["mean"] = np.exp(1 + TRUTHS[terms](frame))
+    return frame.assign(a=rng.poisson(frame["mean"]))
+
+
+@pytest.mark.parametrize("terms", TRUTHS)
+def test_no_result_depends_on_the_units(terms):
+    frame = simulated(terms)
+    fit = pa.fit(frame, f"a ~ {terms}", **POISSON)
+    other = frame.assign(x=1000 * frame["x"] + 30_000, z=frame["z"] / 500)
+    rescaled = pa.fit(other, f"a ~ {terms.replace('=3', '=3000')}", **POISSON)
+    assert rescaled.loglik == pytest.approx(fit.loglik, abs=1e-4)
+    assert_allclose(rescaled.predict_mean(other), fit.predict_mean(frame), rtol=2e-3)
+    assert np.abs(np.log(fit.predict(frame).mean()[:, 0] / frame["mean"])).mean() < 0.12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", TRUTHS)
+def test_the_bands_cover(terms):
+    shares = []
+    for frame in (simulated(terms, seed) for seed in range(40)):
+        ends = pa.fit(frame, f"a ~ {terms}", **POISSON).predict_mean(frame)
+        shares.append(frame["mean"].between(ends["lower"].values, ends["upper"].values).mean())
+    assert 0.92 < np.mean(shares) < 0.99
+
+
+def test_a_cycle_wraps_round_and_has_a_tariff():
+    fit = pa.fit(simulated("s(x, period=3)"), "a ~ s(x, period=3)", **POISSON)
+    means = fit.predict(pd.DataFrame({"x": [0.4, 3.4, -5.6, 1e-9, -1e-9]})).mean()[:, 0]
+    assert_allclose(means, means[[0, 0, 0, 3, 3]], rtol=1e-7)
+    table = fit.relativities(new=pd.DataFrame({"x": [0.4]}))["relativity"]["a"]
+    assert table["base", "rate"] * table["x", 0.4] == pytest.approx(means[0])
+
+
+def test_a_level_with_few_values_gets_a_line_or_a_constant():
+    frame = simulated("g + s(x, by=g)")
+    frame.loc[:19, "g"], frame.loc[:19, "x"] = "one", 1.0
+    frame.loc[20:59, "g"], frame.loc[20:59, "x"] = "two", np.tile([1.0, 2.0], 20)
+    fit = pa.fit(frame, "a ~ s(x, by=g)", **POISSON)
+    assert list(fit.params.filter(like="sd_").index) == ["sd_s_x_by_g[a, u]", "sd_s_x_by_g[a, v]"]
+    cells = frame[:60].groupby(["g", "x"], as_index=False)["a"].mean()
+    assert_allclose(fit.predict(cells).mean()[:, 0], cells["a"], rtol=1e-4)
+
+
+def test_a_coded_number_may_be_a_plain_term_too():
+    frame = simulated("g + s(x, by=g)").eval("n = (g == 'u') * 1")
+    fits = (pa.fit(frame, f"a ~ {x}", **POISSON) for x in ("n + s(x, by=C(n))", "s(x, by=g)"))
+    assert next(fits).loglik == pytest.approx(next(fits).loglik, abs=1e-5)
+
+
+def test_an_offset_gives_statsmodels_means_and_is_no_exposure():
+    frame = simulated("s(x, by=z)").eval("bm = exp(z)").eval("b = a + (x > 1)")
+    formulas = ["a ~ x + offset(log(bm))", "b ~ x"]
+    fit = pa.fit(frame, formulas, family="nb_mpa", balance=True)
+    theirs = [smf.poisson("a ~ x", frame, offset=frame["z"]), smf.poisson("b ~ x", frame)]
+    means = np.column_stack([x.fit(disp=0).predict() for x in theirs])
+    assert_allclose(fit.predict(frame).mean(), means, rtol=1e-7)
+    alone = pa.fit(frame.eval("a = (3 * bm) // 1"), "a ~ offset(log(bm))", **POISSON)
+    assert alone.evaluate()["gini"]["a"] > 0.3
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("s(x, bs='cc')", "period=24"),
+        ("s(x, k=5)", "df="),
+        ("s(x, z)", r"te\(x, z\)"),
+        ("s(x):g", "by=g"),
+        ("(1 | p | g)", r"write \(1 \| g\)"),
+        ("rr(1 | g, d=2)", "rank=2"),
+        ("diag(x | g)", r"\|\| g"),
+        ("s(x, period=0)", "above 0"),
+        ("te(x)", r"te\(x, z\)"),
+        ("offset(g)", "one number"),
+    ],
+)
+def test_other_spellings_are_refused_with_ours(theirs, ours):
+    with pytest.raises(ValueError, match=ours):
+        pa.fit(simulated("te(x, z)"), f"a ~ {theirs}")
