@@ -174,6 +174,8 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
         wanted = set(small._fitted.layout.labels) - set(layout.labels)
         if others is None or any(x.startswith(term.prior_names[0] + "[") for x in wanted):
             yield f"only the first has all of {term.prior_names[0]}"
+        elif len(term.start_angles) > len(others.start_angles):
+            yield f"the first has the higher rank in {term.label}"
     yield from _unnested_terms(small, large)
 
 

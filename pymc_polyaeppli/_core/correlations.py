@@ -26,9 +26,12 @@ def root_of_angles(angles: Any) -> Any:
     return root
 
 
+def correlations_of_root(root: Any) -> Any:
+    return (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(root.shape[-1], -1)]
+
+
 def correlations_of(angles: Any) -> Any:
-    root = root_of_angles(angles)
-    return (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(_size(angles), -1)]
+    return correlations_of_root(root_of_angles(angles))
 
 
 def sds_and_unit_root(root: Any) -> tuple[Any, Any]:
@@ -66,3 +69,34 @@ class _Angles(Link):
 
 ANGLES = _Angles("ANGLES", angles_of, correlations_of, np.ones_like)
 """It mixes a variable's entries, so it has no slope of its own."""
+
+
+# Correlations from a few common factors. Each variable is a point on a sphere, whose coordinates
+# are its loadings and then the share of its own. Factor f has no loading on the variables before f.
+
+RIDGE = 1e-9  # It keeps a Cholesky factor smooth where the correlations are singular.
+
+
+def _factor_places(size: int, rank: int) -> tuple[Any, Any]:
+    """Return the variable and the factor of each angle."""
+    return np.tril_indices(size, 0, rank)
+
+
+def start_of_factors(size: int, rank: int) -> Floats:
+    """Return angles at which no factor is empty or like another, since there all slopes are 0."""
+    variable, factor = _factor_places(size, rank)
+    return np.pi / 2 - np.where(factor, 0.3 * np.cos(np.pi * factor * (variable + 0.4) / size), 0.7)
+
+
+def root_of_factors(angles: Any, size: int, rank: int) -> Any:
+    """Return the correlations' Cholesky factor. LAPACK's would conjugate complex angles."""
+    square = np.full((*angles.shape[:-1], size, rank), np.pi / 2, angles.dtype)
+    square[..., *_factor_places(size, rank)] = angles
+    loadings = np.cos(square)
+    loadings[..., 1:] *= np.cumprod(np.sin(square[..., :-1]), axis=-1)
+    left = np.where(np.eye(size, dtype=bool), 1.0, (1 - RIDGE) * loadings @ loadings.mT)
+    root = np.zeros_like(left)
+    for j in range(size):
+        column = left[..., j:, j] - (root[..., j:, :j] @ root[..., j, :j, None])[..., 0]
+        root[..., j:, j] = column / np.sqrt(column[..., :1])
+    return root

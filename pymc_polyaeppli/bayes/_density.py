@@ -45,7 +45,7 @@ class _Density(Priors):
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:
         return pt.zeros([len(self.layout.coords[dim]) for dim in dims])
 
-    def correlation_root(self, name: str, size: int) -> TensorVariable:
+    def correlation_root(self, name: str, size: int, rank: int | None) -> TensorVariable:
         return pt.eye(size)
 
 

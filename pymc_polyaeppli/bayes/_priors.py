@@ -12,6 +12,7 @@ from pymc.logprob.abstract import MeasurableOp
 from pytensor.tensor import TensorVariable
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.correlations import sds_and_unit_root
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
@@ -115,17 +116,25 @@ class Priors:
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:
         return pm.Normal(name, dims=dims)
 
-    def correlation_root(self, name: str, size: int) -> TensorVariable:
+    def correlation_root(self, name: str, size: int, rank: int | None) -> TensorVariable:
         """Return the Cholesky factor of an LKJ correlation matrix.
 
         It is built from the partial correlations of a C-vine, which are independent beta variables
         (Lewandowski, Kurowicka and Joe, 2009). That leaves the scales a named prior of their own.
+        With a `rank`, each loading is standard normal beside a variable's own sd of 1.
         """
-        if self.held(corr := name.removeprefix("partial_"))[0].any():
-            raise ValueError(f"build_model cannot fix {corr}. pa.fit can.")
+        if rank == 0:
+            return pt.eye(size)
+        if rank is not None:
+            below = np.tril_indices(size, -1, rank)
+            loadings = pt.eye(size, rank) * pm.HalfNormal(f"leading_{name}", shape=rank)
+            loadings = loadings[below].set(pm.Normal(f"loading_{name}", shape=len(below[0])))
+            return sds_and_unit_root(pt.linalg.cholesky(pt.eye(size) + loadings @ loadings.T))[1]
+        if self.held(name)[0].any():
+            raise ValueError(f"build_model cannot fix {name}. pa.fit can.")
         rows, columns = np.tril_indices(size, -1)
         shape = LKJ_SHAPE + (size - 2 - columns) / 2
-        partial = pt.eye(size)[rows, columns].set(2 * pm.Beta(name, shape, shape) - 1)
+        partial = pt.eye(size)[rows, columns].set(2 * pm.Beta(f"partial_{name}", shape, shape) - 1)
         log_left = pt.log1p(-((partial * np.tri(size, k=-1)) ** 2)) @ np.tri(size, k=-1).T
         return partial * pt.exp(log_left / 2)
 

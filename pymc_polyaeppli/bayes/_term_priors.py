@@ -31,8 +31,8 @@ class TermPriors:
     def fraction(self, name: str, shape: float) -> TensorVariable:
         return self.priors.add(name, lambda: pm.Beta.dist(shape, 1))
 
-    def correlation_root(self, name: str, size: int) -> TensorVariable:
-        return self.priors.correlation_root(name, size)
+    def correlation_root(self, name: str, size: int, rank: int | None) -> TensorVariable:
+        return self.priors.correlation_root(name, size, rank)
 
     def joined(self, vectors: list[Any]) -> TensorVariable:
         return pm.math.concatenate(vectors)

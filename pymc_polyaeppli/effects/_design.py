@@ -38,7 +38,7 @@ class Part:
     n_columns: int
     start: int
     sd: Ints
-    angles: Ints
+    correlations: Ints
     in_time: Ints
     """Where the value lies that says how its levels follow each other, if they do."""
 
@@ -54,6 +54,11 @@ class Part:
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.term.n_levels * self.width)
+
+    @property
+    def angles(self) -> Ints:
+        """The places among its correlations' whose working values are used."""
+        return self.correlations[: len(self.term.start_angles)]
 
     @property
     def of_root(self) -> Ints:

@@ -182,7 +182,7 @@ class Estimate:
             result = result | (drift > 1e-4 * np.linalg.norm(dense(transform), axis=1))
         if self.balanced:
             result = np.where(self.balanced.means.held, self.balanced.means.on_boundary, result)
-        return result & ~self.likelihood.layout.held
+        return result & ~(self.likelihood.layout.held | self.likelihood.layout.from_factors)
 
     @cached_property
     def values(self) -> Floats:
@@ -193,8 +193,8 @@ class Estimate:
         values[at[self._moot[at]]] = np.nan
         for term in parts_of(layout):  # What does not vary has no correlation.
             is_zero = values[term.sd] == 0
-            below = np.tril_indices(len(is_zero) if len(term.angles) else 0, -1)
-            values[term.angles[is_zero[below[0]] | is_zero[below[1]]]] = np.nan
+            below = np.tril_indices(len(is_zero) if len(term.correlations) else 0, -1)
+            values[term.correlations[is_zero[below[0]] | is_zero[below[1]]]] = np.nan
             values[term.in_time if is_zero.all() else term.sd[:0]] = np.nan
         for label, value in layout.spec.fixed.items():
             values[layout.labels.index(label)] = value

@@ -20,8 +20,9 @@ def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = 
     """Return the values whose likelihood-ratio test passes; NaN outside `which`."""
     likelihood, quantile = estimate.likelihood, normal_quantile(level)
     ends = np.full((2, len(estimate.theta)), np.nan)
-    chosen = np.flatnonzero(which & (likelihood.lower < likelihood.upper)).tolist()
     layout, derived = likelihood.layout, {}
+    varies = (likelihood.lower < likelihood.upper) | layout.from_factors
+    chosen = np.flatnonzero(which & varies).tolist()
     terms = {j: x for x in layout.spec.random_terms for j in layout.positions_of_term(x)}
     with progress("Profiles", len(chosen), progressbar) as advance:
         for j in chosen:

@@ -41,6 +41,12 @@ class Layout:
         self.held = np.zeros(len(self.labels), dtype=bool)
         for name, zeros in spec.mixing.structural_zeros(spec.k).items():
             self._hold(self.mixing_places[name][zeros], 0.0)
+        self.from_factors = np.zeros(len(self.labels), dtype=bool)
+        """The correlations that follow from a few factors, whose working values are not theirs."""
+        for x in (x for x in spec.levelled_terms if x.n_factors is not None):
+            places = self.variables[x.named("corr")].present if x.pairs else np.empty(0, int)
+            self._hold(places[len(x.start_angles) :], np.pi / 2)
+            self.from_factors[places] = x.n_factors != 0
         if spec.fixed:
             at, values = [self.labels.index(x) for x in spec.fixed], np.ones(len(self.labels))
             values[at] = list(spec.fixed.values())
@@ -91,7 +97,7 @@ class Layout:
             working_cov[at] = jacobian.T @ working_cov[at]
             working_cov[:, at] = working_cov[:, at] @ jacobian
             slopes[at] = 1.0
-        slopes[lacking | self.held] = np.nan
+        slopes[(lacking | self.held) & ~self.from_factors] = np.nan
         return slopes[:, None] * working_cov * slopes
 
     def report(self, working: Floats) -> Floats:
@@ -175,8 +181,11 @@ class Layout:
                 raise ValueError(
                     f"fixed gives {key} the shape {value.shape}, but it has {positions.shape}."
                 ) from None
+        ranked = {x.named("corr") for x in self.spec.levelled_terms if x.n_factors is not None}
         for x in (x for x in self.variables.values() if x.link is ANGLES):
             given = result[x.present]
+            if x.name in ranked and not np.isnan(given).all():
+                raise ValueError(f"{x.name} has a rank, so it cannot be fixed. Leave one out.")
             if not np.isnan(given).all() and not (
                 np.isfinite(given).all() and np.allclose(ANGLES.invert(ANGLES.apply(given)), given)
             ):

@@ -76,6 +76,7 @@ def write_specification(spec: Specification) -> Stored:
         "pool": arguments["pool"],
         "history_shift": spec.history_shift,
         "joined": [term.name for term in spec.levelled_terms if term.joins_shared],
+        "ranks": {x.name: x.rank for x in spec.levelled_terms if x.rank is not None},
         "bases": {x.name: x.basis for x in spec.terms if isinstance(x, Group) and x.basis},
         "other_terms": [
             {"kind": term.kind, "parameter": term.parameter.name, "term": term.write()}
@@ -101,7 +102,8 @@ def read_specification(stored: Stored) -> Specification:
         )
     bases = stored.get("bases", {})  # Format 3 added these.
     terms = [replace(x, basis=bases.get(x.name)) if isinstance(x, Group) else x for x in terms]
-    joined = stored.get("joined", ())
+    ranks, joined = stored.get("ranks", {}), stored.get("joined", ())
+    terms = [replace(x, rank=ranks.get(x.name)) if isinstance(x, Levelled) else x for x in terms]
     terms = [
         x.joining_shared() if isinstance(x, Levelled) and x.name in joined else x for x in terms
     ]

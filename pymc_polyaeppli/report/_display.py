@@ -71,7 +71,7 @@ def _table(fitted: PointFit) -> pd.DataFrame:
     layout, errors = fitted.layout, np.sqrt(np.abs(fitted.cov.diagonal()))
     table = pd.DataFrame({"estimate": fitted.values, "std_error": errors}, layout.labels)
     table = table.map("{:#.4g}".format).replace("nan", "NaN")
-    table.loc[layout.held, "std_error"] = "fixed"
+    table.loc[layout.held & ~layout.from_factors, "std_error"] = "fixed"
     if not fitted.spec.has_formula:
         return table
     z = np.full(len(errors), np.nan)

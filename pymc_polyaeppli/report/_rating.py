@@ -44,7 +44,10 @@ def _noise(parts: list[Part], rng: np.random.Generator | None, number: int) -> F
 def _of_terms(draws: Draws, history: pd.DataFrame, rng: np.random.Generator | None) -> Draws:
     """The rows' normal stand-ins are found once, at the posterior mean. Each draw combines them
     with its own rates and variances."""
-    spec, layout = draws.spec, Layout(draws.spec)
+    spec = draws.spec
+    for term in spec.unit_terms:  # Draws hold whole correlations, whatever their rank.
+        spec = spec.with_term(replace(term, rank=None))
+    layout = Layout(spec)
     past, parts, x = read_history(spec, parts_of(layout), history, draws.counted_by)
     n_draws, n_effects = int(np.prod(draws.samples)), parts[-1].span.stop
     check_grid(float(n_draws) * n_effects, "These draws", "Rate fewer units at a time.")

@@ -100,7 +100,7 @@ def test_correlations_follow_the_lkj_law():
     with pm.Model():
         root = Priors(
             None, {}, pa.fit(pa.datasets.australian_health())._fitted.layout
-        ).correlation_root("partial", 4)
+        ).correlation_root("partial", 4, rank=None)
     corr = pm.draw(root @ root.T, 3000, random_seed=1, mode="FAST_COMPILE")
     assert_allclose(np.diagonal(corr, axis1=1, axis2=2), 1)
     for i, j in np.transpose(np.tril_indices(4, -1)):

@@ -34,6 +34,8 @@ OPTIONS = {
     "balance": {"balance": True},
     "group": {"formula": "(1 | id)"},
     "series": {"formula": "ar1(t | id)"},
+    "independent": {"formula": "(1 + x || t)"},
+    "rank": {"formula": "(1 + x | id, rank=1)"},
     "smooth": {"formula": "s(z)"},
     "curves": {"formula": "s(z, by=C(t % 2), period=3.2, df=5)"},
     "surface": {"formula": "te(x, years, df=3)"},
@@ -43,7 +45,8 @@ PAIRS = [
     (first, second)
     for first, second in combinations(OPTIONS, 2)
     if not (OPTIONS[first].keys() & OPTIONS[second].keys()) - {"formula"}
-    and (first, second) != ("fixed", "rho terms")
+    and (first, second) not in (("fixed", "rho terms"), ("group", "rank"))
+    and (first, second) != ("cluster", "independent")  # Those groups cross the clusters.
 ]
 REFUSAL = "These do not go together"
 REPLICATES = 100

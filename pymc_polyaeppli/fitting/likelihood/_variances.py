@@ -39,7 +39,7 @@ def ridge(gradient: Floats, sizes: Floats) -> Floats:
 def start(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Floats:
     theta = theta.copy()
     for part in parts:
-        theta[part.sd], theta[part.angles] = START / sizes[part.sd], np.pi / 2
+        theta[part.sd], theta[part.angles] = START / sizes[part.sd], part.term.start_angles
         theta[part.in_time] = part.term.start_in_time
     return theta
 
@@ -74,7 +74,7 @@ def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Fl
     """Yield a start beyond the standard deviations that are zero, where their correlations have
     the other sign. At zero those have no gradient, so a climb cannot turn them."""
     moved = theta.copy()
-    for part in (part for part in parts if len(part.angles)):
+    for part in (part for part in parts if len(part.angles) and not part.term.n_factors):
         if (is_zero := theta[part.sd] == 0).any():
             moved[part.sd] = 1.0
             root, signs = part.root(moved), np.where(is_zero, -1.0, 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
-from pymc_polyaeppli._core.correlations import sds_and_unit_root
+from pymc_polyaeppli._core.correlations import correlations_of_root, sds_and_unit_root
 from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
@@ -69,7 +69,11 @@ class Group(Levelled):
             for side in sides
         }
         for term in cls.merged(parameter, by_formula):
-            yield term, dense(matrices[term.grouping.factor])
+            same = (x for side in sides for x in side.groups if isinstance(x, GroupTerm))
+            rank, *others = {x.rank for x in same if x.key == term.key}
+            if others:
+                raise ValueError(f"Give the factor {term.key!r} the same rank in each formula.")
+            yield replace(term, rank=rank), dense(matrices[term.grouping.factor])
 
     @classmethod
     def of_intercepts(
@@ -82,7 +86,8 @@ class Group(Levelled):
     def standardised(self, x: Covariates, frequencies: Ints) -> Self:
         terms = self.grouping.terms
         matrix = x.matrices[self.name] * np.sqrt(frequencies / frequencies.sum())[:, None]
-        if matrix.shape[1] == 1 or all(factor.levels is not None for factor in terms.factors):
+        has_slopes = matrix.shape[1] > 1 and any(x.levels is None for x in terms.factors)
+        if not has_slopes or self.rank == 0:  # Independence holds at one origin only.
             return self
         scaled = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
         least = np.linalg.svd(scaled, compute_uv=False).min() if len(matrix) > 1 else 0.0
@@ -100,7 +105,7 @@ class Group(Levelled):
 
     @property
     def mixes_units(self) -> bool:
-        return self.basis is not None
+        return self.basis is not None or super().mixes_units
 
     def _from_standardised(self, root: Any) -> Any:
         if self.basis is None:
@@ -115,8 +120,7 @@ class Group(Levelled):
             return super().reported(working)
         size = len(self.labels)
         sd, root = sds_and_unit_root(self.root(*np.split(working, [size], axis=-1)))
-        correlations = (root @ root.swapaxes(-1, -2))[..., *np.tril_indices(size, -1)]
-        return np.concatenate([sd, correlations], axis=-1)
+        return np.concatenate([sd, correlations_of_root(root)], axis=-1)
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
         return super().typical_sizes(np.ones(len(self.basis)) if self.basis else mean_squares)

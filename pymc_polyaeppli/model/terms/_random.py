@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,9 +15,11 @@ from pymc_polyaeppli._core.correlations import (
     ANGLES,
     angles_of,
     correlation_matrix,
-    correlations_of,
+    correlations_of_root,
     root_of_angles,
+    root_of_factors,
     square_root,
+    start_of_factors,
 )
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
@@ -115,8 +118,13 @@ class RandomTerm(Term):
 
     @property
     def mixes_units(self) -> bool:
-        """Whether a reported sd depends on several working values."""
+        """Whether a reported value depends on several working values."""
         return False
+
+    @property
+    def start_angles(self) -> Floats:
+        """Where a fit starts the angles. They take the first places among its correlations'."""
+        return np.empty(0)
 
     def scaled_variables(self, working: Floats) -> Arrays:
         """Return any values that draws keep besides, as the user's units may lose their digits."""
@@ -199,6 +207,8 @@ class Levelled(RandomTerm):
 
     joins_shared: bool = field(default=False, kw_only=True)
     """Whether the shared rate is one more column beside the margins."""
+    rank: int | None = field(default=None, kw_only=True)
+    """The number of common factors that give its correlations, as the user wrote it."""
 
     has_levels = True
 
@@ -307,11 +317,35 @@ class Levelled(RandomTerm):
         return self.at_codes(x, codes)
 
     def root(self, sd: Any, angles: Any) -> Any:
-        return sd[..., None] * root_of_angles(angles)
+        return sd[..., None] * self._unit_root(angles)
+
+    @cached_property
+    def n_factors(self) -> int | None:
+        """Its rank, unless that has more angles than there are correlations."""
+        size = len(self.labels)
+        if self.rank is None or self.rank >= size:
+            return None
+        return self.rank if len(start_of_factors(size, self.rank)) <= len(self.pairs) else None
+
+    @property
+    def mixes_units(self) -> bool:
+        return bool(self.n_factors)
+
+    @cached_property
+    def start_angles(self) -> Floats:
+        if self.n_factors is None:
+            return np.full(len(self.pairs), np.pi / 2)
+        return start_of_factors(len(self.labels), self.n_factors)
+
+    def _unit_root(self, angles: Any) -> Any:
+        if self.n_factors is None:
+            return root_of_angles(angles)
+        used = angles[..., : len(self.start_angles)]
+        return root_of_factors(used, len(self.labels), self.n_factors)
 
     def reported(self, working: Any) -> Any:
         sd, angles = np.split(working, [len(self.labels)], axis=-1)
-        return np.concatenate([sd, correlations_of(angles)], axis=-1)
+        return np.concatenate([sd, correlations_of_root(self._unit_root(angles))], axis=-1)
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
         return np.tile(np.sqrt(mean_squares), len(self.rates))
@@ -338,8 +372,8 @@ class Levelled(RandomTerm):
         # come first, so that a change of correlation moves only the looser ones.
         by_margin = self.placement @ parts.sizes if self.margins else 1.0
         sizes = np.repeat(by_margin, len(self.column_labels))
-        rank = np.argsort(np.argsort(-sizes, kind="stable"))
-        return z, parts.correlation_root(named("partial_corr"), size)[rank][:, rank]
+        order = np.argsort(np.argsort(-sizes, kind="stable"))
+        return z, parts.correlation_root(named("corr"), size, self.n_factors)[order][:, order]
 
     def correlated(self, parts: PriorParts, z: Any, root: Any) -> Any:
         """Add the correlations that a root with rows of length 1 gives, and return z with those."""

@@ -95,9 +95,12 @@ class Series(Levelled):
         margins = sum((side.margins for side in sides), ())
         for side in sides:
             for parsed in (x for x in side.groups if isinstance(x, SeriesTerm)):
-                term = cls(parameter, margins, parsed.time, parsed.unit, side.margins)
+                term = cls(
+                    parameter, margins, parsed.time, parsed.unit, side.margins, rank=parsed.rank
+                )
                 if before := found.get(term.key):
-                    if before.label != term.label or not set(side.margins) - set(before.present):
+                    is_same = (before.label, before.rank) == (term.label, term.rank)
+                    if not (is_same and set(side.margins) - set(before.present)):
                         raise ValueError(f"{term.label} would be a second series named {term.key}.")
                     term = replace(term, present=before.present + side.margins)
                 found[term.key] = term

@@ -1,0 +1,75 @@
+"""Effects whose correlations come from a few factors, or are all zero."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.correlations import correlation_matrix
+
+POISSON = {"shared": False, "fixed": {"rho": 0}}
+MARGINS, LOADINGS = list("abcde"), np.array([0.5, 0.4, -0.4, 0.3, 0.0])
+ALL = " + ".join(MARGINS)
+
+
+@functools.cache
+def simulated():
+    rng = np.random.default_rng(5)
+    frame = pd.DataFrame({"g": np.arange(900) // 6, "x": rng.normal(size=900)})
+    effects = rng.normal(size=(150, 1)) * LOADINGS + rng.normal(0, 0.25, (150, 5))
+    frame[MARGINS] = rng.poisson(np.exp(1.5 + effects[frame["g"]] + 0.2 * frame[["x"]].values))
+    return frame
+
+
+@functools.cache
+def fitted(rank):
+    return pa.fit(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
+
+
+def test_rank_zero_is_the_margins_one_by_one():
+    each = [pa.fit(simulated(), f"{name} ~ x + (1 | g)", **POISSON) for name in MARGINS]
+    assert fitted(0).n_params == sum(x.n_params for x in each)
+    assert fitted(0).loglik == pytest.approx(sum(x.loglik for x in each), abs=0.02)
+    theirs = pd.concat([x.params.drop("rho") for x in each])
+    assert_allclose(fitted(0).params[theirs.index], theirs, atol=1e-4)
+    assert pa.fit(simulated(), f"{ALL} ~ x + (1 || g)", **POISSON).loglik == fitted(0).loglik
+
+
+def test_one_factor_reports_the_whole_correlations_with_their_errors(tmp_path):
+    fit, sd = fitted(1), np.hypot(LOADINGS, 0.25)
+    found, errors = (x.filter(like="corr_g") for x in (fit.params, fit.std_errors))
+    truth = np.outer(LOADINGS / sd, LOADINGS / sd)[np.tril_indices(5, -1)]
+    assert (np.abs(found - truth) < 3 * errors).all()
+    assert (errors < 0.15).all()
+    r = correlation_matrix(found.to_numpy())
+    assert r[0, 1] * r[2, 3] == pytest.approx(r[0, 2] * r[1, 3], abs=1e-7)
+    assert fit.n_params == fitted(0).n_params + 5
+    assert fitted(0).loglik + 30 < fit.loglik < fitted(2).loglik <= fitted(9).loglik + 1e-3
+    with pytest.raises(ValueError, match="higher rank"):
+        pa.likelihood_ratio(
+            fitted(2),
+            pa.fit(simulated(), f"{ALL} ~ x + I(x**2) + I(x**3) + (1 | g, rank=1)", **POISSON),
+        )
+
+    fit.save(tmp_path / "fit.json")
+    new = simulated()[:6].assign(g=-1)
+    assert_allclose(pa.load(tmp_path / "fit.json").score(new), fit.score(new))
+    rated = (
+        x.predict_mean(new, history=new)
+        for x in (fit, pa.Posterior(fit.sample(400, random_seed=1)))
+    )
+    assert_allclose(*(x["mean"] for x in rated), rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", [0, 1])
+def test_nuts_agrees(rank):
+    model = pa.build_model(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
+    posterior = pm.sample(300, tune=400, chains=2, model=model, random_seed=1).posterior
+    for name in ("sd_g", "corr_g"):
+        means = posterior[name].mean(["chain", "draw"]).to_numpy().ravel()
+        assert_allclose(means, fitted(rank).params.filter(like=name), atol=0.08)
