@@ -233,7 +233,8 @@ def fit(
         Whether a long fit shows its progress.
     terms : mapping, optional
         Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Each margin
-        has its own coefficients if it has its own value of that parameter.
+        has its own coefficients if it has its own value of that parameter. With classes,
+        ``{"weight": "~ x"}`` gives their weights a multinomial logit against class 1.
     pool : bool
         Whether the margins borrow from each other, for many margins or few rows. Each term's
         coefficients, each rho and alpha by margin, and each factor's loadings are then normal

@@ -33,6 +33,18 @@ OPTIONS = {
     "terms": {"family": "nb_mpa", "terms": {"rho": "~ x", "alpha": "~ z"}, "shared": False},
     "gamma terms": {"family": "gamma_mpa", "rho_margins": True, "terms": {"alpha": "~ x"}},
     "classes terms": {"classes": 2, "rho_margins": True, "terms": {"rho": "~ x"}, "shared": False},
+    "class weights": {"classes": 2, "terms": {"weight": "~ x + z"}},
+    "truncated class weights": {
+        "classes": 3,
+        "terms": {"weight": "z"},
+        "zero_truncated": True,
+        "shared": False,
+    },
+    "offset": {
+        "formula": ["a ~ x + offset(z / 9)", "b ~ g"],
+        "shared": "~ offset(x / 9)",
+        "family": "nb_mpa",
+    },
     "table": {"formula": None, "classes": 2},
     "table factor": {"formula": None, "factors": 1, "shared": False, "top_coded": 5},
 }

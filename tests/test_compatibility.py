@@ -19,6 +19,7 @@ ARGUMENTS = {
     table.CLASSES: {"classes": 2},
     table.FACTORS: {"factors": 1},
     table.PANEL: {"panel": "id", "factors": 1},
+    table.CLASS_TERMS: {"classes": 2, "terms": {"weight": "~ x"}},
     table.POOL: {"pool": True},
     table.GAMMA_PANEL: {"panel": "id", "family": "gamma_mpa"},
     table.NOTHING_LATENT: {"factors": None},
@@ -73,6 +74,8 @@ def following(remedy, options):
 def test_a_conflict_is_refused_and_its_remedy_runs(conflict, other):
     options = {"formula": "a + b ~ x", "shared": False}
     options |= ARGUMENTS.get(conflict.feature, {}) | ARGUMENTS[other]
+    if conflict.feature == table.CLASS_TERMS:
+        options["factors"] = None
     refused = pytest.raises(ValueError, match=re.escape(f"{conflict.reason}. {conflict.remedy}"))
     if conflict.feature not in OF_A_FIT:
         function = pa.build_model if conflict.feature == table.BUILD_MODEL else pa.fit

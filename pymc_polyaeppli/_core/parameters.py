@@ -32,11 +32,13 @@ class Parameter:
     """Its default prior as a constant: the name of a PyMC distribution, and its arguments."""
     level: tuple[float, float] = (0.0, 1.5)
     """With terms: the default prior's mean and sd for a typical row's linear predictor."""
+    stem: str = ""
+    """What users call it, if not by its name."""
 
     @property
     def suffix(self) -> str:
         """What its variables' names end in, as in beta_shared and beta_alpha."""
-        stem = self.name.removesuffix("_margins")
+        stem = self.stem or self.name.removesuffix("_margins")
         return stem.removeprefix("lam") if stem.startswith("lam") else f"_{stem}"
 
     def allows(self, x: Any) -> Any:

@@ -12,6 +12,7 @@ from pymc_polyaeppli.bayes._priors import NARROWING, Priors
 from pymc_polyaeppli.bayes._shrinkage_priors import add_pooled_loadings
 from pymc_polyaeppli.model._across_margins import log_residuals
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 
 CONCENTRATION = 4.0  # Of the weights' Dirichlet prior. It keeps a class from becoming empty.
 GAP_SHAPE = 3.0  # Of the gamma prior, with mean 1.5, on the gap between two classes' log levels.
@@ -34,8 +35,13 @@ def _add_classes(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
     if (held := priors.held("weight")[0]).any() and not held.all():
         raise ValueError("build_model can fix all weights or none.")
     shape = (n_classes, spec.k + 1 if spec.shared else spec.k)
-    is_own = "weight" in priors.given or held.any()
-    if is_own:
+    is_own = "weight" in priors.given or held.any() or ODDS.name in typical
+    if ODDS.name in typical:
+        if "weight" in priors.given:
+            raise ValueError("With terms on the weights, give beta_weight a prior, and not weight.")
+        by_row = (typical[ODDS.name] / typical[ODDS.name].sum(axis=0)).T[typical["kind"]]
+        weights = priors.named("weight", design.shares @ by_row, ("class",))
+    elif is_own:
         weights = priors.add("weight", pm.Flat.dist, ("class",))
     else:
         weights = pm.Dirichlet("class_shares", np.full(n_classes, CONCENTRATION))
@@ -54,6 +60,7 @@ def _add_classes(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
     parts = [priors.named("multiplier", multipliers[:, : spec.k], ("class", "margin"))]
     if spec.shared:
         parts.append(priors.named("multiplier_shared", multipliers[:, -1], ("class",))[:, None])
+    weights = by_row if ODDS.name in typical else weights
     return {"weights": weights, "multipliers": pt.concatenate(parts, axis=1)}
 
 

@@ -31,6 +31,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._reading import read_design
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 
 _INVERSE_LINKS = {LOG: pt.exp, LOGIT: pt.sigmoid}
 
@@ -89,7 +90,9 @@ def _add_parameters(design: Design, priors: Priors) -> Values:
         if distinct.at_risk is not None:
             by_kind_of_row["at_risk"] = pt.constant(1.0 * distinct.at_risk)
     if add_mixing := MIXING_PRIORS.get(spec.mixing.option):
-        values |= add_mixing(priors, design, values | by_kind_of_row | {"rho": typical_rho})
+        typical = by_kind_of_row | {"rho": typical_rho, "kind": x and kind}
+        values |= add_mixing(priors, design, values | typical)
+    by_kind_of_row.pop(ODDS.name, None)
     for name, value in by_kind_of_row.items():
         values[name] = value if len(first) == len(kind) else value[kind]
     return {"lam_shared": 0.0} | values
@@ -176,8 +179,8 @@ def build_model(
     top_coded : mapping or int, optional
         The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
     terms : mapping, optional
-        Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Their
-        coefficients are ``beta_rho`` and ``beta_alpha``, which `priors` may name too.
+        Terms for rho, alpha or the classes' weights, as in `fit`. Their coefficients are
+        ``beta_rho``, ``beta_alpha`` and ``beta_weight``, which `priors` may name too.
     pool : bool
         Whether the margins borrow from each other, as in `fit`. The spreads across margins are
         ``pool_sd_beta``, ``pool_sd_alpha``, ``pool_sd_rho`` and ``pool_sd_loading``, which `priors`

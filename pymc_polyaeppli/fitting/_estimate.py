@@ -151,8 +151,9 @@ class Estimate:
     def _runaway(self) -> Floats:
         """Orthonormal directions in which the coefficients are on their way to infinity."""
         found = [np.empty((len(self.theta), 0))]
-        for x in self.likelihood.inputs.regressed:
-            at = np.arange(x.part.start, x.part.stop)[~self._pinned[x.part]]
+        inputs = self.likelihood.inputs
+        for part in (*(x.part for x in inputs.regressed), *inputs.class_parts):
+            at = np.arange(part.start, part.stop)[~self._pinned[part]]
             block = self._information[np.ix_(at, at)]
             if len(at) and lapack.dpotrf(block - RUNAWAY * np.eye(len(at)))[1]:
                 curvatures, axes = np.linalg.eigh(np.nan_to_num(block))

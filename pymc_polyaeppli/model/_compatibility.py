@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 
 type Features = dict[str, str]
 """What a call asks for: the table's name for each feature, and the user's."""
@@ -16,6 +17,7 @@ CLASSES, FACTORS, PANEL, POOL = "classes=", "factors=", "panel=", "pool=True"
 GAMMA_PANEL = "a panel's gamma multiplier"
 NOTHING_LATENT = "no classes, factors or gamma multiplier"
 SHARED, LEVELS, SMOOTHS = "shared clusters", "group terms or series", "smooths"
+CLASS_TERMS = "terms on the classes' weights"
 NO_FORMULA = "counts that have no formula"
 INFLATION, TRUNCATION = "zero_inflated=", "zero_truncated="
 WITHOUT_FACTORS = "WMPA or GammaMPA"
@@ -55,6 +57,8 @@ CONFLICTS = [
              "Leave panel= out, or add those rows."),
     Conflict(PANEL, (LEVELS, SMOOTHS), "both would tie rows together",
              "Leave panel= out, and write a group term of its column."),
+    Conflict(CLASS_TERMS, (PANEL, BALANCE), "the weights then differ by row, and bend the means",
+             "Leave terms= out."),
     Conflict(TRUNCATION, (INFLATION,), "truncated data cannot show extra zeros",
              "Leave zero_inflated= out."),
     Conflict(POOL, (CLASSES,), "their multipliers have no law across margins",
@@ -121,6 +125,7 @@ def features_of(spec: Specification) -> Features:
         PANEL: spec.panel is not None,
         POOL: spec.pool,
         SHARED: spec.shared,
+        CLASS_TERMS: ODDS.name in spec.predictors,
         NO_FORMULA: not spec.has_formula,
     }
     features = present(flags)

@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.links import IDENTITY, LOG
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
+from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.terms._term import Term
 
 
@@ -142,9 +143,9 @@ class Layout:
             padded[..., self.mixing_places[name]] = values
         return padded[..., :-1]
 
-    def standard_form(self, working: Any, held: Flags) -> Any:
+    def standard_form(self, working: Any, held: Flags, mixing: Mixing | None = None) -> Any:
         """Return the one point that stands for all with the same mixing law."""
-        part = self.spec.mixing.standard_form(
+        part = (mixing or self.spec.mixing).standard_form(
             self.mixing_part(working), self.mixing_part(held, True)
         )
         return self.with_mixing_part(working, part)

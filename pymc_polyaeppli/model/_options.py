@@ -12,6 +12,7 @@ from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
 from pymc_polyaeppli.data.formula._syntax import has_dot, read_terms
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._specification import Specification
@@ -19,6 +20,8 @@ from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES, LatentClasses
 from pymc_polyaeppli.model.mixing._factors import LatentFactors, PooledFactors
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS, RegressedClasses
+from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
@@ -30,10 +33,15 @@ def _right_side(text: str) -> str:
 def _open_to_terms(spec: Specification, name: Any) -> Parameter:
     """Return the parameter that a key of `terms=` names."""
     known = {x.suffix[1:]: x for x in spec.family.parameters if x not in RATES}
+    if name == ODDS.stem:
+        if not isinstance(spec.mixing, LatentClasses):
+            raise ValueError("terms['weight'] is for the weights of classes. Write classes=2.")
+        return ODDS
     if name not in known:
         raise ValueError(
-            f"terms names {name!r}, but under {spec.family.label} it takes {list(known)}. The "
-            "rates and any zero inflation get their terms from their own arguments."
+            f"terms names {name!r}, but under {spec.family.label} it takes {list(known)}, and "
+            "with classes 'weight'. The rates and any zero inflation get their terms from their "
+            "own arguments."
         )
     if known[name] in spec.mixing.adds:
         raise ValueError(
@@ -151,7 +159,20 @@ def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
     if spec.shared:
         joined = tuple(x for x in terms if isinstance(x, Levelled) and x.joins_shared)
         predictors[LAM_SHARED.name] = replace(predictors[LAM_SHARED.name], joined=joined)
-    return replace(spec, predictors=predictors)
+    return _with_class_terms(replace(spec, predictors=predictors), terms)
+
+
+def _with_class_terms(spec: Specification, terms: list[Term]) -> Specification:
+    predictors = {name: x for name, x in spec.predictors.items() if name != ODDS.name}
+    if not isinstance(mixing := spec.mixing, LatentClasses):
+        return replace(spec, predictors=predictors)
+    mixing = LatentClasses(mixing.size)
+    for term in (x for x in terms if isinstance(x, Fixed) and x.parameter == ODDS):
+        if term.labels[0] != INTERCEPT:
+            raise ValueError("terms['weight'] needs its intercept. Leave the 0 or the -1 out.")
+        predictors[ODDS.name] = Predictor(ODDS, (), (term,))
+        mixing = RegressedClasses(mixing.size, term.labels)
+    return replace(spec, predictors=predictors, mixing=mixing)
 
 
 def arguments_of(spec: Specification) -> dict[str, Any]:

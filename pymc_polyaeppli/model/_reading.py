@@ -33,7 +33,7 @@ from pymc_polyaeppli.model._covariates import Covariates, read_amounts
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
-from pymc_polyaeppli.model._predictor import TERM_KINDS
+from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
 from pymc_polyaeppli.model._rank import require_identified
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled
@@ -133,7 +133,9 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
 
     formulas = {LAM: own}
     for parameter, text in options.right_sides(spec).items():
-        formulas[parameter] = [(spec.predictors[parameter.name].margins, text)]
+        formulas[parameter] = [
+            (spec.predictors.get(parameter.name, Predictor(parameter)).margins, text)
+        ]
     learnt = _learn_terms(frame, spec, formulas)
     spec = with_terms(spec, (term for term, _ in learnt))
     if clash := set(spec.margins) & {

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import filterfalse
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
@@ -16,11 +17,13 @@ from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Limits, Recording, Wrapper
 from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.mixing.classes import WEIGHTS
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RATES, Parameter, Parameters
 from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposure
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._offset import Offset
 from pymc_polyaeppli.model.terms._random import Levelled
@@ -227,6 +230,8 @@ class Specification:
                 predictor = None
             if x is not None and predictor is not None and predictor.terms:
                 array = predictor.value(values, x, predictor.inverse_link)
+            elif x is not None and parameter == WEIGHTS and ODDS.name in self.predictors:
+                array = self.predictors[ODDS.name].value(values, x, partial(softmax, axis=-2)).mT
             elif x is not None and parameter == AT_RISK:
                 array = np.asarray(x.at_risk, dtype=float)
             else:

@@ -13,6 +13,7 @@ from pymc_polyaeppli.data.formula._stored import Stored, read_terms, write_terms
 from pymc_polyaeppli.model._options import Options, arguments_of, with_terms
 from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.model.terms._random import Levelled
@@ -91,7 +92,7 @@ def read_specification(stored: Stored) -> Specification:
     options = Options.among({**stored, "classes": stored["classes"] or None})
     spec = options.specify(tuple(stored["margins"]))
     terms = list(_read_formulas(LAM, stored["own_predictors"]))
-    for parameter in spec.law.parameters:
+    for parameter in (*spec.law.parameters, ODDS):
         if formula := stored.get(_field_of(parameter)):
             terms += _read_formulas(parameter, [formula])
     kinds = {kind.kind: kind for kind in TERM_KINDS}

@@ -22,6 +22,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 from pymc_polyaeppli.report._wald import is_unmeasured, wald_quantile
@@ -134,7 +135,7 @@ class Estimated(Fitted):
         One difference in a linear predictor serves for all of its coefficients.
         """
         spec, (law, parameters) = self.spec, self.law(x)
-        for term in self.spec.mean_terms:
+        for term in (x for x in spec.mean_terms if x.parameter != ODDS):
             name, positions = term.parameter.name, self.layout.variables[term.name].positions
             link = spec.predictors[name].link
             moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
@@ -142,10 +143,12 @@ class Estimated(Fitted):
             by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
             yield by_margin, x.matrices[term.name], (high - low) / (2 * STEP)
         for variable in self.layout.variables.values():
-            if variable.is_coefficient or variable.parameter == spec.family.shape:
+            is_odds = variable.parameter == ODDS
+            if (variable.is_coefficient and not is_odds) or variable.parameter == spec.family.shape:
                 continue
             for at in variable.present[self.working_cov.diagonal()[variable.present] != 0]:
                 size = STEP * (1 - self.working[at] if variable.parameter == RHO else 1)
+                size *= np.sqrt(self.working_cov[at, at]) if is_odds else 1
                 step = size * (np.arange(len(self.working)) == at)
                 high, low = (self.at(self.working + sign * step).means(x) for sign in (1, -1))
                 yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)

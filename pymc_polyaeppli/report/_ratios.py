@@ -65,7 +65,8 @@ def _positions(fitted: Fitted, fixed: list[Fixed], label: str) -> np.ndarray:
     found = np.full((len(fixed), fitted.spec.k), ABSENT)
     for row, term in zip(found, fixed, strict=True):
         if label in term.labels:
-            row[:] = fitted.layout.variables[term.name].positions[..., term.labels.index(label)]
+            at = fitted.layout.variables[term.name].positions[..., term.labels.index(label)]
+            row[:] = at if term.margins else at.max()  # A class's weight acts on every margin.
     return found
 
 
@@ -175,7 +176,9 @@ def anova(fitted: PointFit) -> pd.DataFrame:
     for term, labels in _term_columns(fixed).items():
         if term in _smoothed(fitted):
             continue
-        at = np.unique([_positions(fitted, fixed, label) for label in labels])
+        places = (fitted.layout.variables[x.name].positions for x in fixed)
+        each = (p[..., np.isin(x.labels, labels)] for p, x in zip(places, fixed, strict=True))
+        at = np.unique(np.concatenate([x.ravel() for x in each]))
         at = at[(at != ABSENT) & ~fitted.layout.held[at] & ~np.isnan(fitted.values[at])]
         values, cov, statistic = fitted.values[at], fitted.cov[np.ix_(at, at)], np.nan
         if len(at) and np.isfinite(cov).all() and term not in unmatched:

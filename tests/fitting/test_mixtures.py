@@ -1,10 +1,14 @@
 """Classes, factors, panels and the search among models."""
 
+import functools
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.mixing import lattice
@@ -245,3 +249,53 @@ def test_compare_ranks_fits_of_the_same_data_and_rivals_with_covariates():
     rivals = pa.compare(people(), ["mpa", "minb", "mzinb_i"], formula="a + b ~ x + g")
     assert rivals.loc["mpa", "loglik"] == pytest.approx(fitted("plain").loglik)
     assert rivals["n_params"].to_dict() == {"mpa": 10, "minb": 10, "mzinb_i": 11}
+
+
+@functools.cache
+def with_class_terms():
+    rng = np.random.default_rng(8)
+    frame = pd.DataFrame({"x": rng.normal(size=1500), "income": rng.normal(5e4, 1e4, 1500)})
+    is_high = rng.random(1500) < special.expit((frame["income"] - 5.5e4) / 1e4)
+    lam = np.exp(0.3 * frame[["x"]].to_numpy()) * np.where(is_high.values[:, None], [5, 3], 0.7)
+    frame[["a", "b"]] = rng.poisson(lam)
+    options = {"classes": 2, "terms": {"weight": "~ income"}, "shared": False, "fixed": {"rho": 0}}
+    return frame, options, pa.fit(frame, "a + b ~ x", **options)
+
+
+def test_terms_on_the_weights_give_the_plain_likelihood_and_its_errors():
+    frame, _, fit = with_class_terms()
+    free = [x for x in fit.params.index if x.startswith(("beta", "multiplier[2"))]
+
+    def by_class(values):
+        beta, high, odds = values[:4].reshape(2, 2), values[4:6], values[6:]
+        chance = special.expit(odds[0] + odds[1] * frame["income"].to_numpy())
+        low = (1 - chance.mean() * high) / (1 - chance.mean())
+        lam = np.exp(beta[:, 0] + frame[["x"]].to_numpy() * beta[:, 1])
+        given = [stats.poisson.pmf(frame[["a", "b"]], lam * x).prod(axis=1) for x in (low, high)]
+        return np.column_stack([1 - chance, chance]) * np.transpose(given), chance
+
+    def loglik(values):
+        return np.log(by_class(values)[0].sum(axis=1)).sum()
+
+    at, errors = fit.params[free].to_numpy(), fit.std_errors[free].to_numpy()
+    joint, chance = by_class(at)
+    assert fit.loglik == pytest.approx(loglik(at), abs=1e-6)
+    assert (fit.n_params, fit.params["weight[2]"]) == (8, pytest.approx(chance.mean()))
+    assert_allclose(fit.latent()["class[2]"], joint[:, 1] / joint.sum(axis=1), atol=1e-8)
+    hessian = approx_hess(0 * at, lambda step: loglik(at + errors * step), epsilon=0.01)
+    assert_allclose(np.linalg.inv(-hessian).diagonal(), 1, rtol=0.01)
+    with pytest.raises(ValueError, match=r"terms\['weight'\] bend the means"):
+        fit.relativities()
+
+
+@pytest.mark.slow
+def test_nuts_agrees_on_terms_on_the_weights():
+    frame, options, fit = with_class_terms()
+    model = pa.build_model(frame, "a + b ~ x", **options)
+    idata = pm.sample(400, tune=400, chains=2, model=model, random_seed=1)
+    draws = idata.posterior["beta_weight"].sel({"class": 2})
+    errors = fit.std_errors.filter(like="beta_weight")
+    gaps = draws.mean(["chain", "draw"]).to_numpy() - fit.params[errors.index]
+    assert (gaps.abs() < 0.4 * errors).all()
+    assert_allclose(draws.std(["chain", "draw"]), errors, rtol=0.2)
+    assert pa.score(idata, frame).sum() == pytest.approx(fit.loglik, abs=2)

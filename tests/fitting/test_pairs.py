@@ -24,6 +24,7 @@ OPTIONS = {
     "cluster": {"cluster": "id"},
     "map": {"method": "map", "priors": "default"},
     "classes": {"classes": 2},
+    "class terms": {"classes": 2, "terms": {"weight": "~ z"}},
     "factor": {"factors": 1},
     "panel": {"panel": "id", "classes": 2},
     "inflated": {"zero_inflated": True},

@@ -19,7 +19,7 @@ from pymc_polyaeppli._core.matrices import Matrix, cross, is_sparse
 from pymc_polyaeppli._core.mixing.mixture import Mixture
 from pymc_polyaeppli.fitting.likelihood._chunks import Chunk, separate_rows
 from pymc_polyaeppli.fitting.likelihood._curvature import STEP, Differences
-from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
+from pymc_polyaeppli.fitting.likelihood._inputs import Inputs, weighting_scores
 
 UNSEEN = 1e-3  # A node is left out if it weighs less than this share of the rule's error.
 MANY_SCORES = 256  # From here on, products that are dense in all of a node's scores dominate.
@@ -58,7 +58,9 @@ class CompiledEvaluation:
         nodes = self.nodes
         posterior = np.exp(nodes.log_joint - np.repeat(nodes.logp, np.diff(nodes.edges)))
         kept = np.flatnonzero(posterior > UNSEEN * self.mixture.error(self.values, self.accuracy))
-        designs = self.mixture.designs(nodes.points[kept], self.values)
+        design, by_weight, second = self.mixture.designs(nodes.points[kept], self.values)
+        unit = np.searchsorted(nodes.edges, kept, side="right") - 1
+        designs = design, weighting_scores(by_weight, self.values, unit), second
         return np.searchsorted(kept, nodes.edges), posterior[kept], designs
 
     @property

@@ -15,14 +15,23 @@ from scipy.linalg import block_diag
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import RECIPROCAL
-from pymc_polyaeppli._core.matrices import Matrix, dense, filled_share, is_sparse, whitening
+from pymc_polyaeppli._core.matrices import (
+    Matrix,
+    dense,
+    filled_share,
+    is_sparse,
+    row_products,
+    whitening,
+)
 from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS, row_weights
 from pymc_polyaeppli.model.terms._fixed import Fixed
 
+CLASS_TERMS = "class_terms"  # Among the inputs: the whitened terms of the classes' weights.
 LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
 
@@ -66,6 +75,13 @@ class Regressed:
         return -value if is_reciprocal else self.predictor.link.slope(value)
 
 
+def weighting_scores(by_weight: Floats, inputs: Arrays, unit: Ints) -> Floats:
+    """Take the derivatives of some nodes' log weights on to any coefficients of the weights."""
+    if CLASS_TERMS not in inputs:
+        return by_weight
+    return row_products(by_weight - inputs["weights"][unit], inputs[CLASS_TERMS][unit])
+
+
 class Inputs:
     """The columns are the k + 1 rates, and then the law's other parameters in their order.
 
@@ -77,6 +93,8 @@ class Inputs:
         self.places: dict[str, Any] = {}
         self.regressed: list[Regressed] = []
         self.sources: list[tuple[Fixed, Terms, Matrix]] = []
+        self.class_parts: list[slice] = []
+        """With terms on the classes' weights: the coefficients of each class but the first."""
         self.step_weights = np.ones(len(layout.labels))
         constants: list[tuple[int, int]] = []
         self.kinds: list[tuple[str, int | None]] = []  # Each column's parameter and margin.
@@ -102,14 +120,29 @@ class Inputs:
         self.positions = np.concatenate([self.constant_positions, *parts])
         """Where the constants lie in theta, and then each input's coefficients."""
 
+    def _start_of(self, term: Fixed) -> int:
+        return int(self.layout.variables[term.name].present.min())
+
+    def _add_class_terms(self, term: Fixed, matrix: Matrix) -> list[Floats]:
+        """Return each class's whitening. The first of its columns stays the constant 1."""
+        places = self.layout.variables[term.name].positions[1:]
+        basis = dense(whitening(dense(matrix), ~self.layout.held[places].any(axis=0)))
+        self.class_source = len(self.sources)
+        self.class_parts = [slice(at[0], at[-1] + 1) for at in places]
+        self.sources.append((term, term.formulas[()], basis * np.sign(basis.diagonal())))
+        return [self.sources[-1][2]] * len(places)
+
     def _add_terms(self, x: Covariates) -> Matrix:
         layout, blocks, end = self.layout, [], 0
         sources: dict[Any, int] = {}
-        for term in layout.spec.fixed_terms:
+        for term in sorted(layout.spec.fixed_terms, key=self._start_of):
             predictor, whole = layout.spec.predictors[term.parameter.name], x.matrices[term.name]
+            blocks.append(np.eye((start := self._start_of(term)) - end))
+            if term.parameter == ODDS:
+                blocks += self._add_class_terms(term, whole)
+                end = self.class_parts[-1].stop
+                continue
             first_column = self.kinds.index((term.parameter.name, 0 if term.margins else None))
-            start = int(layout.variables[term.name].present.min())
-            blocks.append(np.eye(start - end))
             for column, (margin, terms) in enumerate(term.by_margin(), first_column):
                 part, matrix = (
                     slice(start, start + len(terms.labels)),
@@ -138,9 +171,9 @@ class Inputs:
         ]
 
     def to_theta(self, working: Floats) -> Floats:
-        theta = working.copy()
-        for x in self.regressed:
-            theta[x.part] = np.linalg.solve(dense(self.sources[x.source][2]), working[x.part])
+        theta, parts = working.copy(), [(x.part, x.source) for x in self.regressed]
+        for part, source in (*parts, *((x, self.class_source) for x in self.class_parts)):
+            theta[part] = np.linalg.solve(dense(self.sources[source][2]), working[part])
         return theta
 
     def constants(self, theta: Floats) -> Floats:
@@ -162,8 +195,12 @@ class Inputs:
         for x in self.regressed:
             linear = matrices[x.source] @ theta[x.part] + x.offset(log_exposure)
             columns[x.column] = x.input_at(linear)
-        for name in (term.parameter.name for term in self.layout.spec.fixed_terms):
+        for name in {x.predictor.parameter.name for x in self.regressed}:
             inputs[name] = columns[self.places[name]].T
+        if self.class_parts:
+            terms = inputs[CLASS_TERMS] = matrices[self.class_source]
+            coefficients = np.array([0 * terms[0], *(theta[part] for part in self.class_parts)])
+            inputs["weights"] = row_weights(terms, coefficients)
         if self.layout.spec.shared_vanishes:
             inputs["lam_shared"] = np.zeros(1)
         return inputs

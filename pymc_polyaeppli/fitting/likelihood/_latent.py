@@ -11,6 +11,8 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.matrices import WIDE, dense
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 
 COMPLEX_STEP = 1e-30
 STEP = 1e-5
@@ -19,15 +21,15 @@ STEP = 1e-5
 class Latent:
     """The natural parameters are those of `Mixture`: its coefficients, and then its weighting."""
 
-    def __init__(self, layout: Layout, held: Flags) -> None:
-        self.layout, self.mixing = layout, layout.spec.mixing
+    def __init__(self, layout: Layout, mixing: Mixing, held: Flags) -> None:
+        self.layout, self.mixing = layout, mixing
         self._held, self.held = held, layout.mixing_part(held, True)
         own = [x for x in layout.variables.values() if x.parameter in self.mixing.adds]
         self.positions = np.array([at for x in own for at in x.present], dtype=int)
         self.links = {x.parameter.name: x.link for x in own}
 
     def standard(self, theta: Any) -> Any:
-        return self.layout.standard_form(theta, self._held)
+        return self.layout.standard_form(theta, self._held, self.mixing)
 
     def _gaps(self, theta: Floats) -> Floats:
         return self.mixing.natural(self.layout.mixing_part(theta[None]), self.held)[2]
@@ -39,6 +41,7 @@ class Latent:
         values = {
             x.name: x.link.apply(self.links[x.name].invert(working[x.name]))
             for x in self.mixing.adds
+            if x != ODDS
         }
         return values, 0.5 * float((gaps**2).sum())
 
@@ -88,10 +91,8 @@ class Latent:
         steps = STEP * np.eye(len(theta))[self.positions]
         pairs = [(self.inputs(theta + step), self.inputs(theta - step)) for step in steps]
         slopes = {
-            x.name: np.transpose(
-                [(up[x.name] - down[x.name]).ravel() for (up, _), (down, _) in pairs]
-            )
-            for x in self.mixing.adds
+            name: np.transpose([(up[name] - down[name]).ravel() for (up, _), (down, _) in pairs])
+            for name in (pairs[0][0][0] if pairs else ())
         }
         of_penalty = np.array([up - down for (_, up), (_, down) in pairs])
         return {name: x / (2 * STEP) for name, x in slopes.items()}, of_penalty / (2 * STEP)

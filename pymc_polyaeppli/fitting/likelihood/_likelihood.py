@@ -18,13 +18,14 @@ from pymc_polyaeppli._core.threads import map_in_order
 from pymc_polyaeppli.fitting.likelihood._chunks import Chunk, Chunks, separate_rows
 from pymc_polyaeppli.fitting.likelihood._compiled import CompiledEvaluation, compiled_rows
 from pymc_polyaeppli.fitting.likelihood._curvature import Conditional, Differences, Evaluation
-from pymc_polyaeppli.fitting.likelihood._inputs import Inputs
+from pymc_polyaeppli.fitting.likelihood._inputs import CLASS_TERMS, Inputs
 from pymc_polyaeppli.fitting.likelihood._latent import Latent
 from pymc_polyaeppli.fitting.likelihood._louis import MixedEvaluation
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model.mixing._regressed_classes import logit_information
 from pymc_polyaeppli.optimize._newton import Objective
 
 ROWS = 2**13  # Rows whose derivatives are held at one time.
@@ -81,12 +82,19 @@ class Likelihood(Objective):
             if x.name.endswith("_shared"):
                 lower[x.present] = upper[x.present] = 0.0
         self._tied = any(x.ties_margins for x in (*self.row_law.layers, *spec.recordings))
-        self._hold(lower, upper)
         self._attach(sample)
+        self.mixing = spec.mixing
+        if self.inputs.class_parts:
+            rows = (
+                self.matrices[self.inputs.class_source],
+                self.row_weights / self.row_weights.sum(),
+            )
+            self.mixing = replace(self.mixing, rows=rows)  # type: ignore[call-arg]
+        self._hold(lower, upper)
 
     def _hold(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper = lower, upper
-        self.latent = Latent(self.layout, lower == upper)
+        self.latent = Latent(self.layout, self.mixing, lower == upper)
         self.differences = Differences(
             self.inputs, lower, upper, not (self.spec.shared or self._tied)
         )
@@ -180,7 +188,7 @@ class Likelihood(Objective):
         return chunks
 
     def _evaluate(self, theta: Floats, of_mixing: Arrays, chunk: Chunk) -> Any:
-        values = self.inputs.at(theta, chunk.matrices, chunk.log_exposure) | of_mixing
+        values = of_mixing | self.inputs.at(theta, chunk.matrices, chunk.log_exposure)
 
         def evaluate(events: Chunk) -> Any:
             arguments = self.inputs, self.row_law, events, theta, values
@@ -235,7 +243,11 @@ class Likelihood(Objective):
                 return [
                     a - b for a, b in zip(of_chunk(x.event), of_chunk(x.condition), strict=True)
                 ]
-            return x.derivatives(passes[x.chunk.is_separate], step_scale)
+            gradient, hessian = x.derivatives(passes[x.chunk.is_separate], step_scale)
+            if (terms := x.values.get(CLASS_TERMS)) is not None:
+                own = logit_information(terms, x.values["weights"], x.chunk.weights)
+                hessian[-len(own) :, -len(own) :] -= own
+            return gradient, hessian
 
         parts = self.of_each_chunk(theta, of_chunk)
         gradient, hessian = next(parts)
@@ -273,7 +285,7 @@ class Likelihood(Objective):
         x = self.sample.covariates
         assert x is not None
         of_mixing, penalty = self.latent.inputs(theta)
-        inputs = self.inputs.at(theta, self.matrices, x.log_exposure) | of_mixing
+        inputs = of_mixing | self.inputs.at(theta, self.matrices, x.log_exposure)
         if x.at_risk is not None:
             inputs["at_risk"] = x.at_risk.astype(float)
         return inputs, penalty

@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.laws.law import take_rows
 from pymc_polyaeppli._core.matrices import Matrix, cross, side_by_side
 from pymc_polyaeppli._core.mixing.mixture import Mixture, summing_matrix
 from pymc_polyaeppli.fitting.likelihood._curvature import Differences, Evaluation
+from pymc_polyaeppli.fitting.likelihood._inputs import weighting_scores
 
 
 @dataclass
@@ -32,7 +33,8 @@ class MixedEvaluation(Evaluation):
 
     @cached_property
     def designs(self) -> tuple[Floats, Floats, Floats | None]:
-        return self.mixture.designs(self.nodes.points, self.values)
+        design, by_weight, second = self.mixture.designs(self.nodes.points, self.values)
+        return design, weighting_scores(by_weight, self.values, self.nodes.unit), second
 
     @property
     def size(self) -> int:

@@ -111,6 +111,10 @@ class Marginal(Layer):
             sums[:, x.part] = dense(by_linear @ likelihood.matrices[x.source])
         at = likelihood.latent.positions
         slopes, of_penalty = likelihood.latent.input_slopes(theta)
+        for number, part in enumerate(inputs.class_parts, 1):
+            slopes.pop("weights", None)  # Their averages act only through the multipliers.
+            by_linear = (scores["weights"] * mode.inputs["weights"])[:, number]
+            sums[:, part] = dense((summing * by_linear) @ likelihood.matrices[inputs.class_source])
         for name, slope in slopes.items():
             sums[:, at] += summing @ scores[name].reshape(len(weights), -1) @ slope
         rest[at] = -of_penalty

@@ -13,13 +13,14 @@ from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting.search._starts import FARTHEST, Projection, carried_over
 from pymc_polyaeppli.model._layout import Layout
+from pymc_polyaeppli.model._options import with_terms
 from pymc_polyaeppli.model.mixing._mixing import Mixing, Start
 
 
 def smaller_model(likelihood: Likelihood, mixing: Mixing) -> Likelihood | Marginal:
     spec = likelihood.spec
     panel = spec.panel if mixing.adds else None
-    smaller = replace(spec, mixing=mixing, panel=panel, fixed={})
+    smaller = with_terms(replace(spec, mixing=mixing, panel=panel, fixed={}), spec.terms)
     own = {likelihood.layout.labels[at] for at in likelihood.latent.positions}
     labels = set(Layout(smaller).labels) - own
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}

@@ -97,7 +97,7 @@ def _flagged(layout: Layout, masks: Masks) -> Flags:
 def moot(likelihood: Likelihood, theta: Floats) -> Flags:
     """Return the parameters that act only on a rate that is zero, or on an empty class."""
     layout, vanished = likelihood.layout, likelihood.vanished(theta)
-    by_rate = {name: at for name, at in layout.mixing_places.items() if at.ndim == 2}
+    by_rate = {x.name: layout.positions_of(x) for x in layout.spec.mixing.adds if "rate" in x.axes}
     result = _flagged(layout, {x: np.broadcast_to(vanished, by_rate[x].shape) for x in by_rate})
     result |= _flagged(layout, layout.spec.mixing.moot(layout.mixing_part(theta)))
     for x in layout.variables.values():

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.mixing.classes import MULTIPLIERS, WEIGHTS, WEIGHTS_SLACK, Classes
+from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._variable import LOG_ZERO, Variable
 from pymc_polyaeppli.model.mixing._mixing import (
     Attempt,
@@ -53,7 +54,8 @@ def _or_one_class(previous: Arrays, k: int) -> tuple[Floats, Floats]:
 
 
 class LatentClasses(Mixing):
-    option, adds, longest_step = "classes", Classes.adds, 2.0
+    option, longest_step = "classes", 2.0
+    adds: ClassVar[tuple[Parameter, ...]] = Classes.adds
 
     @property
     def label(self) -> str:
@@ -138,17 +140,23 @@ class LatentClasses(Mixing):
             if gap < ALIKE and weights.min() > LOG_ZERO:
                 merged = _changed(working, "weights", pair, [np.logaddexp(*weights), LOG_ZERO])
                 working = attempt(merged, slack=1e-7)
-        for name, logs in list(working.items()):
+        self._fade(working, list(working), attempt)
+
+    def _fade(self, working: Arrays, names: list[str], attempt: Attempt) -> None:
+        for name, logs in [(name, working[name]) for name in names]:
             for place in np.argsort(logs, axis=None)[: (logs < FADING).sum()]:
                 at = np.unravel_index(place, logs.shape)
                 nearly = _changed(working, name, at, logs[at] - 3)
                 working = attempt(_changed(working, name, at, LOG_ZERO), nearly)
 
+    def _in_order(self, working: Arrays, order: Ints) -> Arrays:
+        return {name: x[order] for name, x in working.items()}
+
     def ordered(self, working: Arrays, mean_total: Callable[[Floats], Floats]) -> Arrays:
         """Number the classes by their mean total, from the least, with empty ones last."""
         means = mean_total(np.exp(working["multipliers"]))
         order = np.lexsort([means, working["weights"] <= LOG_ZERO])
-        return {name: x[order] for name, x in working.items()}
+        return self._in_order(working, order)
 
     def matched(self, working: Arrays, reference: Arrays) -> Arrays:
         # A class is its weight and its multipliers. Roots keep the small ones from dominating.
@@ -157,7 +165,7 @@ class LatentClasses(Mixing):
             for x in (reference, working)
         )
         order = linear_sum_assignment(cdist(theirs, ours, "sqeuclidean"))[1]
-        return {name: x[order] for name, x in working.items()}
+        return self._in_order(working, order)
 
     def moot(self, working: Arrays) -> Masks:
         return {"multipliers": working["weights"] <= LOG_ZERO / 2}
