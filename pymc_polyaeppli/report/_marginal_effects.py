@@ -9,22 +9,25 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.progress import pulse
 from pymc_polyaeppli.data._counts import to_numbers
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._delta import STEP
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
 
-def _with_column(design: Design, name: str, values: Any) -> pd.DataFrame:
+def _with_columns(design: Design, values: dict[str, Any]) -> pd.DataFrame:
     assert design.frame is not None
     frame = design.frame.copy(deep=False)
-    frame[name] = values
+    for name, x in values.items():
+        frame[name] = x
     return frame
 
 
 def _terms(design: Design, name: str, values: Floats) -> Floats:
     """Return the terms that a column enters, when it has these values."""
-    frame = _with_column(design, name, values)
+    frame = _with_columns(design, {name: values})
     using = (term for term in design.spec.covariate_terms if name in term.columns)
     return np.hstack([dense(term.matrix(frame, quiet=True)) for term in using])
 
@@ -70,17 +73,23 @@ def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, 
             yield name, name, x - step, x + step, 2 * step if smooth else np.nan
 
 
-def mean_with(fitted: Fitted, design: Design, name: str, values: Any, weights: Floats) -> Quantity:
-    """Return the rows' weighted means, with one column set to `values`."""
+def changed_covariates(design: Design, values: dict[str, Any]) -> Covariates:
     assert design.covariates is not None
-    x = fitted.spec.changed(design.covariates, _with_column(design, name, values))
-    return fitted.average_mean(x, weights)
+    return design.spec.changed(design.covariates, _with_columns(design, values))
+
+
+def mean_with(fitted: Fitted, design: Design, values: dict[str, Any], weights: Floats) -> Quantity:
+    """Return the rows' weighted means, with some columns set to `values`."""
+    pulse()
+    return fitted.average_mean(changed_covariates(design, values), weights)
 
 
 def marginal_effects(fitted: Fitted, design: Design, level: float) -> pd.DataFrame:
     shares, rows, margins = design.shares, {}, fitted.spec.margins
     for label, name, before, after, distance in _contrasts(fitted, design):
-        low, high = (mean_with(fitted, design, name, x, shares / distance) for x in (before, after))
+        low, high = (
+            mean_with(fitted, design, {name: x}, shares / distance) for x in (before, after)
+        )
         rows[label] = np.column_stack((high - low).summary(level))
     index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
     values = np.reshape([rows[label][i] for i in range(len(margins)) for label in rows], (-1, 4))

@@ -99,3 +99,21 @@ def test_an_offset_gives_statsmodels_means_and_is_no_exposure():
 def test_other_spellings_are_refused_with_ours(theirs, ours):
     with pytest.raises(ValueError, match=ours):
         pa.fit(simulated("te(x, z)"), f"a ~ {theirs}")
+
+
+def test_plots_show_a_surface_curves_by_level_and_the_effects_of_levels():
+    def first_panel(fit, covariate):
+        return pa.plot_effects(fit, covariate).viz["figure"].item().axes[0]
+
+    frame = simulated("g + s(x, by=g)").assign(t=np.arange(600) // 20)
+    fit = pa.fit(frame, "a ~ s(x, by=g) + z + ar1(t) + (1 | t)", **POISSON)
+    for line, g in zip(first_panel(fit, ["g", "x"]).lines, "uv", strict=True):
+        x, mean = line.get_xydata()[7]
+        assert mean == pytest.approx(fit.predict(frame.assign(x=x, g=g)).mean().mean())
+    series, levels = (np.exp(fit.effects(name)["estimate"]) for name in ("ar1_t", "t"))
+    assert_allclose(first_panel(fit, "ar1_t").lines[-1].get_ydata(), series)
+    assert_allclose(first_panel(fit, "t").lines[-1].get_ydata(), np.sort(levels))
+
+    frame = simulated("te(x, z)")
+    surface = first_panel(pa.fit(frame, "a ~ te(x, z)", **POISSON), ["x", "z"]).collections[0]
+    assert surface.zmax == pytest.approx(frame["mean"].max(), rel=0.3)

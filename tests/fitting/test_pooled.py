@@ -358,7 +358,7 @@ def test_intervals_for_coefficients_group_means_and_curves_cover():
         held["means"].append((ends["lower"] < truth) & (truth < ends["upper"]))
         for z in grid:  # The curve that plot_effects draws.
             truth = (means * np.exp(np.outer(curve(z) - curve(frame["z"]), [1, 0.5]))).mean(axis=0)
-            found = mean_with(fit._fitted, fit._design, "z", z, np.full(600, 1 / 600))
+            found = mean_with(fit._fitted, fit._design, {"z": z}, np.full(600, 1 / 600))
             _, _, lower, upper = found.log().summary(0.95)
             held["curves"].append((lower < np.log(truth)) & (np.log(truth) < upper))
     coverage = {name: np.mean(x) for name, x in held.items()}

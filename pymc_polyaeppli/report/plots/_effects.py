@@ -1,13 +1,22 @@
-"""Each margin's mean against one covariate."""
+"""Each margin's mean against one or two covariates, and the effects of a term's levels."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
+from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._counts import to_numbers
-from pymc_polyaeppli.report._marginal_effects import column_levels, mean_with
+from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model.terms._random import Levelled
+from pymc_polyaeppli.model.terms._series import Series
+from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._marginal_effects import changed_covariates, column_levels, mean_with
+from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
@@ -19,12 +28,184 @@ from pymc_polyaeppli.report.plots._panels import (
 )
 
 POINTS = 40  # Along a numeric covariate.
+SURFACE_POINTS, SURFACE_ROWS = 25, 200
+MOST_LINES, MOST_LABELS = 8, 30
 MOST_ROWS = 10_000  # The means are averaged over a fixed sample of so many rows at most.
+
+
+class _Picture(NamedTuple):
+    draw: Callable[[Axes, int], Any]
+    """Fills the panel of the margin with some number."""
+    logs: Floats
+    """What is drawn, by point and margin."""
+    margins: Sequence[str]
+
+
+def _values(rows: Design, name: str, levels: list[Any] | None, n: int) -> tuple[list[Any], bool]:
+    """Return the values to give a covariate, and whether they are categories."""
+    if levels is not None:
+        return levels, True
+    assert rows.frame is not None
+    seen = np.unique(to_numbers(rows.frame[name], "Covariates", name))
+    values = seen if len(seen) <= n else np.linspace(seen[0], seen[-1], n)
+    return values.tolist(), set(seen) == {0, 1}
+
+
+def _fewer(rows: Design, most: int) -> tuple[Design, Floats]:
+    """Return a fixed sample of the rows, and their shares."""
+    if len(shares := rows.shares) <= most:
+        return rows, shares
+    chosen = np.random.default_rng(0).choice(len(shares), most, p=shares)
+    return rows.take(chosen), np.full(most, 1 / most)
+
+
+def _label(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _band(
+    axes: Axes, x: Any, ends: Floats, is_categorical: bool, band: str, line: str, color: str
+) -> Any:
+    """Draw estimates inside their intervals. `ends` has the estimates, and then both ends."""
+    style: dict[str, Any] = {"color": color, "alpha": 0.3, "lw": 0, "label": band}
+    if not is_categorical:
+        axes.fill_between(x, ends[1], ends[2], **style)
+        return axes.plot(x, ends[0], color=color, label=line)[0]
+    at, labels = np.arange(len(x)), list(map(_label, x))
+    axes.bar(at, ends[2] - ends[1], 0.5 if len(x) <= MOST_LABELS else 1, ends[1], **style)
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(labels)) > 30 else {}
+    shown = slice(None if len(x) <= MOST_LABELS else 0)
+    axes.set_xticks(at[shown], labels[shown], parse_math=False, **slant)
+    return axes.plot(at, ends[0], "o" if len(x) <= MOST_LABELS else ".", color=color, label=line)[0]
+
+
+def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Picture:
+    """A group's levels are in order of their effects. Of many series, some are evenly chosen."""
+    shape = term.n_levels, len(term.rates), -1
+    estimate, error = (x.reshape(shape)[..., 0] for x in fitted.effects_of(term))
+    ends = np.exp(estimate + normal_quantile(level) * error * np.reshape([0, -1, 1], (3, 1, 1)))
+
+    def draw(axes: Axes, i: int) -> Any:
+        x_label = (
+            term.time if isinstance(term, Series) else f"{term.n_levels:,} levels of {term.key}"
+        )
+        column = term.column_labels[0]
+        set_text(
+            axes,
+            term.rate_labels[i],
+            x_label,
+            "factor" if column == INTERCEPT else f"factor for a unit of {column}",
+        )
+        axes.axhline(1, color="0.6", lw=0.8)
+        if not isinstance(term, Series):
+            order = np.argsort(estimate[:, i])
+            return _band(
+                axes,
+                np.take(term.level_labels, order),
+                ends[:, order, i],
+                True,
+                band,
+                "estimate",
+                "C0",
+            )
+        for j, unit in enumerate(np.unique(np.linspace(0, term.level_units[-1], 4).astype(int))):
+            at, name = (
+                np.equal(term.level_units, unit),
+                f"{term.by} {term.units[unit]}" if term.by else "estimate",
+            )
+            line = _band(
+                axes,
+                np.array(term.periods)[at],
+                ends[:, at, i],
+                False,
+                band * (j == 0),
+                name,
+                f"C{j}",
+            )
+        return line
+
+    return _Picture(draw, estimate, term.rate_labels)
+
+
+def _of_curves(fitted: Fitted, rows: Design, names: list[str], level: float, band: str) -> _Picture:
+    """Any second covariate is a factor, with a curve for each of its levels."""
+    known = column_levels(fitted, rows)
+    values, is_categorical = _values(rows, names[0], known[names[0]], POINTS)
+    settings = [
+        {name: x} for name in names[1:] for x in _values(rows, name, known[name], POINTS)[0]
+    ] or [{}]
+    if len(settings) > MOST_LINES:
+        raise ValueError(
+            f"{names[1]!r} has {len(settings)} levels; the limit for a plot is {MOST_LINES}."
+        )
+    rows, shares = _fewer(rows, MOST_ROWS)
+    means = (
+        mean_with(fitted, rows, each | {names[0]: x}, shares) for each in settings for x in values
+    )
+    logs = np.array([mean.log().summary(level) for mean in means])[:, [0, 2, 3]]
+    ends = LOG.invert(logs).reshape(len(settings), len(values), 3, -1)
+
+    def draw(axes: Axes, i: int) -> Any:
+        for j, each in enumerate(settings):
+            name = f"{names[1]} {_label(each[names[1]])}" if each else "fitted mean"
+            line = _band(
+                axes, values, ends[j, ..., i].T, is_categorical, band * (j == 0), name, f"C{j}"
+            )
+        axes.set_ylim(0, 1.05 * min(np.nanmax(ends[..., i]), 4 * ends[..., 0, i].max()) or 1)
+        set_text(axes, fitted.spec.margins[i], names[0], "mean count")
+        return line
+
+    return _Picture(draw, np.maximum(logs[:, 0], -LARGEST_LOG), fitted.spec.margins)
+
+
+def _of_surface(fitted: Fitted, every: Design, names: list[str]) -> _Picture:
+    x, z = (_values(every, name, None, SURFACE_POINTS)[0] for name in names)
+    (rows, shares), thinned = _fewer(every, SURFACE_ROWS), fitted.thinned(SURFACE_ROWS)
+    means = np.empty((len(z), len(x), fitted.spec.k))
+    for j, value in enumerate(z):  # A line of the grid goes through the model at one time.
+        line = rows.take(np.tile(np.arange(len(shares)), len(x)))
+        at = changed_covariates(
+            line, dict(zip(names, (np.repeat(x, len(shares)), value), strict=True))
+        )
+        found = thinned.for_new_rows(at, np.random.default_rng(0)).means(at)
+        means[j] = shares @ found.reshape(-1, len(x), len(shares), fitted.spec.k).mean(axis=0)
+    seen = _fewer(every, 5 * SURFACE_ROWS)[0].frame
+    assert seen is not None
+
+    def draw(axes: Axes, i: int) -> Any:
+        filled = axes.contourf(x, z, means[..., i], 12, cmap="viridis")
+        axes.plot(*seen[names].to_numpy(float).T, ".", color="0.75", ms=2, label="rows of the data")
+        axes.figure.colorbar(filled, ax=axes, label="mean count")
+        set_text(axes, fitted.spec.margins[i], *names)
+        return filled
+
+    logs = np.log(np.maximum(means, 1e-300)).reshape(-1, fitted.spec.k)
+    return _Picture(draw, logs, fitted.spec.margins)
+
+
+def _picture(fit: Report, covariate: Any, new: Any, level: float) -> _Picture:
+    fitted = fit._fitted
+    band = f"{100 * level:g}% {'credible' if fitted.samples else 'confidence'} band"
+    names = list(covariate) if isinstance(covariate, list | tuple) else [covariate]
+    terms = {x.name.removeprefix("effect_"): x for x in fitted.spec.levelled_terms}
+    known = {name for term in fitted.spec.covariate_terms for name in term.columns}
+    if isinstance(covariate, str) and covariate in terms.keys() - known:
+        return _of_levels(fitted, terms[covariate], level, band)
+    if not (0 < len(names) == len(set(map(str, names)) & known) <= 2):
+        raise ValueError(
+            f"covariate must be one of {[*sorted(known), *terms]}, or a pair; got {covariate!r}."
+        )
+    rows = fit._rows_to_average("plot_effects", new)
+    levels = column_levels(fitted, rows)
+    is_factor = {name: _values(rows, name, levels[name], POINTS)[1] for name in names}
+    if names[1:] and not any(is_factor.values()):
+        return _of_surface(fitted, rows, names)
+    return _of_curves(fitted, rows, sorted(names, key=is_factor.__getitem__), level, band)
 
 
 def plot_effects(
     fit: Any,
-    covariate: str,
+    covariate: str | Sequence[str],
     new: Any = None,
     *,
     margins: Any = None,
@@ -40,8 +221,10 @@ def plot_effects(
     ----------
     fit : Fit or Posterior
         A fit or a posterior with a formula.
-    covariate : str
-        The name of a column that the formula uses.
+    covariate : str, or two of them
+        The name of a column that the formula uses. Two numbers give a surface, and a number and a
+        factor a curve for each level. A name that `Fit.effects` takes, such as ``"g"`` or
+        ``"ar1_t"``, gives the factor by which each level or period multiplies the rate.
     new : DataFrame, optional
         The rows to average over. The default is the training rows.
     margins : list of str or int, optional
@@ -57,51 +240,11 @@ def plot_effects(
     PlotCollection
         A panel for each margin. Its ``savefig`` writes a file.
     """
-    fitted = require_fit(fit)._fitted
     normal_quantile(level)
-    fit._require_formula("plot_effects")
-    rows = fit._rows_to_average("plot_effects", new)
-    known = column_levels(fitted, rows)
-    if not isinstance(covariate, str) or covariate not in known:
-        raise ValueError(f"covariate must be one of {list(known)}; got {covariate!r}.")
-    values, is_categorical = known[covariate], True
-    if values is None:
-        seen = np.unique(to_numbers(rows.frame[covariate], "Covariates", covariate))
-        is_categorical = set(seen) == {0, 1}
-        values = (seen if len(seen) <= POINTS else np.linspace(seen[0], seen[-1], POINTS)).tolist()
-    shares = rows.shares
-    if len(shares) > MOST_ROWS:
-        chosen = np.random.default_rng(0).choice(len(shares), MOST_ROWS, p=shares)
-        rows = rows.take(chosen)
-        shares = np.full(MOST_ROWS, 1 / MOST_ROWS)
-    logs = [mean_with(fitted, rows, covariate, x, shares).log().summary(level) for x in values]
-    means, _, lowers, uppers = LOG.invert(np.stack(logs, axis=1))
-
-    def draw(axes: Axes, i: int) -> Any:
-        mean, lower, upper = means[:, i], lowers[:, i], uppers[:, i]
-        x = np.arange(len(values)) if is_categorical else np.array(values)
-        band: dict[str, Any] = {
-            "color": "C0",
-            "alpha": 0.3,
-            "lw": 0,
-            "label": f"{100 * level:g}% {'credible' if fitted.samples else 'confidence'} band",
-        }
-        if is_categorical:
-            axes.bar(x, upper - lower, 0.5, lower, **band)
-            labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in values]
-            slant: dict[str, Any] = (
-                {"rotation": 45, "ha": "right"} if len("".join(labels)) > 30 else {}
-            )
-            axes.set_xticks(x, labels, parse_math=False, **slant)
-        else:
-            axes.fill_between(x, lower, upper, **band)
-        axes.set_ylim(0, 1.05 * min(np.nanmax([*upper, *mean]), 4 * mean.max()) or 1)
-        set_text(axes, fitted.spec.margins[i], covariate, "mean count")
-        return axes.plot(x, mean, "o" if is_categorical else "-", color="C0", label="fitted mean")[
-            0
-        ]
-
-    names, changes = fitted.spec.margins, np.ptp(np.log(np.maximum(means, 1e-300)), axis=0)
-    places = {x: names.index(x) for x in shown(margins, dict(zip(names, changes, strict=True)))}
-    collection = add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 2)
+    require_fit(fit)._require_formula("plot_effects")
+    with progress("Effects"):
+        draw, logs, names = _picture(fit, covariate, new, level)
+    changes = dict(zip(names, np.ptp(logs, axis=0), strict=True))
+    places = {name: names.index(name) for name in shown(margins, changes)}
+    collection = add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 3)
     return say_how_many(collection, len(places), len(names))
