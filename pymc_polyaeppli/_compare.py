@@ -11,11 +11,11 @@ from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import read_for_fit
-from pymc_polyaeppli._nesting import require_same_data, warn_of_mixed_rules
+from pymc_polyaeppli._nesting import require_same_data
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._rivals import COMPOSED, RIVALS, Rival, is_defined
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model._compatibility import AIC, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import Options, respecify
@@ -35,8 +35,7 @@ _MODELS: dict[str, dict[str, Any]] = {
 type _Row = tuple[int, float, float, float, bool, bool]
 
 
-def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
-    """Fit one model, and add the rule for any random effects to `rules`."""
+def _fit(name: str, design: Design, sample: Sample) -> _Row:
     n = int(sample.frequencies.sum())
     if name in RIVALS:
         rival = Rival(name, sample.counts, sample.frequencies)
@@ -53,7 +52,6 @@ def _fit(name: str, design: Design, sample: Sample, rules: set[str]) -> _Row:
             return n_params, np.nan, np.nan, np.nan, False, False
         found = estimate(objective)
         optimum = found.optimum
-        rules.update([objective.rule.name] if isinstance(objective, Marginal) else [])
         at_end = (found.on_boundary & (likelihood.lower < likelihood.upper)).any()
     criteria = information_criteria(optimum.value, n_params, n)
     return n_params, optimum.value, *criteria, optimum.converged, bool(at_end)
@@ -83,13 +81,11 @@ def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
     if not names or any(name not in known for name in names):
         raise ValueError(f"With {spec.k} margins, families must be among {known}; got {names}.")
     samples, rows = {key: Sample.of(design) for key, design in designs.items()}, {}
-    rules: set[str] = set()
     with progress("Models", len(names)) as advance:
         for name in names:
             shared = _MODELS.get(name, {}).get("shared", True)
-            rows[name] = _fit(name, designs[shared], samples[shared], rules)
+            rows[name] = _fit(name, designs[shared], samples[shared])
             advance(1)
-    warn_of_mixed_rules(rules)
     return rows
 
 

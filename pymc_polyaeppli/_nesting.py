@@ -1,6 +1,6 @@
 """The likelihood-ratio test of one fit within another."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,11 +33,15 @@ class LikelihoodRatio:
     p_value: float
 
 
-def require_same_data(fits: dict[Any, Any], compares_likelihoods: bool = True) -> None:
-    """Refuse fits whose log-likelihoods cannot be compared."""
+def require_fits(fits: dict[Any, Any]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise ValueError(f"{name!r} must be a result of pa.fit; got {type(fit).__name__}.")
+
+
+def require_same_data(fits: dict[Any, Any]) -> None:
+    """Refuse fits whose log-likelihoods cannot be compared."""
+    require_fits(fits)
     (first, ours), *others = ((name, fit._fitted) for name, fit in fits.items())
     for name, theirs in others:
         if ours.digest != theirs.digest:
@@ -45,17 +49,6 @@ def require_same_data(fits: dict[Any, Any], compares_likelihoods: bool = True) -
                 f"{first!r} and {name!r} are fits of different data: their counts, weights or "
                 f"top-coding differ (n = {ours.n:,} and {theirs.n:,})."
             )
-    fitted = (fit._fitted for fit in fits.values() if compares_likelihoods)
-    warn_of_mixed_rules(x.effects.rule for x in fitted if x.effects is not None)
-
-
-def warn_of_mixed_rules(rules: Iterable[str]) -> None:
-    if len(set(rules)) > 1:
-        warn(
-            "Some of these models have their effects integrated out by Laplace's method, and some "
-            "by expectation propagation. With thin levels the first can be many points off, so "
-            "compare their scores on held-out rows."
-        )
 
 
 def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:

@@ -1,5 +1,7 @@
 """How well predicted means match some rows' counts: totals, deviance and Gini's index."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import kl_div
@@ -12,7 +14,7 @@ from pymc_polyaeppli.model._design import Design
 COLUMNS = ["actual", "expected", "ratio", "deviance", "gini"]
 
 
-def deviances(rows: Design, means: Floats) -> Floats:
+def _deviances(rows: Design, means: Floats) -> Floats:
     """Return the Poisson deviance by row and margin, which is zero for a missing count."""
     counts = rows.rows.counts
     return np.where(counts == MISSING, 0.0, 2 * kl_div(np.maximum(counts, 0), means))
@@ -29,18 +31,20 @@ def _gini(actual: Floats, exposure: Floats, rates: Floats) -> float:
     return float(1 - widths @ (2 * events.cumsum() - events))
 
 
-def evaluation_table(rows: Design, means: Floats, by: str | None) -> pd.DataFrame:
+def evaluation_table(rows: Design, means: Floats, by: Any) -> pd.DataFrame:
     counts, x, names = rows.rows.counts, rows.covariates, rows.spec.margins
     logs = np.zeros((1, 1)) if x is None else x.log_exposure - rows.spec.offsets(x.matrices)
     exposure = np.broadcast_to(np.exp(logs[:, : len(names)]), means.shape)
-    weights, losses = rows.row_weights[:, None] * (counts != MISSING), deviances(rows, means)
+    weights, losses = rows.row_weights[:, None] * (counts != MISSING), _deviances(rows, means)
     index, parts = pd.Index(names, name="margin"), [np.arange(len(counts))]
-    if by is not None:
+    if by := list(by) if isinstance(by, list | tuple) else [by] * (by is not None):
         if rows.data is None:
             raise ValueError("by= names a column, so it needs the rows as a data frame.")
-        codes, levels = pd.factorize(complete_column(rows.data, by, "by"), sort=True)
+        columns = [complete_column(rows.data, name, "by") for name in by]
+        codes, levels = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
         parts = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-        index = pd.MultiIndex.from_product([names, levels], names=["margin", by])
+        keys = [(name, *level) for name in names for level in levels]
+        index = pd.MultiIndex.from_tuples(keys, names=["margin", *by])
     table = []
     for i in range(len(names)):
         for at in (part[weights[part, i] > 0] for part in parts):

@@ -85,10 +85,49 @@ def test_weights_count_in_the_score():
     assert_allclose(2 * first, second)
 
 
-def test_a_level_that_a_fold_lacks_gets_a_clear_message():
-    frame = people().assign(g=lambda x: x["g"].mask(x.index == 101, "rare"))
-    with pytest.raises(ValueError, match=r"Fold \d of 'one' failed.*'rare'.*merge rare levels"):
-        pa.cross_validate({"one": pa.fit(frame, "a + b ~ g")}, random_seed=1)
+@pytest.mark.parametrize("dtype", [str, "category"])
+def test_a_level_that_a_fold_lacks_is_left_out_for_every_model(dtype):
+    frame = people().assign(
+        g=lambda x: x["g"].mask(x.index == 101, "rare").astype(dtype), f=np.arange(400) % 2
+    )
+    fits = {terms: pa.fit(frame, f"a + b ~ {terms}") for terms in "gx"}
+    with pytest.warns(UserWarning, match=r"1 rows have a level of \['g'\]"):
+        table = pa.cross_validate(fits, "f")
+    halves = [frame[frame["f"] == i] for i in (0, 1)]
+    scores = pd.concat(fits["x"].refit(x).score(y) for x, y in (halves, halves[::-1]))
+    assert table["score"]["x"] == pytest.approx(scores.drop(101).sum(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"formula": "a + b ~ x + ar1(t | id)"}, {"formula": "a + b ~ x", "panel": "id", "factors": 1}],
+)
+def test_forecasts_agree_with_a_plain_loop_that_sees_no_later_period(options):
+    frame = people().assign(t=lambda x: x.groupby("id").cumcount())
+    frame = pd.concat(
+        [frame, frame.assign(t=frame["t"] + 4, a=frame["a"][::-1].to_numpy())], ignore_index=True
+    )
+    frame = frame.assign(w=0.8 ** (7 - frame["t"]))[frame["id"] < 30]
+    fits = {"flat": pa.fit(frame, shared=False, **options)}
+    if "panel" not in options:
+        fits["decay"] = fits["flat"].refit(weights="w")
+    table = pa.cross_validate(fits, 2, time="t")
+    by_period = pa.cross_validate(fits, 2, time="t", by=["margin", "t"])
+    for name, fit in fits.items():
+        total = 0
+        for t in (6, 7):
+            past, new = frame[frame["t"] < t], frame[frame["t"] == t].drop(columns="w")
+            earlier, history = fit.refit(past), past if "panel" in options else None
+            total += earlier.score(new, history=history).sum()
+            expected = earlier.evaluate(new, history=history)
+            assert_allclose(by_period.loc[name].xs(t, level="t"), expected, rtol=1e-6)
+        assert table["score"][name] == pytest.approx(total, abs=1e-6)
+
+
+def test_random_folds_on_a_series_name_time():
+    frame = people().assign(t=np.arange(400) // 20)
+    with pytest.warns(UserWarning, match="interpolation.*time='t'"):
+        pa.cross_validate({"one": pa.fit(frame, "a ~ ar1(t)", shared=False)}, 2, random_seed=1)
 
 
 def test_the_fits_must_share_their_rows():

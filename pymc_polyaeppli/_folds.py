@@ -1,0 +1,101 @@
+"""Which rows each fold of a cross-validation is fitted to, and which it scores."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.arrays import Flags, Ints
+from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model.terms._series import Series
+
+
+class Fold(NamedTuple):
+    is_train: Flags
+    is_test: Flags
+
+
+def column_of(design: Design, name: Any, role: str) -> pd.Series:
+    if design.data is None:
+        raise ValueError(f"{role}= names a column, so the fits need a data frame.")
+    return complete_column(design.data, name, role)
+
+
+def _is_split(whole: Any, by: Any) -> bool:
+    return pd.Series(by).groupby(whole).nunique().max() > 1
+
+
+def groups_of(designs: list[Design], group: Any) -> Ints | None:
+    """Return each row's group. By default those are the units of any panel."""
+    units = [x.units.codes for x in designs if x.units is not None]
+    if group is None and not units:
+        return None
+    codes = pd.factorize(units[0] if group is None else column_of(designs[0], group, "group"))[0]
+    if any(_is_split(each, codes) for each in units):
+        raise ValueError(
+            "A panel's units stay whole, so group= must hold each in one of its levels. To hold "
+            "out later periods, write time=."
+        )
+    return codes
+
+
+def forward_folds(times: pd.Series, folds: Any) -> list[Fold]:
+    """Each of the last periods is scored from those before it. None takes all but the first."""
+    if kind_of(times) == "category" and not getattr(times.dtype, "ordered", False):
+        raise ValueError(f"time= needs numbers, dates or ordered categories in {times.name!r}.")
+    period = pd.factorize(times, sort=True)[0]
+    last = int(period.max())
+    folds = check_count("folds", last if folds is None else folds, 1, max(last, 1))
+    return [Fold(period < i, period == i) for i in range(last + 1 - folds, last + 1)]
+
+
+def given_folds(column: pd.Series, groups: Ints) -> list[Fold]:
+    number = pd.factorize(column, sort=True)[0]
+    if not number.any() or _is_split(groups, number):
+        raise ValueError(
+            f"Column {column.name!r} must name two folds or more, and keep whole each level of "
+            "group=, or each unit of a panel."
+        )
+    return [Fold(number != i, number == i) for i in range(number.max() + 1)]
+
+
+def random_folds(groups: Ints, folds: Any, random_seed: Any) -> list[Fold]:
+    size = int(groups.max()) + 1
+    folds = check_count("folds", size if folds is None else folds, 2, max(size, 2))
+    number = (np.random.default_rng(random_seed).permutation(size) % folds)[groups]
+    return [Fold(number != i, number == i) for i in range(folds)]
+
+
+def warn_of_interpolation(designs: list[Design]) -> None:
+    for term in (x for each in designs for x in each.spec.terms if isinstance(x, Series)):
+        warn(
+            f"Random folds let {term.label} see the periods on both sides of a row, so they "
+            f"measure interpolation. For forecasts, write time={term.time!r}."
+        )
+        return
+
+
+def without_rare_levels(folds: list[Fold], designs: list[Design], rows: Ints) -> list[Fold]:
+    """No model scores a row with a level of a fixed factor that its fold has not seen."""
+    factors = {
+        name: pd.factorize(design.frame[name])[0][rows]
+        for design in designs
+        for name, levels in design.spec.covariate_levels.items()
+        if levels is not None and design.frame is not None
+    }
+    kept, names, n_rows = [], set(), 0
+    for is_train, is_test in folds:
+        is_new = {name: is_test & ~np.isin(x, x[is_train]) for name, x in factors.items()}
+        names |= {name for name, flags in is_new.items() if flags.any()}
+        is_kept = is_test & ~np.any([*is_new.values()], axis=0)
+        n_rows += int((is_test & ~is_kept).sum())
+        kept += [Fold(is_train, is_kept)] if is_kept.any() else []
+    if n_rows:
+        found = f"{n_rows:,} rows have a level of {sorted(names)} that the rest of the rows lack"
+        if not kept:
+            raise ValueError(f"All {found}. Write that factor as a group term, (1 | g).")
+        warn(f"{found}, in their fold. They are left out for every model.")
+    return kept
