@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column, plain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._ranges import Ranges
+from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
 MOST_CELLS = 20_000
@@ -37,7 +39,7 @@ class Tariff:
         self, fitted: Fitted, ranges: Ranges, listed: pd.DataFrame, base: Mapping[str, Any]
     ) -> None:
         spec = fitted.spec
-        self.fitted, self.parents = fitted, ranges["parents"]
+        self.fitted, self.parents = fitted, dict(ranges["parents"])
         self.levelled = {x.label: x for x in spec.levelled_terms}
         sets = [x for term in spec.covariate_terms for x in term.column_sets()]
         sets += [[*x, label] for label, term in self.levelled.items() for x in term.column_sets()]
@@ -55,7 +57,15 @@ class Tariff:
         }
         self.values: dict[str, Any] = levels | ranges["grids"]
         self.values |= {name: np.unique(x).tolist() for name, x in self.listed.items()}
-        self.values |= {label: range(term.n_levels) for label, term in self.levelled.items()}
+        self.labels = {label: term.level_labels for label, term in self.levelled.items()}
+        self.unseen: dict[str, Floats] = {}
+        for label, term in self.levelled.items():
+            if isinstance(term, Series) and term.columns <= set(listed):
+                self.unseen[label], labels, nearest = term.unseen_levels(listed)
+                self.labels[label] += labels
+                parents = self.parents.get(label, {}).items()
+                self.parents[label] = {name: [*x, *np.take(x, nearest)] for name, x in parents}
+        self.values |= {label: range(len(x)) for label, x in self.labels.items()}
         self.base = {name: x[0] for name, x in levels.items()} | ranges["bases"]
         if not isinstance(base, Mapping) or not base.keys() <= self.base.keys():
             raise ValueError(f"base must give values to some of {list(self.base)}; got {base!r}.")
@@ -91,7 +101,9 @@ class Tariff:
         x = spec.covariates(frame, bool(given), unseen=list(self.levelled.values()))
         assert x is not None
         for label in self.levelled.keys() & given.keys():
-            x = self.levelled[label].at_levels(x, np.array(given[label]))
+            x = self.levelled[label].at_levels(
+                x, np.array(given[label]), self.unseen.get(label, ())
+            )
         return x
 
     def _contrast(self, varied: dict[str, Any], held: dict[str, Any], n: int) -> list[Quantity]:
@@ -116,7 +128,7 @@ class Tariff:
     def level_label(self, variables: Variables, cell: Cell) -> Any:
         def label(name: str, value: Any) -> Any:
             if name in self.levelled:
-                return self.levelled[name].level_labels[value]
+                return self.labels[name][value]
             return int(value) if isinstance(value, float) and value.is_integer() else plain(value)
 
         labels = list(map(label, variables, cell))

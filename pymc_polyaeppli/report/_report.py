@@ -1,5 +1,6 @@
 """The methods that a fit and a posterior share, each written once against `Fitted`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -229,7 +230,7 @@ class Report:
         estimate, error = self._fitted.effects_of(term)
         return pd.DataFrame({"estimate": estimate, "std_error": error}, index)
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return each covariate's effect on each margin's mean, averaged over the data.
 
         The effect of a number is a slope. That of a category, or of a column of 0 and 1, is a
@@ -239,6 +240,8 @@ class Report:
         ----------
         level : float
             The confidence level.
+        new : DataFrame, optional
+            Other rows to average over, with covariates and exposure.
 
         Returns
         -------
@@ -247,7 +250,7 @@ class Report:
         """
         normal_quantile(level)
         self._require_formula("marginal_effects")
-        return marginal_effects(self._fitted, self._training_rows("marginal_effects", ""), level)
+        return marginal_effects(self._fitted, self._rows_to_average("marginal_effects", new), level)
 
     def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
@@ -291,7 +294,9 @@ class Report:
         level : float
             The level of the intervals.
         new : DataFrame, optional
-            Columns of numbers at which their curves are listed. For a fit that release 0.3 or an
+            Columns of numbers at which their curves are listed. With a series' columns, its
+            periods are listed too: next year's rows give each unit's factor for that year.
+            For a fit that release 0.3 or an
             earlier one saved, it needs all covariates.
         base : mapping, optional
             The values whose relativity is 1, such as ``{"age": 40}``. The default is a factor's
@@ -316,7 +321,9 @@ class Report:
         listed = pd.DataFrame() if new is None else as_frame(new, "relativities")
         return Tariff(self._fitted, ranges, listed, base or {}).table(level)
 
-    def evaluate(self, new: Any = None, by: str | None = None, history: Any = None) -> pd.DataFrame:
+    def evaluate(
+        self, new: Any = None, by: str | Sequence[str] | None = None, history: Any = None
+    ) -> pd.DataFrame:
         """Compare the predicted means with the counts, as they are recorded.
 
         Parameters
@@ -324,8 +331,8 @@ class Report:
         new : DataFrame, optional
             Rows with counts, covariates and exposure. The default is the training rows. If it has
             the column of frequencies or of weights that the model used, that counts here too.
-        by : str, optional
-            A column, for each of whose levels there is a line.
+        by : str or list of str, optional
+            Columns, for each combination of whose levels there is a line.
         history : DataFrame, optional
             As in `Fit.predict`.
 

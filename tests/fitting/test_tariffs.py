@@ -163,3 +163,15 @@ def test_a_ratio_that_runs_away_with_rho_is_nan():
     options = {"family": "nb_mpa", "shared": False, "terms": {"alpha": "sex", "rho": "illness"}}
     fit = pa.fit(frame, "doctorco + hospadmi ~ sex + age + illness", zero_truncated=True, **options)
     assert fit.rate_ratios().xs("illness", level="term").isna().all(axis=None)
+
+
+def test_next_years_rows_give_each_units_factor_for_that_year():
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"id": np.arange(400) // 4, "year": np.arange(400) % 4})
+    frame["a"] = rng.poisson(np.exp(1 + rng.normal(0, 0.35, (100, 4)).cumsum(axis=1).ravel()))
+    fit = pa.fit(frame, "a ~ ar1(year | id)", shared=False)
+    new = pd.DataFrame({"id": [7, 3, 500], "year": 4})
+    table = fit.relativities(new=new)["relativity"]["a"]
+    factors = table["ar1(year | id)"][["7:4", "3:4", "500:4"]]
+    assert_allclose(table["base", "rate"] * factors, fit.predict_mean(new)["mean"])
+    assert factors["500:4"] == pytest.approx(1)

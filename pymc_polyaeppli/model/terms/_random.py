@@ -307,8 +307,8 @@ class Levelled(RandomTerm):
     def at_codes(self, x: Covariates, codes: Ints) -> Covariates:
         return replace(x, levels=x.levels | {self.name: codes})
 
-    def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
-        """Return some rows as if they had these known levels."""
+    def at_levels(self, x: Covariates, codes: Ints, unseen: Any = ()) -> Covariates:
+        """Return some rows as if they had these levels. Later codes are of the rows `unseen`."""
         return self.at_codes(x, codes)
 
     def as_unseen(self, x: Covariates) -> Covariates:

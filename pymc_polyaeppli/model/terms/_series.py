@@ -62,6 +62,10 @@ def _places(matrix: Floats) -> Any:
     return matrix[:, 0] + 1j * matrix[:, 1]
 
 
+def _level_label(unit: str | None, period: float) -> str:
+    return ("" if unit is None else f"{unit}:") + str(period).removesuffix(".0")
+
+
 def _distances(earlier: Any, later: Any) -> Floats:
     """Return infinity between places that are not of one unit, or not in that order."""
     gap = later - earlier
@@ -191,10 +195,8 @@ class Series(Levelled):
 
     @cached_property
     def coords(self) -> dict[str, Any]:
-        levels = [str(x).removesuffix(".0") for x in self.periods]
-        if self.by:
-            levels = [f"{self.units[i]}:{x}" for i, x in zip(self.level_units, levels, strict=True)]
-        return self.coords_with(levels)
+        units = (self.units[i] if self.by else None for i in self.level_units)
+        return self.coords_with(list(map(_level_label, units, self.periods)))
 
     @property
     def columns(self) -> set[str]:
@@ -290,8 +292,18 @@ class Series(Levelled):
         codes[unseen] = self.n_levels + np.unique(places[unseen], return_inverse=True)[1]
         return codes
 
-    def at_levels(self, x: Covariates, codes: Ints) -> Covariates:
-        places = np.column_stack([self.places.real, self.places.imag])[codes]
+    def unseen_levels(self, frame: pd.DataFrame) -> tuple[Floats, list[str], Ints]:
+        """Return the rows of its matrix for a frame's unseen periods, in the order of their codes;
+        their labels; and the last known level before each."""
+        codes, first = np.unique(self.level_codes(frame), return_index=True)
+        rows = first[codes >= self.n_levels]
+        matrix = self.matrix(frame, True)[rows]
+        units = np.asarray(level_labels(frame, [self.by]))[rows] if self.by else [None] * len(rows)
+        labels = list(map(_level_label, units, matrix[:, 1].tolist()))
+        return matrix, labels, self._neighbours(_places(matrix))[0][0]
+
+    def at_levels(self, x: Covariates, codes: Ints, unseen: Any = ()) -> Covariates:
+        places = np.vstack([np.column_stack([self.places.real, self.places.imag]), *unseen])[codes]
         return replace(self.at_codes(x, codes), matrices=x.matrices | {self.name: places})
 
     def as_unseen(self, x: Covariates) -> Covariates:
