@@ -155,7 +155,8 @@ def build_model(
         PyMC distributions that replace the defaults, by name: ``lam`` and ``lam_shared``, or
         ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha`` or ``alpha_margins``;
         ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
-        factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``.
+        factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``. A label such as
+        ``"beta[a, x]"`` names one entry, and ``corr_g`` takes the concentration of its LKJ prior.
     shared : str or False, optional
         The terms of the shared rate, as in `fit`; by default it is constant. False leaves
         shared clusters out.

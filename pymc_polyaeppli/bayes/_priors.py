@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.correlations import sds_and_unit_root
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.model.terms._random import CORRELATION
 
 LKJ_SHAPE = 2.0  # A little more weight on weak correlations than the uniform prior's 1.
 
@@ -41,17 +42,28 @@ def support(prior: TensorVariable) -> tuple[np.ndarray, np.ndarray]:
     return np.where(lower < -1e290, -np.inf, lower), np.where(upper > 1e290, np.inf, upper)
 
 
-def check_priors(priors: Any, names: Mapping[str, Parameter]) -> dict[str, TensorVariable]:
-    """Return the priors, if each is an unnamed distribution on the range that `names` gives it."""
+def check_priors(priors: Any, names: Mapping[str, Parameter], layout: Layout) -> dict[str, Any]:
+    """Return the priors, if each is an unnamed distribution on the range that `names` gives it.
+
+    A key may be the label of one entry of such a variable. Correlations take LKJ's concentration.
+    """
     if priors is None:
         return {}
     if not isinstance(priors, Mapping):
         raise ValueError(f"priors must map names to distributions, {_EXAMPLE}; got {priors!r}.")
-    for name, prior in priors.items():
+    for key, prior in priors.items():
+        name = layout.find(key, "priors")[0].name if "[" in str(key) else key
         if name not in names:
             raise ValueError(
-                f"priors names {name!r}, but this model's parameters are {list(names)}."
+                f"priors names {key!r}, but this model's parameters are {list(names)}."
             )
+        if names[name] == CORRELATION:
+            if key != name or not (isinstance(prior, int | float) and prior > 0):
+                raise ValueError(
+                    f"{name} takes one number above 0, the concentration of its LKJ prior; got "
+                    f"{prior!r} for {key!r}."
+                )
+            continue
         is_rv = (
             isinstance(prior, TensorVariable)
             and prior.owner
@@ -86,16 +98,31 @@ class Priors:
     """Adds parameters to the model in context, each with the user's prior or else a default."""
 
     def __init__(self, priors: Any, names: Mapping[str, Parameter], layout: Layout) -> None:
-        self.given, self.layout = check_priors(priors, names), layout
+        self.given, self.layout = check_priors(priors, names, layout), layout
+        self._by_label = {int(layout.find(x, "priors")[1]): x for x in self.given if "[" in x}
 
-    def held(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return which entries of a variable are fixed or absent, and their values."""
+    def _of_label(self, position: int) -> TensorVariable:
+        """Return the variable that an entry's own prior gives it."""
+        model, name, label = pm.modelcontext(None), f"labelled_{position}", self._by_label[position]
+        if self.layout.held[position]:
+            raise ValueError(f"{label} is fixed, so it takes no prior.")
+        if name not in model:
+            model.register_rv(resized(label, self.given[label], ()), name)
+        return model[name]
+
+    def held(self, name: str) -> tuple[np.ndarray, Any]:
+        """Return which entries of a variable are absent, fixed or have a prior of their own, and
+        their values."""
         layout = self.layout
         if name not in layout.variables:
             return np.array(False), np.array(0.0)
         at = layout.variables[name].positions
         fixed = [layout.spec.fixed.get(label, 0.0) for label in layout.labels]
-        return (at == ABSENT) | layout.held[at], np.append(fixed, 0.0)[at]
+        held, values = (at == ABSENT) | layout.held[at], np.append(fixed, 0.0)[at]
+        for position in np.intersect1d(at, list(self._by_label)).astype(int):
+            held = held | (at == position)
+            values = pt.where(at == position, self._of_label(position), values)
+        return held, values
 
     def named(self, name: str, value: Any, dims: tuple[str, ...]) -> TensorVariable:
         """Add a variable that is computed from others, with any fixed entries put in."""
@@ -123,6 +150,8 @@ class Priors:
         (Lewandowski, Kurowicka and Joe, 2009). That leaves the scales a named prior of their own.
         With a `rank`, each loading is standard normal beside a variable's own sd of 1.
         """
+        if rank is not None and name in self.given:
+            raise ValueError(f"{name} has a rank, so it takes no LKJ prior. Leave one out.")
         if rank == 0:
             return pt.eye(size)
         if rank is not None:
@@ -133,7 +162,7 @@ class Priors:
         if self.held(name)[0].any():
             raise ValueError(f"build_model cannot fix {name}. pa.fit can.")
         rows, columns = np.tril_indices(size, -1)
-        shape = LKJ_SHAPE + (size - 2 - columns) / 2
+        shape = self.given.get(name, LKJ_SHAPE) + (size - 2 - columns) / 2
         partial = pt.eye(size)[rows, columns].set(2 * pm.Beta(f"partial_{name}", shape, shape) - 1)
         log_left = pt.log1p(-((partial * np.tri(size, k=-1)) ** 2)) @ np.tri(size, k=-1).T
         return partial * pt.exp(log_left / 2)

@@ -27,7 +27,6 @@ from pymc_polyaeppli.model._options import arguments_of
 from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
-from pymc_polyaeppli.model.terms._random import CORRELATION
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -124,8 +123,7 @@ class Recipe:
     def open_to_priors(self) -> dict[str, Parameter]:
         """The variables whose priors a user may replace, with their ranges."""
         variables = self.layout.variables.items()
-        tied = MULTIPLIERS, CORRELATION
-        ranges = {name: x.values for name, x in variables if x.parameter not in tied}
+        ranges = {name: x.values for name, x in variables if x.parameter != MULTIPLIERS}
         sds = [name for term in self.spec.terms for name in term.prior_names]
         if self.spec.pool:
             loadings = [x for _, x in variables if x.parameter == LOADINGS]

@@ -45,11 +45,13 @@ class Prior:
         self.angles = np.zeros(n, dtype=bool)
         if isinstance(priors, str) and priors == "default":
             density, priors = self._defaults(values), None
-        for name, prior in check_priors(priors, open_to_priors).items():
-            variable, at = layout.variables[name], layout.variables[name].positions
+        given, is_taken = check_priors(priors, open_to_priors, layout), layout.held.copy()
+        for name in sorted(given, key=lambda name: "[" not in name):  # Labels come first.
+            prior, (variable, at) = given[name], layout.find(name, "priors")
+            free = (at != ABSENT) & ~is_taken[at]
+            is_taken[at[free]] = True
             if prior.owner.op.name in ("flat", "half_flat"):
                 continue
-            free = (at != ABSENT) & ~layout.held[at]
             logp = pm.logp(resized(name, prior, at.shape), pt.where(at == ABSENT, 0.0, values[at]))
             density += (pt.where(free, logp, 0.0) if logp.ndim == at.ndim else logp).sum()
             self.has_prior[at[free]] = True
