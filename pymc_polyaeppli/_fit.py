@@ -31,8 +31,8 @@ from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model.terms._group import Group
-from pymc_polyaeppli.report._imbalance import imbalances
 from pymc_polyaeppli.report._point import METHODS
+from pymc_polyaeppli.report.checks._imbalance import imbalances
 
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
 

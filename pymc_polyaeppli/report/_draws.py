@@ -39,7 +39,7 @@ def warn_if_few_carry(means: Floats) -> None:
         worst = means.reshape(len(means), -1)[:, np.nanargmax(carried)]
         warn(
             f"A few draws carry a posterior mean: it is {worst.mean():.3g}, but the median draw is "
-            f"{np.median(worst):.3g}. Such a mean is unreliable. Go by the intervals, or give the "
+            f"{np.median(worst):.3g}. Such a mean is unreliable. Write point='median', or give the "
             "loadings and variances narrower priors."
         )
 
@@ -50,12 +50,13 @@ class Sampled(Quantity):
     """By chain and draw first."""
     is_log: bool = False
     """Whether its value is the log of the posterior mean, and not the mean of the log."""
+    by_median: bool = False
 
     def __sub__(self, other: Any) -> Self:
         return replace(self, draws=self.draws - other.draws)
 
     def log(self) -> Self:
-        return type(self)(LOG.apply(self.draws), True)
+        return replace(self, draws=LOG.apply(self.draws), is_log=True)
 
     def ends(self, level: float) -> Floats:
         with np.errstate(invalid="ignore"):  # The log of a mean is -inf where none is at risk.
@@ -63,8 +64,10 @@ class Sampled(Quantity):
 
     def summary(self, level: float) -> Summary:
         draws = self.draws.reshape(-1, *self.draws.shape[2:])
-        warn_if_few_carry(LOG.invert(draws) if self.is_log else np.abs(draws))
         with np.errstate(invalid="ignore"):
+            if self.by_median:
+                return Summary(np.median(draws, axis=0), draws.std(axis=0), *self.ends(level))
+            warn_if_few_carry(LOG.invert(draws) if self.is_log else np.abs(draws))
             value = logsumexp(draws, axis=0) - np.log(len(draws)) if self.is_log else draws.mean(0)
             return Summary(value, draws.std(axis=0), *self.ends(level))
 
@@ -76,6 +79,7 @@ class Draws(Fitted):
     samples: tuple[int, ...] = ()
     counted_by: dict[str, str] = field(default_factory=dict)
     ranges: Ranges | None = None
+    by_median: bool = False
 
     @property
     def variables(self) -> Arrays:
@@ -159,22 +163,24 @@ class Draws(Fitted):
             is_slope = np.array(term.labels) != INTERCEPT  # An intercept is no ratio.
             at = self.layout.variables[term.name].positions
             by_label[:, :, at] = self.values[term.name] * is_slope
-        return Sampled(by_label[..., :-1], is_log=True).summary(level)
+        return Sampled(by_label[..., :-1], True, self.by_median).summary(level)
 
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         draws = self.values[term.name].reshape(np.prod(self.samples), -1)
-        return draws.mean(axis=0), draws.std(axis=0)
+        return (np.median if self.by_median else np.mean)(draws, axis=0), draws.std(axis=0)
 
     def average_mean(self, x: Covariates, weights: Floats) -> Sampled:
         first, kind = number_rows(x.keys)
         x, weights = x.take(first), np.bincount(kind, weights)
         draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
         parts = (weights[at] @ draws.means(x.take(at)) for at in draws.chunks(len(x)))
-        return Sampled(np.sum(list(parts), axis=0))
+        return Sampled(np.sum(list(parts), axis=0), by_median=self.by_median)
 
     def each_mean(self, x: Covariates) -> Iterator[Sampled]:
         draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
-        return map(Sampled, np.moveaxis(draws.means(x), -1, 0))
+        return (
+            Sampled(each, by_median=self.by_median) for each in np.moveaxis(draws.means(x), -1, 0)
+        )
 
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
         """For a level that is not known, the interval is for that level's own mean."""
@@ -183,7 +189,9 @@ class Draws(Fitted):
         for some in map(x.take, draws.chunks(n_rows)):
             law, parameters = draws.law(some)
             ends = Sampled(law.mean(parameters)).ends(level)
-            found.append((Sampled(draws.means(some)).summary(level).value, *ends))
+            found.append(
+                (Sampled(draws.means(some), by_median=self.by_median).summary(level).value, *ends)
+            )
         return np.concatenate(found, axis=1)
 
     def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:

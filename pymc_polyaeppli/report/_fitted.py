@@ -46,6 +46,8 @@ class Fitted(ABC):
     """The degrees of freedom of its uncertainty."""
     samples: tuple[int, ...] = ()
     """The numbers of chains and of draws, if it is a sample."""
+    by_median: bool = False
+    """Whether its draws are summed up by their median, and not their mean."""
     counted_by: dict[str, str]
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
     ranges: Ranges | None

@@ -14,10 +14,12 @@ from pymc_polyaeppli.bayes._posterior import get_model, get_posterior, training_
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like
 from pymc_polyaeppli.model.terms._term import SCALED
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._own_model import OwnDraws, read_own_model
 from pymc_polyaeppli.report._prediction import Prediction, rated, unseen_terms
 from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 
@@ -44,7 +46,7 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
     if (recipe := recipe or Recipe.of_model(model)) is None:
         raise ValueError(
             f"{what} needs a model as build_model returned it. For a model of your own, use "
-            "pm.set_data and pm.sample_posterior_predictive."
+            "pm.set_data, and then pa.Posterior or pm.sample_posterior_predictive."
         )
     dims, given = recipe.variables(with_groups), _set_by_hand(idata, model, recipe)
     posterior = get_posterior(idata, {x: dims[x] for x in dims if x not in given}, recipe.coords)
@@ -63,21 +65,30 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
 
 
 class Posterior(Report):
-    """The reports of a `Fit`, from the posterior of a model that `build_model` made.
+    """The reports of a `Fit`, from a posterior.
 
     Each method returns the frame that a fit's does, with posterior means and equal-tailed credible
     intervals. The plots, the checks, `loo` and `predict` take it too. Means over many rows use
     1,000 of the draws, and residuals and latent states 200.
+
+    A model written by hand round one of this library's distributions has `score`, `residuals`,
+    `evaluate`, `plot_residuals` and `plot_calibration`. They are for the rows that it holds when
+    this is called, so for held-out rows call `pm.set_data` first.
 
     Parameters
     ----------
     idata : DataTree
         The result of `pm.sample`, or of `Fit.sample`. It is not changed.
     model : Model, optional
-        The model as `build_model` returned it, which holds the training rows. The default is the
-        model in context, if there is one. Without it, give each method its rows as ``new``.
+        The model, which holds the training rows. The default is the model in context, if there
+        is one. Without it,
+        give each method its rows as ``new``.
     group : {"posterior", "prior"}
         Which draws to report on. Those of `pm.sample_prior_predictive` show what the priors imply.
+    point : {"mean", "median"}
+        What sums up the draws of a mean, a ratio or an effect. A long tail cannot move a median.
+    var_name : str, optional
+        Which variable, if a model of your own observes several.
 
     Examples
     --------
@@ -92,18 +103,49 @@ class Posterior(Report):
     _model: pm.Model | None
 
     def __init__(
-        self, idata: xr.DataTree, model: pm.Model | None = None, *, group: str = "posterior"
+        self,
+        idata: xr.DataTree,
+        model: pm.Model | None = None,
+        *,
+        group: str = "posterior",
+        point: str = "mean",
+        var_name: str | None = None,
     ) -> None:
+        if point not in ("mean", "median"):
+            raise ValueError(f"point must be 'mean' or 'median'; got {point!r}.")
         idata = chosen_group(idata, group)
-        draws, model = read_draws(idata, model, True, "Posterior"), get_model(idata, model, False)
-        if (design := training_rows(idata, model)) is not None:
-            draws = replace(draws, counted_by=design.counted_by)
-        super().__init__(draws, design)
+        model = get_model(idata, model, False)
+        draws: Draws
+        design: Design | None
+        if model is not None and not (Recipe.of_posterior(idata) or Recipe.of_model(model)):
+            draws, design = read_own_model(idata, model, var_name)
+        else:
+            draws, design = read_draws(idata, model, True, "Posterior"), training_rows(idata, model)
+        draws = replace(draws, counted_by=design.counted_by) if design else draws
+        super().__init__(replace(draws, by_median=point == "median"), design)
         self._idata, self._model = idata, model
+
+    def _rows(self, what: str, new: Any, counted: bool = True, history: Any = None) -> Design:
+        if new is not None or what == "latent":
+            self._require_built(f"{what} with new rows" if new is not None else what)
+        return super()._rows(what, new, counted, history)
+
+    def _require_formula(self, what: str) -> None:
+        self._require_built(what)
+        super()._require_formula(what)
+
+    def _require_built(self, what: str) -> None:
+        if isinstance(self._fitted, OwnDraws):
+            raise ValueError(
+                f"{what} needs a model as build_model returned it. A model of your own has score, "
+                "residuals and evaluate; for new rows, call pm.set_data before pa.Posterior."
+            )
 
     def __repr__(self) -> str:
         chains, draws = self._fitted.samples
-        return f"<Posterior of {model_name(self._fitted.spec)}: {chains} × {draws:,} draws>"
+        spec = self._fitted.spec
+        name = model_name(spec) if spec.predictors else spec.family.label
+        return f"<Posterior of {name}: {chains} × {draws:,} draws>"
 
 
 def predict(

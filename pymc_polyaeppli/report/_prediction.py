@@ -130,12 +130,13 @@ class Prediction:
             margins = [view.select([i]) for i in range(spec.k)]
             drawn = view.mean().reshape(-1, part.n_rows, spec.k)
             averaged = drawn if spec.recordings else part.mean().reshape(drawn.shape)
-            means[rows] = averaged.mean(axis=0)
+            means[rows] = (np.median if self.fitted.by_median else np.mean)(averaged, axis=0)
             totals += averaged.sum(axis=1)
             for i, margin in enumerate(margins if with_variances else ()):
                 within = margin.cov().reshape(-1, part.n_rows).mean(axis=0)
                 variances[rows, i] = within + drawn[..., i].var(axis=0)
-        warn_if_few_carry(totals)
+        if not self.fitted.by_median:
+            warn_if_few_carry(totals)
         return means, variances
 
     def mean(self) -> Floats:

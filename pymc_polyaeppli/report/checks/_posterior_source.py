@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
@@ -140,8 +141,15 @@ class PosteriorSource(Source):
         """The row of `counts` behind each observation, in the model's order."""
         return np.repeat(self._cells, self._times)
 
-    def parameters(self, rows: slice = slice(None)) -> Iterator[Parameters]:
-        for at in np.ndindex(self.samples):
+    @property
+    def as_observed(self) -> tuple[Ints, Ints, Ints]:
+        """The counts and frequencies of the model's informative rows, and their numbers in it."""
+        return self.counts[self._cells], self._times, self._rows
+
+    def parameters(
+        self, rows: slice = slice(None), draws: Any = slice(None)
+    ) -> Iterator[Parameters]:
+        for at in map(tuple, np.argwhere(np.ones(self.samples))[draws]):
             draw = (np.asarray(x[at]) for x in self._draws)
             arrays = self._function(self._rows[rows], *draw, *self._given)
             pairs = zip(self.law.parameters, arrays, strict=True)

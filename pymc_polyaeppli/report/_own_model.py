@@ -1,0 +1,58 @@
+"""The draws of a hand-written PyMC model, as far as reports on its observed counts need them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.limits import MAX_GRID
+from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.data._rows import Rows
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.report._draws import MOST_AVERAGED, Draws
+from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
+
+
+@dataclass(frozen=True)
+class OwnDraws(Draws):
+    """Its values are the parameters of the observed law, by draw and row."""
+
+    observed: Any = None
+    """That law, with all its wrappers."""
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        assert x is not None
+        rows = (slice(None),) * len(self.samples) + (x.levels["row"],)
+        return Parameters(self.observed.parameters, {k: v[rows] for k, v in self.values.items()})
+
+    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        return self.observed, self.parameters(x)
+
+    def means(self, x: Covariates | None) -> Floats:
+        return self.observed.mean(self.parameters(x))
+
+
+def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[OwnDraws, Design]:
+    """Return evenly spaced draws for the rows that the model holds now, and those rows."""
+    source = PosteriorSource(idata, model, var_name)
+    counts, frequencies, numbers = source.as_observed
+    n_rows, total = len(counts), int(np.prod(source.samples))
+    n_draws = min(total, MOST_AVERAGED, max(MAX_GRID // (4 * counts.size), 1))
+    chosen = np.linspace(0, total - 1, n_draws).round().astype(int)
+    each = list(source.parameters(draws=chosen))
+    values = {}
+    for x in source.law.parameters:
+        stacked = np.array([parameters[x.name] for parameters in each])
+        core = stacked.shape[stacked.ndim - len(x.axes) :]
+        by_row = stacked.reshape(1, n_draws, -1, *core)
+        values[x.name] = np.broadcast_to(by_row, (1, n_draws, n_rows, *core))
+    spec = Specification(tuple(source.names), source.law.family, {})
+    rows = Rows(counts, frequencies, spec.margins, spec.upper)
+    at = Covariates({}, {"row": np.arange(n_rows)}, np.zeros((n_rows, 1)), None)
+    draws = OwnDraws(spec, values, (1, n_draws), observed=source.law)
+    return draws, Design(spec, rows, pd.Index(numbers), at)
