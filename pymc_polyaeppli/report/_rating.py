@@ -10,12 +10,14 @@ from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
 from pymc_polyaeppli._core.parameters import LAM, RATES, Parameters
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.effects._blocks import factorise
+from pymc_polyaeppli.effects._blocks import Prior, Root, factorise
 from pymc_polyaeppli.effects._design import Part, as_variables, parts_of, prior_of
 from pymc_polyaeppli.effects._history import NO_PROBABILITY, read_history
 from pymc_polyaeppli.effects._laplace import convex, times
 from pymc_polyaeppli.effects._panel import Panel
 from pymc_polyaeppli.effects._posterior import effects_given
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import respecify, with_terms
 from pymc_polyaeppli.model._specification import Specification
@@ -41,38 +43,71 @@ def _noise(parts: list[Part], rng: np.random.Generator | None, number: int) -> F
     return np.concatenate(each)
 
 
-def _of_terms(draws: Draws, history: pd.DataFrame, rng: np.random.Generator | None) -> Draws:
-    """The rows' normal stand-ins are found once, at the posterior mean. Each draw combines them
-    with its own rates and variances."""
-    spec = draws.spec
-    for term in spec.unit_terms:  # Draws hold whole correlations, whatever their rank.
+def with_full_rank(spec: Specification) -> Specification:
+    """Draws hold whole correlations, whatever the terms' ranks."""
+    for term in spec.levelled_terms:
         spec = spec.with_term(replace(term, rank=None))
-    layout = Layout(spec)
+    return spec
+
+
+class Conditionals:
+    """The normal law of some terms' effects given some rows, under each draw of all else.
+
+    The rows' normal stand-ins are found once, at the posterior mean. Each draw combines them with
+    its own rates and variances. In the covariates `x`, those terms' levels are unseen.
+    """
+
+    def __init__(
+        self, draws: Draws, layout: Layout, rows: Design, parts: list[Part], x: Covariates
+    ) -> None:
+        self.draws, self.parts = draws, parts
+        self.working = np.zeros((*draws.samples, len(layout.labels)))
+        for term in (
+            x for x in layout.spec.levelled_terms if x.name in {y.term.name for y in parts}
+        ):
+            self.working[..., layout.positions_of_term(term)] = term.working_of(draws.values)
+        means = {name: value.mean(axis=(0, 1)) for name, value in draws.values.items()}
+        at_mean = replace(draws, values=means, samples=()).parameters(x)
+        self.found, self.seen = effects_given(rows, parts, at_mean, self.working.mean(axis=(0, 1)))
+        if self.found.value == -np.inf:
+            raise ValueError(NO_PROBABILITY)
+        self.x, self.centres = (
+            x.take(self.seen),
+            _log_rates(at_mean)[:, self.seen] + self.found.shift,
+        )
+        # The curvature must serve under any variances.
+        self.curvature = convex(self.found.curvature, self.found.rows.rates)
+        self.products = self.found.design.products(self.curvature)
+
+    def at(self, draw: tuple[int, ...]) -> tuple[Parameters, Prior, Root, Floats]:
+        """Return the rows' parameters without the effects, and the effects' prior. Then return a
+        root R of the standardised effects' covariance, and the column c whose R c is their mean."""
+        parameters, prior = (
+            self.draws.at(draw).parameters(self.x),
+            prior_of(self.parts, self.working[draw]),
+        )
+        by_rate = self.found.by_rate + times(self.curvature, self.centres - _log_rates(parameters))
+        root, pull = factorise(self.products, prior)[0], self.found.design.transposed_times(by_rate)
+        return (
+            parameters,
+            prior,
+            root,
+            root.scaled(prior.first, prior.rest).transposed_times(pull[:, None]),
+        )
+
+
+def _of_terms(draws: Draws, history: pd.DataFrame, rng: np.random.Generator | None) -> Draws:
+    layout = Layout(spec := with_full_rank(draws.spec))
     past, parts, x = read_history(spec, parts_of(layout), history, draws.counted_by)
     n_draws, n_effects = int(np.prod(draws.samples)), parts[-1].span.stop
     check_grid(float(n_draws) * n_effects, "These draws", "Rate fewer units at a time.")
-    working = np.zeros((*draws.samples, len(layout.labels)))
-    for term in spec.unit_terms:
-        working[..., layout.positions_of_term(term)] = term.working_of(draws.values)
-    means = {name: value.mean(axis=(0, 1)) for name, value in draws.values.items()}
-    at_mean = replace(draws, values=means, samples=()).parameters(x)
-    found, seen = effects_given(past, parts, at_mean, working.mean(axis=(0, 1)))
-    if found.value == -np.inf:
-        raise ValueError(NO_PROBABILITY)
-    x, centres = x.take(seen), _log_rates(at_mean)[:, seen] + found.shift
-
-    curvature = convex(found.curvature, found.rows.rates)  # It must serve under any variances.
-    products = found.design.products(curvature)
-
+    conditionals = Conditionals(draws, layout, past, parts, x)
     effects = np.empty((*draws.samples, n_effects))
     with progress("Ratings", n_draws) as advance:
         for number, at in enumerate(np.ndindex(draws.samples)):
-            gaps = centres - _log_rates(draws.at(at).parameters(x))
-            pull = found.design.transposed_times(found.by_rate + times(curvature, gaps))
-            prior = prior_of(parts, working[at])
-            root = factorise(products, prior)[0].scaled(prior.first, prior.rest)
-            standard = root.transposed_times(pull[:, None]) + _noise(parts, rng, number)[:, None]
-            effects[at] = root.times(standard)[:, 0]
+            _, prior, root, centre = conditionals.at(at)
+            standard = centre + _noise(parts, rng, number)[:, None]
+            effects[at] = root.scaled(prior.first, prior.rest).times(standard)[:, 0]
             advance(1)
     if spec.history_shift:
         effects[..., parts[0].span] += parts[0].on_intercepts(spec.history_shift)

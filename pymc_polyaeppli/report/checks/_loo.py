@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
@@ -15,16 +16,19 @@ from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.bayes._posterior import get_model
+from pymc_polyaeppli.bayes._posterior import get_model, training_rows
+from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.distributions._observed import frequencies_name
+from pymc_polyaeppli.report._posterior import read_draws
 from pymc_polyaeppli.report._report import unwrapped
 from pymc_polyaeppli.report.checks._consistency import PosteriorMismatch
+from pymc_polyaeppli.report.checks._groups import group_likelihoods
 from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
 
 CHUNK = 2**21  # Log-likelihoods held at one time: 16 MB, of which ArviZ makes a few copies.
 
 
-def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, int]) -> float:
+def _relative_efficiency(idata: xr.DataTree, samples: tuple[int, ...]) -> float:
     """Return the effective share of the draws, as `az.loo` measures it.
 
     A constant, such as the diagonal of a correlation matrix, has no effective sample size.
@@ -53,7 +57,24 @@ def _warn_of_another_order(rows: Ints, result: Any) -> None:
     _results[observations, order, id(result)] = result
 
 
-def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -> Any:
+def _by_group(idata: xr.DataTree, model: Any, group: str) -> Any:
+    draws, rows = (
+        read_draws(idata, model, True, "group="),
+        training_rows(idata, get_model(idata, model)),
+    )
+    if rows is None or rows.data is None:
+        raise ValueError("group= needs the model that build_model returned for a data frame.")
+    codes, levels = pd.factorize(complete_column(rows.data, group, "group"), sort=True)
+    logs = xr.DataArray(group_likelihoods(draws, rows, codes), dims=("chain", "draw", "level"))
+    tree = xr.DataTree.from_dict(
+        {"log_likelihood": xr.Dataset({"y": logs}, {"level": np.asarray(levels)})}
+    )
+    return az.loo(tree, pointwise=True, reff=_relative_efficiency(idata, logs.shape[:2]))
+
+
+def loo(
+    idata: xr.DataTree, *, model: Any = None, var_name: str | None = None, group: str | None = None
+) -> Any:
     """Estimate predictive accuracy by PSIS-LOO, leaving out one observation at a time.
 
     `arviz.compare` pairs observations by position, so build its models on the same table, or on the
@@ -70,6 +91,9 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
         Any model that observes one of this library's distributions; by default the one in context.
     var_name : str, optional
         Which variable, if it observes several.
+    group : str, optional
+        For a model from `build_model`: a column whose levels are left out whole. Each is scored
+        jointly, with the effects of terms that are nested in it integrated out.
 
     Returns
     -------
@@ -78,6 +102,8 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
         sorts its rows, so compare it only with models of that table or of its ``to_rows()``.
     """
     idata, model = unwrapped(idata, model)
+    if group is not None:
+        return _by_group(idata, model, group)
     try:
         source = PosteriorSource(idata, model, var_name)
     except PosteriorMismatch as mismatch:
@@ -118,7 +144,8 @@ def loo(idata: xr.DataTree, *, model: Any = None, var_name: str | None = None) -
     if unreliable := int((pareto_k > parts[0].good_k).sum()):
         warn(
             f"Pareto k is above {parts[0].good_k:.2f} for {unreliable} observations, so LOO may "
-            "be too hopeful about them. The result's pareto_k shows which they are."
+            "be too hopeful about them. The result's pareto_k shows which they are. With small "
+            "groups, leave those out whole, as in group='site'."
         )
     result = dataclasses.replace(
         parts[0],
