@@ -1,205 +1,122 @@
-"""A search through the models, from independent margins upward."""
+"""The one call that finds a model, and fits it."""
 
-import contextlib
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_count
-from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.laws.registry import FAMILIES
+from pymc_polyaeppli._core.laws.registry import FAMILIES, get_family
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli._core.threads import run_on_workers
-from pymc_polyaeppli._fit import call_of, finish, read_for_fit
+from pymc_polyaeppli._fit import call_of, finish, method_of, read_arguments
 from pymc_polyaeppli._result import Fit
-from pymc_polyaeppli.data.formula._syntax import split_formula
+from pymc_polyaeppli._selection._candidates import RHOS, Candidates, Model
+from pymc_polyaeppli._selection._route import Route
+from pymc_polyaeppli._selection._trials import CLOSE, CRITERIA, OutOfTime, Trial, Trials
+from pymc_polyaeppli.effects._new_rows import NewRows
+from pymc_polyaeppli.effects._propagation import Propagated
+from pymc_polyaeppli.fitting._diagnosis import few_rows
+from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._estimation import estimate
-from pymc_polyaeppli.fitting._shrinkage import Shrinkage
-from pymc_polyaeppli.fitting.likelihood._layer import Stack
-from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
-from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, is_sound, likelihood_of
-from pymc_polyaeppli.fitting.search._maximum import Maximum, is_costly, rough_maximum, with_accuracy
-from pymc_polyaeppli.fitting.search._starts import carried_over, starts
-from pymc_polyaeppli.model._options import Options, respecify
-from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.fitting.search._starts import carried_over
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
-from pymc_polyaeppli.model.mixing._mixing import Mixing
-from pymc_polyaeppli.optimize._newton import Optimum
-from pymc_polyaeppli.report._point import information_criteria
 
-CRITERIA = ("aic", "bic")
-RHOS = ("none", "common", "by margin")
+MOST_FINALISTS = 4
 
 
-@dataclass(frozen=True)
-class Model:
-    family: str
-    rho: str
-    shared: str
-    """One of "none", "constant" and "terms"."""
-    classes: int = 0
-    factors: int = 0
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Those of `fit` that choose it, but for the shared rate."""
-        return {
-            "family": self.family,
-            "rho_margins": self.rho == "by margin",
-            "classes": self.classes or None,
-            "factors": self.factors or None,
-            "fixed": {"rho": 0.0} if self.rho == "none" else None,
-        }
-
-
-@dataclass(frozen=True)
-class Trial:
-    objective: Likelihood | Marginal
-    optimum: Optimum
-
-    @property
-    def likelihood(self) -> Likelihood:
-        return self.objective.likelihood
-
-    @cached_property
-    def n_params(self) -> int:
-        likelihood = self.likelihood
-        return (Shrinkage(likelihood) if likelihood.spec.pool else likelihood).n_params
-
-    def criteria(self) -> dict[str, float]:
-        sample = self.likelihood.sample
-        n = sample.by_unit(sample.frequencies).sum()
-        values = information_criteria(self.optimum.value, self.n_params, n)
-        return dict(zip(CRITERIA, values, strict=True))
-
-
-def _try(objective: Stack, hints: list[Floats], smaller: Maximum | None) -> Optimum:
-    objective = with_accuracy(objective, 1.0)  # A copy, so that the trial's keeps no evaluations.
-    if objective.likelihood.spec.pool:  # That has one start of its own.
-        return estimate(objective, check_quadrature=False).optimum
-    best = rough_maximum(objective, hints, smaller)
-    value = objective.value(best.theta) if is_sound(objective, best.theta) else -np.inf
-    return replace(best, value=value)
-
-
-class _Search:
-    def __init__(
-        self, data: Any, options: Options, criterion: str, run: Callable[..., Any]
-    ) -> None:
-        self.criterion, self.run, self.trials = criterion, run, dict[Model, Trial]()
-        # panel= is refused with nothing latent, so read the data as for two classes or factors.
-        # Each trial then sets its own number.
-        if options.panel is not None:
-            options = replace(options, factors=2) if options.pool else replace(options, classes=2)
-        self.designs = {"none": read_for_fit(data, replace(options, shared=False))}
-        self.shared: dict[str, Any] = {"none": False, "constant": None, "terms": options.shared}
-        counts, spec = self.designs["none"].rows.counts, self.designs["none"].spec
-        if options.shared is not None:
-            shared = (design := read_for_fit(data, options)).spec.predictors.get("lam_shared")
-            varies = shared and any(term.columns for term in shared.terms)
-            self.designs = {"terms" if varies else "constant" if shared else "none": design}
-        elif ((counts != MISSING).sum(axis=1) > 1).any():
-            self.designs["constant"] = read_for_fit(data, options)
-            if not spec.random_terms and any(term.columns for term in spec.predictors["lam"].terms):
-                listed = [options.formula] if isinstance(options.formula, str) else options.formula
-                terms = " + ".join(f"({split_formula(text)[1]})" for text in listed)
-                self.shared["terms"] = terms
-                with contextlib.suppress(ValueError):  # Together, the terms may be collinear.
-                    self.designs["terms"] = read_for_fit(data, replace(options, shared=terms))
-        self.samples = {name: Sample.of(design) for name, design in self.designs.items()}
-        self.k = spec.k
-        self.rhos = RHOS if spec.k > 1 else RHOS[:2]
-        total = np.maximum(counts, 0).sum(axis=1).max()
-        self.families = [name for name, family in FAMILIES.items() if total <= family.max_total]
-
-    def objective(self, model: Model) -> Likelihood | Marginal:
-        changes = model.arguments | {"fixed": model.arguments["fixed"] or {}}
-        spec = respecify(self.designs[model.shared].spec, **changes)
-        return likelihood_of(spec, self.samples[model.shared])
-
-    def score(self, model: Model) -> float:
-        return self.trials[model].criteria()[self.criterion]
-
-    def hint(self, source: Model, target: Likelihood) -> Floats:
-        """Return a neighbour's maximum as a start. What it lacks comes from the usual start."""
-        trial, plain = self.trials[source], replace(target.spec, mixing=Mixing(), panel=None)
-        unmixed = likelihood_of(plain, replace(target.sample, unit_labels=None))
-        start = next(starts(unmixed))
-        usual = carried_over(unmixed.likelihood, start, target, np.zeros(len(target.lower)))
-        usual[target.layout.shape_positions] *= 0.1  # The neighbour explains most of the variance.
-        return carried_over(trial.likelihood, trial.optimum.theta, target, usual)
-
-    def fit(self, models: Iterable[Model], source: Model | None = None, grow: bool = False) -> None:
-        """Fit new models. They start from `source`, or if `grow` from it with one node more."""
-        new = {model: self.objective(model) for model in models if model not in self.trials}
-        tasks = []
-        for objective in new.values():
-            known = None if source is None else self.trials[source]
-            smaller = (known.objective, known.optimum.theta) if known and grow else None
-            hints = [self.hint(source, objective.likelihood)] if source and not grow else []
-            tasks.append(partial(_try, objective, hints, smaller))
-        for (model, objective), optimum in zip(new.items(), self.run(tasks), strict=True):
-            self.trials[model] = Trial(objective, optimum)
-
-    def neighbours(self, model: Model, families: Sequence[str]) -> Iterator[Model]:
-        yield from (replace(model, family=name) for name in families)
-        yield from (replace(model, rho=rho) for rho in self.rhos)
-        forms = list(self.designs)
-        at = forms.index(model.shared)
-        yield from (replace(model, shared=form) for form in forms[: at + 2])
-
-    def improve(self, model: Model, families: Sequence[str], bar: float) -> Model:
-        """Change one choice at a time while that pays. Above `bar`, try no larger model."""
-        while True:
-            size, others = (
-                self.trials[model].likelihood.n_params,
-                list(self.neighbours(model, families)),
-            )
-            if self.score(model) > bar:
-                others = [x for x in others if self.objective(x).likelihood.n_params <= size]
-            self.fit(others, model)
-            best = min(others, key=self.score)
-            if not self.score(best) < self.score(model):
-                return model
-            model = best
-
-    def grow(self, kind: str, sizes: range, families: Sequence[str]) -> None:
-        """Add one class or factor at a time, until that no longer pays or cannot catch up."""
-        previous, model = None, Model("nb_mpa", self.rhos[-1], next(iter(self.designs)))
-        bar = np.inf
-        for size in sizes:
-            model = (
-                replace(model, classes=size) if kind == "classes" else replace(model, factors=size)
-            )
-            self.fit([model], previous, grow=True)
-            # A further factor is slow to fit, and leaves the other parts less to explain.
-            model = self.improve(model, families, -np.inf if model.factors > 1 else bar)
-            score, best = self.score(model), min(map(self.score, self.trials))
-            # Gains shrink, so this is the most that the remaining sizes are likely to add.
-            hope = np.inf if previous is None else (bar - score) * (sizes[-1] - size)
-            if not (score < bar and score - hope <= best):
-                return
-            previous, bar = model, score
-
-    def table(self) -> pd.DataFrame:
-        rows = [
-            vars(model)
-            | {"n_params": trial.n_params, "loglik": trial.optimum.value}
-            | trial.criteria()
-            | {"converged": trial.optimum.converged}
-            for model, trial in self.trials.items()
+def _families(families: Any, design: Design) -> list[str]:
+    """Return those to try, the most flexible first."""
+    if families is None:
+        total = np.maximum(design.rows.counts, 0).sum(axis=1).max()
+        is_usable = {"wmpa": design.spec.exposure is None}  # Its means are not proportional to one.
+        families = [
+            x for x in FAMILIES if total <= FAMILIES[x].max_total and is_usable.get(x, True)
         ]
-        table = pd.DataFrame(rows).replace({"classes": {0: 1}})
-        table = table.sort_values(self.criterion, kind="stable", ignore_index=True)
-        delta = table[self.criterion] - table[self.criterion].min()
-        return table.assign(**{f"delta_{self.criterion}": delta})
+    if not (names := [get_family(x).name for x in np.atleast_1d(families).tolist()]):
+        raise ValueError(f"families must name some of {list(FAMILIES)}.")
+    return sorted(names, key=lambda name: (name != "nb_mpa", list(FAMILIES).index(name)))
+
+
+def _forms_of_shared(candidates: Candidates) -> list[str]:
+    design = candidates.design
+    if "shared" in candidates.given or candidates.given.get("balance"):
+        shared = design.spec.predictors.get("lam_shared")
+        return [
+            "none"
+            if not shared
+            else "terms"
+            if any(x.columns for x in shared.terms)
+            else "constant"
+        ]
+    if not ((design.rows.counts != MISSING).sum(axis=1) > 1).any():
+        return ["none"]
+    return ["none", "constant", *["terms"] * bool(candidates.terms)]
+
+
+def _begin(trials: Trials, start: Model) -> Estimate:
+    """Fit the start. If its effects are well determined, hold them in the trials that follow."""
+    candidates, design = trials.candidates, trials.candidates.design
+    objective = candidates.objective(start)
+    first, likelihood = estimate(objective), objective.likelihood
+    for problem in few_rows(first):
+        warn(problem)
+    loglik = first.loglik * likelihood.scale
+    trials[start] = Trial(objective, first.optimum, loglik, first.n_params)
+    if first.marginal and first.marginal.has_few_effects and not likelihood.spec.pool:
+        effects = first.marginal.effects(first.theta, with_slopes=False)
+        assert design.covariates is not None
+        rows = NewRows(effects.parts, design.covariates, first.working, design.spec.k + 1)
+        candidates.shifts = rows.times(effects.mean).T
+        held = candidates.objective(start)
+        theta = carried_over(likelihood, first.theta, held.likelihood, np.zeros(len(held.lower)))
+        optimum = replace(first.optimum, theta=theta, value=held.value(theta))
+        trials.held_loglik = loglik - optimum.value
+        trials.held_params = first.n_params - held.likelihood.n_params
+        trials[start] = Trial(held, optimum, loglik, first.n_params)
+    return first
+
+
+def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> tuple[Estimate, Design]:
+    """Finish a trial as `fit` would, from where it ended."""
+    call, trial = trials.candidates.call(model), trials[model]
+    design, sample = read_arguments(trials.candidates.data, call)
+    objective = likelihood_of(design.spec, sample)
+    likelihood, theta = objective.likelihood, np.zeros(len(objective.lower))
+    if first is not None and design.spec.random_terms:
+        theta = carried_over(first.likelihood, first.theta, likelihood, theta)
+    theta = carried_over(trial.objective.likelihood, trial.optimum.theta, likelihood, theta)
+    is_quick = sample.is_table or not (likelihood.mixture or design.spec.random_terms)
+    found = estimate(objective, method_of(design, call), hints=[theta], only_hints=not is_quick)
+    note = "" if found.optimum.converged else "did not converge"
+    note = note or ("not identified" if np.isnan(found.theta_cov).any() else "")
+    loglik = trial.loglik if found.balanced else found.loglik * likelihood.scale
+    trials[model] = Trial(objective, found.optimum, loglik, found.n_params, note)
+    return found, design
+
+
+def _choose(trials: Trials, first: Estimate | None) -> tuple[Model, Estimate, Design]:
+    """Pass over models that are not usable. Among close ones, prefer plain rate ratios."""
+    left = {model: trials.score(model) for model in trials}
+    passed_over: list[tuple[Model, Estimate, Design]] = []
+    while left and len(passed_over) < MOST_FINALISTS:
+        close = [x for x in left if left[x] <= min(left.values()) + CLOSE]
+        plain = [x for x in close if x.has_rate_ratios and trials.candidates.terms]
+        del left[model := min(plain or close, key=left.__getitem__)]
+        with warnings.catch_warnings():
+            if passed_over:  # Reading the data has given its warnings once.
+                warnings.simplefilter("ignore", UserWarning)
+            passed_over.append((model, *_fit_in_full(trials, model, first)))
+        if not trials[model].note:
+            return passed_over[-1]
+    return passed_over[0]
 
 
 def select(
@@ -215,6 +132,10 @@ def select(
     zero_inflated: bool | str = False,
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
+    families: Sequence[str] | None = None,
+    weights: Any = None,
+    balance: bool = False,
+    time_limit: float | None = None,
     max_classes: int = 8,
     max_factors: int = MAX_FACTORS,
     n_jobs: int | None = None,
@@ -222,12 +143,13 @@ def select(
 ) -> Fit:
     """Search the models for the one with the least BIC or AIC, and return its fit.
 
-    The search fits every family, with rho absent, common or by margin, and with shared clusters
-    absent, constant or on the formula's terms. It then adds factors, and classes, one at a time
-    until that no longer pays, or pays too little to catch up with the best model so far. At each
-    size it changes those choices one at a time. The terms are always kept; with group terms or
-    smooths among them, the shared rate is at most constant. The result's standard
-    errors do not allow for the search.
+    The search starts from NegBinMPA with a rho for each margin, and changes one choice at a time:
+    shared clusters, terms on them, on alpha and on the classes' weights, rho, and the family. It
+    adds classes, and factors, while they pay. The formula's terms are always kept.
+
+    It passes over a model that does not converge or is not identified. Among models within 2 of the
+    best, it prefers one in which ``exp(beta)`` is a rate ratio. The result's standard errors do not
+    allow for the search.
 
     Parameters
     ----------
@@ -254,6 +176,15 @@ def select(
         Whether rows with no event went unrecorded.
     top_coded : int or dict, optional
         The count that stands for "this or more", in all margins or in each.
+    families : list of str, optional
+        The families to try. The default is all, but WMPA only where there is no exposure.
+    weights : str or array_like, optional
+        As in `fit`. The criteria take the weights as scaled to a mean of 1, and are only a guide.
+    balance : bool
+        Whether to try only models that `fit` can balance, and return the best of them balanced.
+    time_limit : float, optional
+        The seconds after which no further model is begun. The best so far is then finished and
+        returned, with a warning.
     max_classes, max_factors : int
         The most to try. With 1 class and 0 factors, the search keeps to the families.
     n_jobs : int, optional
@@ -264,7 +195,8 @@ def select(
     Returns
     -------
     Fit
-        The best model. Its `search` is a table of all that were tried.
+        The best model. Its `search` is a table of all that were tried, and `fit` gives it again
+        from its `options`.
 
     Examples
     --------
@@ -272,35 +204,33 @@ def select(
     >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
     ['nb_mpa', 'by margin', 'constant']
     """
-    options, call = Options.among(arguments := locals()), call_of(arguments)
+    given = call_of(locals())
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
+    if not (time_limit is None or (isinstance(time_limit, int | float) and time_limit > 0)):
+        raise ValueError(f"time_limit must be a number of seconds above 0; got {time_limit!r}.")
     check_count("max_classes", max_classes, 1, MAX_CLASSES)
     check_count("max_factors", max_factors, 0, MAX_FACTORS)
+    deadline, candidates = time.monotonic() + (time_limit or np.inf), Candidates(data, given)
+    spec, forms = candidates.design.spec, _forms_of_shared(candidates)
+    names, rhos = _families(families, candidates.design), RHOS if spec.k > 1 else RHOS[:2]
+    start, most = Model(names[0], rhos[-1], forms[0]), min(max_factors, spec.k)
     with progress("Models tried", shown=progressbar) as advance:
-
-        def run(tasks: list[Any]) -> Iterator[Optimum]:
-            for optimum in run_on_workers(tasks, n_jobs):
-                advance(1)
-                yield optimum
-
-        search = _Search(data, options, criterion, run)
-        tying = [name for name in search.families if FAMILIES[name].ties_margins]
-        families = search.families if panel is None else tying
-        search.fit(
-            itertools.starmap(Model, itertools.product(families, search.rhos, search.designs))
-        )
-        leader = [min(search.trials, key=search.score).family] if panel is None else []
-        max_classes = 1 if pool else max_classes
-        usual = [name for name in search.families if FAMILIES[name].takes_factors]
-        search.grow("factors", range(1, min(max_factors, search.k) + 1), usual)
-        search.grow("classes", range(2, max_classes + 1), [*dict.fromkeys([*usual, *leader])])
-
-        model = min(search.trials, key=search.score)
-        objective, hints = search.trials[model].objective, [search.trials[model].optimum.theta]
-        spec = objective.likelihood.spec
-        found = estimate(objective, hints=hints, only_hints=is_costly(spec))
-        search.trials[model] = Trial(objective, found.optimum)
-        design = replace(search.designs[model.shared], spec=spec)
-        call = call_of(call | model.arguments | {"shared": search.shared[model.shared]})
-        return finish(found, design, call, search.table())
+        trials = Trials(candidates, criterion, deadline, n_jobs, advance)
+        route = Route(trials, names, rhos, forms, {"classes": max_classes, "factors": most})
+        first = _begin(trials, start) if panel is None else None
+        if first is not None and first.marginal is not None and candidates.shifts is None:
+            route.forms = [*forms[:2], "~ ."] if forms[1:] else forms
+            if first.marginal.rule is Propagated:  # Thin levels are a mixing law already.
+                route.families = [x for x in names if x == names[0] or not FAMILIES[x].ties_margins]
+                route.most = dict.fromkeys(route.most, 0)
+        try:
+            route.follow(start)
+        except OutOfTime:
+            warn(f"The search reached its time limit, so this is the best of {len(trials)} models.")
+        if not trials:
+            raise ValueError(
+                "With panel=, the search needs classes, factors or 'gamma_mpa' to try."
+            )
+        model, found, design = _choose(trials, first)
+        return finish(found, design, candidates.call(model), trials.table(model))

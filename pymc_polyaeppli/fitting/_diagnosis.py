@@ -168,7 +168,7 @@ def _are_vague(estimate: Estimate) -> bool:
     return bool(np.median(by_margin) > (OF_RATES.scale / 2) ** 2)
 
 
-def _few_rows(estimate: Estimate) -> Iterator[str]:
+def few_rows(estimate: Estimate) -> Iterator[str]:
     spec, n = estimate.likelihood.spec, estimate.likelihood.sample.frequencies.sum()
     each = estimate.n_params / spec.k
     can_pool = spec.k > 2 and not spec.pool and estimate.method == Method()
@@ -190,7 +190,7 @@ def problems(estimate: Estimate) -> Iterator[str]:
             "by about that much. Try fewer factors, or classes."
         )
     yield from _thin_terms(estimate)
-    yield from _few_rows(estimate)
+    yield from few_rows(estimate)
     layout = estimate.likelihood.layout
     for part in parts_of(layout) if estimate.method.name != "map" else ():
         if not layout.held[part.sd].all():

@@ -26,6 +26,7 @@ PATIENCE, FLAT = 8, 0.5
 """A noisy climb ends when so many steps gain less than the noise. It has converged if one of them
 promised less than `FLAT`."""
 
+HOPE = 2.0  # A step gains about half of what it promises, and a whole climb seldom four times that.
 STEP = 1e-5  # A difference quotient's step, in standard errors: small, yet far above rounding.
 
 
@@ -188,8 +189,10 @@ def maximize(
     known: Iterable[Optimum] = (),
     tolerance: float = TOLERANCE,
     iterations: int | None = None,
+    bar: float = -np.inf,
 ) -> Optimum:
-    """Climb from `start`. Stop early on arriving at one of the `known` maxima."""
+    """Climb from `start`. Stop early on arriving at one of the `known` maxima, or once there is no
+    hope of reaching the value `bar`."""
     lower, upper, noise = objective.lower, objective.upper, objective.noise
     theta = np.clip(start, lower, upper)
     value = objective.value(theta)
@@ -203,6 +206,8 @@ def maximize(
         with threads_to_factorise(len(theta)):
             step = newton_step(gradient, hessian, lower - theta, upper - theta)
         gain = float(gradient @ step)
+        if iteration and value + HOPE * gain < bar:
+            break
         for optimum in known if gain < 1e-2 else ():
             gap = optimum.theta - theta - step
             if (

@@ -27,17 +27,20 @@ def search(
     starts: Iterable[Floats],
     rounds: Rounds = TO_THE_TOP,
     tolerance: float = TOLERANCE,
+    bar: float = -np.inf,
 ) -> list[Optimum]:
     """Return the climbs that survive the last round, best first.
 
-    If the first start leads to a decisive maximum, no other is taken from `starts`.
+    If the first start leads to a decisive maximum, no other is taken from `starts`. The last round
+    gives up climbs that cannot reach the value `bar`.
     """
     climbs: Iterable[Optimum] = (Optimum(start, -np.inf, False) for start in starts)
-    for steps, places in rounds:
+    for number, (steps, places) in enumerate(rounds, 1):
+        least = bar if number == len(rounds) else -np.inf
         done: list[Optimum] = []
         for climb in climbs:
             if not climb.converged:
-                climb = maximize(objective, climb.theta, done, tolerance, steps)
+                climb = maximize(objective, climb.theta, done, tolerance, steps, least)
             done.append(climb)
             if done[0].decisive:
                 return done

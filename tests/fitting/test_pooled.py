@@ -342,7 +342,7 @@ def test_a_flat_posterior_of_the_effects_gets_a_warning(monkeypatch):
 def test_select_keeps_the_groups_and_finds_the_law():
     best = pa.select(simulated(6)[0], GROUPS + " + s(z)", max_classes=2, max_factors=1)
     assert best.search.loc[0, ["family", "rho", "shared"]].tolist() == ["mpa", "common", "none"]
-    assert best.search["converged"].all()
+    assert best.converged
 
 
 @pytest.mark.slow

@@ -216,11 +216,11 @@ def test_what_is_no_series_is_refused(term, message):
 
 
 @pytest.mark.slow
-def test_select_on_thin_levels_tries_only_what_propagation_serves():
+def test_select_adds_no_mixing_law_to_thin_levels():
     search = pa.select(panel()[0], PANEL).search
     assert search.loc[0, ["family", "rho"]].tolist() in (["mpa", "none"], ["wmpa", "none"])
-    assert search[["shared", "classes", "factors"]].nunique().eq(1).all()
-    assert "gamma_mpa" not in set(search["family"])
+    assert search[["classes", "factors"]].nunique().eq(1).all()
+    assert "~ ." in set(search["shared"])
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.laws.law import by_row
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, dense
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.effects._design import EffectsDesign, as_variables, parts_of
@@ -26,6 +27,7 @@ from pymc_polyaeppli.optimize._newton import natural_steps, newton_step
 NEAR = 1.0  # After a step that gains less, the last Hessian is updated and not made anew.
 THIN_START = 3.5  # Under expectation propagation, sds start so many times larger.
 FLATTENING = 0.2  # The least share of its curvature along a step that an update leaves.
+COUNTS_FOR_AN_EFFECT = 10
 DAMPINGS = 10
 SECANTS = 25  # After so many updates, the Hessian is differenced from the gradient.
 
@@ -60,6 +62,13 @@ class Marginal(Layer):
         self.noise = self.rule.noise(self.rows)
         self.sizes = _variances.typical_sizes(self.parts, x, len(self.lower))
         self.release()
+
+    @property
+    def has_few_effects(self) -> bool:
+        """Whether the data pin the effects down, so that they hardly depend on the rows' law."""
+        n_counts = self.rows.copies @ (self.rows.counts != MISSING).sum(axis=1)
+        is_thick = self.rule is Mode and self.parts[-1].span.stop * COUNTS_FOR_AN_EFFECT < n_counts
+        return is_thick or not self.likelihood.spec.levelled_terms
 
     def over(self, likelihood: Likelihood) -> Self:
         return type(self)(likelihood)
@@ -173,8 +182,8 @@ class Marginal(Layer):
         gradient, mode = self.gradient(theta), self.mode(theta)
         self._start, slopes = mode, np.zeros((len(mode.u), len(theta)))
         known, spec = np.zeros(len(theta), dtype=bool), self.likelihood.spec
-        if spec.mixing.adds and not spec.levelled_terms:
-            # Curves have few effects, so only their variances' curvature needs the determinant's.
+        if spec.mixing.adds and self.has_few_effects:
+            # The determinant's curvature then matters only in the variances.
             (rough, slopes), known = (
                 rough_hessian(self.likelihood, mode, self.sizes),
                 self.sizes == 0,

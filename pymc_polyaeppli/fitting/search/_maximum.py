@@ -27,10 +27,14 @@ FINER = 1.5  # That of the rule which checks a fit.
 ROUGH_TOLERANCE = 1e-3
 ROUGH_STEPS = 30  # A longer climb on a rough rule only follows that rule's noise.
 SEARCH_ROWS = 25_000  # Starts are compared on about so many rows at most.
+PROBE_ROWS = 1000  # The same for a probe, whose last steps take all rows.
 MANY_PARAMETERS = 300  # With more, a Newton step is costly.
 
 MANY_STARTS: Rounds = ((5, 8), (10, 4), (60, 2))
 COSTLY_STEPS: Rounds = ((4, 2), (6, 1), (None, 1))
+
+PROBE: Rounds = ((2, 5), (5, 2))
+COSTLY_PROBE: Rounds = ((2, 1),)
 
 type Maximum = tuple[Likelihood | Marginal, Floats]
 
@@ -49,19 +53,22 @@ def is_costly(spec: Specification) -> bool:
     return bool(spec.mixing.adds) if spec.random_terms else spec.mixing.is_costly
 
 
+def _on_fewer_rows(stack: Stack, most: int) -> Stack:
+    """Return the objective on a fixed sample of about so many rows."""
+    likelihood, sample = stack.likelihood, stack.likelihood.sample
+    # Effects tie rows together, so no subsample can stand in for them.
+    if len(sample.counts) <= 1.5 * most or likelihood.spec.random_terms:
+        return stack
+    kept = np.random.default_rng(0).random(len(sample.units)) < most / len(sample.counts)
+    kept[0] = True
+    return stack.over(likelihood.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0])))
+
+
 def _rough(stack: Stack) -> Stack:
     """Return an objective that is quicker, and good enough to compare starts on."""
-    likelihood = stack.likelihood
-    if likelihood.mixture is None and not likelihood.has_many_rows:
+    if stack.likelihood.mixture is None and not stack.likelihood.has_many_rows:
         return stack
-    sample, rough = likelihood.sample, likelihood.with_accuracy(ROUGH)
-    # Effects tie rows together, so no subsample can stand in for them.
-    if len(sample.counts) > 1.5 * SEARCH_ROWS and not likelihood.spec.random_terms:
-        share = SEARCH_ROWS / len(sample.counts)
-        kept = np.random.default_rng(0).random(len(sample.units)) < share
-        kept[0] = True
-        rough = rough.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0]))
-    return stack.over(rough)
+    return _on_fewer_rows(with_accuracy(stack, ROUGH), SEARCH_ROWS)
 
 
 def _rounds(likelihood: Likelihood) -> Rounds:
@@ -98,18 +105,29 @@ def _starts(stack: Stack, smaller: Maximum | None = None) -> tuple[Iterable[Floa
 
 
 def rough_maximum(
-    stack: Stack, hints: Sequence[Floats] = (), smaller: Maximum | None = None
+    stack: Stack,
+    hints: Sequence[Floats] = (),
+    smaller: Maximum | None = None,
+    bar: float | None = None,
 ) -> Optimum:
     """Return a maximum that is good enough to rank a model by, or to grow a larger one from.
 
-    A mixture climbs from its `hints` alone, if it has any.
+    It climbs from the `hints` alone, if it has any. With a `bar` it is only a probe, which follows
+    fewer starts, and gives up if it cannot reach that value.
     """
     likelihood, rough = stack.likelihood, _rough(stack)
-    points = hints if hints and likelihood.mixture else _starts(rough, smaller)[0]
-    rounds = _rounds(likelihood)
+    points, rounds = hints or _starts(rough, smaller)[0], _rounds(likelihood)
+    if bar is not None and likelihood.mixture is not None:
+        if not hints:
+            first = COSTLY_PROBE if rounds is COSTLY_STEPS else PROBE
+            early = search(_on_fewer_rows(rough, PROBE_ROWS), points, first, ROUGH_TOLERANCE)
+            points = [x.theta for x in early]
+        rounds = ((3, 1), (ROUGH_STEPS, 1)) if len(list(points)) > 1 else ((ROUGH_STEPS, 1),)
+    if bar is None or rough.likelihood.sample is not likelihood.sample:
+        bar = -np.inf
     if can_refine(rough):
         rounds = [(steps or ROUGH_STEPS, places) for steps, places in rounds]
-    best = search(rough, points, rounds, ROUGH_TOLERANCE)[0]
+    best = search(rough, points, rounds, ROUGH_TOLERANCE, bar - rough.noise)[0]
     if rough.likelihood.sample is not likelihood.sample:
         best = maximize(with_accuracy(stack, ROUGH), best.theta, tolerance=ROUGH_TOLERANCE)
     return best

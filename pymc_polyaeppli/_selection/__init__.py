@@ -1,0 +1,1 @@
+"""The search through the models: the candidates, their trials, and the route among them."""

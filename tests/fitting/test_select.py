@@ -1,0 +1,98 @@
+"""The search finds the model behind simulated rows, and keeps to what it is told."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_polyaeppli as pa
+from pymc_polyaeppli.fitting._estimate import Estimate
+from tests.fitting.test_margins import species
+from tests.fitting.test_mixtures import with_class_terms
+
+FORMULA, PLAIN = "a + b ~ x", {"max_classes": 1, "max_factors": 0}
+pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+
+
+@functools.cache
+def rows(shared=0.0, of_alpha=0.0):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": rng.normal(size=1500), "years": rng.uniform(0.5, 2, 1500)})
+    x, years = frame[["x"]].to_numpy(), frame[["years"]].to_numpy()
+    rates = years * np.exp(0.5 + 0.3 * x * [1, -1]), shared * (years * np.exp(x))[:, 0]
+    law = pa.stats.nb_mpa(*rates, 0.0, alpha_margins=2 * np.exp(of_alpha * x * [1, 1]))
+    frame[["a", "b"]] = law.rvs(rng=rng)
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("frame", "found"),
+    [
+        (rows, ["none", ""]),
+        (lambda: rows(shared=0.4), ["terms", ""]),
+        (lambda: rows(of_alpha=1.2), ["none", "alpha"]),
+    ],
+)
+def test_it_finds_the_terms_and_its_options_give_the_fit_again(frame, found):
+    best = pa.select(frame(), FORMULA, exposure="years", max_classes=2, max_factors=0)
+    assert best.search.loc[0, ["family", "rho", "shared", "terms"]].tolist() == [
+        "nb_mpa",
+        "none",
+        *found,
+    ]
+    assert "wmpa" not in set(best.search["family"])
+    again = pa.fit(frame(), best.formula, **best.options)
+    assert (again.bic, best.bic) == pytest.approx((best.search.loc[0, "bic"],) * 2)
+
+
+def test_it_finds_terms_on_the_weights():
+    best = pa.select(with_class_terms()[0], "a + b ~ x + income", max_factors=0)
+    assert best.search.loc[0, ["classes", "terms"]].tolist() == [2, "weight"]
+
+
+def test_a_model_that_was_given_up_could_not_have_won():
+    best = pa.select(rows(shared=0.4), FORMULA, exposure="years", **PLAIN)
+    given_up = best.search.query("note == 'given up' and family == 'nb_mpa' and rho == 'none'")
+    assert len(given_up) > 1
+    for model in given_up.itertuples():
+        shared = {"none": False, "constant": None, "terms": "~ x"}[model.shared]
+        assert (
+            best.refit(shared=shared, terms={model.terms: "~ x"} if model.terms else None).bic
+            > best.bic
+        )
+
+
+def test_families_weights_and_balance_hold_for_every_model():
+    best = pa.select(rows(), FORMULA, exposure="years", families=["wmpa"], weights="years", **PLAIN)
+    assert (set(best.search["family"]), best.options["weights"]) == ({"wmpa"}, "years")
+    assert_allclose(best.params, best.refit().params, atol=1e-6)
+    balanced = pa.select(rows(shared=0.4), FORMULA, exposure="years", balance=True, max_classes=2)
+    assert set(balanced.search["shared"]) == {"none"}
+    assert_allclose(balanced.evaluate()["ratio"], 1, atol=1e-6)
+
+
+def test_at_the_time_limit_the_best_so_far_is_returned():
+    with pytest.warns(UserWarning, match="time limit, so this is the best of 1 "):
+        assert pa.select(rows(), FORMULA, time_limit=1e-9).converged
+
+
+def test_a_model_with_no_standard_errors_is_passed_over(monkeypatch):
+    usual = Estimate._model_cov
+
+    def singular_without_rho(self, is_free):
+        return usual(self, is_free) * (np.nan if self.likelihood.spec.fixed else 1)
+
+    monkeypatch.setattr(Estimate, "_model_cov", singular_without_rho)
+    search = pa.select(rows(), FORMULA, exposure="years", shared=False, **PLAIN).search
+    assert search.loc[:1, ["rho", "note"]].to_numpy().tolist() == [
+        ["common", ""],
+        ["none", "not identified"],
+    ]
+
+
+def test_few_rows_get_a_warning_before_the_search():
+    with pytest.warns(UserWarning, match="pool=True|time limit|boundary") as caught:
+        pa.select(*species(20, 8, factors=1), time_limit=1e-9)
+    assert "pool=True" in str(caught[0].message)
