@@ -15,9 +15,17 @@ from tests.models import people
 
 FOLDER = Path(__file__).parent
 
+CURVES = "a + b ~ s(z, by=g, period=4, df=4) + te(x, years, df=3) + offset(z / 9)"
+
 CASES = {
     "slopes.json": lambda: pa.fit(people(), "a + b ~ z + (1 + z | g)", shared=False),
     "slopes.nc": lambda: CASES["slopes.json"]().sample(20, random_seed=1),
+    "joined.json": lambda: pa.fit(people(), "a + b ~ x + (1 | g, rank=1)", shared="~ ."),
+    "balanced.json": lambda: pa.fit(people(), "a + b ~ x + (1 | g)", balance=True),
+    "by_mean.json": lambda: pa.fit(people(), "a + b ~ x", balance=True, terms={"rho": "~ z"}),
+    "curves.json": lambda: pa.fit(people(), CURVES, shared=False),
+    "curves.nc": lambda: CASES["curves.json"]().sample(20, random_seed=1),
+    "weights.json": lambda: pa.fit(people(), "a + b ~ x", classes=2, terms={"weight": "~ z"}),
 }
 """What the present format holds, and no earlier one did."""
 
