@@ -124,3 +124,17 @@ def test_no_units_prediction_depends_on_the_other_units_in_the_call(name):
                 alone = report.predict_mean(one, history=own)
                 assert_allclose(alone, together[0].loc[one.index], rtol=1e-3)
                 assert_allclose(report.score(one, history=own), together[1].iloc[at], rtol=1e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 3.0, 5.0])
+def test_a_new_unit_of_four_margins_is_scored_as_by_quadrature(level):
+    """With independent effects, each margin's integral is one-dimensional."""
+    rng, margins = np.random.default_rng(1), list("abcd")
+    frame = pd.DataFrame(rng.poisson(rng.lognormal(level, 0.8, (40, 4))), columns=margins)
+    frame["id"] = frame.index
+    fixed = {"rho": 0, "sd_id": 0.8, "corr_id": 0, "beta": level}
+    fit = pa.fit(frame, "a + b + c + d ~ (1 | id)", shared=False, fixed=fixed)
+    u = np.linspace(-8, 8, 8001)
+    given = stats.poisson.pmf(frame[margins].to_numpy()[..., None], np.exp(level + 0.8 * u))
+    exact = np.log(np.trapezoid(given * stats.norm.pdf(u), u)).sum(axis=1)
+    assert_allclose(fit.score(frame, history=False), exact, atol=0.03)

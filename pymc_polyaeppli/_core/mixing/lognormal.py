@@ -13,12 +13,8 @@ from pymc_polyaeppli._core.parameters import Parameters
 
 NODES = 512
 MOST_HERMITE = 100  # Past this, the outermost multipliers overflow.
-
-
-def _multipliers(loadings: Floats) -> Floats:
-    """Return the nodes' multipliers, scaled to a mean of exactly 1."""
-    multipliers = np.exp(sobol_rule(loadings.shape[-2], NODES)[0] @ loadings)
-    return multipliers / multipliers.mean(axis=-2, keepdims=True)
+ENOUGH_NODES = 128  # If fewer carry a row's posterior, the row gets more, round its mode.
+MOST_STEPS, NUDGE = 30, 1e-4  # Of Newton's method for that mode, and of its differences.
 
 
 def _rule(loadings: Floats, sizes: Floats) -> tuple[Floats, Floats]:
@@ -35,7 +31,7 @@ def _rule(loadings: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 
 
 class Lognormal(Factors):
-    """Where the lattice does not apply, this is a mixture over `NODES` points. It has no scores."""
+    """Where the lattice does not apply, this sums over quasi-random points. It has no scores."""
 
     name = "effects"
 
@@ -47,25 +43,58 @@ class Lognormal(Factors):
             on_lattice = np.zeros(len(counts), dtype=bool)
         if len(at := np.flatnonzero(on_lattice)):
             logp[at] = Factors(self.base).scores(counts[at], take_rows(inputs, at))[0]
-        if len(at := np.flatnonzero(~on_lattice)):
+        others = np.flatnonzero(~on_lattice)
+        for at in filter(len, np.array_split(others, 1 + len(others) * NODES // (2 * CHUNK))):
             logp[at] = self._on_points(counts[at], take_rows(inputs, at))
         return logp, {}
 
+    def _at(self, counts: Ints, inputs: Arrays, points: Floats, log_weights: Floats) -> Nodes:
+        """Evaluate the rows at points, which are by row, node and dimension."""
+        loadings, offsets = self.loadings(inputs)
+        multipliers = np.exp(points @ loadings + offsets[:, None]).reshape(-1, offsets.shape[1])
+        n, size = points.shape[:2]
+        row, log_weights = np.arange(n).repeat(size), np.broadcast_to(log_weights, (n, size))
+        units = Units.of_one_row(n)
+        return Nodes.evaluate(
+            self.base, counts, inputs, units, row, points, multipliers, log_weights.ravel()
+        )
+
+    def _peak(self, counts: Ints, inputs: Arrays, mode: Floats) -> tuple[Floats, Floats]:
+        """Climb to each row's posterior mode. Return it, and a root of the covariance there."""
+        loadings, d = inputs["loadings"], mode.shape[1]
+        for _ in range(MOST_STEPS):
+            points = mode[:, None] + NUDGE * np.eye(d + 1, d, -1)
+            nodes = self._at(counts, inputs, points, np.zeros(1))
+            by_rate = (nodes.rate_scores(inputs) * nodes.multipliers).reshape(len(mode), d + 1, -1)
+            slopes = np.nan_to_num(by_rate) @ loadings.mT - points
+            values, vectors = np.linalg.eigh((slopes[:, :1] - slopes[:, 1:]) / NUDGE)
+            root = vectors / np.sqrt(np.maximum(values, 1))[:, None]  # No wider than the prior.
+            step = slopes[:, :1] @ root @ root.mT
+            longest = np.abs(step @ loadings).max(axis=2)
+            # A row that has arrived stays, so that its result does not depend on the others.
+            if not (moves := longest > NUDGE).any():
+                break
+            mode = mode + moves * step[:, 0] / np.maximum(longest, 1)
+        return mode, root
+
     def _on_points(self, counts: Ints, inputs: Arrays) -> Floats:
-        parts = []
-        for _, rows, units in Units.of_one_row(len(counts)).chunks(4 * CHUNK / NODES):
-            some = {name: x if len(x) == 1 else x[rows] for name, x in inputs.items()}
-            unit, which = np.divmod(np.arange(len(units) * NODES), NODES)
-            multipliers = _multipliers(some["loadings"])
-            chosen, log_weight = (
-                multipliers[unit % len(multipliers), which],
-                np.full(len(unit), -np.log(NODES)),
-            )
-            nodes = Nodes.evaluate(
-                self.base, counts[rows], some, units, unit, which, chosen, log_weight
-            )
-            parts.append(nodes.logp)
-        return np.hstack(parts)
+        """Sum over points from the prior. They miss a sharp or far peak, which then gets its own.
+
+        That is importance sampling from an even mixture of the prior and Laplace's approximation.
+        """
+        points, weights = sobol_rule(inputs["loadings"].shape[1], NODES)
+        prior = np.broadcast_to(points, (len(counts), *points.shape))
+        nodes = self._at(counts, inputs, prior, np.log(weights))
+        logp, shares = nodes.logp, nodes.posterior.reshape(-1, NODES)
+        if not len(at := np.flatnonzero((shares**2).sum(axis=1) > 1 / ENOUGH_NODES)):
+            return logp
+        counts, inputs = counts[at], take_rows(inputs, at)
+        mode, root = self._peak(counts, inputs, points[shares[at].argmax(axis=1)])
+        both = np.concatenate([prior[at], mode[:, None] + points @ root.mT], axis=1)
+        standard = (both - mode[:, None]) @ np.linalg.inv(root).mT
+        log_ratio = (both**2 - standard**2).sum(axis=2) / 2 - np.linalg.slogdet(root)[1][:, None]
+        logp[at] = self._at(counts, inputs, both, -np.logaddexp(0, log_ratio) - np.log(NODES)).logp
+        return logp
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         points, weights = _rule(parameters["loadings"], cluster_sizes(parameters, sizes))
