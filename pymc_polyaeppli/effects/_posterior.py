@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.effects._blocks import Blocks, Root
 from pymc_polyaeppli.effects._design import EffectsDesign, Part, as_variables, check_size
@@ -76,12 +77,13 @@ def effects_given(
     """
     assert rows.covariates is not None
     check_size(parts, "Give fewer units at a time.")
-    weights = rows.rows.frequencies.astype(float) * (1.0 if rows.weights is None else rows.weights)
+    counts, copies, weights = rows.rows.counts, rows.rows.frequencies, rows.row_weights
+    if not weights.any():  # Rows with no recorded count say as little, and leave a design.
+        counts, copies, weights = np.full_like(counts, MISSING), copies + 1, weights + 1
     seen = np.flatnonzero(weights)
     x = rows.covariates.take(seen)
     design = EffectsDesign.of_seen(parts, x, rows.spec.k + 1)
-    counts, copies = rows.rows.counts[seen], rows.rows.frequencies[seen]
-    some = EffectRows.of(rows.spec, x, counts, weights[seen], copies, design)
+    some = EffectRows.of(rows.spec, x, counts[seen], weights[seen], copies[seen], design)
     inputs = without.broadcast_to(weights.shape).take(seen).inputs(seen.shape)
     integrate = Mode if rule == Mode.name else most_accurate_rule(some)
     return integrate(some, inputs, working, None), seen

@@ -126,7 +126,7 @@ class Propagated(Mode):
             for x in self.sites:
                 cov = x.pieces.matrices(self.cov, len(self.shift))
                 steps.append(x.tilt(x.pieces.vectors(self.shift), cov, min(drift, 1)))
-            change = np.max([size for _, _, size in steps])
+            change = np.max([size for _, _, size in steps], initial=0.0)
             if not change > (tolerance if sweep < MAX_SWEEPS else ENOUGH):
                 value = log_normal + sum(x.pieces.copies @ x.log_integrals for x in self.sites)
                 self.value = float(value) if np.isfinite(value + change) else -np.inf

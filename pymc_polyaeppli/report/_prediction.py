@@ -16,6 +16,7 @@ from pymc_polyaeppli.data._frames import as_frame, to_pandas
 from pymc_polyaeppli.effects._panel import history_of
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.report._draws import Draws, warn_if_few_carry
@@ -41,11 +42,28 @@ def unseen_terms(fitted: Fitted, history: Any) -> list[Levelled]:
     return spec.unit_terms if is_empty(history) else []
 
 
+def _warn_of_other_levels(spec: Specification, history: pd.DataFrame, new: pd.DataFrame) -> None:
+    """A history has no say on other terms than its units', though it may look as if it had."""
+    for term in spec.levelled_terms:
+        columns = list(term.unit)
+        if not columns or term.unit == spec.unit_terms[0].unit:
+            continue
+        if {*columns} <= {*history.columns} & {*new.columns}:
+            both = history[history[columns].isin(new[columns].to_dict("list")).all(axis=1)]
+            if len(both) and np.asarray(term.level_codes(both)).max() >= term.n_levels:
+                warn(
+                    f"history= acts on {spec.unit_terms[0].label}, the term with the most levels. "
+                    f"The new levels of {term.label} are predicted as if they had no history. To "
+                    "use theirs, refit with those rows."
+                )
+
+
 def rated(fitted: Any, frame: Any, history: Any, rng: np.random.Generator | None = None) -> Any:
     """Return the model for a frame's rows, given any history."""
     if history is None or is_empty(history):
         return fitted
     history = as_frame(history, "history=")
+    _warn_of_other_levels(fitted.spec, history, frame)
     if isinstance(fitted, Draws):
         return rated_draws(fitted, history, frame, rng)
     return fitted.given(history, frame)

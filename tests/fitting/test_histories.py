@@ -126,6 +126,25 @@ def test_no_units_prediction_depends_on_the_other_units_in_the_call(name):
                 assert_allclose(report.score(one, history=own), together[1].iloc[at], rtol=1e-3)
 
 
+@every_model
+def test_a_history_with_no_recorded_count_gives_the_population(name):
+    new = rows().tail(1)
+    rated = fitted(name).predict(new, history=new.assign(a=np.nan, b=np.nan))
+    assert_allclose(rated.mean(), fitted(name).predict(new, history=False).mean(), rtol=1e-6)
+
+
+def test_a_history_of_no_weight_gives_the_population():
+    fit, new = pa.fit(rows().assign(w=1.0), "a + b ~ (1 | id)", weights="w", **POISSON), rows()[:1]
+    rated = fit.predict(new, history=new.assign(w=0.0))
+    assert_allclose(rated.mean(), fit.predict(new, history=False).mean(), rtol=1e-6)
+
+
+def test_new_levels_on_which_a_history_has_no_say_get_a_warning():
+    history = rows().query("id == 0").assign(id=-1, g=-1)
+    with pytest.warns(UserWarning, match=r"new levels of \(1 \| g\) are predicted as if"):
+        fitted("two terms").predict(history[-1:].assign(t=9), history=history)
+
+
 @pytest.mark.parametrize("level", [0.0, 3.0, 5.0])
 def test_a_new_unit_of_four_margins_is_scored_as_by_quadrature(level):
     """With independent effects, each margin's integral is one-dimensional."""
