@@ -48,14 +48,9 @@ def _families(families: Any, design: Design) -> list[str]:
 def _forms_of_shared(candidates: Candidates) -> list[str]:
     design = candidates.design
     if "shared" in candidates.given or candidates.given.get("balance"):
-        shared = design.spec.predictors.get("lam_shared")
-        return [
-            "none"
-            if not shared
-            else "terms"
-            if any(x.columns for x in shared.terms)
-            else "constant"
-        ]
+        if not (shared := design.spec.predictors.get("lam_shared")):
+            return ["none"]
+        return ["terms" if any(x.columns for x in shared.terms) else "constant"]
     if not ((design.rows.counts != MISSING).sum(axis=1) > 1).any():
         return ["none"]
     return ["none", "constant", *["terms"] * bool(candidates.terms)]
@@ -103,20 +98,27 @@ def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> tuple[
 
 
 def _choose(trials: Trials, first: Estimate | None) -> tuple[Model, Estimate, Design]:
-    """Pass over models that are not usable. Among close ones, prefer plain rate ratios."""
-    left = {model: trials.score(model) for model in trials}
-    passed_over: list[tuple[Model, Estimate, Design]] = []
-    while left and len(passed_over) < MOST_FINALISTS:
-        close = [x for x in left if left[x] <= min(left.values()) + CLOSE]
-        plain = [x for x in close if x.has_rate_ratios and trials.candidates.terms]
-        del left[model := min(plain or close, key=left.__getitem__)]
+    """Finish the best trial, until one stays the best and is usable.
+
+    Among close models, prefer plain rate ratios.
+    """
+
+    def preferred(models: list[Model]) -> Model:
+        bar = min(map(trials.score, models)) + CLOSE
+        plain = [x for x in models if x.has_rate_ratios and trials.score(x) <= bar]
+        return trials.best_of(plain if plain and trials.candidates.terms else models)
+
+    finished: dict[Model, tuple[Estimate, Design]] = {}
+    while len(finished) < MOST_FINALISTS:
+        left = [x for x in trials if not (x in finished and trials[x].note)]
+        if not left or (model := preferred(left)) in finished:
+            break
         with warnings.catch_warnings():
-            if passed_over:  # Reading the data has given its warnings once.
+            if finished:  # Reading the data has given its warnings once.
                 warnings.simplefilter("ignore", UserWarning)
-            passed_over.append((model, *_fit_in_full(trials, model, first)))
-        if not trials[model].note:
-            return passed_over[-1]
-    return passed_over[0]
+            finished[model] = _fit_in_full(trials, model, first)
+    model = preferred([x for x in finished if not trials[x].note] or [*finished][:1])
+    return model, *finished[model]
 
 
 def select(
@@ -179,7 +181,8 @@ def select(
     families : list of str, optional
         The families to try. The default is all, but WMPA only where there is no exposure.
     weights : str or array_like, optional
-        As in `fit`. The criteria take the weights as scaled to a mean of 1, and are only a guide.
+        As in `fit`. The criteria are then only a guide. Without random terms, they take the
+        weights as scaled to a mean of 1.
     balance : bool
         Whether to try only models that `fit` can balance, and return the best of them balanced.
     time_limit : float, optional

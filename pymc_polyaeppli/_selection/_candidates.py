@@ -80,10 +80,9 @@ class Candidates:
             design, sample = read_arguments(self.data, self.call(model))
         if self.shifts is None or (x := design.covariates) is None:
             return design.spec, sample
-        x = replace(x, log_exposure=x.log_exposure + self.shifts)
-        return design.spec.without(lambda term: term.is_random), Sample.of(
-            replace(design, covariates=x)
-        )
+        held = replace(design, covariates=replace(x, log_exposure=x.log_exposure + self.shifts))
+        spec = design.spec.without(lambda term: term.is_random)
+        return spec, replace(Sample.of(held), holds_effects=True)
 
     def objective(self, model: Model) -> Likelihood | Marginal:
         """Return its likelihood. A model that `fit` would refuse raises ValueError."""

@@ -17,6 +17,8 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 
+BY_ROW = "counts", "frequencies", "weights", "unit_labels", "clusters"
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -31,6 +33,8 @@ class Sample:
     weights: Floats | None = None
     unit_labels: Ints | None = None
     clusters: Ints | None = None
+    holds_effects: bool = False
+    """Whether the exposure includes random effects, which are held at their estimates."""
 
     @classmethod
     def of(cls, design: Design, clusters: Ints | None = None) -> Self:
@@ -57,11 +61,9 @@ class Sample:
         return all(x is None for x in others)
 
     def take(self, rows: Any) -> Self:
-        parts = (
-            None if x is None else x[rows] for x in (self.weights, self.unit_labels, self.clusters)
-        )
         x = None if self.covariates is None else self.covariates.take(rows)
-        return type(self)(self.counts[rows], self.frequencies[rows], x, *parts)
+        by_row = {name: y[rows] for name in BY_ROW if (y := getattr(self, name)) is not None}
+        return replace(self, covariates=x, **by_row)
 
     def shifted(self, shifts: Floats) -> Self:
         """Return the rows with known amounts added to their log rates."""

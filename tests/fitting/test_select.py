@@ -96,3 +96,16 @@ def test_few_rows_get_a_warning_before_the_search():
     with pytest.warns(UserWarning, match="pool=True|time limit|boundary") as caught:
         pa.select(*species(20, 8, factors=1), time_limit=1e-9)
     assert "pool=True" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("weight", [0.5, 5])
+def test_trials_with_held_effects_keep_the_scale_of_the_weights(weight):
+    frame, formula = (
+        rows(of_alpha=1.0).assign(g=np.arange(1500) % 10, w=weight),
+        "a + b ~ x + (1|g)",
+    )
+    best = pa.select(frame, formula, weights="w", shared=False, families=["nb_mpa"], **PLAIN)
+    held = best.search.query("rho == 'by margin' and terms == 'alpha'").iloc[0]
+    in_full = best.refit(rho_margins=True, fixed=None)
+    assert held["note"] == "effects held"
+    assert_allclose(held["loglik"], in_full.loglik, atol=weight)

@@ -104,7 +104,7 @@ class Likelihood(Objective):
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
         to_mean_one = float(sample.frequencies.sum() / sample.row_weights.sum())
-        self.scale = 1.0 if self.spec.random_terms else to_mean_one
+        self.scale = 1.0 if self.spec.random_terms or sample.holds_effects else to_mean_one
         self.row_weights = sample.row_weights * self.scale
         apart: Any = None
         if self.mixture is not None:
