@@ -20,11 +20,11 @@ from pymc_polyaeppli._selection._candidates import RHOS, Candidates, Model
 from pymc_polyaeppli._selection._route import Route
 from pymc_polyaeppli._selection._trials import CLOSE, CRITERIA, OutOfTime, Trial, Trials
 from pymc_polyaeppli.effects._new_rows import NewRows
-from pymc_polyaeppli.effects._propagation import Propagated
+from pymc_polyaeppli.effects._propagation import FEW_VAGUE_ROWS, Propagated
 from pymc_polyaeppli.fitting._diagnosis import few_rows
 from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._estimation import estimate
-from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.fitting.search._starts import carried_over
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
@@ -77,6 +77,12 @@ def _begin(trials: Trials, start: Model) -> Estimate:
         trials.held_params = first.n_params - held.likelihood.n_params
         trials[start] = Trial(held, optimum, loglik, first.n_params)
     return first
+
+
+def _has_thin_levels(marginal: Marginal, n_rows: int) -> bool:
+    """Such levels are a mixing law already. Beside another they are also very slow to fit."""
+    levels = (term.n_levels for term in marginal.likelihood.spec.levelled_terms)
+    return marginal.rule is Propagated or n_rows < FEW_VAGUE_ROWS * max(levels, default=0)
 
 
 def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> tuple[Estimate, Design]:
@@ -222,9 +228,10 @@ def select(
         trials = Trials(candidates, criterion, deadline, n_jobs, advance)
         route = Route(trials, names, rhos, forms, {"classes": max_classes, "factors": most})
         first = _begin(trials, start) if panel is None else None
-        if first is not None and first.marginal is not None and candidates.shifts is None:
-            route.forms = [*forms[:2], "~ ."] if forms[1:] else forms
-            if first.marginal.rule is Propagated:  # Thin levels are a mixing law already.
+        if first is not None and first.marginal is not None:
+            if candidates.shifts is None and forms[1:]:
+                route.forms = [*forms[:2], "~ ."]
+            if _has_thin_levels(first.marginal, trials.n):
                 route.families = [x for x in names if x == names[0] or not FAMILIES[x].ties_margins]
                 route.most = dict.fromkeys(route.most, 0)
         try:

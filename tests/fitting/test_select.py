@@ -109,3 +109,10 @@ def test_trials_with_held_effects_keep_the_scale_of_the_weights(weight):
     in_full = best.refit(rho_margins=True, fixed=None)
     assert held["note"] == "effects held"
     assert_allclose(held["loglik"], in_full.loglik, atol=weight)
+
+
+def test_levels_of_few_rows_get_no_mixture_beside_them():
+    frame = rows()[:200].assign(g=np.arange(200) % 20, a=lambda x: 50 * x.a, b=lambda x: 40 * x.b)
+    tried = pa.select(frame, FORMULA + " + (1 | g)", shared=False).search
+    assert (tried["classes"].max(), tried["factors"].max()) == (1, 0)
+    assert "gamma_mpa" not in {*tried["family"]}
