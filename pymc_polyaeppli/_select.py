@@ -167,10 +167,8 @@ def select(
         Such as ``"a + b ~ x + z"``.
     criterion : {"bic", "aic"}
         On small samples AIC picks too many classes, and predicts worse.
-    exposure : str or dict, optional
-        The column of time or size at risk, or one for each margin.
-    frequencies : str or array_like, optional
-        How often each row was seen.
+    exposure, frequencies : optional
+        As in `fit`.
     panel : str, optional
         The column of unit ids. Only models in which a unit's rows share something are tried.
     shared : str or bool, optional
@@ -178,12 +176,8 @@ def select(
     pool : bool
         Whether the margins borrow from each other in every model, as in `fit`. Classes are then
         not tried.
-    zero_inflated : bool or str
-        Whether every model has extra rows with no event; or the terms of their chance.
-    zero_truncated : bool
-        Whether rows with no event went unrecorded.
-    top_coded : int or dict, optional
-        The count that stands for "this or more", in all margins or in each.
+    zero_inflated, zero_truncated, top_coded : optional
+        As in `fit`, for every model.
     families : list of str, optional
         The families to try. The default is all, but WMPA only where there is no exposure.
     weights : str or array_like, optional

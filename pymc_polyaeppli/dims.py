@@ -110,16 +110,8 @@ class WMPA(_Family):
 
     Parameters
     ----------
-    lam : xtensor_like
-        Each margin's own cluster rate, with the margins' dimension.
-    lam_shared : xtensor_like
-        The rate of shared clusters.
-    rho : xtensor_like
-        The chance that a cluster holds another event. It may have the margins' dimension.
-    core_dims : str
-        The margins' dimension.
-    observed : xtensor_like or DataArray, optional
-        The counts. A NaN is summed out exactly.
+    lam, lam_shared, rho, core_dims, observed : xtensor_like, or a name
+        As in :class:`pymc_polyaeppli.dims.MPA`.
 
     Examples
     --------
@@ -141,18 +133,10 @@ class GammaMPA(_Family):
 
     Parameters
     ----------
-    lam : xtensor_like
-        Each margin's own cluster rate, with the margins' dimension.
-    lam_shared : xtensor_like
-        The rate of shared clusters.
-    rho : xtensor_like
-        The chance that a cluster holds another event. It may have the margins' dimension.
+    lam, lam_shared, rho, core_dims, observed : xtensor_like, or a name
+        As in :class:`pymc_polyaeppli.dims.MPA`.
     alpha : xtensor_like
         The multiplier's shape, above 0.
-    core_dims : str
-        The margins' dimension.
-    observed : xtensor_like or DataArray, optional
-        The counts. A NaN is summed out exactly.
 
     Examples
     --------
@@ -174,18 +158,10 @@ class NegBinMPA(_Family):
 
     Parameters
     ----------
-    lam : xtensor_like
-        Each margin's own cluster rate, with the margins' dimension.
-    lam_shared : xtensor_like
-        The rate of shared clusters.
-    rho : xtensor_like
-        The chance that a cluster holds another event. It may have the margins' dimension.
+    lam, lam_shared, rho, core_dims, observed : xtensor_like, or a name
+        As in :class:`pymc_polyaeppli.dims.MPA`.
     alpha_margins : xtensor_like
         Each margin's shape, above 0, with the margins' dimension.
-    core_dims : str
-        The margins' dimension.
-    observed : xtensor_like or DataArray, optional
-        The counts. A NaN is summed out exactly.
 
     Examples
     --------

@@ -52,6 +52,7 @@ def test_a_public_docstring_passes_numpydocs_validation(name):
         allowed.add("RT01")  # The summary says what is returned.
     assert [x for x in validate(name)["errors"] if x[0] not in allowed] == []
     if is_distribution(found):
-        documented = {x.name for x in NumpyDocString(inspect.getdoc(found))["Parameters"]}
+        entries = NumpyDocString(inspect.getdoc(found))["Parameters"]
+        documented = {name for x in entries for name in x.name.split(", ")}
         arguments = inspect.signature(found.dist).parameters.values()
         assert {x.name for x in arguments if x.kind != x.VAR_KEYWORD} <= documented

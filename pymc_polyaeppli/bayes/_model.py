@@ -147,38 +147,18 @@ def build_model(
     formula : str or list of str, optional
         As in `fit`, with any random terms, such as ``s(x)``, ``ar1(year | id)``,
         ``(1 + x | region)`` and ``(1 | region/clinic)``.
-    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
-        The law of the number of clusters. See the functions of those names in `pa.stats`.
-    rho_margins : bool
-        Whether each margin has its own rho.
+    family, rho_margins : optional
+        As in `fit`.
     priors : mapping, optional
         PyMC distributions that replace the defaults, by name: ``lam`` and ``lam_shared``, or
         ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha`` or ``alpha_margins``;
         ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
         factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``. A label such as
         ``"beta[a, x]"`` names one entry, and ``corr_g`` takes the concentration of its LKJ prior.
-    shared : str or False, optional
-        The terms of the shared rate, as in `fit`; by default it is constant. False leaves
-        shared clusters out.
-    exposure : str or mapping, optional
-        The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
-        By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared
-        clusters take the least positive exposure.
-    frequencies : str or array_like, optional
-        The column that says how often each row was seen. Without a formula, an array will do.
-    fixed : mapping, optional
-        Values to hold, by name or by label, such as ``{"rho": 0}`` or ``{"beta[a, x]": 1}``.
-    classes : int, optional
-        The number of latent classes, each with a multiplier on each rate.
-    factors : int, optional
-        The number of latent normal factors on the log rates, from 1 to 3, for "mpa" and "nb_mpa".
-    zero_inflated : bool or str
-        Whether the row with no event has extra mass. Terms such as ``"~ x"`` act on the logit of
-        psi, the chance that a row is not such an extra zero.
-    zero_truncated : bool
-        Whether rows with no event were never recorded.
-    top_coded : mapping or int, optional
-        The count from which on a margin reads "or more", as in ``{"a": 8}``, or one for all.
+    shared, exposure, frequencies, fixed, classes, factors : optional
+        As in `fit`.
+    zero_inflated, zero_truncated, top_coded : optional
+        As in `fit`.
     terms : mapping, optional
         Terms for rho, alpha or the classes' weights, as in `fit`. Their coefficients are
         ``beta_rho``, ``beta_alpha`` and ``beta_weight``, which `priors` may name too.

@@ -111,18 +111,8 @@ class WMPA(_PlainFamily):
 
     Parameters
     ----------
-    lam : tensor_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : tensor_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : tensor_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
-    rho_margins : tensor_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
+        As in :class:`MPA`.
 
     Examples
     --------
@@ -148,20 +138,10 @@ class GammaMPA(_Multivariate):
 
     Parameters
     ----------
-    lam : tensor_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : tensor_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : tensor_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
+    lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
+        As in :class:`MPA`.
     alpha : tensor_like, shape (...)
         The multiplier's shape, above 0.
-    rho_margins : tensor_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
 
     Examples
     --------
@@ -202,20 +182,10 @@ class NegBinMPA(_Multivariate):
 
     Parameters
     ----------
-    lam : tensor_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : tensor_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : tensor_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
+    lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
+        As in :class:`MPA`.
     alpha_margins : tensor_like, shape (..., k)
         Each margin's shape, above 0. Infinity gives a Poisson number.
-    rho_margins : tensor_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
 
     Examples
     --------

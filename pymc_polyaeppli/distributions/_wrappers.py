@@ -107,10 +107,8 @@ class LatentClasses(_Wrapper):
     multipliers : tensor_like, shape (..., C, k) or (..., C, k + 1)
         Each class's multiplier on each margin's own rate, at least 0. A further column acts on the
         shared rate, which otherwise stays as it is.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    observed, frequencies : array_like, optional
+        As in :class:`MPA`.
 
     Examples
     --------
@@ -151,10 +149,8 @@ class LatentFactors(_Wrapper):
     loadings : tensor_like, shape (..., factors, k) or (..., factors, k + 1)
         The loadings of one to three factors on each margin's own rate, from -5 to 5. A further
         column acts on the shared rate, which otherwise stays as it is.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    observed, frequencies : array_like, optional
+        As in :class:`MPA`.
 
     Examples
     --------
@@ -186,10 +182,8 @@ class ZeroInflated(_Wrapper):
         One of this library's multivariate distributions, made with ``.dist()``.
     psi : tensor_like, shape (...)
         The chance that a row comes from `dist`, as in `pm.ZeroInflatedPoisson`.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    observed, frequencies : array_like, optional
+        As in :class:`MPA`.
 
     Examples
     --------
@@ -219,10 +213,8 @@ class ZeroTruncated(_Wrapper):
     ----------
     dist : unnamed distribution
         One of this library's multivariate distributions, made with ``.dist()``.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    observed, frequencies : array_like, optional
+        As in :class:`MPA`.
 
     Examples
     --------
@@ -254,10 +246,8 @@ class TopCoded(_Wrapper):
         One of this library's multivariate distributions, made with ``.dist()``.
     upper : int or list
         One limit for all margins, or a list with a limit or None for each.
-    observed : array_like, DataFrame or FrequencyTable, optional
-        Counts, with margins on the last axis. A NaN is summed out exactly.
-    frequencies : array_like, optional
-        How often each row of `observed` was seen.
+    observed, frequencies : array_like, optional
+        As in :class:`MPA`.
 
     Examples
     --------

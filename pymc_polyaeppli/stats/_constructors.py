@@ -71,14 +71,8 @@ def wmpa(
 
     Parameters
     ----------
-    lam : array_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : array_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : array_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
-    rho_margins : array_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
+    lam, lam_shared, rho, rho_margins : array_like
+        As in `mpa`.
 
     Returns
     -------
@@ -108,16 +102,12 @@ def gamma_mpa(
 
     Parameters
     ----------
-    lam : array_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : array_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : array_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
+    lam, lam_shared, rho : array_like
+        As in `mpa`.
     alpha : array_like, shape (...)
         The multiplier's shape, above 0. Infinity gives `mpa`.
     rho_margins : array_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
+        As in `mpa`.
 
     Returns
     -------
@@ -148,16 +138,12 @@ def nb_mpa(
 
     Parameters
     ----------
-    lam : array_like, shape (..., k)
-        Each margin's own cluster rate, at least 0.
-    lam_shared : array_like, shape (...)
-        The rate of shared clusters, at least 0.
-    rho : array_like, shape (...)
-        The chance that a cluster holds another event, at least 0 and less than 1.
+    lam, lam_shared, rho : array_like
+        As in `mpa`.
     alpha_margins : array_like, shape (..., k)
         Each margin's shape, above 0. Infinity gives a Poisson number, as in `mpa`.
     rho_margins : array_like, shape (..., k)
-        One such chance for each margin, in place of `rho`.
+        As in `mpa`.
 
     Returns
     -------
