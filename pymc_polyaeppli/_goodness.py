@@ -32,10 +32,8 @@ class _Features:
 
     def __init__(self, source: Source) -> None:
         names = source.names
-        self.tables, self.pairs = (
-            PairTables(source.counts, names, source.upper),
-            np.triu_indices(len(names), 1),
-        )
+        self.tables = PairTables(source.counts, names, source.upper)
+        self.pairs = np.triu_indices(len(names), 1)
         each = [
             f"{kind}[{name}]"
             for kind in ("zeros", "ones", "dispersion", "maximum")

@@ -127,6 +127,11 @@ class Parameters:
         rates[..., :-1], rates[..., -1] = self["lam"], self["lam_shared"]
         return rates
 
+    @property
+    def log_rates(self) -> Floats:
+        """Their logs, with the axes reversed. A rate of 0 gives a very low finite value."""
+        return np.log(np.maximum(self.rates, 1e-300)).T
+
     def map(self, function: Callable[[Floats, tuple[int, ...]], Floats]) -> "Parameters":
         """Apply `function(array, the full shape of its own axes)` to every array."""
         arrays = {}

@@ -203,10 +203,8 @@ def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
         rho: bambi.Prior("Beta", alpha=1, beta=1.5),
     }
     if law.shape is not None:
-        links[law.shape.name], priors[law.shape.name] = (
-            "log",
-            bambi.Prior("LogNormal", mu=1, sigma=2),
-        )
+        links[law.shape.name] = "log"
+        priors[law.shape.name] = bambi.Prior("LogNormal", mu=1, sigma=2)
     likelihood = bambi.Likelihood(law.label, list(links), parent="lam", dist=DISTRIBUTIONS[family])
     result = _family_class()(family, likelihood, links)
     result.set_default_priors(priors)

@@ -53,10 +53,8 @@ def _add_classes(priors: Priors, design: Design, typical: dict[str, Any]) -> dic
     multipliers = pt.exp(logs) / (weights @ pt.exp(logs))
     if not is_own:  # The levels are in order, and the means nearly always are too.
         order = pt.argsort(multipliers @ _parts_of_total(typical, spec.k)[: shape[1]])
-        weights, multipliers = (
-            priors.named("weight", weights[order], ("class",)),
-            multipliers[order],
-        )
+        weights = priors.named("weight", weights[order], ("class",))
+        multipliers = multipliers[order]
     parts = [priors.named("multiplier", multipliers[:, : spec.k], ("class", "margin"))]
     if spec.shared:
         parts.append(priors.named("multiplier_shared", multipliers[:, -1], ("class",))[:, None])

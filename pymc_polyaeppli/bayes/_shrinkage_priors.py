@@ -15,7 +15,7 @@ from pymc_polyaeppli.model._across_margins import (
     Pool,
     VariancePrior,
     pools,
-    principal_loadings,
+    rough_loadings,
 )
 from pymc_polyaeppli.model._design import Design
 
@@ -61,13 +61,11 @@ def add_pooled_loadings(priors: Priors, design: Design) -> dict[str, Any]:
     """Add the loadings. Their normal law is the same along any axes, so these are the data's
     principal components. Factor f is positive on the axis f, and zero on those before it."""
     spec, size = design.spec, design.spec.mixing.size
-    components = principal_loadings(design.rows.counts, design.row_weights, design.covariates, size)
+    components = rough_loadings(design.rows.counts, design.row_weights, design.covariates, size)
     axes, triangle = np.linalg.qr(np.pad(components.T, [(0, spec.shared), (0, 0)]), "complete")
     axes[:, :size] *= np.sign(triangle.diagonal())
-    sd, above = (
-        _sds("loading", [OF_RATES] * size, "factor", priors),
-        np.triu_indices(size, 1, len(axes)),
-    )
+    sd = _sds("loading", [OF_RATES] * size, "factor", priors)
+    above = np.triu_indices(size, 1, len(axes))
     leading = pm.HalfNormal("loading_leading", sd)
     on_axes = pt.zeros((size, len(axes)))[np.diag_indices(size)].set(leading)
     others = pm.Normal("loading_scaled", 0, sd[above[0]] / NARROWING)

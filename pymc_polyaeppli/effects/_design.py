@@ -241,10 +241,8 @@ class EffectsDesign:
                 slice(x.span.start - first, x.span.stop - first) for x in (left, right)
             )
             if s == 0:
-                view, levels = (
-                    blocks.own.reshape(*left.shape, 1, *left.shape[1:]),
-                    0 * pair.levels[1],
-                )
+                view = blocks.own.reshape(*left.shape, 1, *left.shape[1:])
+                levels = 0 * pair.levels[1]
             else:
                 part = blocks.link[:, :, columns] if t == 0 else blocks.rest[rows, columns]
                 view, levels = part.reshape(*left.shape, *right.shape), pair.levels[1]

@@ -66,9 +66,6 @@ class NormalEffects(Unseen):
             return super().law(x)
         return self._averaged(x, self.parameters(x), self.covariance(x))
 
-    def _log_rates(self, x: Covariates) -> Floats:
-        return np.log(np.maximum(self.parameters(x).rates, 1e-300)).T
-
     def given(self, history: pd.DataFrame, new: pd.DataFrame, counted_by: dict[str, str]) -> Self:
         """The units' effects move against any error in the rates that they are added to. So they
         have slopes in the estimates, and are correlated with the other terms' effects."""
@@ -78,12 +75,12 @@ class NormalEffects(Unseen):
         if found.value == -np.inf:
             raise ValueError(NO_PROBABILITY)
         x = x.take(seen)
-        design, log_rates = self.design(x), self._log_rates(x)
+        design, log_rates = self.design(x), self.parameters(x).log_rates
 
         shifts = design.times(known.slopes)
         for i in np.flatnonzero(~self.layout.held):
             moved = self.at(self.working + NUDGE * (np.arange(len(self.working)) == i))
-            shifts[..., i] += (moved._log_rates(x) - log_rates) / NUDGE
+            shifts[..., i] += (moved.parameters(x).log_rates - log_rates) / NUDGE
 
         names = {part.term.name for part in of_units}
         others = [part for part in known.parts if part.term.name not in names]

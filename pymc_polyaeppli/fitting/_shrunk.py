@@ -18,7 +18,7 @@ from pymc_polyaeppli.fitting.search._maximum import (
 )
 from pymc_polyaeppli.fitting.search._settle import to_boundary
 from pymc_polyaeppli.fitting.search._starts import Projection, carried_over, starts
-from pymc_polyaeppli.model._across_margins import crude_rates, principal_loadings
+from pymc_polyaeppli.model._across_margins import crude_rates, rough_loadings
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import Optimum, maximize
 
@@ -53,7 +53,7 @@ def _start(below: Stack) -> Floats:
     for pool in (x for x in objective.constants if x.predictor.parameter != LAM):
         z[pool.variable.present] = pool.centre
     if factors := len(objective.loadings):
-        z[objective.loadings[:, : spec.k]] = principal_loadings(*rows, factors)
+        z[objective.loadings[:, : spec.k]] = rough_loadings(*rows, factors)
     return objective.clip(z)
 
 

@@ -18,6 +18,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.mixing._mixing import principal_loadings
 from pymc_polyaeppli.model.terms._standardising import columns_by_term, standardising
 
 
@@ -128,11 +129,10 @@ def log_residuals(counts: Ints, weights: Any, x: Covariates | None) -> Floats:
     return residuals
 
 
-def principal_loadings(counts: Ints, weights: Floats, x: Covariates | None, size: int) -> Floats:
+def rough_loadings(counts: Ints, weights: Floats, x: Covariates | None, size: int) -> Floats:
     """Return rough loadings by factor and margin. Each factor's add up to more than zero."""
     residuals = log_residuals(counts, weights, x)
-    variances, axes = np.linalg.eigh(residuals.T @ residuals)
-    loadings = (axes * np.sqrt(np.maximum(variances, 0.01))).T[::-1][:size]
+    loadings = np.array(principal_loadings(residuals.T @ residuals)[:size])
     # That is how much of a change in the log rate shows in log(1 + count).
     seen = np.maximum(counts, 0)
     loadings /= np.maximum(weights @ (seen / (1 + seen)) / (weights @ (counts != MISSING)), 0.3)

@@ -17,12 +17,10 @@ MAX_PROBABILITIES = 1e9  # A few minutes of the kernel.
 
 
 def expected_frequencies(fitted: PointFit, sample: Sample) -> pd.DataFrame:
-    spec, x, counts, frequencies = (
-        fitted.spec,
-        sample.covariates,
-        sample.counts,
-        sample.frequencies,
-    )
+    spec = fitted.spec
+    x = sample.covariates
+    counts = sample.counts
+    frequencies = sample.frequencies
     law, parameters = fitted.law(x)
     # An average over a row's effects costs as much as several probabilities.
     cost = min(4 ** parameters["loadings"].shape[-2], NODES) if isinstance(law, Lognormal) else 1

@@ -87,6 +87,7 @@ class Posterior(Report):
         Which draws to report on. Those of `pm.sample_prior_predictive` show what the priors imply.
     point : {"mean", "median"}
         What sums up the draws of a mean, a ratio or an effect. A long tail cannot move a median.
+        The effects of an unseen level are averaged over first, within each draw.
     var_name : str, optional
         Which variable, if a model of your own observes several.
 

@@ -27,10 +27,6 @@ from pymc_polyaeppli.report._draws import Draws
 SEED = 0
 
 
-def _log_rates(parameters: Parameters) -> Floats:
-    return np.log(np.maximum(parameters.rates, 1e-300)).T
-
-
 def _noise(parts: list[Part], rng: np.random.Generator | None, number: int) -> Floats:
     """Without a generator all units get the same numbers, so that none depends on the others."""
     if rng is not None:
@@ -71,10 +67,8 @@ class Conditionals:
         self.found, self.seen = effects_given(rows, parts, at_mean, self.working.mean(axis=(0, 1)))
         if self.found.value == -np.inf:
             raise ValueError(NO_PROBABILITY)
-        self.x, self.centres = (
-            x.take(self.seen),
-            _log_rates(at_mean)[:, self.seen] + self.found.shift,
-        )
+        self.x = x.take(self.seen)
+        self.centres = at_mean.log_rates[:, self.seen] + self.found.shift
         # The curvature must serve under any variances.
         self.curvature = convex(self.found.curvature, self.found.rows.rates)
         self.products = self.found.design.products(self.curvature)
@@ -82,11 +76,9 @@ class Conditionals:
     def at(self, draw: tuple[int, ...]) -> tuple[Parameters, Prior, Root, Floats]:
         """Return the rows' parameters without the effects, and the effects' prior. Then return a
         root R of the standardised effects' covariance, and the column c whose R c is their mean."""
-        parameters, prior = (
-            self.draws.at(draw).parameters(self.x),
-            prior_of(self.parts, self.working[draw]),
-        )
-        by_rate = self.found.by_rate + times(self.curvature, self.centres - _log_rates(parameters))
+        parameters = self.draws.at(draw).parameters(self.x)
+        prior = prior_of(self.parts, self.working[draw])
+        by_rate = self.found.by_rate + times(self.curvature, self.centres - parameters.log_rates)
         root, pull = factorise(self.products, prior)[0], self.found.design.transposed_times(by_rate)
         return (
             parameters,

@@ -144,10 +144,8 @@ class Inputs:
                 continue
             first_column = self.kinds.index((term.parameter.name, 0 if term.margins else None))
             for column, (margin, terms) in enumerate(term.by_margin(), first_column):
-                part, matrix = (
-                    slice(start, start + len(terms.labels)),
-                    term.own_columns(whole, terms),
-                )
+                part = slice(start, start + len(terms.labels))
+                matrix = term.own_columns(whole, terms)
                 free = ~layout.held[part]
                 source = sources.setdefault((id(whole), terms.labels, free.tobytes()), len(sources))
                 if source == len(self.sources):

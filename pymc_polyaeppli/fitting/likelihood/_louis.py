@@ -84,10 +84,8 @@ class MixedEvaluation(Evaluation):
         if not self.chunk.units.single:
             starts = np.searchsorted(nodes.node, np.arange(len(nodes.unit) + 1))
             by_node = np.add.reduceat(scores, starts[:-1], axis=1).T
-        blocks, shape = (
-            [by_node[:, inputs.constant_columns]],
-            (len(by_node), len(self.chunk.counts)),
-        )
+        blocks = [by_node[:, inputs.constant_columns]]
+        shape = (len(by_node), len(self.chunk.counts))
         for x in inputs.regressed:
             by_row = csr_array((scores[x.column], nodes.row, starts), shape)
             blocks.append(by_row @ self.chunk.matrices[x.source])

@@ -184,10 +184,8 @@ class Marginal(Layer):
         known, spec = np.zeros(len(theta), dtype=bool), self.likelihood.spec
         if spec.mixing.adds and self.has_few_effects:
             # The determinant's curvature then matters only in the variances.
-            (rough, slopes), known = (
-                rough_hessian(self.likelihood, mode, self.sizes),
-                self.sizes == 0,
-            )
+            (rough, slopes) = rough_hessian(self.likelihood, mode, self.sizes)
+            known = self.sizes == 0
 
         def gradient_at(moved: Floats) -> Floats:
             at = np.flatnonzero(moved != theta)[0]

@@ -238,10 +238,8 @@ class Levelled(RandomTerm):
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        rates, columns = (
-            (self.named("rate"),) if self.joins_shared else self.margin_dims,
-            self.column_dims,
-        )
+        rates = (self.named("rate"),) if self.joins_shared else self.margin_dims
+        columns = self.column_dims
         dims = {self.name: (self.named("level"), *rates, *columns)}
         dims |= dict(zip(self.sd_names, [(*self.margin_dims, *columns), columns], strict=False))
         return dims | ({self.named("corr"): (self.named("pair"),)} if self.pairs else {})

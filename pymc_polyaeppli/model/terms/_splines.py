@@ -85,10 +85,8 @@ class Spline(NamedTuple):
             return None
         values, n_plain = np.eye(len(knots)), 1 if period else 2
         if period:
-            knots, values = (
-                np.append(knots, knots[0] + period),
-                np.vstack([values, values[0]])[:, 1:],
-            )
+            knots = np.append(knots, knots[0] + period)
+            values = np.vstack([values, values[0]])[:, 1:]
         curves = cls(knots, values, bool(period))._of_equal_roughness()
         plain, at_knots = (np.vander((at - x.mean()) / x.std(), n_plain) for at in (x, knots))
         curves -= at_knots @ np.linalg.lstsq(plain, cls(knots, curves, bool(period))(x))[0]

@@ -58,10 +58,8 @@ def _warn_of_another_order(rows: Ints, result: Any) -> None:
 
 
 def _by_group(idata: xr.DataTree, model: Any, group: str) -> Any:
-    draws, rows = (
-        read_draws(idata, model, True, "group="),
-        training_rows(idata, get_model(idata, model)),
-    )
+    draws = read_draws(idata, model, True, "group=")
+    rows = training_rows(idata, get_model(idata, model))
     if rows is None or rows.data is None:
         raise ValueError("group= needs the model that build_model returned for a data frame.")
     codes, levels = pd.factorize(complete_column(rows.data, group, "group"), sort=True)

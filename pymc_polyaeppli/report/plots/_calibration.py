@@ -64,10 +64,8 @@ def _group(
 
 
 def _draw(axes: Axes, groups: _Groups, ci_prob: float) -> Any:
-    x, half = (
-        np.arange(1, len(groups.actual) + 1),
-        normal_quantile(ci_prob, "ci_prob") * groups.error,
-    )
+    x = np.arange(1, len(groups.actual) + 1)
+    half = normal_quantile(ci_prob, "ci_prob") * groups.error
     lower = np.maximum(groups.expected - half, 0)
     label = f"{100 * ci_prob:g}% band"
     axes.bar(

@@ -109,10 +109,8 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
                 "C0",
             )
         for j, unit in enumerate(np.unique(np.linspace(0, term.level_units[-1], 4).astype(int))):
-            at, name = (
-                np.equal(term.level_units, unit),
-                f"{term.by} {term.units[unit]}" if term.by else "estimate",
-            )
+            at = np.equal(term.level_units, unit)
+            name = f"{term.by} {term.units[unit]}" if term.by else "estimate"
             line = _band(
                 axes,
                 np.array(term.periods)[at],
