@@ -37,6 +37,7 @@ PARTS = {
     "study": fits.run_study,
     "counts": ratios.run_counts,
     "pooled": ratios.run_pooled,
+    "search": ratios.run_search,
     "million": ratios.run_rows,
     "nuts": fits.run_nuts,
     "checks": fits.run_checks,

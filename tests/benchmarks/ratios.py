@@ -16,6 +16,7 @@ from tests.real_data import FLEXIBLE
 
 RELEASE = "8828c88"
 TRAFFIC = "fatacc + injacc + pdoacc ~ t + unem + spdlaw + beltlaw + wkends + s(month) + ar1(t)"
+ARRESTS = "nfarr86 + nparr86 ~ s(pcnv) + s(inc86) + ptime86 + qemp86 + black + hispan"
 FERTILITY = "living + died + ideal ~ age + educ + urban + electric"
 
 
@@ -26,10 +27,13 @@ def cpu_time(function, *arguments, **options):
 
 
 def time_of(function, data, formula, options):
-    """That of a call on the training rows of some real data, after one that loads the kernels."""
+    """That of a call on the training rows of some real data, after some that load the kernels."""
     frame = getattr(real_data, data)()
     frame = frame.drop(frame.index[4::5])
-    pa.fit(frame, f"{formula.split('~')[0]} ~ 1", **FLEXIBLE)
+    counts = f"{formula.split('~')[0]} ~ 1"
+    pa.fit(frame, counts, **FLEXIBLE)
+    if function == "select":
+        pa.select(frame[:100], counts, progressbar=False)
     return cpu_time(getattr(pa, function), frame, formula, progressbar=False, **options)
 
 
@@ -61,6 +65,22 @@ def run_pooled():
         for terms in ("", " + s(age)")
     )
     report("three classes with s(age) / without", curved / plain, 3, detail=f"{curved:.1f} s")
+
+
+def run_search():
+    cases = {
+        "nmes": real_data.REGRESSIONS["NMES1988"][1],
+        "fertility": f"{FERTILITY} + s(age)",
+        "bundesliga": "HomeGoals + AwayGoals ~ Year + (1 | HomeTeam) + (1 | AwayTeam)",
+    }
+    for data, formula in cases.items():
+        now, before = time_of("select", data, formula, {}), in_release("select", data, formula, {})
+        report(f"select on {data} / in 0.3", now / before, 1 / 3, detail=f"{now:.1f} s")
+    search, start = (
+        time_of(function, "arrests", ARRESTS, options)
+        for function, options in (("select", {}), ("fit", FLEXIBLE))
+    )
+    report("select on arrests / its first model", search / start, 25, detail=f"{search:.1f} s")
 
 
 def run_rows():
