@@ -6,7 +6,7 @@ from functools import partial
 import pymc_polyaeppli as pa
 from examples.held_out import Case
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
-from tests.benchmarks.peers import has_r, peer
+from tests.benchmarks.peers import has_r, peers
 from tests.fitting.test_margins import POOLED, species
 
 fit = partial(pa.fit, factors=2, progressbar=False, **POOLED)
@@ -25,7 +25,8 @@ def run():
     (ours,) = best_times(partial(fit, frame, formula))
     report("seconds for 100 rows of 50 pooled margins, two factors", ours)
     if has_r():
-        theirs = peer(Case(lambda: frame, formula, options={"factors": 2}), frame, frame[:1])[1]
+        case = Case(lambda: frame, formula, options={"factors": 2})
+        theirs = next(peers(case, frame, frame[:2])).seconds
         report("  over glmmTMB's rr(d = 2)", ours / theirs, 0.2, detail=f"{theirs:.0f} s")
     (small, _), (large, megabytes) = (in_new_process(cost, 1000, k) for k in (20, 200))
     report("megabytes for 1,000 rows of 200 margins", megabytes, 2000, detail=f"{large:.0f} s")

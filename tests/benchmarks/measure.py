@@ -7,13 +7,13 @@ import sys
 import time
 
 
-def best_times(*functions, seconds=1.5):
+def best_times(*functions, seconds=1.5, rounds=3):
     """The best time of each function. They take turns, so a slow spell hits them all."""
     for function in functions:
         function()
-    best, stop, rounds = [float("inf")] * len(functions), time.perf_counter() + seconds, 0
-    while rounds < 3 or time.perf_counter() < stop:
-        rounds += 1
+    best, stop = [float("inf")] * len(functions), time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < stop:
+        rounds -= 1
         for i, function in enumerate(functions):
             start = time.perf_counter()
             function()
