@@ -157,3 +157,19 @@ def test_a_search_on_a_sample_of_the_rows_ends_at_the_maximum_of_all(monkeypatch
     assert sampled._estimate.likelihood.has_many_rows
     assert sampled.loglik == pytest.approx(whole.loglik, abs=1e-7)
     np.testing.assert_allclose(sampled.std_errors, whole.std_errors, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+def test_an_old_hessian_does_not_keep_a_climb_from_the_maximum(monkeypatch):
+    rng = np.random.default_rng(8)
+    frame = pd.DataFrame({"x": rng.normal(size=4000)})
+    lam = np.exp(np.outer(frame["x"], [0.4, -0.2]))
+    frame[["a", "b"]] = pa.stats.nb_mpa(lam, 0, 0.1, alpha_margins=[2, 2]).rvs(rng=rng)
+    options = {"family": "nb_mpa", "shared": False, "rho_margins": True}
+    whole = pa.fit(frame, "a + b ~ x", **options)
+    for name, value in {"MANY_ROWS": 1000, "ROWS_FOR_EACH": 100, "STILL": np.inf}.items():
+        monkeypatch.setattr(f"pymc_polyaeppli.fitting.likelihood._likelihood.{name}", value)
+    monkeypatch.setattr("pymc_polyaeppli.fitting.search._maximum.SEARCH_ROWS", 100)
+    fit = pa.fit(frame, "a + b ~ x", **options)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(whole.loglik, abs=1e-7)

@@ -35,7 +35,8 @@ SCORES = 2**21  # The most entries in the scores of a compiled chunk's nodes.
 FEWEST_NODES = 2**13  # Each chunk makes a whole Hessian, which fewer would not pay for.
 SPLIT = 2**15  # From so many rows times margins squared, separate rows are worth setting apart.
 MANY_ROWS, ROWS_FOR_EACH = 100_000, 1000
-STILL = 0.05  # With many rows, Newton's steps keep their Hessian until theta has moved so far.
+STILL = 0.25  # With many rows, Newton's steps keep their Hessian until theta has moved so far,
+REUSES = 4  # or for so many steps: where the likelihood is flat, an old Hessian may never converge.
 KEPT = 16  # Up to so many chunks, their evaluations are kept for the derivatives that follow.
 
 DECISIVE = 5.0
@@ -53,6 +54,15 @@ class _Latest:
     theta: bytes | None = None
     value: float = np.nan
     evaluations: Sequence[Evaluation | Conditional] = ()
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """The last Hessian that was computed."""
+
+    theta: Floats
+    hessian: Floats
+    reuses: int = 0
 
 
 class Likelihood(Objective):
@@ -99,7 +109,7 @@ class Likelihood(Objective):
             self.inputs, lower, upper, not (self.spec.shared or self._tied)
         )
         self._for_separate_rows: Differences | None = None
-        self._curvature: tuple[Floats, Floats] | None = None
+        self._curvature: _Curvature | None = None
 
     def _attach(self, sample: Sample) -> None:
         self.sample, self.matrices = sample, self.inputs.whiten(sample.covariates)
@@ -226,15 +236,17 @@ class Likelihood(Objective):
         return map_in_order(lambda x: function(self._evaluate(theta, of_mixing, x)), chunks)
 
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
-        if self._curvature is not None and np.abs(theta - self._curvature[0]).max() < STILL:
+        kept = self._curvature
+        if kept is not None and kept.reuses < REUSES and np.abs(theta - kept.theta).max() < STILL:
+            self._curvature = replace(kept, reuses=kept.reuses + 1)
             nothing = Differences(self.inputs, theta, theta, True)
-            return self._derivatives(theta, (nothing, nothing), 1.0)[0], self._curvature[1].copy()
+            return self._derivatives(theta, (nothing, nothing), 1.0)[0], kept.hessian.copy()
         if self._for_separate_rows is None and self.chunks.separate.any():
             self._for_separate_rows = Differences(self.inputs, self.lower, self.upper, True)
         passes = self.differences, self._for_separate_rows
         gradient, hessian = self._derivatives(theta, passes, step_scale)
         if self.has_many_rows and self.mixture is None:
-            self._curvature = theta.copy(), hessian.copy()
+            self._curvature = _Curvature(theta.copy(), hessian.copy())
         return gradient, hessian
 
     def _derivatives(self, theta: Floats, passes: Any, step_scale: float) -> tuple[Floats, Floats]:
