@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.bayes._term_priors import TermPriors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
@@ -16,6 +17,8 @@ from pymc_polyaeppli.model._across_margins import SLOPE_SD
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.terms._fixed import Fixed
+
+LEAST_OWN_SD = 0.1  # The share of an interaction's sd that its main effects should leave.
 
 type Values = dict[str, Any]
 """The model's variables, by name."""
@@ -44,6 +47,23 @@ def typical_linear(term: Fixed, values: Values, design: Design) -> TensorVariabl
     return values[term.name] @ design.average(_matrix(term, design))
 
 
+def _warn_of_uncentred_interactions(labels: tuple[str, ...], x: Floats, design: Design) -> None:
+    """Far from a covariate's origin, an interaction's column is nearly that of a main effect.
+    Independent priors on the two then allow hardly any interaction. `x` is standardised."""
+    is_product = np.array([":" in label for label in labels])
+    if is_product.all() or not is_product.any():
+        return
+    products, main = x[:, is_product], x[:, ~is_product]
+    slopes = design.least_squares(main) @ products
+    own_sd = np.sqrt(design.average((products - main @ slopes) ** 2))
+    if own_sd.min() < LEAST_OWN_SD:
+        label = np.array(labels)[is_product][own_sd.argmin()]
+        warn(
+            f"The default prior allows hardly any effect of {label}, since its covariate is far "
+            "from 0. Put center() round that covariate, or give your own priors."
+        )
+
+
 def add_coefficients(
     predictor: Predictor, level: Any, values: Values, priors: Priors, design: Design
 ) -> TensorVariable:
@@ -61,6 +81,7 @@ def add_coefficients(
     centre = design.average(x) * ~is_intercept if is_intercept.any() else np.zeros(x.shape[1])
     scale = np.sqrt(design.average((x - centre) ** 2))
     x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
+    _warn_of_uncentred_interactions(predictor.fixed.labels, x, design)
     # With no intercept the terms carry the level between them.
     regress = design.least_squares(x)
     carry = regress.sum(axis=1).round(12)

@@ -13,7 +13,8 @@ from tests.support import slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
-TERMS = ["x + (1 + x | g)", "s(x)", "x + ar1(x)", "x + ar1(x | g)", "x * h + (1 + x * h | g)"]
+TERMS = ["x + (1 + x | g)", "s(x)", "x + ar1(x)", "x + ar1(x | g)"]
+TERMS += ["center(x) * h + (1 + x * h | g)"]
 UNITS = {"year": (2015, 1), "nanoseconds": (1.4e18, 3.15576e16), "hours in years": (0, 1 / 8766)}
 every_term = pytest.mark.parametrize("terms", slow_if(lambda x: "h" in x, TERMS))
 
@@ -98,3 +99,12 @@ def test_a_standardised_terms_profile_is_in_the_users_units(label):
     for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
         held = fit.refit(fixed={label: end})
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=0.03)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("terms", ["{} * h", "s({}, by=h)"])
+def test_default_priors_warn_of_an_interaction_far_from_its_origin(terms):
+    years = moved(rows(), *UNITS["year"])
+    with pytest.warns(UserWarning, match=r"hardly any effect of .*:.* Put center\(\)"):
+        pa.build_model(years, "a ~ " + terms.format("x"), shared=False)
+    pa.build_model(years, "a ~ " + terms.format("center(x)"), shared=False)
