@@ -134,6 +134,7 @@ def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
         (regression, 112, -142.678591),  # Revived.
         (regression, 185, -219.006140),  # Revived.
         (regression, 250, -141.820236),  # A revived shared rate.
+        (regression, 267, -766.972529),  # Revived, with its alpha.
         (regression, 60, -126.478342),  # Tilted.
         (regression, 70, -828.677708),  # Tilted.
     ],

@@ -152,7 +152,11 @@ def revived(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
     x, inputs = likelihood.sample.covariates, likelihood.inputs
     if x is None or len(x) > FEW_ROWS or likelihood.spec.random_terms:
         return
-    vanished = likelihood.vanished(theta)
+    vanished, shapes = likelihood.vanished(theta), likelihood.layout.shape_positions
+    if len(shapes) == likelihood.spec.k:
+        # A vanished rate's alpha may have drifted to 0, which would allow it no event.
+        theta = theta.copy()
+        theta[shapes[vanished[:-1]]] = 0.0
     for rate in (each for each in inputs.regressed if each.is_rate and vanished[each.column]):
         project, offset = Projection(likelihood, rate), rate.offset(x.log_exposure)
         for z in _standard_scores(project):
