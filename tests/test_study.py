@@ -93,6 +93,7 @@ def test_bad_arguments_are_refused(arguments, message):
 
 
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+@pytest.mark.slow
 def test_every_joblib_backend_gives_the_same_numbers_and_leaves_blas_alone(backend):
     d = pa.stats.mpa([0.6, 0.6], 0.3, 0.1)
     expected = pa.simulation_study(d, [60], 60, random_seed=1)

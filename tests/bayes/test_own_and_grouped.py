@@ -58,6 +58,7 @@ def test_medians_and_effects_on_other_rows():
     assert_allclose(fit.marginal_effects(new=new)["effect"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_label_or_a_correlation_gets_its_own_prior():
     frame, narrow = policies(1000)[:300], pm.Normal.dist(0.7, 0.01)
     priors = {"beta[a, x]": narrow, "corr_town": 12}

@@ -141,6 +141,7 @@ def test_plots_and_checks_take_a_posterior():
     assert pa.predictive_frequencies(posterior).posterior_predictive.sizes["draw"] == 40
 
 
+@pytest.mark.slow
 def test_the_checks_take_prior_draws():
     with pa.build_model(policies(1000)[:50], "a + b ~ x"):
         idata = pm.sample_prior_predictive(30, random_seed=1)

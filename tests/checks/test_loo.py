@@ -61,6 +61,7 @@ def test_rows_that_vary_are_taken_in_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("as_rows", [False, True])
+@pytest.mark.slow
 def test_the_motor_table_builds_no_array_of_draws_by_rows(as_rows):
     motor = pa.datasets.spanish_motor()
     with pm.Model() as model:

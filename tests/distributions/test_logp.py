@@ -47,7 +47,8 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("family", "backend"),
     [
-        *((family, "JAX") for family in FAMILIES),
+        ("mpa", "JAX"),
+        *(slow(family, "JAX") for family in FAMILIES if family != "mpa"),
         *(slow(family, backend) for family in FAMILIES for backend in ("NUMBA", "CVM")),
     ],
 )

@@ -36,7 +36,7 @@ def errors_from_mle(values):
 @pytest.mark.parametrize(
     "options",
     [
-        {"nuts_sampler": "nutpie"},
+        pytest.param({"nuts_sampler": "nutpie"}, marks=pytest.mark.slow),
         pytest.param({"nuts_sampler": "numpyro"}, marks=pytest.mark.slow),
         pytest.param(
             {"nuts_sampler": "pymc", "mp_ctx": "spawn", "cores": 2}, marks=pytest.mark.slow
@@ -144,6 +144,7 @@ def regression():
 
 
 @pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing", "ignore:The RandomType")
+@pytest.mark.slow
 def test_set_data_changes_the_rows_and_their_size():
     model, new = regression(), np.array([[40, 50], [0, 1], [2, 2], [7, 0], [1, 1]])
     idata = pm.sample_prior_predictive(4, model=model, random_seed=1, compile_kwargs=QUICK)

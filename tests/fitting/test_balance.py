@@ -73,6 +73,7 @@ def test_the_rest_is_the_maximum_given_the_means():
     assert_allclose(fit.params[["rho", "psi", "alpha[a]", "alpha[b]"]], found.x, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_standard_errors_hold_in_simulation():
     rng, estimates, errors = np.random.default_rng(1), [], []
     frame = pd.DataFrame({"x": rng.normal(size=500)})

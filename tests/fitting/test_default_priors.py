@@ -51,6 +51,7 @@ def test_the_estimate_is_the_mode_of_the_model_that_build_model_makes(name):
         {"formula": "a + b ~ s(x) + ar1(z | g)"},
     ],
 )
+@pytest.mark.slow
 def test_default_priors_keep_mixtures_and_correlations_inside_their_ranges(options):
     options = {"formula": "a + b ~ x", "shared": False} | options
     fit = pa.fit(people(), **options, method="map", priors="default")

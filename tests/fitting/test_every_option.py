@@ -16,11 +16,9 @@ from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
-from tests.support import slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 every_option = pytest.mark.parametrize("name", OPTIONS)
-factors_are_slow = pytest.mark.parametrize("name", slow_if(lambda x: "factor" in x, OPTIONS))
 
 
 def summed_scores(fit, name):
@@ -72,7 +70,8 @@ def test_a_saved_fit_gives_the_same_numbers(name, tmp_path):
             assert again.anova().equals(fit.anova())
 
 
-@factors_are_slow
+@every_option
+@pytest.mark.slow
 def test_the_checks_find_nothing_wrong_with_the_totals(name):
     fit, data = fitted(name), arguments(name)[0]
     tables = pa.predictive_frequencies(fit, replications=20, random_seed=1)
@@ -84,7 +83,8 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
         assert_allclose([residuals.mean(), residuals.std()], [[0, 0], [1, 1]], atol=0.25)
 
 
-@factors_are_slow
+@every_option
+@pytest.mark.slow
 def test_the_bootstrap_refits_the_same_model(name):
     (data, options), estimate = arguments(name), fitted(name)._estimate
     if name in ("table", "table factor"):  # Their rows are merged, so count each cell twice.

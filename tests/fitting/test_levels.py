@@ -83,6 +83,7 @@ def test_a_level_of_one_row_has_no_robust_error(options):
 
 
 @pytest.mark.parametrize("clusters", [5, 10])
+@pytest.mark.slow
 def test_few_clusters_get_tests_and_intervals_that_hold_their_level(clusters):
     rng, rejected = np.random.default_rng(clusters), []
     frame = pd.DataFrame({"g": np.arange(40 * clusters) // 40, "x": rng.normal(size=40 * clusters)})

@@ -234,6 +234,7 @@ def test_a_pooled_models_density_ignores_order_and_units(options):
     assert first == pytest.approx(second, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_pooled_priors_can_be_checked_and_replaced():
     frame, formula = species(20, 12)
     with pytest.raises(ValueError, match=r"names 'beta'.*'pool_sd_beta'"):

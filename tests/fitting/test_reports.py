@@ -115,6 +115,7 @@ def test_a_ratio_of_averaged_means_says_so():
     assert_allclose(ratios["ratio"][:, "x"], mean(x=data["x"] + 1) / mean())
 
 
+@pytest.mark.slow
 def test_tests_hold_their_size_and_detect_a_wrong_model():
     rng, p_values = np.random.default_rng(1), []
     frame = pd.DataFrame({"x": rng.normal(size=300)})

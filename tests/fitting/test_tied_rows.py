@@ -158,7 +158,9 @@ def with_dot(term):
     return pa.fit(frame, f"a + b ~ s(x) + {term}", shared="~ . - s(x)"), frame
 
 
-@pytest.mark.parametrize("term", ["(1 | id)", "(1 + t | id)", "ar1(t | id)"])
+@pytest.mark.parametrize(
+    "term", slow_if(lambda x: "t" in x, ["(1 | id)", "(1 + t | id)", "ar1(t | id)"])
+)
 def test_a_dot_makes_the_shared_rate_one_more_column(term, tmp_path):
     (fit, frame), key = with_dot(term), "ar1_id" if "ar1" in term else "id"
     assert fit.params.filter(like="beta_shared").index.tolist() == ["beta_shared[Intercept]"]

@@ -66,6 +66,7 @@ def test_whole_weights_give_the_estimates_of_frequencies(term, balance):
 
 
 @pytest.mark.parametrize("terms", ["s(z)", "(1 | g)", "s(z) + (1 | g)"])
+@pytest.mark.slow
 def test_clustered_errors_hold_where_the_models_do_not(terms):
     fits = [
         pa.fit(rows(seed, 2.5, 60, 6, 0.2), f"a ~ x + {terms}", cluster="cluster", **POISSON)
