@@ -9,7 +9,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -143,6 +143,8 @@ def peers(case, train, test, families=("nbinom2", "nbinom1")):
         yield _result("mgcv", MGCV.format(terms=" + ".join([*linear, curves])), frame, apart)
     if not (random := _random_terms(case)):
         return
+    if case.pooled == "ar1(year | id)":  # Effects that last for ever may serve a peer better.
+        yield from peers(replace(case, pooled="(1 | id)"), train, test, families)
     # glmmTMB has no series that is correlated across margins, so each gets a fit of its own.
     parts, margin, fixed = [margins], "0 + m", f"m + m:({' + '.join(terms)})"
     if "ar1" in case.pooled:
