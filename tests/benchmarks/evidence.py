@@ -31,7 +31,7 @@ def _row(case, with_peers):
         cells += [peer.name + ", not converged" * (not peer.converged)]
         cells += [f"{peer.scores.sum() - base:.1f} in {peer.seconds:.1f} s"]
         cells += [_lead(x, peer.scores) for x in scores]
-        cells += [str({x.name: (round(x.scores.sum() - base), x.converged) for x in results})]
+        cells += [str([(x.name, round(x.scores.sum() - base), x.converged) for x in results])]
     return [*cells, repr(best).splitlines()[0]]
 
 
