@@ -1,6 +1,5 @@
 """Cross-validation of fitted models, by rows or by whole groups."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +12,7 @@ import pandas as pd
 from pymc_polyaeppli import _folds
 from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.messages import silenced, warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._fit import method_of, read_arguments
@@ -89,8 +88,7 @@ class _Model:
         """Return the held-out groups' scores, the rows' means, and whether the fit converged."""
         train = self.frame.loc[fold.is_train, self.columns]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # The whole fit has given its own.
+            with silenced():  # The whole fit has given its own warnings.
                 fitted = self._fitted(train, is_forecast)
                 rows = self.rows(fitted.spec, fold.is_test)
                 history = train if is_forecast and fitted.spec.panel else None

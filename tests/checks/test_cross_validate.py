@@ -1,5 +1,9 @@
 """Cross-validation gives what plain loops over the folds give."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.messages import silenced, warn
 from tests.bayes.test_reports import policies
 from tests.models import people
 
@@ -76,6 +81,23 @@ def test_a_table_is_split_by_observation_whatever_the_workers():
     of_table, of_rows = (pa.fit(x, top_coded=5) for x in (table, table.to_rows()))
     expected = pa.cross_validate({"one": of_rows}, 3, random_seed=1)
     assert_allclose(pa.cross_validate({"one": of_table}, 3, random_seed=1, n_jobs=2), expected)
+
+
+def test_folds_on_threads_leave_the_warning_filters_alone():
+    fit = pa.fit(people(), "a + b ~ x", shared=False)
+    before = list(warnings.filters)
+    with joblib.parallel_config("threading"):
+        pa.cross_validate({"one": fit}, 8, random_seed=1, n_jobs=4)
+    assert warnings.filters == before
+
+
+def test_silence_holds_in_one_thread_and_ends_with_its_block():
+    with pytest.warns(UserWarning, match="heard") as caught:  # noqa: PT031
+        with silenced(), ThreadPoolExecutor(1) as pool:
+            warn("hushed")
+            pool.submit(warn, "heard from another thread").result()
+        warn("heard afterwards")
+    assert [str(x.message) for x in caught] == ["heard from another thread", "heard afterwards"]
 
 
 def test_weights_count_in_the_score():
