@@ -37,7 +37,7 @@ def ranges_of(rows: Design) -> Ranges:
         return ranges
     for name in (x for x, levels in rows.spec.covariate_levels.items() if levels is None):
         x = to_numbers(rows.frame[name], "Covariates", name)
-        ranges["grids"][name] = grid = _grid(x)
+        ranges["grids"][name] = grid = _grid(x[rows.shares > 0])
         median = np.quantile(x, 0.5, weights=rows.shares, method="inverted_cdf")
         nearest = grid[np.abs(np.subtract(grid, median)).argmin()]
         ranges["bases"][name] = 0.0 if set(grid) <= {0, 1} else nearest

@@ -62,13 +62,18 @@ def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where:
             )
 
 
+def require_each_margin(recorded: Flags, margins: Sequence[str]) -> None:
+    """`recorded` says, by row and margin, which counts are in the likelihood."""
+    if not (ever := recorded.any(axis=0)).all():
+        name = margins[ever.argmin()]
+        raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
+
+
 def require_identified(design: Design) -> None:
     """Refuse a design whose rows cannot determine its coefficients."""
     spec, x = design.spec, design.covariates
     recorded = (design.rows.counts != MISSING) & design.informative[:, None]
-    if not (ever := recorded.any(axis=0)).all():
-        name = spec.margins[ever.argmin()]
-        raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
+    require_each_margin(recorded, spec.margins)
     if x is None:
         return
     checked = set()

@@ -1,6 +1,5 @@
 """A user's data and arguments, read into a design and checked."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.laws.top_coding import capped
 from pymc_polyaeppli._core.laws.wrapping import top_code
 from pymc_polyaeppli._core.limits import MISSING
@@ -27,17 +26,16 @@ from pymc_polyaeppli.data.formula._syntax import (
     split_formula,
     without_dot,
 )
-from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._across_margins import check_pool
-from pymc_polyaeppli.model._covariates import Covariates, read_amounts
+from pymc_polyaeppli.model._covariates import Covariates, read_amounts, read_exposure
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
 from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
-from pymc_polyaeppli.model._rank import require_identified
+from pymc_polyaeppli.model._rank import require_each_margin, require_identified
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.model.terms._term import RightSide, Term
+from pymc_polyaeppli.model.terms._term import Learner, RightSide, Term
 
 type _Formulas = list[tuple[Sequence[str], str]]
 """The margins of each formula, and its right side."""
@@ -55,10 +53,9 @@ def _through_dot(text: str, right_sides: list[str]) -> tuple[list[RightSide], se
 
 
 def _learn_terms(
-    frame: pd.DataFrame, spec: Specification, formulas: dict[Parameter, _Formulas]
+    frame: pd.DataFrame, spec: Specification, formulas: dict[Parameter, _Formulas], learn: Learner
 ) -> list[tuple[Term, Matrix]]:
     """Return every parameter's terms, each with its matrix in the frame."""
-    learn_once = functools.cache(lambda terms: Terms.learn(terms, frame))
     found: list[tuple[Term, Matrix]] = []
     for parameter, theirs in formulas.items():
         if parameter == LAM_SHARED and has_dot(theirs[0][1]):
@@ -73,7 +70,7 @@ def _learn_terms(
             if not side.terms:
                 raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
         for kind in TERM_KINDS:
-            found += kind.learn(parameter, sides, frame, lambda terms: learn_once(tuple(terms)))
+            found += kind.learn(parameter, sides, frame, learn)
     names = pd.Index([name for term, _ in found for name in term.dims])
     if names.has_duplicates:
         raise ValueError(
@@ -123,6 +120,19 @@ def as_recorded(spec: Specification, rows: Rows, x: Covariates | None, index: pd
     return replace(rows, counts=counts, upper=spec.upper)
 
 
+def _counted_frequencies(
+    frame: pd.DataFrame, spec: Specification, rows: Rows, weights: Floats | None
+) -> Ints:
+    """Return the frequencies, with 0 for each row that adds nothing to the likelihood."""
+    recorded = (rows.counts != MISSING) & (rows.frequencies > 0)[:, None]
+    if weights is not None:
+        recorded &= (weights > 0)[:, None]
+    if (at_risk := read_exposure(frame, spec.exposure, spec.margins)[1]) is not None:
+        recorded &= at_risk
+    require_each_margin(recorded, spec.margins)
+    return rows.frequencies * recorded.any(axis=1)
+
+
 def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
     own = _split_formulas(options.formula)
     spec = options.specify(tuple(name for responses, _ in own for name in responses))
@@ -130,13 +140,15 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
     column = None if name is None else get_column(frame, name, "frequencies")
     rows = replace(rows, frequencies=read_frequencies(column, len(frame), f"column {name!r}"))
     rows.require_recorded()
+    weights = _read_weights(frame, options.weights, len(frame))
+    learn = Learner(frame, _counted_frequencies(frame, spec, rows, weights))
 
     formulas = {LAM: own}
     for parameter, text in options.right_sides(spec).items():
         formulas[parameter] = [
             (spec.predictors.get(parameter.name, Predictor(parameter)).margins, text)
         ]
-    learnt = _learn_terms(frame, spec, formulas)
+    learnt = _learn_terms(frame, spec, formulas, learn)
     spec = with_terms(spec, (term for term, _ in learnt))
     if clash := set(spec.margins) & {
         name for term in spec.terms if not term.has_levels for name in term.columns
@@ -145,7 +157,9 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
     x = spec.covariates(frame, matrices={term.name: matrix for term, matrix in learnt})
     used = [name for term in spec.terms for name in term.columns]
     exposures = spec.exposure.values() if isinstance(spec.exposure, dict) else [spec.exposure]
-    return Design(spec, rows, frame.index, x, frame.loc[:, frame.columns.isin([*used, *exposures])])
+    columns = frame.loc[:, frame.columns.isin([*used, *exposures])]
+    spec = _standardised(spec, x, learn.frequencies, options)
+    return Design(spec, rows, frame.index, x, columns, weights)
 
 
 def _read_table(data: Any, options: Options) -> Design:
@@ -164,10 +178,13 @@ def _read_table(data: Any, options: Options) -> Design:
     if options.exposure is not None:
         raise ValueError("Exposures need a formula, as in 'a + b ~ 1'.")
     index = pd.RangeIndex(len(rows.counts)) if index is None else index
-    return Design(spec, rows, index, is_table=isinstance(data, FrequencyTable))
+    weights = _read_weights(data, options.weights, len(rows.counts))
+    return Design(spec, rows, index, weights=weights, is_table=isinstance(data, FrequencyTable))
 
 
-def _read_weights(data: Any, weights: Any, n_rows: int) -> Floats:
+def _read_weights(data: Any, weights: Any, n_rows: int) -> Floats | None:
+    if weights is None:
+        return None
     if isinstance(data, FrequencyTable):
         raise ValueError("A FrequencyTable has merged its rows, so give weights= with the rows.")
     if not isinstance(weights, str):
@@ -208,14 +225,21 @@ def _require_same_within_units(design: Design, values: np.ndarray, what: str) ->
         )
 
 
-def _standardised(spec: Specification, design: Design, options: Options) -> Specification:
+def _standardised(
+    spec: Specification, x: Covariates | None, frequencies: Ints, options: Options
+) -> Specification:
     """A term whose variances the user fixes, or gives priors, is not standardised."""
-    keys = [key for x in (options.fixed, options.priors) if isinstance(x, Mapping) for key in x]
+    keys = [
+        key
+        for given in (options.fixed, options.priors)
+        if isinstance(given, Mapping)
+        for key in given
+    ]
     for term in spec.random_terms:
-        if any(f"{key}[".startswith(f"{x.name}[") for x in term.variables() for key in keys):
+        if any(f"{key}[".startswith(f"{y.name}[") for y in term.variables() for key in keys):
             spec = spec.with_term(term.in_own_units())
         else:
-            spec = spec.with_term(term.standardised(design.covariates, design.rows.frequencies))
+            spec = spec.with_term(term.standardised(x, frequencies))
     return spec
 
 
@@ -233,18 +257,15 @@ def read_design(data: Any, options: Options) -> Design:
     spec = design.spec
     if any(design.rows.upper):  # The data have open classes of their own, such as "8+".
         spec = replace(spec, law=top_code(spec.law, design.rows.upper, spec.k))
-    spec = _standardised(spec, design, options)
     if options.fixed is not None:
         spec = replace(spec, fixed=Layout(spec).read_fixed(options.fixed))
     if spec.pool:
         check_pool(Layout(spec))
     rows = as_recorded(spec, design.rows, design.covariates, design.index)
-    weights = (
-        None if options.weights is None else _read_weights(data, options.weights, len(rows.counts))
-    )
+    weights = design.weights
     given = {"frequencies": options.frequencies, "weights": options.weights}
     columns = {role: name for role, name in given.items() if isinstance(name, str)}
-    design = replace(design, spec=spec, rows=rows, weights=weights, counted_by=columns)
+    design = replace(design, spec=spec, rows=rows, counted_by=columns)
     design = replace(design, source=data.copy(False) if isinstance(data, pd.DataFrame) else data)
     design = with_units(design, data)
     if design.units is not None:

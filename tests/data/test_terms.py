@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from formulaic.transforms import poly
 from numpy.testing import assert_allclose
 
 from pymc_polyaeppli._core.matrices import dense
@@ -202,3 +203,29 @@ def test_knots_lie_strictly_inside_the_bounds_where_r_puts_them(term, knots):
     terms, matrix = Terms.learn(read_terms(term)[0], frame)
     assert_allclose(terms.learnt[term]["knots"][1:-1], knots)  # From splines::bs of R 4.5.
     assert np.linalg.matrix_rank(matrix) == matrix.shape[1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "center(x) + scale(z)",
+        "poly(x, 4)",
+        "bs(x, df=6)",
+        "bs(np.round(x), df=5)",
+        "bs(z, knots=np.quantile(z, [0.3, 0.6]))",
+        "I(x > np.median(x)) + I(z - np.average(x, weights=z))",
+        "binary(np.round(x))",
+    ],
+)
+def test_transforms_learn_from_frequencies_as_from_the_rows_written_out(text):
+    frequencies = np.random.default_rng(5).integers(0, 4, len(FRAME))
+    frequencies *= np.where(FRAME["z"] > 2, 5, 1) * np.where(FRAME["x"] > -1.4, 1, 0)
+    rows, terms = FRAME.index.repeat(frequencies), read_terms(text)[0]
+    matrix = Terms.learn(terms, FRAME, frequencies)[1]
+    assert_allclose(matrix[rows], Terms.learn(terms, FRAME.loc[rows])[1], atol=1e-12)
+
+
+def test_polynomials_and_knots_are_formulaics_and_numpys():
+    assert_allclose(learn("0 + poly(x, 4)")[1], poly(FRAME["x"].to_numpy(), 4), atol=1e-12)
+    knots = learn("bs(x, df=7)")[0].learnt["bs(x, df=7)"]["knots"]
+    assert_allclose(knots, np.quantile(FRAME["x"], np.linspace(0, 1, 6)))

@@ -117,3 +117,12 @@ def test_plots_show_a_surface_curves_by_level_and_the_effects_of_levels():
     frame = simulated("te(x, z)")
     surface = first_panel(pa.fit(frame, "a ~ te(x, z)", **POISSON), ["x", "z"]).collections[0]
     assert surface.zmax == pytest.approx(frame["mean"].max(), rel=0.3)
+
+
+@pytest.mark.parametrize("terms", ["s(x)", "bs(x, df=5)"])
+def test_weightless_rows_hide_no_extrapolation(terms):
+    frame = simulated("te(x, z)").eval("w = 1.0 * (x < 2)")
+    fit = pa.fit(frame, f"a ~ {terms}", weights="w", **POISSON)
+    with pytest.warns(UserWarning, match="outside its spline's range"):
+        fit.predict(pd.DataFrame({"x": [2.5]}))
+    assert fit.relativities().loc["a", "x"].index.max() < 2

@@ -12,15 +12,18 @@ from typing import Any
 
 import numpy as np
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli.data.formula._functions import (
     CONSTANTS,
     FUNCTIONS,
     LOOKUPS,
     OPERATORS,
     POOLING,
+    SUMMARIES,
     TAKE_LISTS,
     UFUNCS,
 )
+from pymc_polyaeppli.data.formula._repeated import written_out
 from pymc_polyaeppli.data.formula._tokens import NAME, Token
 from pymc_polyaeppli.data.formula._transforms import CODINGS, CONTRASTS, REMEMBERING, Memory
 
@@ -170,18 +173,36 @@ class Expression:
         return re.sub(r"t(\d+)", text, shown)
 
     def evaluate(
-        self, columns: Mapping[str, Any], learnt: dict[str, Any], learning: bool, notes: list[str]
+        self,
+        columns: Mapping[str, Any],
+        learnt: dict[str, Any],
+        frequencies: Ints | None,
+        notes: list[str],
     ) -> Any:
-        """Return the value. `learnt` holds each transform's state, by the source of its call."""
+        """Return the value. `learnt` holds each transform's state, by the source of its call.
+
+        Given the `frequencies` of a fit's rows, the transforms learn that state.
+        """
 
         def call(node: ast.Call) -> Any:
-            name, arguments = self._callee(node), [value(x) for x in node.args]
+            name = self._callee(node)
+            if name in SUMMARIES and frequencies is not None:
+                return summary(node, frequencies)
+            arguments = [value(x) for x in node.args]
             keywords = {self._token(x).text: value(x.value) for x in node.keywords}
             if name in REMEMBERING and (given := _arguments(node)):
                 key = self._show(node, quoted=True)
-                state = learnt.setdefault(key, {}) if learning else learnt[key]
-                arguments.insert(0, Memory(state, learning, self._show(given[0]), notes))
+                state = learnt[key] if frequencies is None else learnt.setdefault(key, {})
+                arguments.insert(0, Memory(state, frequencies, self._show(given[0]), notes))
             return FUNCTIONS[name](*arguments, **keywords)
+
+        def summary(node: ast.Call, frequencies: Ints) -> Any:
+            def repeated(argument: ast.expr) -> Any:
+                found = value(argument)
+                return written_out(found, frequencies) if any(self._columns_in(argument)) else found
+
+            keywords = {self._token(x).text: repeated(x.value) for x in node.keywords}
+            return SUMMARIES[self._callee(node)](*map(repeated, node.args), **keywords)
 
         def value(node: Any) -> Any:
             match node:

@@ -27,11 +27,13 @@ _ELEMENTWISE = _from_numpy(
 LOOKUPS = _from_numpy("digitize interp isin")
 """These look their first argument up in the others."""
 
-POOLING = _from_numpy(
+SUMMARIES = _from_numpy(
     "mean average median std var min max amin amax ptp sum prod quantile percentile nanmean "
-    "nanmedian nanstd nanvar nanmin nanmax nansum nanquantile nanpercentile count_nonzero size "
-    "cumsum cumprod gradient roll flip sort argsort"
+    "nanmedian nanstd nanvar nanmin nanmax nansum nanquantile nanpercentile count_nonzero size"
 )
+"""These reduce a column to a few numbers."""
+
+POOLING = SUMMARIES | _from_numpy("cumsum cumprod gradient roll flip sort argsort")
 """With these, a row's value depends on the other rows."""
 
 FUNCTIONS: dict[str, Callable[..., Any]] = (

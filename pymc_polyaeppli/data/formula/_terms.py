@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import Matrix, is_sparse, row_products, side_by_side
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._counts import show, to_numbers
@@ -72,8 +73,15 @@ class Terms:
     learnt: dict[str, Any]
 
     @classmethod
-    def learn(cls, terms: Sequence[Term], frame: pd.DataFrame) -> tuple[Self, Matrix]:
-        """Return the terms as a frame defines them, and their matrix in that frame."""
+    def learn(
+        cls, terms: Sequence[Term], frame: pd.DataFrame, frequencies: Ints | None = None
+    ) -> tuple[Self, Matrix]:
+        """Return the terms as a frame defines them, and their matrix in that frame.
+
+        Transforms learn from each row as often as `frequencies` says, which by default is once.
+        """
+        if frequencies is None:
+            frequencies = np.ones(len(frame), dtype=np.int64)
         expressions = list(dict.fromkeys(x for term in terms for x in term))
         if any(x.label == INTERCEPT for x in expressions):
             raise ValueError(f"{INTERCEPT!r} is the label of the constant term. Rename the column.")
@@ -83,7 +91,7 @@ class Terms:
         learnt: dict[str, Any] = {}
         notes: list[str] = []
         data = {name: column.read(frame, name) for name, column in columns.items()}
-        values = [x.evaluate(data, learnt, True, notes) for x in expressions]
+        values = [x.evaluate(data, learnt, frequencies, notes) for x in expressions]
         factors = tuple(
             Factor.learn(x, value, len(frame)) for x, value in zip(expressions, values, strict=True)
         )
@@ -165,5 +173,5 @@ class Terms:
         self.require_rowwise()
         notes: list[str] = []
         data = {name: column.read(frame, name) for name, column in self.columns.items()}
-        values = [x.expression.evaluate(data, self.learnt, False, notes) for x in self.factors]
+        values = [x.expression.evaluate(data, self.learnt, None, notes) for x in self.factors]
         return self._matrix(values, frame.index, [] if quiet else notes)

@@ -12,18 +12,32 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import splev
 
-from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli.data.formula._columns import plain
+from pymc_polyaeppli.data.formula._repeated import mean_and_sd, quantiles
 
 
 @dataclass(frozen=True)
 class Memory:
     state: dict[str, Any]
-    learning: bool
+    frequencies: Ints | None
+    """How often each of the fit's rows was seen, with 0 for one that does not count. None for new
+    rows."""
     subject: str
     """The transform's first argument, as the formula has it."""
     notes: list[str]
     """Warnings for the user."""
+
+    @property
+    def learning(self) -> bool:
+        return self.frequencies is not None
+
+    def seen(self, x: Any) -> tuple[Any, Ints]:
+        """Return the values of the rows that count, and their frequencies."""
+        if self.frequencies is None:
+            return x, np.ones(len(x), dtype=np.int64)
+        counts = self.frequencies > 0
+        return x[counts], self.frequencies[counts]
 
 
 @dataclass(frozen=True)
@@ -56,15 +70,30 @@ def _whole(name: str, value: Any, least: int, most: int) -> int:
 
 def center(memory: Memory, x: Any) -> Floats:
     if memory.learning:
-        memory.state["mean"] = float(_numbers(x).mean())
+        memory.state["mean"] = mean_and_sd(*memory.seen(_numbers(x)))[0]
     return _numbers(x) - memory.state["mean"]
 
 
 def scale(memory: Memory, x: Any) -> Floats:
     """Centre, and divide by the standard deviation with divisor n."""
     if memory.learning:
-        memory.state["sd"] = float(_numbers(x).std())
+        memory.state["sd"] = mean_and_sd(*memory.seen(_numbers(x)))[1]
     return center(memory, x) / memory.state["sd"]
+
+
+def _recurrence(x: Floats, frequencies: Ints, degree: int) -> dict[str, list[float]]:
+    """Return the centres and squared norms of orthogonal polynomials, under formulaic's names.
+
+    They follow p[k + 1] = (x - alpha[k]) p[k] - norms2[k] / norms2[k - 1] p[k - 1].
+    """
+    alpha, norms2 = [], [float(frequencies.sum())]
+    previous, current = np.zeros(len(x)), np.ones(len(x))
+    for k in range(degree):
+        alpha.append(float(frequencies @ (x * current**2) / norms2[k]))
+        step_back = np.divide(norms2[k], norms2[k - 1]) * previous
+        previous, current = current, (x - alpha[k]) * current - step_back
+        norms2.append(float(frequencies @ current**2))
+    return {"alpha": alpha, "norms2": norms2}
 
 
 def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Floats:
@@ -74,33 +103,35 @@ def poly(memory: Memory, x: Any, degree: Any = 1, raw: bool = False) -> Floats:
     x, state = _numbers(x), memory.state
     if memory.learning:
         state |= {"degree": _whole("degree", degree, 1, min(len(x), 100)), "raw": bool(raw)}
-        learnt: dict[str, Any] = {}
-        polynomials(x, state["degree"], state["raw"], _state=learnt)
-        state |= {name: [float(by[i]) for i in sorted(by)] for name, by in learnt.items()}
+        if not raw:
+            state |= _recurrence(*memory.seen(x), state["degree"])
     return np.asarray(polynomials(x, state["degree"], state["raw"], _state=dict(state)))
 
 
-def _quantile_knots(x: Floats, count: int, lower: float, upper: float) -> Floats:
+def _quantile_knots(x: Floats, frequencies: Ints, count: int, lower: float, upper: float) -> Floats:
     """Return knots at equally spaced quantiles, strictly between the bounds.
 
     As in R, one that falls on a bound moves an eighth of the way to the next knot.
     """
     shares = np.linspace(0, 1, count + 2)[1:-1]
-    knots, within = np.quantile(x, shares), x[(x >= lower) & (x <= upper)]
-    if ((knots <= lower) | (knots >= upper)).any() and len(within):
-        knots = np.quantile(within, shares)
+    knots = quantiles(x, frequencies, shares)
+    within = (x >= lower) & (x <= upper)
+    if ((knots <= lower) | (knots >= upper)).any() and within.any():
+        knots = quantiles(x[within], frequencies[within], shares)
         knots[knots == lower] += (knots[knots > lower].min(initial=upper) - lower) / 8
         knots[knots == upper] -= (upper - knots[knots < upper].max(initial=lower)) / 8
     return knots
 
 
-def _knots(x: Floats, count: int | None, knots: Any, lower: Any, upper: Any) -> list[float]:
+def _knots(
+    x: Floats, frequencies: Ints, count: int | None, knots: Any, lower: Any, upper: Any
+) -> list[float]:
     """Return a spline's bounds, with its inner knots between them."""
     ends = float(x.min() if lower is None else lower), float(x.max() if upper is None else upper)
     if knots is None:
         if count is None:
             raise ValueError("give df= or knots=")
-        knots = _quantile_knots(x, count, *ends)
+        knots = _quantile_knots(x, frequencies, count, *ends)
     inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float))).tolist()
     if count is not None and len(inner) != count:
         raise ValueError(f"df= asks for {count} knots, but knots= lists {len(inner)}")
@@ -121,12 +152,13 @@ def bs(
 ) -> Floats:
     """A B-spline basis. Past its bounds, the outermost polynomial pieces run on."""
     x, state = _numbers(x), memory.state
+    seen, frequencies = memory.seen(x)
     if memory.learning:
         state |= {"degree": _whole("degree", degree, 0, 20), "intercept": bool(intercept)}
         least = state["degree"] + int(state["intercept"])
         count = None if df is None else _whole("df", df, least, max(len(x), least)) - least
-        state["knots"] = _knots(x, count, knots, lower_bound, upper_bound)
-    memory.notes.extend(outside_range(memory.subject, x, state["knots"]))
+        state["knots"] = _knots(seen, frequencies, count, knots, lower_bound, upper_bound)
+    memory.notes.extend(outside_range(memory.subject, seen, state["knots"]))
     padded = np.pad(state["knots"], state["degree"], mode="edge")
     units = np.eye(len(padded) - state["degree"] - 1)[0 if state["intercept"] else 1 :]
     return np.column_stack([splev(x, (padded, unit, state["degree"])) for unit in units])
@@ -136,7 +168,7 @@ def binary(memory: Memory, x: Any, success: Any = None) -> Floats:
     """1 where x is `success`, which by default is its least value, and 0 elsewhere."""
     values = np.asarray(x, dtype=object)
     if memory.learning:
-        seen = pd.unique(values).tolist()
+        seen = pd.unique(memory.seen(values)[0]).tolist()
         if np.ndim(success) or (success is not None and success not in seen):
             raise ValueError(f"no row has the value {success!r}")
         memory.state["success"] = plain(min(seen) if success is None else success)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.matrices import Matrix, dense, row_products
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
@@ -43,18 +43,44 @@ class Piece(NamedTuple):
     scale: float = 1.0
 
 
-def _surface(names: list[str], x: list[Floats], curves: list[Spline]) -> list[Piece]:
+class _Rows(NamedTuple):
+    """The training rows, as one smooth sees them."""
+
+    values: list[Floats]
+    """Those of each covariate."""
+    by: Any
+    """The columns of `by=`, or None."""
+    frequencies: Ints
+    labels: pd.Index
+
+    def take(self, chosen: Flags) -> "_Rows":
+        values = [x[chosen] for x in self.values]
+        by = None if self.by is None else self.by[chosen]
+        return _Rows(values, by, self.frequencies[chosen], self.labels[chosen])
+
+    def counted(self) -> "_Rows":
+        return self.take(self.frequencies > 0)
+
+    def of_level(self, column: int) -> tuple[Floats, Ints]:
+        """Return the covariate and the frequencies in one level of `by=`."""
+        is_in = self.by[:, column] > 0
+        return self.values[0][is_in], self.frequencies[is_in]
+
+
+def _surface(names: list[str], rows: _Rows, curves: list[Spline]) -> list[Piece]:
     """Each covariate's own curve has a smoothness, and their interaction a third."""
-    one, line = ([Spline.of_line(each, power) for each in x] for power in (0, 1))
+    one, line = (
+        [Spline.of_line(x, rows.frequencies, power) for x in rows.values] for power in (0, 1)
+    )
     both = [curves[0], line[1]], [line[0], curves[1]], curves
     own = [Piece(names[0], [curves[0], one[1]]), Piece(names[1], [one[0], curves[1]])]
     return [*own, *(Piece(":".join(names), splines, scale=3**-0.5) for splines in both)]
 
 
-def _by_level(parsed: SmoothTerm, x: Floats, by: Terms, columns: Floats) -> Iterator[Piece]:
+def _by_level(parsed: SmoothTerm, levels: Sequence[Any], rows: _Rows) -> Iterator[Piece]:
     """A level with too few values has no curve."""
-    for j, (level, is_in) in enumerate(zip(by.factors[0].levels or (), columns.T, strict=True)):
-        if spline := Spline.learn(x[is_in > 0], parsed.df, parsed.period):
+    for j, level in enumerate(levels):
+        if spline := Spline.learn(*rows.of_level(j), parsed.df, parsed.period):
             yield Piece(str(level).removesuffix(".0"), [spline], j)
 
 
@@ -102,7 +128,7 @@ class Smooth(RandomTerm):
     def learn(
         cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
     ) -> Iterator[tuple[Self, Matrix]]:
-        found: dict[str, tuple[Self, list[Floats], Any]] = {}
+        found: dict[str, tuple[Self, _Rows]] = {}
         margins = sum((side.margins for side in sides), ())
         for side in sides:
             for parsed in (x for x in side.groups if isinstance(x, SmoothTerm)):
@@ -113,9 +139,11 @@ class Smooth(RandomTerm):
                 by, columns = (None, None) if parsed.by is None else learn([(parsed.by,)])
                 term = cls(parameter, margins, list(axes), by, side.margins, [])
                 columns = None if by is None else dense(columns)
-                term = replace(term, pieces=term._learn_pieces(parsed, list(x), columns))
+                rows = _Rows(list(x), columns, learn.frequencies, frame.index)
+                counted = rows.counted()
+                term = replace(term, pieces=term._learn_pieces(parsed, counted))
                 levels = enumerate((by and by.factors[0].levels) or ())
-                flat = {level: not np.ptp(x[0][columns[:, j] > 0]) for j, level in levels}
+                flat = {level: len(set(counted.of_level(j)[0])) < 2 for j, level in levels}
                 if flat and by is not None:  # C(g) stands in for a number g among the terms.
                     side.terms[:] = [x for x in side.terms if not _is_coded_by(x, by)]
                 _add_fixed_terms(side, _straight_terms(parsed, flat))
@@ -124,21 +152,25 @@ class Smooth(RandomTerm):
                     if before.pieces != term.pieces or not set(side.margins) - set(before.present):
                         raise ValueError(f"Write {term.label} once in a formula, with one df.")
                     term = replace(term, present=before.present + side.margins)
-                found[term.key] = term, list(x), columns
-        for term, values, columns in found.values():
-            term._warn_of_outliers(values, frame.index)
-            yield term, term._matrix(values, columns)
+                found[term.key] = term, rows
+        for term, rows in found.values():
+            term._warn_of_outliers(rows.counted())
+            yield term, term._matrix(rows.values, rows.by)
 
-    def _learn_pieces(self, parsed: SmoothTerm, x: list[Floats], columns: Any) -> list[Piece]:
-        curves: list[Any] = [Spline.learn(each, parsed.df, parsed.period) for each in x]
+    def _learn_pieces(self, parsed: SmoothTerm, rows: _Rows) -> list[Piece]:
+        x = rows.values
+        curves: list[Any] = [
+            Spline.learn(each, rows.frequencies, parsed.df, parsed.period) for each in x
+        ]
         if not all(curves):
             pieces = []
         elif self.by is None:
-            pieces = _surface(self.names, x, curves) if x[1:] else [Piece("", curves)]
-        elif self.by.factors[0].levels:
-            pieces = list(_by_level(parsed, x[0], self.by, columns))
-        elif columns.shape[1] == 1 and columns.any():
-            pieces = [Piece("", curves, 0, float(np.mean(columns**2) ** -0.5))]
+            pieces = _surface(self.names, rows, curves) if x[1:] else [Piece("", curves)]
+        elif levels := self.by.factors[0].levels:
+            pieces = list(_by_level(parsed, levels, rows))
+        elif rows.by.shape[1] == 1 and rows.by.any():
+            mean_square = np.average(rows.by[:, 0] ** 2, weights=rows.frequencies)
+            pieces = [Piece("", curves, 0, float(mean_square**-0.5))]
         else:
             raise ValueError(
                 f"In {self.label}, by= needs a factor, or one number that is not all 0."
@@ -151,13 +183,13 @@ class Smooth(RandomTerm):
             )
         return pieces
 
-    def _warn_of_outliers(self, values: list[Floats], index: pd.Index) -> None:
-        for x in (x for x in values if outliers(x).any()):
+    def _warn_of_outliers(self, rows: _Rows) -> None:
+        for x in (x for x in rows.values if outliers(x).any()):
             at = (is_far := outliers(x)).argmax()
             warn(
-                f"{self.label} has the value {x[at]:g} in row {show(index[at])}, far from all the "
-                f"usual ones; {is_far.sum():,} in all lie so far. Such rows pull on the curve. If "
-                "that is a code for missing, drop the row; if it is real, take a log."
+                f"{self.label} has the value {x[at]:g} in row {show(rows.labels[at])}, far from "
+                f"all the usual ones; {is_far.sum():,} in all lie so far. Such rows pull on the "
+                "curve. If that is a code for missing, drop the row; if it is real, take a log."
             )
 
     @property

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
+from pymc_polyaeppli.data.formula._repeated import mean_and_sd
 from pymc_polyaeppli.data.formula._rounding import merged, rounding_error
 
 LEAST_VALUES = 4
@@ -68,29 +69,42 @@ class Spline(NamedTuple):
         return self.curves @ np.linalg.pinv(np.linalg.cholesky(products[bent, bent]).T @ second)
 
     @classmethod
-    def of_line(cls, x: Floats, power: int) -> Self:
+    def of_line(cls, x: Floats, frequencies: Ints, power: int) -> Self:
         """Return the constant 1, or for a `power` of 1 the standardised covariate."""
         ends = np.array([x.min(), x.max()])
-        return cls(ends.tolist(), (((ends - x.mean()) / x.std())[:, None] ** power).tolist())
+        mean, sd = mean_and_sd(x, frequencies)
+        return cls(ends.tolist(), (((ends - mean) / sd)[:, None] ** power).tolist())
 
     @classmethod
-    def learn(cls, x: Floats, df: int, period: float | None = None) -> Self | None:
+    def learn(
+        cls, x: Floats, frequencies: Ints, df: int, period: float | None = None
+    ) -> Self | None:
         """Return the `df` largest curves, less a constant and any line; None if x has few values.
 
         In the rows `x` they have no mean, no slope unless cyclic, and together a mean square of 1.
         """
         if period:  # Rounding must not set a value at the end of the cycle apart from its start.
             x = np.where((x := x % period) > period * (1 - CLOSEST_KNOTS), 0.0, x)
-        if len(np.unique(x)) < LEAST_VALUES or len(knots := _knots(x, df)) < LEAST_VALUES:
+        # Curves of equal size, as a cycle's sine and cosine are, are told apart by rounding alone.
+        # On the distinct values, that rounding is the same however the rows are arranged.
+        x, which = np.unique(x, return_inverse=True)
+        frequencies = np.bincount(which, frequencies).astype(np.int64)
+        if len(x) < LEAST_VALUES or len(knots := _knots(x, df)) < LEAST_VALUES:
             return None
         values, n_plain = np.eye(len(knots)), 1 if period else 2
         if period:
             knots = np.append(knots, knots[0] + period)
             values = np.vstack([values, values[0]])[:, 1:]
         curves = cls(knots, values, bool(period))._of_equal_roughness()
-        plain, at_knots = (np.vander((at - x.mean()) / x.std(), n_plain) for at in (x, knots))
-        curves -= at_knots @ np.linalg.lstsq(plain, cls(knots, curves, bool(period))(x))[0]
-        _, sizes, rotation = np.linalg.svd(cls(knots, curves, bool(period))(x), full_matrices=False)
+        mean, sd = mean_and_sd(x, frequencies)
+        plain, at_knots = (np.vander((at - mean) / sd, n_plain) for at in (x, knots))
+        root_shares = np.sqrt(frequencies / frequencies.sum())[:, None]
+
+        def in_rows(curves: Floats) -> Floats:
+            return root_shares * cls(knots, curves, bool(period))(x)
+
+        curves -= at_knots @ np.linalg.lstsq(root_shares * plain, in_rows(curves))[0]
+        _, sizes, rotation = np.linalg.svd(in_rows(curves), full_matrices=False)
         kept = slice(df - n_plain)
-        curves = curves @ rotation[kept].T * np.sqrt(len(x)) / np.linalg.norm(sizes[kept])
+        curves = curves @ rotation[kept].T / np.linalg.norm(sizes[kept])
         return cls(knots.tolist(), (curves * np.where(curves[0] < 0, -1, 1)).tolist(), bool(period))

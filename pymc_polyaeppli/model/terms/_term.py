@@ -1,7 +1,8 @@
 """What every kind of term offers. A term holds what it learnt from a frame, but no row."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
@@ -18,8 +19,17 @@ from pymc_polyaeppli.model._variable import Variable
 SCALED = "_scaled"
 """Ends the name of a variable in standardised units, from which the user's is derived."""
 
-type Learner = Callable[[Any], tuple[Terms, Matrix]]
-"""Maps parsed terms to what the training frame makes of them, and to their matrix in it."""
+
+class Learner:
+    """Maps parsed terms to what the training frame makes of them, and to their matrix in it."""
+
+    def __init__(self, frame: pd.DataFrame, frequencies: Ints) -> None:
+        self.frequencies = frequencies
+        """How often each row was seen, with 0 for one that adds nothing to the likelihood."""
+        self._learn_once = functools.cache(lambda terms: Terms.learn(terms, frame, frequencies))
+
+    def __call__(self, terms: Sequence[Any]) -> tuple[Terms, Matrix]:
+        return self._learn_once(tuple(terms))
 
 
 def learn_number(call: str, expression: Any, learn: Learner) -> tuple[Terms, Floats]:
