@@ -13,11 +13,14 @@ from pymc_polyaeppli._core.progress import pulse
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.report._delta import STEP
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
 
+PROBES = 16  # Values at which a term that is flat in some rows is tried for a slope.
 
-def _with_columns(design: Design, values: dict[str, Any]) -> pd.DataFrame:
+
+def with_columns(design: Design, values: dict[str, Any]) -> pd.DataFrame:
     assert design.frame is not None
     frame = design.frame.copy(deep=False)
     for name, x in values.items():
@@ -27,19 +30,54 @@ def _with_columns(design: Design, values: dict[str, Any]) -> pd.DataFrame:
 
 def _terms(design: Design, name: str, values: Floats) -> Floats:
     """Return the terms that a column enters, when it has these values."""
-    frame = _with_columns(design, {name: values})
+    frame = with_columns(design, {name: values})
     using = (term for term in design.spec.covariate_terms if name in term.columns)
     return np.hstack([dense(term.matrix(frame, quiet=True)) for term in using])
 
 
+def is_indicator(ranges: Ranges, name: str) -> bool:
+    """Whether a number was 0 or 1 in the training rows, whatever it is in others."""
+    return set(ranges["grids"][name]) == {0, 1}
+
+
+def _step(x: Floats, grid: list[float]) -> Floats:
+    """Return each row's step for a central difference. The `grid` spans the training rows."""
+    scale = np.std(grid) or 1.0
+    if min(x.min(), grid[0]) < 0:
+        return np.full(len(x), STEP * scale)
+    # Small beside the value too, since a log or a root may end at zero.
+    return STEP * np.where(x == 0, scale, np.minimum(x, scale))
+
+
 def _is_smooth(design: Design, name: str, x: Floats, step: Floats) -> bool:
-    """Whether the terms move with a column, and half as far over half the step."""
+    """Whether no term jumps at these values: each moves half as far over half the step."""
     wide, narrow = (
         _terms(design, name, x + distance) - _terms(design, name, x - distance)
         for distance in (step, step / 2)
     )
     slack = 1e-3 * np.abs(wide).max(axis=0) + 1e-10 * np.abs(_terms(design, name, x)).max(axis=0)
-    return bool(wide.any() and (np.abs(wide - 2 * narrow) <= slack).all())
+    return bool((np.abs(wide - 2 * narrow) <= slack).all())
+
+
+def _has_slope(design: Design, name: str, x: Floats, grid: list[float]) -> bool:
+    """Whether the terms are smooth at these values, and are not made of steps alone.
+
+    Terms may be flat in a few rows, as x ** 2 is at 0. So those rows are tried across the grid too.
+    """
+    step = _step(x, grid)
+    if not _is_smooth(design, name, x, step):
+        return False
+    if (_terms(design, name, x + step) != _terms(design, name, x - step)).any():
+        return True
+    flat = _terms(design, name, x)
+    moves = False
+    for middle in np.linspace(grid[0], grid[-1], PROBES + 2)[1:-1]:
+        at = np.full(len(x), middle)
+        there, half = _terms(design, name, at), _step(at, grid)
+        if (there != _terms(design, name, at + half)).any() and _is_smooth(design, name, at, half):
+            return True
+        moves |= bool((there != flat).any())
+    return not moves
 
 
 def column_levels(fitted: Fitted, design: Design) -> dict[str, list[Any] | None]:
@@ -50,7 +88,9 @@ def column_levels(fitted: Fitted, design: Design) -> dict[str, list[Any] | None]
     return {x: levels.get(x) for x in design.frame if any(x in each.columns for each in terms)}
 
 
-def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, Any, Any]]:
+def _contrasts(
+    fitted: Fitted, design: Design, ranges: Ranges
+) -> Iterator[tuple[str, str, Any, Any, Any]]:
     """Yield a label, a column, the two values to give it, and the distance between them."""
     assert design.frame is not None
     for name, levels in column_levels(fitted, design).items():
@@ -59,13 +99,11 @@ def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, 
                 yield f"{name}: {level} vs {levels[0]}", name, levels[0], level, 1.0
             continue
         x = to_numbers(design.frame[name], "Covariates", name)
-        if set(np.unique(x)) == {0, 1}:
+        if is_indicator(ranges, name):
             yield f"{name}: 1 vs 0", name, 0.0, 1.0, 1.0
         else:
-            # Small beside the value too, since a log or a root may end at zero.
-            step = STEP * np.where(x == 0, x.std(), np.minimum(np.abs(x), x.std()))
-            step = np.maximum(step, STEP * x.std()) if x.min() < 0 else step
-            if not (smooth := _is_smooth(design, name, x, step)):
+            step = _step(x, ranges["grids"][name])
+            if not (smooth := _has_slope(design, name, x, ranges["grids"][name])):
                 warn(
                     f"A term is a step function of {name!r}, so the mean has no slope in it. For "
                     "the effect of the step, make that term a column."
@@ -75,7 +113,7 @@ def _contrasts(fitted: Fitted, design: Design) -> Iterator[tuple[str, str, Any, 
 
 def changed_covariates(design: Design, values: dict[str, Any]) -> Covariates:
     assert design.covariates is not None
-    return design.spec.changed(design.covariates, _with_columns(design, values))
+    return design.spec.changed(design.covariates, with_columns(design, values))
 
 
 def mean_with(fitted: Fitted, design: Design, values: dict[str, Any], weights: Floats) -> Quantity:
@@ -84,9 +122,9 @@ def mean_with(fitted: Fitted, design: Design, values: dict[str, Any], weights: F
     return fitted.average_mean(changed_covariates(design, values), weights)
 
 
-def marginal_effects(fitted: Fitted, design: Design, level: float) -> pd.DataFrame:
+def marginal_effects(fitted: Fitted, design: Design, ranges: Ranges, level: float) -> pd.DataFrame:
     shares, rows, margins = design.shares, {}, fitted.spec.margins
-    for label, name, before, after, distance in _contrasts(fitted, design):
+    for label, name, before, after, distance in _contrasts(fitted, design, ranges):
         low, high = (
             mean_with(fitted, design, {name: x}, shares / distance) for x in (before, after)
         )

@@ -1,24 +1,21 @@
 """Rate ratios, and Wald tests of whole terms."""
 
-from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import chdtrc, fdtrc, stdtr
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.matrices import dense, is_sparse
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
-from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
+from pymc_polyaeppli.report._fitted import Fitted, Summary
 from pymc_polyaeppli.report._point import PointFit
 
 
@@ -92,43 +89,31 @@ def why_not_multiplicative(fitted: Fitted) -> list[str]:
     return found
 
 
-def _changed(fitted: Fitted, x: Covariates, cleared: list[str], raised: str | None) -> Covariates:
-    """Return the covariates with some columns set to zero, and then one raised by one."""
-    matrices = dict(x.matrices)
-    for term in fitted.spec.mean_terms:
-        labels, matrix = np.array(term.labels), x.matrices[term.name]
-        kept, added = 1.0 - np.isin(labels, cleared), 1.0 * (labels == raised)
-        if is_sparse(matrix):
-            every_row = sparse.kron(np.ones((len(x), 1)), sparse.csr_array(added[None]))
-            matrices[term.name] = sparse.csr_array(matrix @ sparse.diags_array(kept) + every_row)
-        else:
-            matrices[term.name] = matrix * kept + added
-    return replace(x, matrices=matrices)
+def shares_covariates(fitted: Fitted) -> bool:
+    """Whether a covariate enters several terms, so that its ratio differs between rows."""
+    spec = fitted.spec
+    parts = {
+        (term.name, tuple(terms.factors[i].expression.label for i, _ in block)): {
+            name for i, _ in block for name in terms.factors[i].expression.columns
+        }
+        for term in [*spec.covariate_terms, *spec.levelled_terms]
+        for terms in term.covariates
+        for block in chain(*terms.blocks)
+    }
+    names = list(chain(*parts.values()))
+    return len(set(names)) < len(names)
 
 
-def _indicators(fitted: Fitted, x: Covariates) -> set[str]:
-    """Return the columns that hold only 0 and 1, or -1 too as a sum contrast's do."""
-    found = set()
-    for term in fitted.spec.mean_terms:
-        matrix = x.matrices[term.name]
-        others = dense(np.ones(len(x)) @ abs(matrix * matrix - abs(matrix)))
-        found |= {label for label, size in zip(term.labels, others, strict=True) if size == 0}
-    return found
-
-
-def _averaged(fitted: Fitted, design: Design, level: float) -> dict[str, Floats]:
-    """Return the summary of each column's log ratio of the means averaged over the data."""
-    assert design.covariates is not None
-    x, shares, found = design.covariates, design.shares, {}
-    indicators, terms = _indicators(fitted, x), _term_columns(fitted.spec.mean_terms)
-    with progress("Rate ratios", sum(map(len, terms.values()))) as advance:
-        for labels in terms.values():
-            cleared = labels if indicators >= set(labels) else []
-            low = fitted.average_mean(_changed(fitted, x, cleared, None), shares).log()
-            for label in labels:
-                high = fitted.average_mean(_changed(fitted, x, cleared, label), shares).log()
-                found[label] = np.column_stack((high - low).summary(level))
-                advance(1)
+def _averaged(ratios: AveragedRatios, labels: list[str], level: float) -> dict[str, Floats]:
+    """Return the summary of each column's log ratio, with a row for each margin."""
+    found = {}
+    with progress("Rate ratios", len(labels)) as advance:
+        for label in labels:
+            if (log := ratios.log_ratio(label)) is None:
+                found[label] = np.full((ratios.fitted.spec.k, len(Summary._fields)), np.nan)
+            else:
+                found[label] = np.column_stack(log.summary(level))
+            advance(1)
     return found
 
 
@@ -140,13 +125,13 @@ def _others_run_away(fitted: Fitted, coefficients: Floats) -> bool:
     )
 
 
-def rate_ratios(fitted: Fitted, design: Design | None, level: float) -> pd.DataFrame:
-    """With no `design`, the model must be multiplicative."""
+def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> pd.DataFrame:
+    """With no `ratios`, the model must be multiplicative."""
     coefficients, rows = np.column_stack(fitted.log_ratios(level)), {}
-    averaged = None if design is None else _averaged(fitted, design, level)
     fixed = fitted.spec.mean_terms
     columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
+    averaged = None if ratios is None else _averaged(ratios, list(places), level)
     for i, margin in enumerate(fitted.spec.margins):
         for label, at in places.items():
             if averaged is None and at[0, i] != ABSENT:

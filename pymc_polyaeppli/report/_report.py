@@ -10,10 +10,11 @@ import pandas as pd
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._ranges import ranges_of
+from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report import _ratios
+from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
 from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._marginal_effects import marginal_effects
@@ -72,6 +73,10 @@ class Report:
         """Return rows in which the counts play no part."""
         blank = dict.fromkeys(self._fitted.spec.margins, np.nan)
         return self._rows(what, None if new is None else as_frame(new).assign(**blank))
+
+    def _ranges(self, what: str, new: Any) -> Ranges:
+        """Return those of the training rows. Early releases stored none, so `new` stands in."""
+        return self._fitted.ranges or ranges_of(self._design or self._rows_to_average(what, new))
 
     def _require_formula(self, what: str) -> None:
         if not self._fitted.spec.has_formula:
@@ -250,21 +255,25 @@ class Report:
         """
         normal_quantile(level)
         self._require_formula("marginal_effects")
-        return marginal_effects(self._fitted, self._rows_to_average("marginal_effects", new), level)
+        rows = self._rows_to_average("marginal_effects", new)
+        return marginal_effects(self._fitted, rows, self._ranges("marginal_effects", new), level)
 
     def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
 
-        With ``shared=False`` that is ``exp(beta)`` in every row. With shared clusters, under WMPA,
-        or with terms in `zero_inflated`, it differs between rows. The result is then the ratio of
-        the means averaged over the training rows, and its heading says so.
+        With ``shared=False`` that is ``exp(beta)``, which in ``g * x`` is the ratio for `g` where
+        `x` is 0. With shared clusters, under WMPA, or with terms in `zero_inflated`, it differs
+        between rows. The result is then the ratio of the means averaged over the training rows,
+        and its heading says so. A covariate then changes in every term that it enters, and an
+        interaction's line is a ratio of such ratios.
 
         Parameters
         ----------
         level : float
             The level of the Wald intervals, or of a posterior's credible ones.
         new : DataFrame, optional
-            Other rows to average over, with covariates and exposure. A loaded fit has none.
+            Other rows to average over, with covariates and exposure. A loaded fit has none. They
+            count under ``shared=False`` too, if a covariate enters several terms.
 
         Returns
         -------
@@ -275,9 +284,13 @@ class Report:
         """
         normal_quantile(level)
         self._require_formula("rate_ratios")
-        exact = not _ratios.why_not_multiplicative(self._fitted)
-        design = None if exact else self._rows_to_average("A ratio of averaged means", new)
-        return _ratios.rate_ratios(self._fitted, design, level)
+        fitted = self._fitted
+        is_averaged = new is not None and _ratios.shares_covariates(fitted)
+        if not (is_averaged or _ratios.why_not_multiplicative(fitted)):
+            return _ratios.rate_ratios(fitted, None, level)
+        what = "A ratio of averaged means"
+        ratios = AveragedRatios(fitted, self._rows_to_average(what, new), self._ranges(what, new))
+        return _ratios.rate_ratios(fitted, ratios, level)
 
     def relativities(
         self, level: float = 0.95, *, new: Any = None, base: Any = None
@@ -315,9 +328,7 @@ class Report:
                 "These means are not multiplicative, so they have no relativities. "
                 + " ".join(reasons)
             )
-        ranges = self._fitted.ranges or ranges_of(
-            self._design or self._rows_to_average("relativities", new)
-        )
+        ranges = self._ranges("relativities", new)
         listed = pd.DataFrame() if new is None else as_frame(new, "relativities")
         return Tariff(self._fitted, ranges, listed, base or {}).table(level)
 

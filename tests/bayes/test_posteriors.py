@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._marginal_effects import marginal_effects
 from pymc_polyaeppli.report._ratios import rate_ratios
@@ -179,7 +180,10 @@ def test_draws_close_to_a_fit_get_its_reports(name):
         {x: padded[..., v.positions] for x, v in layout.variables.items()},
         (2, len(steps)),
     )
-    found, expected = marginal_effects(draws, design, 0.95), fit.marginal_effects()
+    found, expected = (
+        marginal_effects(draws, design, ranges_of(design), 0.95),
+        fit.marginal_effects(),
+    )
     assert_allclose(found["effect"], expected["effect"], atol=1e-3)
     assert_allclose(100 * found["std_error"], expected["std_error"], rtol=0.01, atol=1e-6)
     assert_allclose(rate_ratios(draws, design, 0.95)["ratio"], fit.rate_ratios()["ratio"], 1e-3)

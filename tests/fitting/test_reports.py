@@ -226,3 +226,56 @@ def test_residuals_keep_their_digits_far_into_both_tails():
         tail, part = (logs[:count], u) if count < 400 else (logs[count + 1 :], 1 - u)
         expected = ndtri_exp(logsumexp([*tail, logs[count] + np.log(part)]))
         assert residual == pytest.approx(np.sign(400 - count) * expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("terms", "shared"),
+    [
+        ("g * x", True),
+        ("g * x", False),
+        ("C(g) * x + I(x**2)", True),
+        ("g + g:x", True),
+        ("g * center(x)", True),
+        ("g * x + (0 + x | id)", False),
+    ],
+)
+def test_a_ratio_moves_its_covariate_in_every_term(terms, shared):
+    fit = pa.fit(people(), f"a + b ~ {terms}", shared=shared)
+    new = people()[:30].assign(x=lambda rows: rows["x"] + 1)
+    ratios = fit.rate_ratios(new=new)["ratio"].unstack("margin")
+    ratios.index = ratios.index.str.replace("C(g)", "g").str.replace("center(x)", "x")
+
+    def mean(**change):
+        return fit.predict(new.assign(**change)).mean().mean(axis=0)
+
+    def slope(**change):
+        return mean(x=new["x"] + 1, **change) / mean(**change)
+
+    assert_allclose(ratios.loc["g[w]"], mean(g="w") / mean(g="u"))
+    if "x" in ratios.index:
+        assert_allclose(ratios.loc["x"], slope())
+        assert_allclose(ratios.loc["g[w]:x"], slope(g="w") / slope(g="u"))
+    else:
+        assert_allclose(ratios.loc["g[w]:x"], slope(g="w"))
+
+
+def test_a_ratio_of_a_condition_or_a_sum_contrast_follows_its_interactions():
+    data = people().assign(high=lambda rows: 1 * (rows["z"] > 3))
+    expected = pa.fit(data, "a + b ~ high * x").rate_ratios()
+    for term in ("I(z > 3)", "C(z > 3)"):
+        assert_allclose(pa.fit(data, f"a + b ~ {term} * x").rate_ratios(), expected, rtol=1e-4)
+    fit, row = pa.fit(data, "a ~ C(g, Sum) * x", shared=False), data[:1]
+    means = fit.predict(pd.concat([row.assign(g=g) for g in "uvw"])).mean().ravel()
+    assert_allclose(fit.rate_ratios(new=row)["ratio"][:2], means[:2] / stats.gmean(means))
+
+
+@pytest.mark.parametrize("x", [0.0, 1.0, -2.5])
+def test_a_marginal_effect_at_one_value_is_the_slope_there(x, tmp_path, recwarn):
+    data = people().assign(high=lambda rows: 1 * (rows["z"] > 3))
+    pa.fit(data, "a ~ I(x**2) + high", shared=False).save(tmp_path / "fit.json")
+    fit, new = pa.load(tmp_path / "fit.json"), pd.DataFrame({"x": [x], "high": [1]})
+    effects, mean = fit.marginal_effects(new=new).loc["a", "effect"], fit.predict(new).mean().item()
+    _, square, high = fit.params[:3]
+    assert effects["x"] == pytest.approx(2 * square * x * mean, rel=1e-6, abs=1e-9)
+    assert effects["high: 1 vs 0"] == pytest.approx(mean * (1 - np.exp(-high)))
+    assert not recwarn
