@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.laws.top_coding import TopCoded
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.data._rows import Rows
@@ -22,19 +23,26 @@ from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
 class OwnDraws(Draws):
     """Its values are the parameters of the observed law, by draw and row."""
 
-    observed: Any = None
-    """That law, with all its wrappers."""
+    uncapped: Any = None
+    """That law with its wrappers, but for any top-coding, which the specification applies."""
 
     def parameters(self, x: Covariates | None) -> Parameters:
         assert x is not None
         rows = (slice(None),) * len(self.samples) + (x.levels["row"],)
-        return Parameters(self.observed.parameters, {k: v[rows] for k, v in self.values.items()})
+        return Parameters(self.uncapped.parameters, {k: v[rows] for k, v in self.values.items()})
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
-        return self.observed, self.parameters(x)
+        return self.uncapped, self.parameters(x)
 
     def means(self, x: Covariates | None) -> Floats:
-        return self.observed.mean(self.parameters(x))
+        return self.uncapped.mean(self.parameters(x))
+
+
+def _split_top_coding(law: Law) -> tuple[Law, Law]:
+    """Return a law without its top-coding, and its bare family with that top-coding."""
+    if isinstance(law, TopCoded):
+        return law.base, TopCoded(law.family, law.upper)
+    return law, law.family
 
 
 def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[OwnDraws, Design]:
@@ -51,8 +59,9 @@ def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[OwnDra
         core = stacked.shape[stacked.ndim - len(x.axes) :]
         by_row = stacked.reshape(1, n_draws, -1, *core)
         values[x.name] = np.broadcast_to(by_row, (1, n_draws, n_rows, *core))
-    spec = Specification(tuple(source.names), source.law.family, {})
+    uncapped, recorded = _split_top_coding(source.law)
+    spec = Specification(tuple(source.names), recorded, {})
     rows = Rows(counts, frequencies, spec.margins, spec.upper)
     at = Covariates({}, {"row": np.arange(n_rows)}, np.zeros((n_rows, 1)), None)
-    draws = OwnDraws(spec, values, (1, n_draws), observed=source.law)
+    draws = OwnDraws(spec, values, (1, n_draws), uncapped=uncapped)
     return draws, Design(spec, rows, pd.Index(numbers), at)

@@ -15,6 +15,7 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli.report.checks._groups import group_likelihoods
 from tests import real_data
 from tests.bayes.test_reports import policies
+from tests.support import FALSE_ALARM, as_posterior, grid, wrapped
 
 
 def test_a_hand_written_model_scores_the_rows_that_it_holds():
@@ -45,6 +46,24 @@ def test_a_hand_written_model_scores_the_rows_that_it_holds():
         assert plot(report).viz["figure"].item().axes
     with pytest.raises(ValueError, match=r"call pm\.set_data"):
         report.score(pd.DataFrame({"y0": [1]}))
+
+
+@pytest.mark.parametrize("name", ["top-coded", "nested", "hurdle"])
+def test_a_hand_written_model_is_reported_as_its_counts_were_recorded(name):
+    lam = np.array([2.0, 3.0])
+    law = wrapped(pa.stats, pa.stats.mpa(lam, 0.2, 0.3), name)
+    counts = law.rvs(400, rng=2)
+    with pm.Model() as model:
+        base = pa.MPA.dist(pm.HalfNormal("lam", shape=2), 0.2, 0.3, size=len(counts))
+        model.register_rv(wrapped(pa, base, name), "y", observed=counts)
+    report = pa.Posterior(as_posterior(model, lam=np.tile(lam, (1, 2, 1))), model)
+
+    cells = grid(90, 90).reshape(-1, 2)
+    assert_allclose(report.evaluate()["expected"], len(counts) * law.pmf(cells) @ cells)
+    assert_allclose(report.score(), law.logpmf(counts))
+    assert stats.kstest(report.residuals(random_seed=1).iloc[:, 0], "norm").pvalue > FALSE_ALARM
+    for plot in (pa.plot_residuals, pa.plot_calibration):
+        assert plot(report).viz["figure"].item().axes
 
 
 def test_medians_and_effects_on_other_rows():
