@@ -6,7 +6,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pytensor.scalar import Cast
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
@@ -17,6 +16,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.mixing.classes import WEIGHTS, WEIGHTS_SLACK
 from pymc_polyaeppli.data._rows import number_rows
+from pymc_polyaeppli.distributions._casts import before_pymc_cast
 from pymc_polyaeppli.distributions._compose import Events, compose
 from pymc_polyaeppli.distributions._fused import known_value
 
@@ -96,9 +96,7 @@ def _run_on_distinct_rows(
 
 def as_counts(value: TensorVariable) -> TensorVariable:
     """Return integers for the kernel: MISSING for NaN, and -1 for what is not a whole number."""
-    # PyMC casts observed floats. That cuts fractions, and what it makes of NaN depends on the CPU.
-    if isinstance(getattr(value.owner_op, "scalar_op", None), Cast):
-        value = value.owner.inputs[0]
+    value = before_pymc_cast(value)
     if value.dtype.startswith("float"):
         whole = pt.eq(value, pt.floor(value)) & ~pt.isinf(value)
         value = pt.where(pt.isnan(value), float(MISSING), pt.where(whole, value, -1))

@@ -11,10 +11,10 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
 from pymc.distributions.shape_utils import convert_dims, convert_shape
-from pytensor.compile import SharedVariable
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.laws.top_coding import TopCoded, capped
@@ -25,6 +25,7 @@ from pymc_polyaeppli.data._counts import read_counts, read_frequencies, to_array
 from pymc_polyaeppli.data._frames import is_frame
 from pymc_polyaeppli.data._rows import require_same_order
 from pymc_polyaeppli.data._table import FrequencyTable, table_rows
+from pymc_polyaeppli.distributions._casts import marked
 from pymc_polyaeppli.distributions._shapes import known_shape, require_margins
 
 
@@ -42,15 +43,14 @@ def _read_array(observed: Any, ndim_supp: int) -> Ints:
 
 
 def _check_source(observed: Variable, ndim_supp: int) -> None:
-    """Check the counts that a `pm.Data` holds now, before PyMC casts them to integers."""
-    while observed.owner is not None and isinstance(observed.owner.op, Elemwise):
-        observed = observed.owner.inputs[0]
-    if isinstance(observed, SharedVariable):
-        _read_array(observed.get_value(), ndim_supp)
-        if observed.dtype == "int16":
-            warn("pm.Data holds these counts in 16 bits, which wrap past 32,767. Give it floats.")
-    elif isinstance(observed, pt.TensorConstant):
-        _read_array(observed.data, ndim_supp)
+    """Check the counts that a graph of `pm.Data` gives now, before PyMC casts them to integers."""
+    sources = list(graph_inputs([observed]))
+    if not all(isinstance(x, Constant | TensorSharedVariable) for x in sources):
+        return  # It is random, as a minibatch is.
+    _read_array(observed.eval(mode="FAST_COMPILE"), ndim_supp)
+    data = (x for x in sources if isinstance(x, TensorSharedVariable))
+    if any(x.dtype == "int16" and x.ndim == observed.ndim for x in data):
+        warn("pm.Data holds these counts in 16 bits, which wrap past 32,767. Give it floats.")
 
 
 def _label_margins(model: pm.Model, name: str, dims: Any, names: tuple[str, ...], n: Any) -> Any:
@@ -182,6 +182,8 @@ class CountDistribution(Discrete):
                 # A row that was never seen must add nothing, even if it is impossible.
                 seen = pt.shape_padright(pt.neq(times, 0), ndim_supp)
                 observed = pt.where(seen, observed, np.asarray(MISSING, pytensor.config.floatX))
+        if observed is not None:
+            observed = marked(observed)
         rv = super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
         if frequencies is not None:
             _repeat(pm.modelcontext(None), name, rv, times, dims)

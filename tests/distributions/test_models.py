@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph.traversal import ancestors
 from scipy.special import logsumexp
 
@@ -190,6 +191,7 @@ def test_large_counts_and_frequencies_survive_float32():
         (lambda: {"observed": [[1], [2]]}, "each of the 2 margins"),
         (lambda: {"observed": pm.Data("d", np.ones((4, 1)))}, "each of the 2 margins"),
         (lambda: {"observed": pm.Data("d", np.array([[1.5, 1]]))}, "whole numbers"),
+        (lambda: {"observed": pm.Data("d", np.ones((1, 2))) / 2}, "whole numbers"),
         (lambda: {"shape": (4, 3)}, "each of the 2 margins"),
         (lambda: {"dims": "three"}, "each of the 2 margins"),
         (lambda: {"lam": pm.HalfNormal("lam", dims="three"), "observed": [[1, 2]]}, "3 margins"),
@@ -229,4 +231,28 @@ def test_floats_in_changed_data_are_never_cut_to_integers():
         pa.MPA("y", [1.0, 2.0], 0.75, 0.25, observed=counts)
     for row, expected in [([3, np.nan], frozen("mpa", [1]).logpmf([3])), ([3, 1.5], -np.inf)]:
         counts.set_value(np.array([row]))
-        assert_allclose(evaluate(model.logp()), expected)
+        for same in (model, model.copy(), freeze_dims_and_data(model)):
+            assert_allclose(evaluate(same.logp()), expected)
+
+
+@pytest.mark.parametrize(
+    "to_counts",
+    [
+        pm.math.round,
+        lambda x: pm.math.maximum(2 * x - 2, 0),
+        lambda x: x * 2,
+        lambda x: x.astype("int64"),
+        lambda x: x.astype("int32"),
+    ],
+    ids=["round", "maximum", "double", "int64", "int32"],
+)
+def test_counts_computed_from_data_are_those_that_poisson_sees(to_counts):
+    lam = np.array([1.0, 2.0])
+    with pm.Model() as model:
+        counts = to_counts(pm.Data("data", np.array([[0.5, 1.5], [2.5, 3.0]])))
+        ours = pa.MPA("ours", lam, 0.0, 0.0, observed=counts)
+        theirs = pm.Poisson("theirs", lam, observed=counts)
+    expected = evaluate(model.logp(theirs))
+    assert np.isfinite(expected)
+    assert_allclose(evaluate(model.logp(ours)), expected)
+    assert_allclose(evaluate(pm.logp(pa.MPA.dist(lam, 0.0, 0.0), counts).sum()), expected)
