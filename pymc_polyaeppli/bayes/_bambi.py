@@ -135,6 +135,9 @@ def _family_class() -> Any:
     class PolyaAeppliFamily(MultivariateFamily):
         by_margin = ("lam", "rho_margins", "alpha_margins")
 
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _unpickled_family, (), vars(self)
+
         def get_levels(self, response: Any) -> list[str]:
             if not response.name.startswith("c("):
                 raise ValueError("List the counts on the left of the formula, as in c(a, b) ~ x.")
@@ -164,6 +167,15 @@ def _family_class() -> Any:
             }
 
     return PolyaAeppliFamily
+
+
+def _unpickled_family() -> Any:
+    """Return a family for pickle to fill in. Stored models name this function.
+
+    The process that loads a model may never call `bambi_family`, and needs the adaptations too.
+    """
+    _adapt_bambi()
+    return object.__new__(_family_class())
 
 
 def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:

@@ -1,5 +1,8 @@
 """Named dimensions, Bambi, and the sampling of mixtures."""
 
+import subprocess
+import sys
+
 import arviz as az
 import bambi as bmb
 import numpy as np
@@ -157,6 +160,37 @@ def test_bambi_has_a_rho_for_each_margin_and_predicts_with_two_offsets():
     assert shown.summary["estimate"].max() == pytest.approx(
         (0.5 * np.exp(1.5) + 0.2) / 0.4, rel=0.2
     )
+
+
+STORE_A_BAMBI_MODEL = """
+import pathlib, bambi, cloudpickle, pandas, pymc_polyaeppli as pa
+frame = pandas.DataFrame({"x": [0, 1, 2.0], "t": [0.3, 0.1, 0.7], "a": [0, 1, 4], "b": [2, 0, 1]})
+model = bambi.Model("c(a, b) ~ x + offset(t)", frame, family=pa.bambi_family())
+model.build()
+pathlib.Path(path).write_bytes(cloudpickle.dumps(model))
+"""
+PREDICT_WITH_IT = """
+import pathlib, pickle, arviz, numpy
+model = pickle.loads(pathlib.Path(path).read_bytes())
+values = {"Intercept": [0.1, -0.2], "x": [0.5, 0.3], "lam_shared": 0.2, "rho": 0.1}
+idata = arviz.from_dict(
+    {"posterior": {name: numpy.array([[x]]) for name, x in values.items()}},
+    dims={"Intercept": ["c(a, b)_dim"], "x": ["c(a, b)_dim"]},
+    coords={"c(a, b)_dim": ["a", "b"]},
+)
+model.predict(idata, data=model.data)
+numpy.save(path + ".npy", idata.posterior["lam"][0, 0])
+"""
+
+
+@pytest.mark.slow
+def test_a_pickled_bambi_model_predicts_with_its_offset_in_a_new_process(tmp_path):
+    path = str(tmp_path / "model")
+    # Bambi keeps its caller's variables, and those of a test cannot be pickled.
+    for program in (STORE_A_BAMBI_MODEL, PREDICT_WITH_IT):
+        subprocess.run([sys.executable, "-c", f"path = {path!r}{program}"], check=True)
+    logs = np.outer([0, 1, 2], [0.5, 0.3]) + np.add.outer([0.3, 0.1, 0.7], [0.1, -0.2])
+    assert_allclose(np.load(path + ".npy"), np.exp(logs))
 
 
 def test_a_bambi_with_other_internals_is_refused_and_left_alone(monkeypatch):
