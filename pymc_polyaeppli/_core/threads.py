@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import itertools
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 from pymc_polyaeppli._core.progress import pulse
@@ -17,6 +18,8 @@ from pymc_polyaeppli._core.progress import pulse
 MOST_THREADS = 8
 WAVE = 8  # Tasks for each worker between reports of progress. Not every backend reports sooner.
 UNTHREADED = range(32, 1000)  # BLAS starts no threads for smaller matrices.
+THREAD_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
+"""Accelerate's limit, then the general one. joblib sets both in its workers."""
 
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
 
@@ -28,9 +31,21 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _blas_threads() -> int:
+    """Return how many threads BLAS may use, or would if threadpoolctl cannot see it."""
+    if libraries := _blas().info():
+        return min(x["num_threads"] for x in libraries)
+    if _limited.inside:  # Threads that were started here must not each start their own.
+        return 1
+    for name in THREAD_VARIABLES:
+        limit = os.environ.get(name, "")
+        if limit.isdecimal() and int(limit) > 0:
+            return int(limit)
+    return cpu_count()
+
+
 def _thread_count() -> int:
-    allowed = _allowed.get() or min((x["num_threads"] for x in _blas().info()), default=1)
-    return min(allowed, MOST_THREADS)
+    return min(_allowed.get() or _blas_threads(), MOST_THREADS)
 
 
 class _BlasLimit:
