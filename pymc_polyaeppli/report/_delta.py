@@ -69,7 +69,8 @@ class Linearised(Quantity):
 
     def summary(self, level: float) -> Summary:
         half = wald_quantile(level, self.fit.df) * (error := self.error)
-        return Summary(self.value, error, self.value - half, self.value + half)
+        is_median = np.zeros(error.shape, dtype=bool)
+        return Summary(self.value, error, self.value - half, self.value + half, is_median)
 
 
 @dataclass(frozen=True)
@@ -226,7 +227,9 @@ class Estimated(Fitted):
             differenced = linearise(self, lambda moved: moved.means(x)).log().error
             errors = np.where(np.isnan(errors), np.nan, differenced)
         ends = self.unseen.mean_interval(x, errors, wald_quantile(level, self.df))
-        return np.stack([np.broadcast_to(self.means(x), errors.shape), *ends])
+        return np.stack(
+            [np.broadcast_to(self.means(x), errors.shape), *ends, np.zeros(errors.shape)]
+        )
 
 
 def linearise(fit: Estimated, function: Callable[[Estimated], Floats]) -> Linearised:

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
-from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
@@ -26,22 +25,30 @@ CHUNK = 2**20  # Counts drawn or scored at one time.
 MOST_POINTS = 200  # Draws that are taken one by one, for residuals and latent states.
 MOST_AVERAGED = 1000  # Draws for means over all rows, of which one report needs many.
 NEW_LEVEL = "new level of "  # Begins the name of the draws that stand for any unseen level.
-TOP, MOST_CARRIED = 0.01, 0.25  # A mean gets a warning if that share of draws carries more of it.
+TOP = 0.01  # The share of the draws that counts as a few.
+MOST_CARRIED = 0.25  # If a few draws carry more of a mean, it moves widely from run to run.
 
 
-def warn_if_few_carry(means: Floats) -> None:
-    """Warn of a posterior mean that rests on a few draws, which lie on the first axis."""
-    if (n_top := int(TOP * len(means))) == 0:
-        return
-    with np.errstate(invalid="ignore"):
-        carried = np.partition(means, -n_top, axis=0)[-n_top:].sum(axis=0) / means.sum(axis=0)
-    if (carried > MOST_CARRIED).any():
-        worst = means.reshape(len(means), -1)[:, np.nanargmax(carried)]
-        warn(
-            f"A few draws carry a posterior mean: it is {worst.mean():.3g}, but the median draw is "
-            f"{np.median(worst):.3g}. Such a mean is unreliable. Write point='median', or give the "
-            "loadings and variances narrower priors."
-        )
+def _few_carry(draws: Floats) -> Flags:
+    """Return where a mean rests on a few of the draws, which lie on the first axis."""
+    if (n_top := int(TOP * len(draws))) == 0:
+        return np.zeros(draws.shape[1:], dtype=bool)
+    sizes = np.abs(draws)
+    carried = np.partition(sizes, -n_top, axis=0)[-n_top:].sum(axis=0)
+    return np.isinf(carried) | (carried > MOST_CARRIED * sizes.sum(axis=0))
+
+
+def _summed_up(draws: Floats, point: str | None, is_log: bool = False) -> tuple[Floats, Flags]:
+    """Return the `point` of the draws on the first axis, and `Summary.is_median`."""
+    is_median = np.zeros(draws.shape[1:], dtype=bool)
+    if point == "median":
+        return np.median(draws, axis=0), is_median
+    mean = logsumexp(draws, axis=0) - np.log(len(draws)) if is_log else draws.mean(axis=0)
+    if point is None:
+        is_median = _few_carry(LOG.invert(draws) if is_log else draws)
+    if not is_median.any():
+        return mean, is_median
+    return np.where(is_median, np.median(draws, axis=0), mean), is_median
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Sampled(Quantity):
     """By chain and draw first."""
     is_log: bool = False
     """Whether its value is the log of the posterior mean, and not the mean of the log."""
-    by_median: bool = False
+    point: str | None = None
 
     def __sub__(self, other: Any) -> Self:
         return replace(self, draws=self.draws - other.draws)
@@ -65,11 +72,9 @@ class Sampled(Quantity):
     def summary(self, level: float) -> Summary:
         draws = self.draws.reshape(-1, *self.draws.shape[2:])
         with np.errstate(invalid="ignore"):
-            if self.by_median:
-                return Summary(np.median(draws, axis=0), draws.std(axis=0), *self.ends(level))
-            warn_if_few_carry(LOG.invert(draws) if self.is_log else np.abs(draws))
-            value = logsumexp(draws, axis=0) - np.log(len(draws)) if self.is_log else draws.mean(0)
-            return Summary(value, draws.std(axis=0), *self.ends(level))
+            value, is_median = _summed_up(draws, self.point, self.is_log)
+            lower, upper = self.ends(level)
+            return Summary(value, draws.std(axis=0), lower, upper, is_median)
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,8 @@ class Draws(Fitted):
     samples: tuple[int, ...] = ()
     counted_by: dict[str, str] = field(default_factory=dict)
     ranges: Ranges | None = None
-    by_median: bool = False
+    point: str | None = None
+    """Either "mean", "median", or None for a mean unless a few draws carry it."""
 
     @property
     def variables(self) -> Arrays:
@@ -92,6 +98,12 @@ class Draws(Fitted):
         at = np.unravel_index(kept[None], self.samples)
         values = {name: x[at] for name, x in self.values.items()}
         return replace(self, values=values, samples=(1, len(kept)))
+
+    def by_medians(self) -> Self:
+        return replace(self, point="median")
+
+    def summed_up(self, draws: Floats) -> tuple[Floats, Flags]:
+        return _summed_up(draws, self.point)
 
     def at(self, draw: tuple[int, ...]) -> Self:
         values = {name: np.asarray(x[draw]) for name, x in self.values.items()}
@@ -163,24 +175,23 @@ class Draws(Fitted):
             is_slope = np.array(term.labels) != INTERCEPT  # An intercept is no ratio.
             at = self.layout.variables[term.name].positions
             by_label[:, :, at] = self.values[term.name] * is_slope
-        return Sampled(by_label[..., :-1], True, self.by_median).summary(level)
+        return Sampled(by_label[..., :-1], True, self.point).summary(level)
 
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         draws = self.values[term.name].reshape(np.prod(self.samples), -1)
-        return (np.median if self.by_median else np.mean)(draws, axis=0), draws.std(axis=0)
+        average = np.median if self.point == "median" else np.mean
+        return average(draws, axis=0), draws.std(axis=0)
 
     def average_mean(self, x: Covariates, weights: Floats) -> Sampled:
         first, kind = number_rows(x.keys)
         x, weights = x.take(first), np.bincount(kind, weights)
         draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
         parts = (weights[at] @ draws.means(x.take(at)) for at in draws.chunks(len(x)))
-        return Sampled(np.sum(list(parts), axis=0), by_median=self.by_median)
+        return Sampled(np.sum(list(parts), axis=0), point=self.point)
 
     def each_mean(self, x: Covariates) -> Iterator[Sampled]:
         draws = self.thinned(MOST_AVERAGED).for_new_rows(x, np.random.default_rng(0))
-        return (
-            Sampled(each, by_median=self.by_median) for each in np.moveaxis(draws.means(x), -1, 0)
-        )
+        return (Sampled(each, point=self.point) for each in np.moveaxis(draws.means(x), -1, 0))
 
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
         """For a level that is not known, the interval is for that level's own mean."""
@@ -189,9 +200,8 @@ class Draws(Fitted):
         for some in map(x.take, draws.chunks(n_rows)):
             law, parameters = draws.law(some)
             ends = Sampled(law.mean(parameters)).ends(level)
-            found.append(
-                (Sampled(draws.means(some), by_median=self.by_median).summary(level).value, *ends)
-            )
+            mean = Sampled(draws.means(some), point=self.point).summary(level)
+            found.append((mean.value, *ends, mean.is_median))
         return np.concatenate(found, axis=1)
 
     def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:

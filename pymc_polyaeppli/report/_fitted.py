@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model._covariates import Covariates
@@ -23,6 +24,8 @@ class Summary(NamedTuple):
     error: Floats
     lower: Floats
     upper: Floats
+    is_median: Flags
+    """Where the value is a median of draws, because a few of them carry their mean."""
 
 
 class Quantity(ABC):
@@ -46,8 +49,6 @@ class Fitted(ABC):
     """The degrees of freedom of its uncertainty."""
     samples: tuple[int, ...] = ()
     """The numbers of chains and of draws, if it is a sample."""
-    by_median: bool = False
-    """Whether its draws are summed up by their median, and not their mean."""
     counted_by: dict[str, str]
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
     ranges: Ranges | None
@@ -73,6 +74,14 @@ class Fitted(ABC):
     def thinned(self, most: int) -> Self:
         """Return it with no more than so many draws."""
         return self
+
+    def by_medians(self) -> Self:
+        """Return it with any draws summed up by their medians throughout."""
+        return self
+
+    def summed_up(self, draws: Floats) -> tuple[Floats, Flags]:
+        """Return one value for the draws on the first axis, and `Summary.is_median`."""
+        return draws.mean(axis=0), np.zeros(draws.shape[1:], dtype=bool)
 
     def points(self) -> Iterator[Self]:
         """Yield the estimate, or some of the draws, each with no axes of samples."""
@@ -100,7 +109,7 @@ class Fitted(ABC):
 
     @abstractmethod
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
-        """Return each row's true means, and the lower and upper ends of their intervals."""
+        """Return each row's true means, the two ends of their intervals, and `is_median`."""
 
     @abstractmethod
     def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:
@@ -117,3 +126,13 @@ class Fitted(ABC):
     def means(self, x: Covariates | None) -> Floats:
         law, parameters = self.law(x)
         return law.mean(parameters)
+
+
+def noting_medians(table: pd.DataFrame, is_median: Any) -> pd.DataFrame:
+    """Return a table that says which of its lines hold a median in place of a mean, if any do."""
+    if not len(lines := table.index[np.asarray(is_median, dtype=bool)]):
+        return table
+    note = f"medians in {len(lines):,} of {len(table):,} lines"
+    table = table.rename_axis(columns="; ".join(filter(None, [table.columns.name, note])))
+    table.attrs["medians"] = lines.tolist()
+    return table

@@ -15,7 +15,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.report._delta import STEP
-from pymc_polyaeppli.report._fitted import Fitted, Quantity
+from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary, noting_medians
 
 PROBES = 16  # Values at which a term that is flat in some rows is tried for a slope.
 
@@ -130,5 +130,7 @@ def marginal_effects(fitted: Fitted, design: Design, ranges: Ranges, level: floa
         )
         rows[label] = np.column_stack((high - low).summary(level))
     index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
-    values = np.reshape([rows[label][i] for i in range(len(margins)) for label in rows], (-1, 4))
-    return pd.DataFrame(values, index, ["effect", "std_error", "lower", "upper"])
+    lines = [rows[label][i] for i in range(len(margins)) for label in rows]
+    values = np.reshape(lines, (-1, len(Summary._fields)))
+    table = pd.DataFrame(values[:, :-1], index, ["effect", "std_error", "lower", "upper"])
+    return noting_medians(table, values[:, -1])

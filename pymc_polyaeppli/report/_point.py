@@ -103,4 +103,5 @@ class PointFit(Estimated):
 
     def log_ratios(self, level: float) -> Summary:
         lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T
-        return Summary(self.values, np.sqrt(np.abs(self.cov.diagonal())), lower, upper)
+        errors = np.sqrt(np.abs(self.cov.diagonal()))
+        return Summary(self.values, errors, lower, upper, np.zeros(len(errors), dtype=bool))

@@ -85,8 +85,10 @@ class Posterior(Report):
         give each method its rows as ``new``.
     group : {"posterior", "prior"}
         Which draws to report on. Those of `pm.sample_prior_predictive` show what the priors imply.
-    point : {"mean", "median"}
-        What sums up the draws of a mean, a ratio or an effect. A long tail cannot move a median.
+    point : {"mean", "median"}, optional
+        What sums up the draws of a mean, a ratio or an effect. The default is the mean, but the
+        median wherever the largest 1% of the draws carry over a quarter of that mean. The table's
+        heading then says so, and its ``attrs["medians"]`` lists those lines.
         The effects of an unseen level are averaged over first, within each draw.
     var_name : str, optional
         Which variable, if a model of your own observes several.
@@ -109,10 +111,10 @@ class Posterior(Report):
         model: pm.Model | None = None,
         *,
         group: str = "posterior",
-        point: str = "mean",
+        point: str | None = None,
         var_name: str | None = None,
     ) -> None:
-        if point not in ("mean", "median"):
+        if point not in (None, "mean", "median"):
             raise ValueError(f"point must be 'mean' or 'median'; got {point!r}.")
         idata = chosen_group(idata, group)
         model = get_model(idata, model, False)
@@ -123,7 +125,7 @@ class Posterior(Report):
         else:
             draws, design = read_draws(idata, model, True, "Posterior"), training_rows(idata, model)
         draws = replace(draws, counted_by=design.counted_by) if design else draws
-        super().__init__(replace(draws, by_median=point == "median"), design)
+        super().__init__(replace(draws, point=point), design)
         self._idata, self._model = idata, model
 
     def _rows(self, what: str, new: Any, counted: bool = True, history: Any = None) -> Design:

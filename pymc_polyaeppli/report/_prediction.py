@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
@@ -19,7 +19,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.report._draws import Draws, warn_if_few_carry
+from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._rating import rated_draws
 from pymc_polyaeppli.stats._view import View
@@ -138,24 +138,21 @@ class Prediction:
             scores[rows] = logp[0] if len(logp) == 1 else logsumexp(logp, axis=0, b=1 / len(logp))
         return scores
 
-    def recorded_moments(self, with_variances: bool = True) -> tuple[Floats, Floats]:
-        """Return the recorded counts' means and variances, by row and margin."""
+    def recorded_moments(self, with_variances: bool = True) -> tuple[Floats, Floats, Flags]:
+        """Return the recorded counts' means, variances and `is_median`, by row and margin."""
         spec = self.fitted.spec
         means, variances = np.zeros((2, self.n_rows, spec.k))
-        totals: Any = 0.0
+        is_median = np.zeros(means.shape, dtype=bool)
         for rows, part in self.parts():
             view = part.view(recorded=True)
             margins = [view.select([i]) for i in range(spec.k)]
             drawn = view.mean().reshape(-1, part.n_rows, spec.k)
             averaged = drawn if spec.recordings else part.mean().reshape(drawn.shape)
-            means[rows] = (np.median if self.fitted.by_median else np.mean)(averaged, axis=0)
-            totals += averaged.sum(axis=1)
+            means[rows], is_median[rows] = self.fitted.summed_up(averaged)
             for i, margin in enumerate(margins if with_variances else ()):
                 within = margin.cov().reshape(-1, part.n_rows).mean(axis=0)
                 variances[rows, i] = within + drawn[..., i].var(axis=0)
-        if not self.fitted.by_median:
-            warn_if_few_carry(totals)
-        return means, variances
+        return means, variances, is_median
 
     def mean(self) -> Floats:
         """Return the true counts' means, with any axes of samples first."""

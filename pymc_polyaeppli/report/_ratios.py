@@ -15,7 +15,7 @@ from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
-from pymc_polyaeppli.report._fitted import Fitted, Summary
+from pymc_polyaeppli.report._fitted import Fitted, Summary, noting_medians
 from pymc_polyaeppli.report._point import PointFit
 
 
@@ -143,8 +143,9 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
                 if np.isnan(coefficients[used, 1]).all():  # It is fixed, or on the boundary.
                     rows[margin, label][1:] = np.nan
     unmatched = {x for term in _without_reference(fixed) for x in columns.get(term, ())}
-    rows |= {key: np.full(4, np.nan) for key in rows if key[1] in unmatched}
-    log, error, lower, upper = np.reshape(list(rows.values()), (-1, 4)).T
+    rows |= {key: np.full(len(Summary._fields), np.nan) for key in rows if key[1] in unmatched}
+    lines = np.reshape(list(rows.values()), (-1, len(Summary._fields)))
+    log, error, lower, upper, is_median = lines.T
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         ends = np.exp([log, lower, upper])
@@ -152,7 +153,9 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
         if not fitted.samples:
             table["p_value"] = two_sided(log / error, fitted.df)
     table.attrs["method"] = "exp(beta)" if averaged is None else "ratio of averaged means"
-    return table if averaged is None else table.rename_axis(columns=table.attrs["method"])
+    if averaged is not None:
+        table = table.rename_axis(columns=table.attrs["method"])
+    return noting_medians(table, is_median == 1)
 
 
 def anova(fitted: PointFit) -> pd.DataFrame:

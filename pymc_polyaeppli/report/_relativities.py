@@ -20,7 +20,7 @@ from pymc_polyaeppli.data.formula._columns import complete_column, plain
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model.terms._series import Series
-from pymc_polyaeppli.report._fitted import Fitted, Quantity
+from pymc_polyaeppli.report._fitted import Fitted, Quantity, noting_medians
 
 MOST_CELLS = 20_000
 
@@ -135,16 +135,16 @@ class Tariff:
         return labels[0] if len(labels) == 1 else ":".join(map(str, labels)) or "rate"
 
     def table(self, level: float) -> pd.DataFrame:
-        cells, found = [], []
+        cells, found, is_median = [], [], []
         with progress("Relativities") as advance:
             for variables in self.terms:
                 its_cells = self.cells(variables)
                 cells += [(variables, cell) for cell in its_cells]
                 for at in self.fitted.chunks(len(its_cells), with_errors=True):
-                    logs = (
-                        x.summary(level) for x in self.log_relativities(variables, its_cells[at])
-                    )
-                    found.append(LOG.invert(np.array([[x.value, x.lower, x.upper] for x in logs])))
+                    logs = self.log_relativities(variables, its_cells[at])
+                    summaries = [x.summary(level) for x in logs]
+                    found.append(np.array([[x.value, x.lower, x.upper] for x in summaries]))
+                    is_median.append([x.is_median for x in summaries])
                     advance(at.stop - at.start)
         margins = self.fitted.spec.margins
         keys = [
@@ -156,4 +156,5 @@ class Tariff:
         )
         index = pd.MultiIndex(levels, codes, names=["margin", "term", "level"])
         values = np.concatenate(found, axis=-1).swapaxes(1, 2).reshape(-1, 3)
-        return pd.DataFrame(values, index, ["relativity", "lower", "upper"])
+        table = pd.DataFrame(LOG.invert(values), index, ["relativity", "lower", "upper"])
+        return noting_medians(table, np.hstack(is_median).ravel())

@@ -16,7 +16,7 @@ from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.report import _ratios
 from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
 from pymc_polyaeppli.report._evaluation import evaluation_table
-from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._fitted import Fitted, noting_medians
 from pymc_polyaeppli.report._marginal_effects import marginal_effects
 from pymc_polyaeppli.report._prediction import (
     Prediction,
@@ -137,10 +137,11 @@ class Report:
         normal_quantile(level)
         prediction, frame = self._prediction("predict_mean", new, history)
         found = prediction.fitted.mean_with_interval(prediction.x, prediction.n_rows, level)
-        mean, lower, upper = map(np.ravel, found)
+        mean, lower, upper, is_median = map(np.ravel, found)
         levels = [frame.index.to_flat_index(), self._fitted.spec.margins]
         index = pd.MultiIndex.from_product(levels, names=["row", "margin"])
-        return pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
+        table = pd.DataFrame({"mean": mean, "lower": lower, "upper": upper}, index)
+        return noting_medians(table, is_median)
 
     def score(self, new: Any = None, *, history: Any = None) -> pd.Series:
         """Return each row's log-probability, for its counts as they would be recorded.
@@ -355,4 +356,9 @@ class Report:
             of events against the share of exposure, with rows in order of their predicted rates.
         """
         rows, prediction = self._scored("evaluate", new, history)
-        return evaluation_table(rows, prediction.recorded_moments(with_variances=False)[0], by)
+        means, _, is_median = prediction.recorded_moments(with_variances=False)
+        table = evaluation_table(rows, means, by)
+        if not is_median.any():
+            return table
+        n_medians = evaluation_table(rows, is_median.astype(float), by)["expected"]
+        return noting_medians(table, n_medians > 0)

@@ -1,7 +1,6 @@
 """A posterior gives the reports that a fit does."""
 
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -176,12 +175,21 @@ def test_equal_rows_of_unseen_levels_get_one_mean_that_is_averaged_over_their_ef
     assert_allclose(alone["mean"], fit.predict_mean(new.assign(town=-5))["mean"], rtol=0.03)
 
 
-@pytest.mark.parametrize("report", ["evaluate", "predict_mean", "relativities"])
-def test_a_mean_that_a_few_draws_carry_gets_a_warning(report):
+@pytest.mark.parametrize(
+    "report", ["evaluate", "predict_mean", "relativities", "rate_ratios", "marginal_effects"]
+)
+def test_a_mean_that_a_few_draws_carry_gives_way_to_the_median(report):
     frame = policies(1000)[:200]
     idata = pa.fit(frame, "a + b ~ g", shared=False).sample(400, random_seed=1)
-    with warnings.catch_warnings(action="error"):
-        getattr(pa.Posterior(idata), report)(new=frame)
-    idata.posterior["beta"][0, 7, 0, 0] += 6
-    with pytest.warns(UserWarning, match="A few draws carry a posterior mean"):
-        getattr(pa.Posterior(idata), report)(new=frame)
+    assert "medians" not in repr(getattr(pa.Posterior(idata), report)(new=frame))
+    idata.posterior["beta"][0, 7, 0] += 8
+    table, means, medians = (
+        getattr(pa.Posterior(idata, point=x), report)(new=frame) for x in (None, "mean", "median")
+    )
+    lines = table.attrs["medians"]
+    assert f"medians in {len(lines)} of {len(table)} lines" in repr(table)
+    assert set(table.loc[lines].index.get_level_values("margin")) == {"a"}
+    assert_allclose(table.loc[lines], medians.loc[lines])
+    assert_allclose(table.drop(lines), means.drop(lines))
+    column = "expected" if report == "evaluate" else table.columns[0]
+    assert (means.loc[lines, column].abs() > 3 * table.loc[lines, column].abs()).all()

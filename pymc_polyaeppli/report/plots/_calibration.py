@@ -121,7 +121,7 @@ def plot_calibration(
     check_count("bins", bins, 1, 100)
     normal_quantile(ci_prob, "ci_prob")
     rows, prediction = require_fit(fit)._scored("plot_calibration", new, history)
-    means, variances = prediction.recorded_moments()
+    means, variances, _ = prediction.recorded_moments()
     weights, groups = np.ones(len(rows.index)) if rows.weights is None else rows.weights, {}
     for i, name in enumerate(rows.spec.margins):
         counts = rows.rows.counts[:, i]

@@ -136,11 +136,14 @@ def _of_curves(fitted: Fitted, rows: Design, names: list[str], level: float, ban
         raise ValueError(
             f"{names[1]!r} has {len(settings)} levels; the limit for a plot is {MOST_LINES}."
         )
-    rows, shares = _fewer(rows, MOST_ROWS)
+    some, shares = _fewer(rows, MOST_ROWS)
     means = (
-        mean_with(fitted, rows, each | {names[0]: x}, shares) for each in settings for x in values
+        mean_with(fitted, some, each | {names[0]: x}, shares) for each in settings for x in values
     )
-    logs = np.array([mean.log().summary(level) for mean in means])[:, [0, 2, 3]]
+    summaries = [mean.log().summary(level) for mean in means]
+    if any(x.is_median.any() for x in summaries):  # A curve of both kinds would have jumps.
+        return _of_curves(fitted.by_medians(), rows, names, level, band)
+    logs = np.array([[x.value, x.lower, x.upper] for x in summaries])
     ends = LOG.invert(logs).reshape(len(settings), len(values), 3, -1)
 
     def draw(axes: Axes, i: int) -> Any:
