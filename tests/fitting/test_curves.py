@@ -126,3 +126,26 @@ def test_weightless_rows_hide_no_extrapolation(terms):
     with pytest.warns(UserWarning, match="outside its spline's range"):
         fit.predict(pd.DataFrame({"x": [2.5]}))
     assert fit.relativities().loc["a", "x"].index.max() < 2
+
+
+@pytest.mark.parametrize(
+    ("by", "names"),
+    [
+        ("C(kids > 0)", None),
+        ("C(np.minimum(kids, 2), Sum)", None),
+        ("C(log(kids > 0))", None),
+        ("np.where(kids > 0, 'some', 'none')", None),
+        ("g", ["", "A\\B", "5'11\""]),
+        ("g", ["none", "two\nlines", ""]),
+    ],
+)
+def test_each_level_keeps_its_slope_beside_one_that_has_a_single_value(by, names, tmp_path):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"kids": np.arange(400) % 4, "age": rng.integers(1, 7, 400)})
+    frame["age"] *= frame["kids"] > 0
+    frame["g"] = np.take(names or ["u", "v", "w"], frame["kids"], mode="clip")
+    truth = np.exp(np.where(frame["kids"] > 0, 4.5 - 0.4 * frame["age"], 3))
+    fit = pa.fit(frame.assign(a=truth.round()), f"a ~ s(age, by={by})", **POISSON)
+    fit.save(tmp_path / "fit.json")
+    means = pa.load(tmp_path / "fit.json").predict(frame).mean()[:, 0]
+    assert_allclose(means, truth, atol=0.5)  # The counts are the true means, rounded.

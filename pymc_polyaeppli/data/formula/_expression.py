@@ -24,7 +24,7 @@ from pymc_polyaeppli.data.formula._functions import (
     UFUNCS,
 )
 from pymc_polyaeppli.data.formula._repeated import written_out
-from pymc_polyaeppli.data.formula._tokens import NAME, Token
+from pymc_polyaeppli.data.formula._tokens import NAME, Token, tokenize
 from pymc_polyaeppli.data.formula._transforms import CODINGS, CONTRASTS, REMEMBERING, Memory
 
 _SYMBOLS = {*"+-*/%&|~<>=,()[]", "**", "//", "==", "!=", "<=", ">="}
@@ -102,6 +102,17 @@ class Expression:
         calls = (x for x in ast.walk(self._tree) if isinstance(x, ast.Call))
         subjects = (x.args[0] for x in calls if self._callee(x) in CODINGS and x.args)
         return {self._token(x).content for x in subjects if self._is_column(x)}
+
+    @property
+    def uncoded(self) -> "Expression":
+        """What is inside any C, T, S or I."""
+        node = self._tree
+        while isinstance(node, ast.Call) and self._callee(node) in (*CODINGS, "I"):
+            named = (x.value for x in node.keywords if self._token(x).text in ("data", "x"))
+            if (inner := next(iter([*node.args, *named]), None)) is None:
+                break
+            node = inner
+        return Expression(tokenize(self._show(node, quoted=True)))
 
     def _check(self, node: ast.expr, list_allowed: bool = False) -> None:
         children: Sequence[ast.expr]

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -74,11 +74,17 @@ class Terms:
 
     @classmethod
     def learn(
-        cls, terms: Sequence[Term], frame: pd.DataFrame, frequencies: Ints | None = None
+        cls,
+        terms: Sequence[Term],
+        frame: pd.DataFrame,
+        frequencies: Ints | None = None,
+        *,
+        contrasts: bool = True,
     ) -> tuple[Self, Matrix]:
         """Return the terms as a frame defines them, and their matrix in that frame.
 
         Transforms learn from each row as often as `frequencies` says, which by default is once.
+        Without `contrasts`, a factor's columns mark its levels, however it was coded.
         """
         if frequencies is None:
             frequencies = np.ones(len(frame), dtype=np.int64)
@@ -95,6 +101,8 @@ class Terms:
         factors = tuple(
             Factor.learn(x, value, len(frame)) for x, value in zip(expressions, values, strict=True)
         )
+        if not contrasts:
+            factors = tuple(replace(x, contrast="treatment") for x in factors)
         blocks = full_rank_blocks(
             tuple(tuple(map(expressions.index, term)) for term in terms),
             tuple(factor.levels is not None for factor in factors),

@@ -9,7 +9,7 @@ NAME = r"[^\W\d][\w.]*"
 _PATTERN = re.compile(
     rf"""(?P<name>{NAME})
     | (?P<quoted>`[^`]+`)
-    | (?P<string>'[^']*'|"[^"]*")
+    | (?P<string>(?:'[^']*')+|(?:"[^"]*")+)
     | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<symbol>\*\*|//|[<>=!]=|\S)""",
     re.VERBOSE,
@@ -27,8 +27,10 @@ class Token:
 
     @property
     def content(self) -> str:
-        """The text, without any quotes round it."""
-        return self.text[1:-1] if self.kind in ("quoted", "string") else self.text
+        """The text, without any quotes round it. A string writes its own kind of quote twice."""
+        if self.kind == "string":
+            return self.text[1:-1].replace(2 * self.text[0], self.text[0])
+        return self.text[1:-1] if self.kind == "quoted" else self.text
 
     def error(self, problem: str) -> ValueError:
         """Return an error that shows the formula, with a caret under this token."""
@@ -40,6 +42,14 @@ class Token:
 
 def tokenize(text: str) -> list[Token]:
     return [Token(str(m.lastgroup), m[0], m.start(), text) for m in _PATTERN.finditer(text)]
+
+
+def literal(value: str | float) -> str:
+    """Return the text that a formula reads as a value. It has no escapes, so `repr` will not do."""
+    if not isinstance(value, str):
+        return repr(value).replace("inf", "np.inf")
+    quote = '"' if "'" in value else "'"
+    return quote + value.replace(quote, 2 * quote) + quote
 
 
 def closing_bracket(tokens: Sequence[Token], opening: int) -> int:

@@ -7,7 +7,7 @@ whose standard deviation in each margin is the size of the curve in a typical ro
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import combinations, permutations
+from itertools import permutations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,14 +19,13 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data._counts import show
 from pymc_polyaeppli.data.formula._calls import SmoothTerm
-from pymc_polyaeppli.data.formula._expression import Expression
 from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
 from pymc_polyaeppli.data.formula._terms import Terms
-from pymc_polyaeppli.data.formula._tokens import tokenize
 from pymc_polyaeppli.data.formula._transforms import outside_range
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.model.terms._splines import LEAST_VALUES, Spline, outliers
+from pymc_polyaeppli.model.terms._straight import add_straight_part, in_coding_of
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, learn_number
 
 PRIOR_SCALE = 0.5
@@ -67,6 +66,23 @@ class _Rows(NamedTuple):
         return self.values[0][is_in], self.frequencies[is_in]
 
 
+def _learn_covariates(
+    parsed: SmoothTerm, frame: pd.DataFrame, learn: Learner
+) -> tuple[list[Terms], Terms | None, _Rows]:
+    """Return a smooth's axes, any `by=`, and their values."""
+    axes, values = zip(*(learn_number("s", x, learn) for x in parsed.expressions), strict=True)
+    rows = _Rows(list(values), None, learn.frequencies, frame.index)
+    if parsed.by is None:
+        return list(axes), None, rows
+    by, columns = learn([(parsed.by,)], contrasts=False)
+    return list(axes), by, rows._replace(by=dense(columns))
+
+
+def _has_slope(levels: Sequence[Any], rows: _Rows) -> dict[Any, bool]:
+    """Return, for each level of `by=`, whether the covariate varies in it."""
+    return {level: len(np.unique(rows.of_level(j)[0])) > 1 for j, level in enumerate(levels)}
+
+
 def _surface(names: list[str], rows: _Rows, curves: list[Spline]) -> list[Piece]:
     """Each covariate's own curve has a smoothness, and their interaction a third."""
     one, line = (
@@ -84,35 +100,6 @@ def _by_level(parsed: SmoothTerm, levels: Sequence[Any], rows: _Rows) -> Iterato
             yield Piece(str(level).removesuffix(".0"), [spline], j)
 
 
-def _straight_terms(parsed: SmoothTerm, flat_levels: Any) -> list[tuple[Expression, ...]]:
-    """Return the fixed terms that a smooth needs. `flat_levels` says which levels of `by=` have one
-    value only, and so no slope."""
-    lines, by = () if parsed.period else parsed.expressions, parsed.by
-    if by is None:
-        return [x for size in (1, 2) for x in combinations(lines, size)]
-    if not lines:
-        return [(by,)]
-    if not any(flat_levels.values()):
-        return [(by,), lines, (by, *lines)] if flat_levels else [(by,), (by, *lines)]
-    texts = (
-        f"binary(`{by.columns[0]}`, {x!r})" for x, is_flat in flat_levels.items() if not is_flat
-    )
-    return [(by,), *((Expression(tokenize(text)), *lines) for text in texts)]
-
-
-def _is_coded_by(term: tuple[Expression, ...], by: Terms) -> bool:
-    coded = by.factors[0].expression.coded_columns
-    return len(term) == 1 and term[0].label in coded and by.columns[term[0].label].numeric
-
-
-def _add_fixed_terms(side: RightSide, terms: list[tuple[Expression, ...]]) -> None:
-    written = {x.source: x for term in side.terms for x in term}
-    for term in (tuple(written.get(x.source, x) for x in term) for term in terms):
-        written |= {x.source: x for x in term}
-        if not any(set(term) == set(other) for other in side.terms):
-            side.terms.append(term)
-
-
 @dataclass(frozen=True)
 class Smooth(RandomTerm):
     axes: list[Terms]
@@ -128,25 +115,16 @@ class Smooth(RandomTerm):
     def learn(
         cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
     ) -> Iterator[tuple[Self, Matrix]]:
-        found: dict[str, tuple[Self, _Rows]] = {}
         margins = sum((side.margins for side in sides), ())
+        found: dict[str, tuple[Self, _Rows]] = {}
         for side in sides:
-            for parsed in (x for x in side.groups if isinstance(x, SmoothTerm)):
-                axes, x = zip(
-                    *(learn_number("s", x, learn) for x in parsed.expressions), strict=True
-                )
-                columns: Any
-                by, columns = (None, None) if parsed.by is None else learn([(parsed.by,)])
-                term = cls(parameter, margins, list(axes), by, side.margins, [])
-                columns = None if by is None else dense(columns)
-                rows = _Rows(list(x), columns, learn.frequencies, frame.index)
+            for written in (x for x in side.groups if isinstance(x, SmoothTerm)):
+                parsed = in_coding_of(side, written, learn)
+                axes, by, rows = _learn_covariates(parsed, frame, learn)
+                term = cls(parameter, margins, axes, by, side.margins, [])
                 counted = rows.counted()
                 term = replace(term, pieces=term._learn_pieces(parsed, counted))
-                levels = enumerate((by and by.factors[0].levels) or ())
-                flat = {level: len(set(counted.of_level(j)[0])) < 2 for j, level in levels}
-                if flat and by is not None:  # C(g) stands in for a number g among the terms.
-                    side.terms[:] = [x for x in side.terms if not _is_coded_by(x, by)]
-                _add_fixed_terms(side, _straight_terms(parsed, flat))
+                add_straight_part(side, parsed, _has_slope(term._levels, counted), learn)
                 if term.key in found:
                     before = found[term.key][0]
                     if before.pieces != term.pieces or not set(side.margins) - set(before.present):
@@ -166,8 +144,8 @@ class Smooth(RandomTerm):
             pieces = []
         elif self.by is None:
             pieces = _surface(self.names, rows, curves) if x[1:] else [Piece("", curves)]
-        elif levels := self.by.factors[0].levels:
-            pieces = list(_by_level(parsed, levels, rows))
+        elif self._levels:
+            pieces = list(_by_level(parsed, self._levels, rows))
         elif rows.by.shape[1] == 1 and rows.by.any():
             mean_square = np.average(rows.by[:, 0] ** 2, weights=rows.frequencies)
             pieces = [Piece("", curves, 0, float(mean_square**-0.5))]
@@ -202,6 +180,11 @@ class Smooth(RandomTerm):
         return [*self.axes, *filter(None, [self.by])]
 
     @property
+    def _levels(self) -> tuple[Any, ...]:
+        """Those of `by=`, if it is a factor."""
+        return () if self.by is None else self.by.factors[0].levels or ()
+
+    @property
     def key(self) -> str:
         inside = ("_by_" if self.by else "_").join(self.names)
         return f"te_{inside}" if self.axes[1:] else f"s_{inside}"
@@ -227,7 +210,7 @@ class Smooth(RandomTerm):
 
     @property
     def _curve_dims(self) -> tuple[str, ...]:
-        return (self.named("curve"),) if self.pieces[0].name else ()
+        return (self.named("curve"),) if any(piece.name for piece in self.pieces) else ()
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:

@@ -26,10 +26,12 @@ class Learner:
     def __init__(self, frame: pd.DataFrame, frequencies: Ints) -> None:
         self.frequencies = frequencies
         """How often each row was seen, with 0 for one that adds nothing to the likelihood."""
-        self._learn_once = functools.cache(lambda terms: Terms.learn(terms, frame, frequencies))
+        self._learn_once = functools.cache(
+            functools.partial(Terms.learn, frame=frame, frequencies=frequencies)
+        )
 
-    def __call__(self, terms: Sequence[Any]) -> tuple[Terms, Matrix]:
-        return self._learn_once(tuple(terms))
+    def __call__(self, terms: Sequence[Any], contrasts: bool = True) -> tuple[Terms, Matrix]:
+        return self._learn_once(tuple(terms), contrasts=contrasts)
 
 
 def learn_number(call: str, expression: Any, learn: Learner) -> tuple[Terms, Floats]:
