@@ -168,6 +168,10 @@ def test_conditions_count_as_zero_and_one():
     assert_allclose(matrix, np.c_[1 * x + 1 * z, x & ~z, ~z & (FRAME["z"] > 1.5)])
 
 
+def test_a_function_of_a_condition_keeps_its_digits():
+    assert_allclose(learn("0 + exp(x > 0)")[1][:, 0], np.where(FRAME["x"] > 0, np.e, 1))
+
+
 def test_a_spline_with_its_own_knots_is_patsys():
     assert_allclose(
         *(

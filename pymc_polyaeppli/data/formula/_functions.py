@@ -36,8 +36,28 @@ SUMMARIES = _from_numpy(
 POOLING = SUMMARIES | _from_numpy("cumsum cumprod gradient roll flip sort argsort")
 """With these, a row's value depends on the other rows."""
 
+
+def _in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """NumPy gives a function of conditions, such as exp(x > 0), in 16 bits."""
+
+    def apply(*operands: Any) -> Any:
+        result = function(*operands)
+        if getattr(result, "dtype", None) == np.float16:
+            return function(*(np.asarray(x, dtype=float) for x in operands))
+        return result
+
+    return apply
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = (
-    UFUNCS | _ELEMENTWISE | LOOKUPS | POOLING | REMEMBERING | CODINGS | CONTRASTS | {"I": identity}
+    {name: _in_full_precision(function) for name, function in UFUNCS.items()}
+    | _ELEMENTWISE
+    | LOOKUPS
+    | POOLING
+    | REMEMBERING
+    | CODINGS
+    | CONTRASTS
+    | {"I": identity}
 )
 
 TAKE_LISTS = {*LOOKUPS, *CODINGS, "bs", "np.quantile", "np.percentile"}
