@@ -92,6 +92,9 @@ def test_an_offset_gives_statsmodels_means_and_is_no_exposure():
         ("rr(1 | g, d=2)", "rank=2"),
         ("diag(x | g)", r"\|\| g"),
         ("s(x, period=0)", "above 0"),
+        ("s(x, period=1 / 0)", "above 0"),
+        ("s(x, period=z)", "above 0"),
+        ("s(x, period=3) + s(x, period=3, df=5)", "one df"),
         ("te(x)", r"te\(x, z\)"),
         ("offset(g)", "one number"),
     ],
@@ -149,3 +152,33 @@ def test_each_level_keeps_its_slope_beside_one_that_has_a_single_value(by, names
     fit.save(tmp_path / "fit.json")
     means = pa.load(tmp_path / "fit.json").predict(frame).mean()[:, 0]
     assert_allclose(means, truth, atol=0.5)  # The counts are the true means, rounded.
+
+
+def in_time(log_mean):
+    """Return 20 years of months, whose counts are their means, rounded."""
+    frame = pd.DataFrame({"t": np.arange(240), "z": np.random.default_rng(2).normal(size=240)})
+    frame["mean"] = np.exp(4 + log_mean(frame["t"]))
+    return frame.assign(a=frame["mean"].round())
+
+
+def wave(t, period):
+    return 0.5 * np.sin(2 * np.pi * t / period)
+
+
+@pytest.mark.parametrize(
+    ("terms", "other_period", "names"),
+    [
+        ("s(t) + s(t, period=12)", 240, ["s_t", "s_t_period_12"]),
+        (
+            "s(t, period=2 * np.pi) + s(t, period=12)",
+            2 * np.pi,
+            ["s_t_period_6.28319", "s_t_period_12"],
+        ),
+    ],
+)
+def test_a_season_goes_beside_a_trend_or_another_cycle(terms, other_period, names, tmp_path):
+    frame = in_time(lambda t: wave(t, 12) + wave(t, other_period))
+    pa.fit(frame, f"a ~ {terms}", **POISSON).save(tmp_path / "fit.json")
+    fit = pa.load(tmp_path / "fit.json")
+    assert list(fit.params.filter(like="sd_").index) == [f"sd_{name}[a]" for name in names]
+    assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)

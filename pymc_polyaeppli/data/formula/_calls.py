@@ -1,5 +1,6 @@
 """The terms that are no plain columns: groups, series, smooths and offsets, as they are written."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -113,6 +114,14 @@ def whole_number(tokens: Tokens | None, usage: ValueError) -> int | None:
     return None if tokens is None else int(tokens[0].text)
 
 
+def _read_period(tokens: Tokens) -> float:
+    expression = Expression(tokens)
+    value = None if expression.columns else expression.evaluate({}, {}, None, [])
+    if not (isinstance(value, int | float) and 0 < value < math.inf):
+        raise tokens[0].error("the period must be a number above 0, such as 24 or 365.25 / 7.")
+    return float(value)
+
+
 def _read_smooth(call: Token, inside: Tokens) -> SmoothTerm:
     (df, most), is_curve = SMOOTH_DFS[call.text], call.text == "s"
     forms = "s(x), s(x, by=g), s(x, period=24), or" if is_curve else "te(x, z), or"
@@ -124,11 +133,9 @@ def _read_smooth(call: Token, inside: Tokens) -> SmoothTerm:
     df = df if "df" not in named else whole_number(named["df"], usage) or 0
     if len(plain) != (1 if is_curve else 2) or not 3 <= df <= most:
         raise usage
-    period = named.get("period")
-    if period and not (len(period) == 1 and period[0].kind == "number" and float(period[0].text)):
-        raise period[0].error("the period must be a number above 0, such as 24 or 52.18.")
+    period = _read_period(named["period"]) if "period" in named else None
     by = as_expression(named["by"]) if "by" in named else None
-    return SmoothTerm(tuple(map(as_expression, plain)), df, by, period and float(period[0].text))
+    return SmoothTerm(tuple(map(as_expression, plain)), df, by, period)
 
 
 def _read_series(call: Token, inside: Tokens) -> SeriesTerm:

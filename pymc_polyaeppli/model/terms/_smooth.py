@@ -4,6 +4,7 @@ What is straight in a smooth joins the fixed terms. The rest are curves with nor
 whose standard deviation in each margin is the size of the curve in a typical row.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -108,6 +109,8 @@ class Smooth(RandomTerm):
     present: tuple[str, ...]
     """The margins that have it."""
     pieces: list[Piece]
+    named_period: float | None = None
+    """The period, if its names need that to differ from those of another smooth."""
 
     kind = "smooth"
 
@@ -116,7 +119,8 @@ class Smooth(RandomTerm):
         cls, parameter: Parameter, sides: Sequence[RightSide], frame: pd.DataFrame, learn: Learner
     ) -> Iterator[tuple[Self, Matrix]]:
         margins = sum((side.margins for side in sides), ())
-        found: dict[str, tuple[Self, _Rows]] = {}
+        learnt = []
+        periods: dict[str, set[float | None]] = defaultdict(set)
         for side in sides:
             for written in (x for x in side.groups if isinstance(x, SmoothTerm)):
                 parsed = in_coding_of(side, written, learn)
@@ -125,15 +129,23 @@ class Smooth(RandomTerm):
                 counted = rows.counted()
                 term = replace(term, pieces=term._learn_pieces(parsed, counted))
                 add_straight_part(side, parsed, _has_slope(term._levels, counted), learn)
-                if term.key in found:
-                    before = found[term.key][0]
-                    if before.pieces != term.pieces or not set(side.margins) - set(before.present):
-                        raise ValueError(f"Write {term.label} once in a formula, with one df.")
-                    term = replace(term, present=before.present + side.margins)
-                found[term.key] = term, rows
+                learnt.append((term, parsed.period, rows))
+                periods[term.key].add(parsed.period)
+        found: dict[str, tuple[Self, _Rows]] = {}
+        for term, period, rows in learnt:
+            named = replace(term, named_period=period if len(periods[term.key]) > 1 else None)
+            if named.key in found:
+                named = found[named.key][0]._joined_by(named)
+            found[named.key] = named, rows
         for term, rows in found.values():
             term._warn_of_outliers(rows.counted())
             yield term, term._matrix(rows.values, rows.by)
+
+    def _joined_by(self, other: Self) -> Self:
+        """Return the smooth that also has the margins of the same one in another formula."""
+        if self.pieces != other.pieces or not set(other.present) - set(self.present):
+            raise ValueError(f"Write {self.label} once in a formula, with one df.")
+        return replace(self, present=self.present + other.present)
 
     def _learn_pieces(self, parsed: SmoothTerm, rows: _Rows) -> list[Piece]:
         x = rows.values
@@ -187,11 +199,13 @@ class Smooth(RandomTerm):
     @property
     def key(self) -> str:
         inside = ("_by_" if self.by else "_").join(self.names)
+        inside += f"_period_{self.named_period:g}" if self.named_period else ""
         return f"te_{inside}" if self.axes[1:] else f"s_{inside}"
 
     @property
     def label(self) -> str:
         inside = (", by=" if self.by else ", ").join(self.names)
+        inside += f", period={self.named_period:g}" if self.named_period else ""
         return f"te({inside})" if self.axes[1:] else f"s({inside})"
 
     @property
@@ -279,7 +293,8 @@ class Smooth(RandomTerm):
             for piece in self.pieces
         ]
         terms = {"axes": list(map(write_terms, self.axes)), "by": self.by and write_terms(self.by)}
-        return terms | {"margins": self.present, "pieces": pieces}
+        named = {"named_period": self.named_period} if self.named_period else {}
+        return terms | {"margins": self.present, "pieces": pieces} | named
 
     @classmethod
     def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
@@ -291,4 +306,4 @@ class Smooth(RandomTerm):
             Piece(**x | {"splines": [Spline(**y) for y in x["splines"]]}) for x in stored["pieces"]
         ]
         axes, by = list(map(read_terms, stored["axes"])), stored["by"] and read_terms(stored["by"])
-        return cls(parameter, margins, axes, by, present, pieces)
+        return cls(parameter, margins, axes, by, present, pieces, stored.get("named_period"))
