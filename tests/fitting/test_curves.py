@@ -182,3 +182,29 @@ def test_a_season_goes_beside_a_trend_or_another_cycle(terms, other_period, name
     fit = pa.load(tmp_path / "fit.json")
     assert list(fit.params.filter(like="sd_").index) == [f"sd_{name}[a]" for name in names]
     assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("error:.*outside its spline")
+@pytest.mark.parametrize(
+    ("months", "unseen", "gap"),
+    [
+        ([5, 6, 7, 8, 9], 1, "after 9 and before 5"),
+        ([11, 12, 1, 2, 3], 19, "after 3 and before 11"),
+    ],
+)
+def test_a_cycle_warns_in_the_season_that_it_never_saw(months, unseen, gap, tmp_path):
+    frame = in_time(lambda t: wave(t, 12)).eval("month = t % 12 + 1")
+    fit = pa.fit(frame[frame["month"].isin(months)], "a ~ s(month, period=12)", **POISSON)
+    fit.save(tmp_path / "fit.json")
+    fit = pa.load(tmp_path / "fit.json")
+    fit.predict(pd.DataFrame({"month": [*months, months[0] - 12, months[1] + 0.5]}))
+    with pytest.warns(UserWarning, match=f"outside its spline's range in 1 of 2 rows.*{gap}"):
+        fit.predict(pd.DataFrame({"month": [unseen, months[0]]}))
+
+
+@pytest.mark.filterwarnings("error:.*outside its spline")
+@pytest.mark.parametrize("rows", ["t % 12 != 0", "t % 3 == 1"])
+def test_a_cycle_bridges_one_missing_month_and_regular_steps(rows):
+    frame = in_time(lambda t: wave(t, 12))
+    fit = pa.fit(frame.query(rows), "a ~ s(t, period=12)", **POISSON)
+    assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)

@@ -22,7 +22,6 @@ from pymc_polyaeppli.data._counts import show
 from pymc_polyaeppli.data.formula._calls import SmoothTerm
 from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
 from pymc_polyaeppli.data.formula._terms import Terms
-from pymc_polyaeppli.data.formula._transforms import outside_range
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.model.terms._splines import LEAST_VALUES, Spline, outliers
@@ -99,6 +98,11 @@ def _by_level(parsed: SmoothTerm, levels: Sequence[Any], rows: _Rows) -> Iterato
     for j, level in enumerate(levels):
         if spline := Spline.learn(*rows.of_level(j), parsed.df, parsed.period):
             yield Piece(str(level).removesuffix(".0"), [spline], j)
+
+
+def _write_spline(spline: Spline) -> dict[str, Any]:
+    stored = {"knots": spline.knots, "curves": spline.curves, "is_cyclic": spline.is_cyclic}
+    return stored | ({"gaps": spline.gaps} if spline.gaps else {})
 
 
 @dataclass(frozen=True)
@@ -255,7 +259,7 @@ class Smooth(RandomTerm):
         for _, splines, column, _ in () if quiet else self.pieces[: None if self.by else 1]:
             rows = slice(None) if by is None else by[:, column] != 0
             for name, x, spline in zip(self.names, values, splines, strict=False):
-                for note in () if spline.is_cyclic else outside_range(name, x[rows], spline.knots):
+                for note in spline.extrapolations(name, x[rows]):
                     warn(note)
         return self._matrix(values, by)
 
@@ -284,12 +288,12 @@ class Smooth(RandomTerm):
         return self.on_all_margins(found.T).T if self.margins else found
 
     def write(self) -> dict[str, Any]:
-        (knots, curves, is_cyclic), *_ = self.pieces[0].splines
-        if len(self.covariates) == 1 and not is_cyclic:
-            learnt = {"knots": knots, "curves": curves}
+        first = self.pieces[0].splines[0]
+        if len(self.covariates) == 1 and not first.is_cyclic:
+            learnt = {"knots": first.knots, "curves": first.curves}
             return {"covariate": write_terms(self.axes[0]), "margins": self.present, **learnt}
         pieces = [
-            piece._asdict() | {"splines": [x._asdict() for x in piece.splines]}
+            piece._asdict() | {"splines": list(map(_write_spline, piece.splines))}
             for piece in self.pieces
         ]
         terms = {"axes": list(map(write_terms, self.axes)), "by": self.by and write_terms(self.by)}

@@ -1,5 +1,6 @@
 """Cubic splines whose coefficients, taken as independent and normal, penalise their roughness."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy.interpolate import CubicSpline
 from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli.data.formula._repeated import mean_and_sd
 from pymc_polyaeppli.data.formula._rounding import merged, rounding_error
+from pymc_polyaeppli.data.formula._transforms import outside_range
 
 LEAST_VALUES = 4
 KNOTS_PER_DF = 4
 CLOSEST_KNOTS = 1e-5  # Of the central values' range. Closer ones are 32-bit rounding errors.
 FAR = 100.0  # A value so many times that range from the median is an outlier.
+WIDE_GAP = 1 / 5  # Of a period. A curve bridges one missing month well, but not two.
+UNUSUAL_GAP = 2.0  # Times the median gap. Four quarters leave nothing unseen, though far apart.
 
 
 def _central_range(distinct: Floats) -> float:
@@ -41,12 +45,22 @@ def _knots(x: Floats, df: int) -> Floats:
     return knots
 
 
+def _gaps(distinct: Floats, period: float) -> list[list[float]]:
+    """Return the start and the end of each long stretch of a cycle that has no value."""
+    ends = np.append(distinct[1:], distinct[0] + period)
+    widths = ends - distinct
+    is_gap = widths > max(WIDE_GAP * period, UNUSUAL_GAP * np.median(widths))
+    return np.column_stack([distinct, ends])[is_gap].tolist()
+
+
 class Spline(NamedTuple):
     """Some curves, by their values at the knots. If cyclic, the last knot repeats the first."""
 
     knots: Any
     curves: Any
     is_cyclic: bool = False
+    gaps: Sequence[Sequence[float]] = ()
+    """The stretches of a cycle that the fit did not see."""
 
     def _interpolant(self) -> CubicSpline:
         ends = "periodic" if self.is_cyclic else "natural"
@@ -57,6 +71,23 @@ class Spline(NamedTuple):
         spline = self._interpolant()
         inside = x if self.is_cyclic else np.clip(x, self.knots[0], self.knots[-1])
         return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+    def extrapolations(self, subject: str, x: Floats) -> list[str]:
+        """Return a warning for any values that lie where the fit saw none."""
+        if not self.is_cyclic:
+            return outside_range(subject, x, self.knots)
+        period = self.knots[-1] - self.knots[0]
+        rounding = CLOSEST_KNOTS * period
+        notes = []
+        for start, end in self.gaps:
+            past = (x - start) % period
+            if outside := int(((past > rounding) & (past < end - start - rounding)).sum()):
+                notes.append(
+                    f"{subject!r} is outside its spline's range in {outside:,} of {len(x):,} rows: "
+                    f"the fit saw nothing of the cycle after {start:g} and before "
+                    f"{end % period:g}. The spline is extrapolated there, and may be far off."
+                )
+        return notes
 
     def _of_equal_roughness(self) -> Floats:
         """Return combinations whose integrated squared second derivatives are 1, and add up."""
@@ -107,4 +138,7 @@ class Spline(NamedTuple):
         _, sizes, rotation = np.linalg.svd(in_rows(curves), full_matrices=False)
         kept = slice(df - n_plain)
         curves = curves @ rotation[kept].T / np.linalg.norm(sizes[kept])
-        return cls(knots.tolist(), (curves * np.where(curves[0] < 0, -1, 1)).tolist(), bool(period))
+        curves *= np.where(curves[0] < 0, -1, 1)
+        return cls(
+            knots.tolist(), curves.tolist(), bool(period), _gaps(x, period) if period else ()
+        )
