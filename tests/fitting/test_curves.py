@@ -208,3 +208,25 @@ def test_a_cycle_bridges_one_missing_month_and_regular_steps(rows):
     frame = in_time(lambda t: wave(t, 12))
     fit = pa.fit(frame.query(rows), "a ~ s(t, period=12)", **POISSON)
     assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)
+
+
+def test_a_trend_beside_a_cycle_has_its_ratio_and_its_test():
+    frame = in_time(lambda t: wave(t, 12) + 0.004 * t)
+    fit = pa.fit(frame, "a ~ t + s(t, period=12)", **POISSON)
+    assert np.log(fit.rate_ratios()["ratio"]["a", "t"]) == pytest.approx(0.004, rel=0.01)
+    assert fit.anova()["p_value"]["t"] < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("terms", "listed"),
+    [
+        ("z + s(x, by=g)", ["z"]),
+        ("z + s(I(x * (g == 'u')), by=g)", ["z"]),
+        ("x + s(x, by=z)", ["x"]),
+        ("s(x, by=g, period=3)", ["g"]),
+        ("g + te(x, z, df=3)", ["g"]),
+    ],
+)
+def test_only_the_straight_part_of_a_smooth_is_left_untested(terms, listed):
+    fit = pa.fit(simulated("g + s(x, by=g)", n=200), f"a ~ {terms}", **POISSON)
+    assert list(fit.anova().index) == listed

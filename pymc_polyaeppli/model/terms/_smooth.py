@@ -25,7 +25,7 @@ from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.model.terms._splines import LEAST_VALUES, Spline, outliers
-from pymc_polyaeppli.model.terms._straight import add_straight_part, in_coding_of
+from pymc_polyaeppli.model.terms._straight import add_straight_part, in_coding_of, indicator
 from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, learn_number
 
 PRIOR_SCALE = 0.5
@@ -214,7 +214,16 @@ class Smooth(RandomTerm):
 
     @property
     def lines(self) -> list[str]:
-        return [*self.names, *map(":".join, permutations(self.names, 2))]
+        if self.pieces[0].splines[0].is_cyclic:
+            return []
+        products = list(map(":".join, permutations(self.names, 2)))
+        if self.by is None:
+            return [*self.names, *products]
+        x, by = self.names
+        if not self._levels:  # The slope on a number varies with x, but x itself is not added.
+            return [by, *products]
+        marks = (indicator(self.by.factors[0].expression, level) for level in self._levels)
+        return [x, by, *products, *(f"{mark.label}:{x}" for mark in marks)]
 
     @property
     def own_margins(self) -> tuple[str, ...]:
