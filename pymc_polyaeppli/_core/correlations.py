@@ -88,12 +88,25 @@ def start_of_factors(size: int, rank: int) -> Floats:
     return np.pi / 2 - np.where(factor, 0.3 * np.cos(np.pi * factor * (variable + 0.4) / size), 0.7)
 
 
-def root_of_factors(angles: Any, size: int, rank: int) -> Any:
-    """Return the correlations' Cholesky factor. LAPACK's would conjugate complex angles."""
+def loadings_of(angles: Any, size: int, rank: int) -> Any:
+    """Return the loadings by variable and factor. The angles may be complex, for derivatives."""
     square = np.full((*angles.shape[:-1], size, rank), np.pi / 2, angles.dtype)
     square[..., *_factor_places(size, rank)] = angles
     loadings = np.cos(square)
     loadings[..., 1:] *= np.cumprod(np.sin(square[..., :-1]), axis=-1)
+    return loadings
+
+
+def angles_of_loadings(loadings: Floats) -> Floats:
+    """Return angles that give the same correlations as any loadings, however those are rotated."""
+    triangular = np.linalg.qr(loadings.T, mode="r").T
+    beyond = np.sqrt(np.maximum(1 - np.cumsum(triangular**2, axis=1), 0))
+    return np.arctan2(beyond, triangular)[_factor_places(*loadings.shape)]
+
+
+def root_of_factors(angles: Any, size: int, rank: int) -> Any:
+    """Return the correlations' Cholesky factor. LAPACK's would conjugate complex angles."""
+    loadings = loadings_of(angles, size, rank)
     left = np.where(np.eye(size, dtype=bool), 1.0, (1 - RIDGE) * loadings @ loadings.mT)
     root = np.zeros_like(left)
     for j in range(size):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli._core.correlations import correlation_matrix
+from pymc_polyaeppli._core.correlations import angles_of_loadings, correlation_matrix, loadings_of
 
 POISSON = {"shared": False, "fixed": {"rho": 0}}
 MARGINS, LOADINGS = list("abcde"), np.array([0.5, 0.4, -0.4, 0.3, 0.0])
@@ -63,6 +63,43 @@ def test_one_factor_reports_the_whole_correlations_with_their_errors(tmp_path):
         for x in (fit, pa.Posterior(fit.sample(400, random_seed=1)))
     )
     assert_allclose(*(x["mean"] for x in rated), rtol=0.05)
+
+
+def without_a_factor(seed, margins):
+    """Return few levels with independent effects, on which a factor has several maxima."""
+    rng, k = np.random.default_rng(seed), len(margins)
+    frame = pd.DataFrame({"g": np.arange(200) // 8, "z": rng.normal(size=200)})
+    levels = rng.normal(0, 0.3, (25, k))[frame["g"]]
+    slopes = rng.normal(0, 0.2, (25, k))[frame["g"]]
+    frame[list(margins)] = rng.poisson(np.exp(1.5 + levels + slopes * frame[["z"]].values))
+    return frame
+
+
+def assert_same_fit(first, second):
+    assert first.loglik == pytest.approx(second.loglik, abs=1e-3)
+    limits = first.conf_int().filter(like="sd_g", axis=0)
+    assert_allclose(second.conf_int().loc[limits.index], limits, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+@pytest.mark.parametrize(("margins", "rank", "seed"), [("abc", 1, 13), ("abcde", 2, 10)])
+def test_a_weak_factor_ignores_the_order_of_the_margins(margins, rank, seed):
+    frame, terms = without_a_factor(seed, margins), f" ~ z + (1 | g, rank={rank})"
+    orders = margins, margins[::-1]
+    assert_same_fit(*(pa.fit(frame, " + ".join(x) + terms, **POISSON) for x in orders))
+
+
+@pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+def test_a_weak_factor_ignores_the_sign_of_a_covariate():
+    frame = without_a_factor(1, "ab")
+    frames = frame, frame.assign(z=-frame["z"])
+    assert_same_fit(*(pa.fit(x, "a + b ~ z + (1 + z | g, rank=1)", **POISSON) for x in frames))
+
+
+def test_the_angles_of_any_loadings_give_their_correlations():
+    loadings = np.random.default_rng(1).uniform(-0.55, 0.55, (7, 3))
+    found = loadings_of(angles_of_loadings(loadings), 7, 3)
+    assert_allclose(found @ found.T, loadings @ loadings.T, atol=1e-12)
 
 
 @pytest.mark.slow

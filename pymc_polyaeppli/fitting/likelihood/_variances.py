@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.correlations import angles_of
+from pymc_polyaeppli._core.correlations import angles_of, angles_of_loadings, loadings_of
 from pymc_polyaeppli.effects._design import Part
 from pymc_polyaeppli.model._covariates import Covariates
 
@@ -17,6 +17,8 @@ LONGEST_STEP = 0.6
 FAINT = 0.03  # A smaller sd, or sine of an angle, may be on its way to zero.
 NEAR_END = 5.0  # The same for a value in time, on its working scale.
 LIFTS = (0.003, 0.03, 0.2)
+INSIDE = 0.9  # A start's correlations shrink by this, since at 1 or -1 an angle has no slope.
+MOST_ANCHORS = 8  # Each costs a climb.
 
 
 def typical_sizes(parts: Sequence[Part], x: Covariates, n: int) -> Floats:
@@ -71,6 +73,36 @@ def lifted(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floa
 
 
 def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
+    """Yield starts with correlations that no climb from a maximum could turn to."""
+    yield from _beyond_zeros(parts, theta, sizes)
+    for part in parts:
+        if part.term.has_levels and part.term.n_factors:
+            yield from _anchored(part, theta, sizes)
+
+
+def _anchored(part: Part, theta: Floats, sizes: Floats) -> Iterator[Floats]:
+    """Yield starts in which the weakest factor loads on one effect alone, for each in turn.
+
+    A weak factor has a maximum near each effect that it could stand for. The other loadings start
+    at zero and take their signs from the data, so these starts favour no order and no sign. Of
+    many effects, those are taken that the factors leave most of.
+    """
+    loadings = loadings_of(theta[part.angles], len(part.sd), part.term.n_factors)
+    loadings[theta[part.sd] == 0] = 0.0  # Their angles are arbitrary.
+    axes, strengths, _ = np.linalg.svd(loadings, full_matrices=False)
+    kept = INSIDE * (axes * strengths)[:, :-1]
+    room = 1 - (kept**2).sum(axis=1)
+    own_variances = room * (theta * sizes)[part.sd] ** 2
+    for effect in np.argsort(-own_variances)[:MOST_ANCHORS]:
+        anchor = np.zeros(len(room))
+        anchor[effect] = INSIDE * np.sqrt(room[effect])
+        moved = theta.copy()
+        moved[part.angles] = angles_of_loadings(np.column_stack([kept, anchor]))
+        moved[part.sd] = np.maximum(theta[part.sd], 2 * FAINT / sizes[part.sd])
+        yield moved
+
+
+def _beyond_zeros(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Floats]:
     """Yield a start beyond the standard deviations that are zero, where their correlations have
     the other sign. At zero those have no gradient, so a climb cannot turn them."""
     moved = theta.copy()
@@ -78,7 +110,7 @@ def mirrored(parts: Sequence[Part], theta: Floats, sizes: Floats) -> Iterator[Fl
         if (is_zero := theta[part.sd] == 0).any():
             moved[part.sd] = 1.0
             root, signs = part.root(moved), np.where(is_zero, -1.0, 1.0)
-            correlations = 0.9 * (root @ root.T) * np.outer(signs, signs)
+            correlations = INSIDE * (root @ root.T) * np.outer(signs, signs)
             moved[part.angles] = angles_of(correlations[np.tril_indices(len(signs), -1)])
             moved[part.sd] = np.where(is_zero, 2 * FAINT / sizes[part.sd], theta[part.sd])
     if (moved != theta).any():
