@@ -21,15 +21,14 @@ from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report import _display, _ratios
+from pymc_polyaeppli.report._empty_levels import limit_distances
 from pymc_polyaeppli.report._expected import expected_frequencies
-from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import write_call, write_results
 from pymc_polyaeppli.report._wald import is_unmeasured, wald
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
-
-SAVED_LEVEL = 0.95  # The level of the profile intervals that a saved summary keeps.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -381,6 +380,9 @@ class Fit(Report):
         has_profiles = np.isfinite(ends[np.isnan(fitted.cov.diagonal())]).any()
         if self._design is not None:
             fitted = replace(fitted, ranges=ranges_of(self._design))
+            if fitted.runaway.size and not _ratios.why_not_multiplicative(fitted):
+                limits = limit_distances(self._fitted, self._design, SAVED_LEVEL)
+                fitted = replace(fitted, saved_limits=limits or None)
         content = {"results": write_results(fitted), "intervals": ends if has_profiles else None}
         content["call"] = write_call(self._call)
         write_atomically(path, write_document("fit", content))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
@@ -57,6 +57,11 @@ class Linearised(Quantity):
         return replace(self, value=LOG.apply(self.value), is_log=True, **scaled)
 
     @property
+    def runs_away(self) -> Flags:
+        """Where a log follows a coefficient to infinity."""
+        return (np.abs(self.jacobian @ self.fit.runaway[self.at]) > DRIFT).any(axis=-1)
+
+    @property
     def error(self) -> Floats:
         """NaN where a sandwich cannot measure it, or a log runs away with a coefficient."""
         fit, jacobian, at = self.fit, self.jacobian, self.at
@@ -64,7 +69,7 @@ class Linearised(Quantity):
         variance += (np.atleast_1d(self.of_effects) ** 2).sum(axis=-1)
         lacking = is_unmeasured(jacobian @ fit.unmeasured[at], variance)
         if self.is_log:
-            lacking |= (np.abs(jacobian @ fit.runaway[at]) > DRIFT).any(axis=-1)
+            lacking |= self.runs_away
         return np.where(lacking, np.nan, np.sqrt(variance))
 
     def summary(self, level: float) -> Summary:

@@ -19,6 +19,7 @@ from pymc_polyaeppli.report._fitted import Summary
 from pymc_polyaeppli.report._wald import is_unmeasured, wald
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
+SAVED_LEVEL = 0.95  # That of the intervals which need the training rows, and so are saved.
 BALANCED = "balanced"  # The method of a fit with balance=True.
 
 
@@ -55,6 +56,8 @@ class PointFit(Estimated):
     """With pooled margins: the standard deviations across them, by label."""
     adds_rate_errors: bool = False
     """A pooled fit of format 2 has too large an alpha, and makes up for that in its predictions."""
+    saved_limits: list[float] | None = None
+    """For levels with no events: their `limit_distances`, at the level that a saved fit keeps."""
 
     def with_notes(self, notes: tuple[str, ...]) -> Self:
         other = copy.copy(self)  # That keeps what it has cached.

@@ -4,7 +4,7 @@ A rating variable is a column of the frame, or a term with levels. A cell gives 
 them, and leaves the rest at their base. Its relativity is what the cells within it do not explain.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -13,14 +13,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.messages import listed, warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data.formula._columns import complete_column, plain
 from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model.terms._series import Series
-from pymc_polyaeppli.report._fitted import Fitted, Quantity, noting_medians
+from pymc_polyaeppli.report._empty_levels import distances_at_hand, with_limits
+from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary, noting_medians
+from pymc_polyaeppli.report._point import PointFit
 
 MOST_CELLS = 20_000
 
@@ -30,6 +33,19 @@ type Cell = tuple[Any, ...]
 
 def _subsets(variables: Variables) -> Iterator[Variables]:
     return (x for size in range(len(variables) + 1) for x in combinations(variables, size))
+
+
+def _warn_of_empty_levels(table: pd.DataFrame) -> None:
+    """A base with no events has the rate 0, and leaves the other levels infinite relativities."""
+    empty = table.index[table["relativity"].isin([0, np.inf])]
+    if not len(empty):
+        return
+    terms = [term for _, term, _ in empty if term != "base"] or ["g"]
+    warn(
+        f"With no events in a level, these relativities are 0 or infinite: "
+        f"{listed([' '.join(map(str, line)) for line in empty])}. No price should rest on them. "
+        f"Write a factor as (1 | {terms[0]}), which draws such a level towards the others."
+    )
 
 
 class Tariff:
@@ -134,7 +150,15 @@ class Tariff:
         labels = list(map(label, variables, cell))
         return labels[0] if len(labels) == 1 else ":".join(map(str, labels)) or "rate"
 
-    def table(self, level: float) -> pd.DataFrame:
+    def _summariser(self, level: float, training: Design | None) -> Callable[[Any], Summary]:
+        fit = self.fitted
+        if not (isinstance(fit, PointFit) and fit.runaway.size):
+            return lambda log: log.summary(level)
+        distances = distances_at_hand(fit, training, level)
+        return lambda log: with_limits(log, fit, distances, level)
+
+    def table(self, level: float, training: Design | None) -> pd.DataFrame:
+        summarise = self._summariser(level, training)
         cells, found, is_median = [], [], []
         with progress("Relativities") as advance:
             for variables in self.terms:
@@ -142,7 +166,7 @@ class Tariff:
                 cells += [(variables, cell) for cell in its_cells]
                 for at in self.fitted.chunks(len(its_cells), with_errors=True):
                     logs = self.log_relativities(variables, its_cells[at])
-                    summaries = [x.summary(level) for x in logs]
+                    summaries = list(map(summarise, logs))
                     found.append(np.array([[x.value, x.lower, x.upper] for x in summaries]))
                     is_median.append([x.is_median for x in summaries])
                     advance(at.stop - at.start)
@@ -156,5 +180,8 @@ class Tariff:
         )
         index = pd.MultiIndex(levels, codes, names=["margin", "term", "level"])
         values = np.concatenate(found, axis=-1).swapaxes(1, 2).reshape(-1, 3)
-        table = pd.DataFrame(LOG.invert(values), index, ["relativity", "lower", "upper"])
+        with np.errstate(over="ignore"):
+            table = pd.DataFrame(np.exp(values), index, ["relativity", "lower", "upper"])
+        if isinstance(self.fitted, PointFit):
+            _warn_of_empty_levels(table)
         return noting_medians(table, np.hstack(is_median).ravel())

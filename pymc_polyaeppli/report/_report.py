@@ -303,6 +303,9 @@ class Report:
         its values or, past 100 of them, on a round grid with its ends. For a group term or a
         series, the base is a new level. The means must be multiplicative, as with ``shared=False``.
 
+        A level with no events has the relativity 0. At its upper limit, and the other estimates,
+        the chance of no events is ``(1 - level) / 2``. A loaded fit has that for the level 0.95.
+
         Parameters
         ----------
         level : float
@@ -331,7 +334,7 @@ class Report:
             )
         ranges = self._ranges("relativities", new)
         listed = pd.DataFrame() if new is None else as_frame(new, "relativities")
-        return Tariff(self._fitted, ranges, listed, base or {}).table(level)
+        return Tariff(self._fitted, ranges, listed, base or {}).table(level, self._design)
 
     def evaluate(
         self, new: Any = None, by: str | Sequence[str] | None = None, history: Any = None

@@ -85,6 +85,7 @@ def write_results(fitted: PointFit) -> Stored:
         "dispersions": fitted.dispersions,
         "ranges": fitted.ranges,
         "adds_rate_errors": fitted.adds_rate_errors,
+        "empty_limits": fitted.saved_limits,
     }
 
 
@@ -122,4 +123,6 @@ def read_results(stored: Stored) -> PointFit:
         # Format 3 added these.
         adds_rate_errors=stored.get("adds_rate_errors", spec.pool),
         ranges=stored.get("ranges"),
+        # Only a fit with a level that has no events needs this.
+        saved_limits=stored.get("empty_limits"),
     )

@@ -175,3 +175,41 @@ def test_next_years_rows_give_each_units_factor_for_that_year():
     factors = table["ar1(year | id)"][["7:4", "3:4", "500:4"]]
     assert_allclose(table["base", "rate"] * factors, fit.predict_mean(new)["mean"])
     assert factors["500:4"] == pytest.approx(1)
+
+
+def with_empty_level():
+    frame = policies(1000)[:300].assign(kind=np.resize(list("ppqqr"), 300))
+    return frame.assign(a=frame["a"] * (frame["kind"] != "r"))
+
+
+@pytest.mark.parametrize("term", ["kind", "C(kind, Sum)", "C(kind, Treatment('r'))"])
+def test_a_level_with_no_claims_has_the_exact_poisson_limit(term, tmp_path):
+    frame = with_empty_level()
+    fit = pa.fit(frame, f"a + b ~ {term}", shared=False, fixed={"rho": 0}, exposure="years")
+    fit.save(tmp_path / "fit.json")
+    claims, years = frame.groupby("kind")[["a", "years"]].sum().T.to_numpy()
+    for each, level in ((fit, 0.8), (pa.load(tmp_path / "fit.json"), 0.95)):
+        highest = -np.log((1 - level) / 2) / years[2]
+        with pytest.warns(UserWarning, match=r"a kind r.*\(1 \| kind\)"):
+            table = each.relativities(level, base={"kind": "p"})
+        upper = highest / (claims[0] / years[0])
+        assert_allclose(table.loc["a", "kind", "r"], [0, 0, upper], rtol=1e-5)
+        assert (table.drop(("a", "kind", "r")) > 0).all(axis=None)
+        with pytest.warns(UserWarning, match="a base rate"):
+            table = each.relativities(level, base={"kind": "r"})
+        assert_allclose(table.loc["a", "base", "rate"], [0, 0, highest], rtol=1e-5)
+        assert_allclose(table.loc["a", "kind", "p"], [np.inf, 1 / upper, np.inf], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"), [("x", {"family": "nb_mpa"}), ("x", {"balance": True}), ("s(x)", {})]
+)
+def test_no_claims_are_as_likely_as_the_tail_at_the_upper_limit(terms, options):
+    frame = with_empty_level()
+    fit = pa.fit(frame, f"a ~ kind + {terms}", shared=False, exposure="years", **options)
+    with pytest.warns(UserWarning, match="no events"):
+        relativity, _, upper = fit.relativities().loc["a", "kind", "r"]
+    rows = frame.query("kind == 'r'")
+    at_limit = fit.predict(rows.assign(kind="p", years=rows["years"] * upper))
+    assert relativity == 0
+    assert at_limit.pmf([0]).prod() == pytest.approx(0.025, rel=1e-3)

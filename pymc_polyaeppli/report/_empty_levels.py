@@ -1,0 +1,91 @@
+"""Levels with no events: a rate of zero, and how large the data allow that rate to be.
+
+Such a level's coefficient runs away, and has no standard error. It is moved back, with the other
+estimates held, until seeing no event is as unlikely as the interval's tail. For Poisson counts that
+is Garwood's exact limit: 3.69 expected events, at the level 0.95.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._delta import Linearised
+from pymc_polyaeppli.report._fitted import Summary
+from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
+
+FAR = 10.0  # A fit leaves a log that runs away at 20 or more, and a ratio of two such near 0.
+LARGEST_MEAN = 1e4  # If zeros are still likely at this mean, they are extra zeros, with no limit.
+UNMOVED = 1e-6  # A smaller slope along a direction is rounding error.
+
+
+def directions(fit: PointFit) -> Floats:
+    """Return a column for each infinite coefficient of the margins' rates: the way back that
+    leaves all rows with events as they are."""
+    if "beta" not in fit.layout.variables:
+        return fit.runaway[:, :0]
+    at = fit.layout.variables["beta"].present
+    at = at[np.isinf(fit.values[at])]
+    basis = np.linalg.qr(fit.runaway).Q
+    return basis @ basis[at].T * -np.sign(fit.values[at])
+
+
+def _distance(fit: PointFit, training: Design, direction: Floats, log_tail: float) -> float:
+    """Return how far along a direction the log-likelihood has changed by `log_tail`."""
+    assert training.covariates is not None
+    coefficients = fit.layout.unpack(direction)["beta"]
+    slopes = training.covariates.matrices["beta"] @ coefficients.T
+    rises = (slopes > UNMOVED) & (training.row_weights > 0)[:, None]
+    if not len(at := np.flatnonzero(rises.any(axis=1))):
+        return np.nan
+    rows = training.take(at)
+    if training.units is not None and rows.frame is not None:
+        units = {str(fit.spec.panel): training.units.codes[at]}
+        rows = replace(rows, frame=rows.frame.assign(**units))
+
+    def loglik(distance: float) -> float:
+        moved = fit.at(fit.working + distance * direction)
+        return moved.unseen.log_marginal(rows, np.arange(len(at))).sum()
+
+    room = np.log(LARGEST_MEAN) - LOG.apply(fit.means(rows.covariates))
+    furthest = (room[rises[at]] / slopes[at][rises[at]]).min()
+    if not np.isfinite(furthest):  # None of these rows is at risk.
+        return np.inf
+    target = loglik(0.0) + log_tail
+    if loglik(furthest) > target:
+        return np.inf
+    return brentq(lambda distance: loglik(distance) - target, 0.0, furthest)
+
+
+def limit_distances(fit: PointFit, training: Design, level: float) -> list[float]:
+    """Return how far the limit lies along each of the `directions`."""
+    log_tail = np.log((1 - level) / 2)
+    return [_distance(fit, training, direction, log_tail) for direction in directions(fit).T]
+
+
+def distances_at_hand(fit: PointFit, training: Design | None, level: float) -> Floats:
+    """Return the `limit_distances`. Without the training rows, they are those saved, or NaN."""
+    if training is not None:
+        return np.array(limit_distances(fit, training, level))
+    if fit.saved_limits is not None and level == SAVED_LEVEL:
+        return np.array(fit.saved_limits, dtype=float)
+    return np.full(directions(fit).shape[1], np.nan)
+
+
+def with_limits(log: Linearised, fit: PointFit, distances: Floats, level: float) -> Summary:
+    """Return the summary of some logs, of which those that run away are infinite, or else NaN."""
+    found = log.summary(level)
+    slopes = log.jacobian @ directions(fit)[log.at]
+    sign = np.where(np.abs(found.value) > FAR, np.sign(found.value), np.nan)
+    back = -sign[:, None] * slopes
+    moves = np.where(back > UNMOVED, back, np.nan) * distances
+    limit = found.value - sign * np.fmax.reduce(moves, axis=1, initial=np.nan)
+    value = sign * np.inf
+    return found._replace(
+        value=np.where(log.runs_away, value, found.value),
+        lower=np.where(log.runs_away, np.where(sign > 0, limit, value), found.lower),
+        upper=np.where(log.runs_away, np.where(sign < 0, limit, value), found.upper),
+    )
