@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.correlations import ANGLES
+from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
 from pymc_polyaeppli._core.messages import listed
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._point import BALANCED, METHODS, PointFit
 from pymc_polyaeppli.report._ratios import two_sided
 
 FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.
+UNSEEN_ZEROS = (
+    "The number of unseen zeros, and so each population mean, rests on the family alone. The data "
+    "cannot check it, and no interval allows for that."
+)
 
 
 def model_name(spec: Specification) -> str:
@@ -97,6 +102,7 @@ def _notes(fitted: PointFit) -> list[str]:
         f"Pooled sd, for standardised terms and on the link's scale: {spreads}": (
             spreads and not is_wide
         ),
+        UNSEEN_ZEROS: any(isinstance(x, ZeroTruncated) for x in fitted.spec.wrappers),
         f"On the boundary: {boundary}": boundary,
         "The fit did not converge.": not fitted.converged,
     }

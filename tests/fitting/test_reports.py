@@ -279,3 +279,11 @@ def test_a_marginal_effect_at_one_value_is_the_slope_there(x, tmp_path, recwarn)
     assert effects["x"] == pytest.approx(2 * square * x * mean, rel=1e-6, abs=1e-9)
     assert effects["high: 1 vs 0"] == pytest.approx(mean * (1 - np.exp(-high)))
     assert not recwarn
+
+
+def test_a_truncated_fit_says_what_its_zeros_rest_on():
+    claimants = people().query("a > 0")[["a"]]
+    truncated, plain = (pa.fit(claimants, zero_truncated=x, shared=False) for x in (True, False))
+    assert "rests on the family alone" in repr(truncated)
+    assert "rests on the family alone" in truncated._repr_html_()
+    assert "family alone" not in repr(plain)
