@@ -137,6 +137,31 @@ def _only_in(first: Specification, second: Specification) -> list[str]:
     return [name for name in first.predictors if name not in second.predictors]
 
 
+def _lacks_an_sd(small: PointFit, large: PointFit, ours: str, theirs: str) -> bool:
+    """Whether the second fit lacks, or holds, a standard deviation that the first estimates.
+
+    `ours` and `theirs` are their names for one term's standard deviations.
+    """
+    for at in small.layout.variables[ours].present:
+        label = theirs + small.layout.labels[at].removeprefix(ours)
+        is_held = label in large.spec.fixed and not small.layout.held[at]
+        if is_held or label not in large.layout.labels:
+            return True
+    return False
+
+
+def _unnested_random_terms(small: PointFit, large: PointFit) -> Iterator[str]:
+    for term in small.spec.random_terms:
+        other = next(filter(term.lies_within, large.spec.random_terms), None)
+        sd = term.prior_names[0]
+        if other is None and sd in large.layout.variables:
+            yield f"the second's {sd} is of another term, as with another df, period or time"
+        elif other is None or _lacks_an_sd(small, large, sd, other.prior_names[0]):
+            yield f"only the first has all of {sd}"
+        elif len(term.start_angles) > len(other.start_angles):
+            yield f"the first has the higher rank in {term.label}"
+
+
 def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     """Yield each plain reason why the first model is no special case of the second."""
     ours, theirs = small._fitted.spec, large._fitted.spec
@@ -162,13 +187,7 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     for label, value in theirs.fixed.items():
         if _value_in(small._fitted, label, layout.find(label, "fixed")[0]) != value:
             yield f"only the second holds {label} at {value:g}"
-    for term in ours.random_terms:
-        others = {x.name: x for x in theirs.random_terms}.get(term.name)
-        wanted = set(small._fitted.layout.labels) - set(layout.labels)
-        if others is None or any(x.startswith(term.prior_names[0] + "[") for x in wanted):
-            yield f"only the first has all of {term.prior_names[0]}"
-        elif len(term.start_angles) > len(others.start_angles):
-            yield f"the first has the higher rank in {term.label}"
+    yield from _unnested_random_terms(small._fitted, large._fitted)
     yield from _unnested_terms(small, large)
 
 

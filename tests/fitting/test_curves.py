@@ -230,3 +230,43 @@ def test_a_trend_beside_a_cycle_has_its_ratio_and_its_test():
 def test_only_the_straight_part_of_a_smooth_is_left_untested(terms, listed):
     fit = pa.fit(simulated("g + s(x, by=g)", n=200), f"a ~ {terms}", **POISSON)
     assert list(fit.anova().index) == listed
+
+
+def monthly():
+    frame = in_time(lambda t: wave(t, 12) + wave(t, 240) / 4)
+    rng = np.random.default_rng(3)
+    frame["a"] = rng.poisson(frame["mean"])
+    return frame.assign(g=np.tile(["u", "v", "w", "x", "y"], 48), later=rng.permutation(240))
+
+
+@pytest.mark.filterwarnings("ignore:The fit is on the boundary")
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [
+        ("s(t, period=84)", "z + s(t, period=12)"),
+        ("s(t, period=12, df=3)", "z + s(t, period=12)"),
+        ("s(t, df=3)", "z + s(t, df=60)"),
+        ("s(t)", "t + z + s(t, period=12)"),
+        ("s(t, period=84)", "s(t) + s(t, period=12)"),
+        ("ar1(later | g)", "z + ar1(t | g)"),
+    ],
+)
+def test_random_terms_that_only_share_a_name_are_not_nested(small, large):
+    fits = [pa.fit(monthly(), f"a ~ {terms}", **POISSON) for terms in (small, large)]
+    with pytest.raises(ValueError, match=r"not nested: the second's sd_.* is of another term"):
+        pa.likelihood_ratio(*fits)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "df"),
+    [
+        ("s(t, period=12)", "z + s(t, period=12)", 1),
+        ("s(t, period=12)", "s(t) + s(t, period=12)", 2),
+        ("s(t)", "s(t) + s(t, period=12)", 1),
+        ("s(t, by=g, df=4)", "z + s(t, by=S(g), df=4)", 1),
+    ],
+)
+def test_a_smooth_is_nested_under_any_name_and_order_of_rows(small, large, df):
+    first = pa.fit(monthly(), f"a ~ {small}", **POISSON)
+    second = pa.fit(monthly().sample(frac=1, random_state=0), f"a ~ {large}", **POISSON)
+    assert pa.likelihood_ratio(first, second).df == df

@@ -4,6 +4,7 @@ What is straight in a smooth joins the fixed terms. The rest are curves with nor
 whose standard deviation in each margin is the size of the curve in a typical row.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import RandomTerm
 from pymc_polyaeppli.model.terms._splines import LEAST_VALUES, Spline, outliers
 from pymc_polyaeppli.model.terms._straight import add_straight_part, in_coding_of, indicator
-from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, learn_number
+from pymc_polyaeppli.model.terms._term import Learner, PriorParts, RightSide, Term, learn_number
 
 PRIOR_SCALE = 0.5
 
@@ -40,6 +41,10 @@ class Piece(NamedTuple):
     by: int = 0
     """The column of `by=` that multiplies them, if there is one."""
     scale: float = 1.0
+
+    def is_same(self, other: "Piece") -> bool:
+        splines = zip(self.splines, other.splines, strict=True)
+        return math.isclose(self.scale, other.scale) and all(x.is_same(y) for x, y in splines)
 
 
 class _Rows(NamedTuple):
@@ -253,6 +258,21 @@ class Smooth(RandomTerm):
 
     def column_sets(self) -> Iterator[list[str]]:
         yield [name for terms in self.covariates for name in terms.columns]
+
+    @property
+    def _subjects(self) -> list[Any]:
+        """Its parameter, and what it is a function of, in whichever coding."""
+        sources = [terms.factors[0].expression.uncoded.source for terms in self.covariates]
+        return [self.parameter, len(self.axes), *sources]
+
+    def lies_within(self, other: Term) -> bool:
+        """Another df or period gives other curves, though under the same name."""
+        if not isinstance(other, type(self)) or self._subjects != other._subjects:
+            return False
+        return all(
+            any(piece.name == x.name and piece.is_same(x) for x in other.pieces)
+            for piece in self.pieces
+        )
 
     def _matrix(self, values: list[Floats], by: Floats | None) -> Floats:
         parts = []

@@ -15,6 +15,7 @@ LEAST_VALUES = 4
 KNOTS_PER_DF = 4
 CLOSEST_KNOTS = 1e-5  # Of the central values' range. Closer ones are 32-bit rounding errors.
 FAR = 100.0  # A value so many times that range from the median is an outlier.
+SAME = 1e-6  # Splines that differ by a smaller share of their size differ by rounding.
 WIDE_GAP = 1 / 5  # Of a period. A curve bridges one missing month well, but not two.
 UNUSUAL_GAP = 2.0  # Times the median gap. Four quarters leave nothing unseen, though far apart.
 
@@ -88,6 +89,17 @@ class Spline(NamedTuple):
                     f"{end % period:g}. The spline is extrapolated there, and may be far off."
                 )
         return notes
+
+    def is_same(self, other: Self) -> bool:
+        """Whether normal coefficients give both the same random curve, whatever their signs."""
+        if self.is_cyclic != other.is_cyclic or np.shape(self.curves) != np.shape(other.curves):
+            return False
+        shifts = np.abs(np.subtract(self.knots, other.knots))
+        ours, theirs = (np.inner(x.curves, x.curves) for x in (self, other))
+        return bool(
+            shifts.max() <= SAME * np.ptp(self.knots)
+            and np.abs(ours - theirs).max() <= SAME * ours.max()
+        )
 
     def _of_equal_roughness(self) -> Floats:
         """Return combinations whose integrated squared second derivatives are 1, and add up."""

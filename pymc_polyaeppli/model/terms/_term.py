@@ -139,6 +139,10 @@ class Term(ABC):
         The values are NumPy arrays, which may have leading axes, or PyTensor variables.
         """
 
+    def lies_within(self, other: "Term") -> bool:
+        """Whether a term of another model has its effects, given enough margins and columns."""
+        return self.name == other.name and self.columns <= other.columns
+
     def standardised(self, x: Covariates, frequencies: Ints) -> Self:
         """Return the term in units that suit some rows."""
         return self
