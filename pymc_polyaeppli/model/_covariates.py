@@ -78,6 +78,12 @@ def read_exposure(
     """Return the `log_exposure` and `at_risk` of `Covariates`."""
     if exposure is None:
         return np.zeros((len(frame), 1)), None
+    if isinstance(exposure, list | tuple) and all(isinstance(name, str) for name in exposure):
+        example = dict(zip(margins, exposure, strict=False))
+        raise ValueError(
+            "exposure must be the name of a column, or a dict with a column for each margin; got "
+            f"a {type(exposure).__name__}. Write exposure={example}."
+        )
     if not isinstance(exposure, dict):
         advice = (
             "A row with no exposure can have no events, so drop it. For margins that are not at "

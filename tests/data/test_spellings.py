@@ -66,3 +66,26 @@ def test_a_pooled_term_can_be_taken_away(terms, left):
 def test_taking_away_a_pooled_term_that_is_absent_is_refused(terms):
     with pytest.raises(ValueError, match="is taken away, but is not there"):
         pa.fit(people(), f"a ~ {terms}")
+
+
+@pytest.mark.parametrize("size", [300, 1e6])
+def test_an_offset_without_its_log_gets_the_remedy(size):
+    frame = people().assign(pop=lambda x: size * x["years"])
+    with pytest.raises(ValueError, match=r"log scale: write offset\(log\(pop\)\)"):
+        pa.fit(frame, "a + b ~ offset(pop)")
+
+
+@pytest.mark.parametrize("shift", [100, -1000])
+def test_an_offset_may_lie_far_from_zero(shift):
+    fits = (pa.fit(people(), f"a ~ offset(log(years) + {x})", **POISSON) for x in (0, shift))
+    assert next(fits).loglik == pytest.approx(next(fits).loglik)
+
+
+def test_an_offset_inside_a_term_is_told_its_place():
+    with pytest.raises(ValueError, match="a term of its own"):
+        pa.fit(people(), "a ~ I(x + offset(z))")
+
+
+def test_a_list_of_exposures_gets_the_dict_to_write():
+    with pytest.raises(ValueError, match=r"Write exposure=\{'a': 'years', 'b': 'z'\}"):
+        pa.fit(people(), "a + b ~ x", exposure=["years", "z"])

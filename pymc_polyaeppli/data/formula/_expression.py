@@ -138,7 +138,7 @@ class Expression:
         name, token = self._callee(call), self._token(call.func)
         if name == "offset":
             raise token.error(
-                "offset() is not supported. Name the column in exposure=, without the log."
+                "offset() is a term of its own, as in x + offset(log(z)), and no part of another."
             )
         if name in _SPELLINGS:
             raise token.error(f"for R's {name}(), write {_SPELLINGS[name]}.")

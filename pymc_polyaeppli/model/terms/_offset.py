@@ -10,11 +10,25 @@ import pandas as pd
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data._counts import show
 from pymc_polyaeppli.data.formula._calls import OffsetTerm
 from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._term import Learner, RightSide, Term, learn_number
+
+LARGEST = np.log(np.finfo(float).max)  # Past this, its exponential overflows.
+LARGEST_STEP = np.log(np.iinfo(np.int64).max)  # No two counts have so large a log ratio.
+
+
+def _require_log_scale(name: str, x: Floats, index: pd.Index) -> None:
+    """Refuse an offset whose log was forgotten. One far below 0 may stand for a rate of 0."""
+    if x.max() > min(LARGEST, LARGEST_STEP + max(np.median(x), 0)):
+        raise ValueError(
+            f"offset({name}) is {x.max():g} in row {show(index[x.argmax()])}, which would multiply "
+            f"the rates by exp({x.max():g}). An offset is on the log scale: write "
+            f"offset(log({name}))."
+        )
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,8 @@ class Offset(Term):
         for side in sides:
             for parsed in (x for x in side.groups if isinstance(x, OffsetTerm)):
                 covariate, x = learn_number("offset", parsed.expression, learn)
+                counted = learn.frequencies > 0
+                _require_log_scale(parsed.expression.source, x[counted], frame.index[counted])
                 yield cls(parameter, margins, covariate, side.margins), x[:, None]
 
     @property
