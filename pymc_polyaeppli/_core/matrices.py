@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import pinvh
 
 from pymc_polyaeppli._core.arrays import Floats
 
@@ -13,6 +14,7 @@ type Matrix = Any
 
 WIDE = 64  # A design is held sparse if a factor in it has so many levels.
 FILLED = 0.2  # A column with a larger share of non-zero entries counts as dense.
+CHUNK = 2**12  # Rows whose leverages are computed at one time.
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -32,6 +34,7 @@ def side_by_side(matrices: Sequence[Matrix]) -> Matrix:
 def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
     if not is_sparse(matrix):
         return matrix * weights[:, None]
+    matrix = matrix.tocsr()  # A product of sparse matrices may come by columns.
     data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -39,6 +42,13 @@ def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
 def cross(left: Matrix, weights: Floats, right: Matrix) -> Floats:
     """Return left.T @ diag(weights) @ right."""
     return dense(left.T @ scale_rows(right, weights))
+
+
+def leverages(matrix: Matrix, weights: Floats) -> Floats:
+    """Return the diagonal of the hat matrix of weighted least squares."""
+    inverse = pinvh(cross(matrix, weights, matrix))
+    parts = (matrix[start : start + CHUNK] for start in range(0, len(weights), CHUNK))
+    return weights * np.hstack([(part * (part @ inverse)).sum(axis=1) for part in parts])
 
 
 def row_products(left: Matrix, right: Matrix) -> Matrix:

@@ -14,14 +14,13 @@ from scipy.sparse import diags_array
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.matrices import Matrix, cross, dense
+from pymc_polyaeppli._core.matrices import Matrix, cross, dense, leverages
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.model._sample import Sample
 
 WHOLE = 1 - 1e-7  # A leverage from here on is 1, but for rounding.
-CHUNK = 2**12  # Rows whose leverages are computed at one time.
 
 
 def _summing(sample: Sample) -> Matrix:
@@ -100,9 +99,8 @@ def score_products(likelihood: Likelihood | Marginal, theta: Floats) -> Floats:
 def _within_one_cluster(x: Matrix, clusters: Ints) -> Iterator[Floats]:
     """Yield coefficients v for which x @ v is zero outside one cluster."""
     inverse = pinvh(dense(x.T @ x))
-    parts = (x[start : start + CHUNK] for start in range(0, len(clusters), CHUNK))
-    leverages = np.hstack([(part * (part @ inverse)).sum(axis=1) for part in parts])
-    for cluster in np.flatnonzero(np.bincount(clusters, leverages) > WHOLE):
+    by_cluster = np.bincount(clusters, leverages(x, np.ones(len(clusters))))
+    for cluster in np.flatnonzero(by_cluster > WHOLE):
         rows = x[np.flatnonzero(clusters == cluster)]
         used = np.flatnonzero(np.ones(rows.shape[0]) @ abs(rows))
         products = dense(rows[:, used].T @ rows[:, used])

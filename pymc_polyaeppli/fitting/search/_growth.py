@@ -26,13 +26,17 @@ def smaller_model(likelihood: Likelihood, mixing: Mixing) -> Likelihood | Margin
     fixed = {label: value for label, value in spec.fixed.items() if label in labels}
     sample = likelihood.sample
     sample = sample if panel or not spec.panel else replace(sample, unit_labels=None)
-    return likelihood_of(replace(smaller, fixed=fixed), sample)
+    return likelihood_of(replace(smaller, fixed=fixed), sample, likelihood.whitened_on)
 
 
 def _dependence(likelihood: Likelihood, smaller: Likelihood | Marginal, theta: Floats) -> Floats:
     """Return the covariance of the margins' log multipliers that the data's moments suggest."""
     sample, spec = likelihood.sample, smaller.likelihood.spec
-    means = spec.population_law(sample.covariates).mean(smaller.parameters(theta))
+    if isinstance(smaller, Marginal):
+        parameters = smaller.parameters(theta)
+    else:  # The smaller model may have been fitted to more rows than these.
+        parameters = spec.parameters(smaller.variables(theta), sample.covariates)
+    means = spec.population_law(sample.covariates).mean(parameters)
     recorded = sample.counts != MISSING
     means, counts = np.where(recorded, means, 0.0), np.where(recorded, sample.counts, 0.0)
     unit = sample.units.rows_of(np.arange(len(sample.units)))[1]

@@ -17,6 +17,7 @@ from pymc_polyaeppli.fitting.likelihood._marginal import Marginal
 from pymc_polyaeppli.fitting.search._growth import Growth, smaller_model
 from pymc_polyaeppli.fitting.search._settle import to_boundary
 from pymc_polyaeppli.fitting.search._starts import carried_over, revived, starts
+from pymc_polyaeppli.fitting.search._subsample import subsample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.optimize._newton import TOLERANCE, Optimum, maximize
@@ -59,9 +60,7 @@ def _on_fewer_rows(stack: Stack, most: int) -> Stack:
     # Effects tie rows together, so no subsample can stand in for them.
     if len(sample.counts) <= 1.5 * most or likelihood.spec.random_terms:
         return stack
-    kept = np.random.default_rng(0).random(len(sample.units)) < most / len(sample.counts)
-    kept[0] = True
-    return stack.over(likelihood.on(sample.take(sample.units.rows_of(np.flatnonzero(kept))[0])))
+    return stack.over(likelihood.on(subsample(likelihood, most)))
 
 
 def _rough(stack: Stack) -> Stack:
