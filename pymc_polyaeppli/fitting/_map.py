@@ -157,6 +157,6 @@ class Priors:
             if self.of_means and not isinstance(given, str):
                 terms = layout.spec.predictors["lam"].terms
                 names = {x.name for term in terms for x in term.variables()}
-                given = {name: prior for name, prior in given.items() if name in names}
+                given = {key: x for key, x in given.items() if key.partition("[")[0] in names}
             self._compiled[key] = Prior(layout, given, replace(self.design, spec=layout.spec))
         return PosteriorDensity(below, self._compiled[key], strength)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._new_rows import NewRows
@@ -23,6 +23,8 @@ from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import respecify, with_terms
 from pymc_polyaeppli.model._specification import Specification
+
+NO_SPREAD = 1e-6  # A standard deviation under this share of the largest is rounding error.
 
 
 def _of_means(spec: Specification, **options: object) -> Specification:
@@ -103,10 +105,12 @@ def _excess(cov: Floats, other: Floats) -> Floats:
     excess, varies = np.zeros(cov.shape), (cov.diagonal() > 0) & (other.diagonal() > 0)
     at = np.ix_(varies, varies)
     if varies.any() and np.isfinite(cov + other).all():
-        both = cov[at] + other[at]
-        both += 1e-12 * np.diag(both.diagonal())
-        shares, axes = eigh(other[at] - cov[at], both)
-        excess[at] = both @ (axes * np.maximum(shares, 0)) @ axes.T @ both
+        # Both may be singular, as they are beside an infinite estimate.
+        scale = np.sqrt((cov + other).diagonal()[varies])
+        root = scale[:, None] * square_root((cov + other)[at] / np.outer(scale, scale))
+        inverse = np.linalg.pinv(root / scale[:, None], rtol=NO_SPREAD) / scale
+        shares, axes = np.linalg.eigh(inverse @ (other - cov)[at] @ inverse.T)
+        excess[at] = (root @ axes * np.maximum(shares, 0)) @ (root @ axes).T
     return excess
 
 

@@ -7,8 +7,10 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.special import expit
 
 import pymc_polyaeppli as pa
+from tests import oracle
 from tests.bayes.test_reports import policies
 from tests.models import people
 from tests.real_data import REGRESSIONS
@@ -223,3 +225,39 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
 def test_balance_needs_an_intercept():
     with pytest.raises(ValueError, match="balance=True needs a free intercept"):
         pa.fit(people(), "a + b ~ 0 + x", balance=True)
+
+
+@pytest.mark.parametrize(
+    ("formula", "label"),
+    [(FORMULA, "beta[a, x]"), ("a + b ~ x + (1 | g)", "sd_g[a, Intercept]")],
+)
+def test_a_prior_by_label_holds_its_parameter(formula, label):
+    prior = (pm.Normal if "beta" in label else pm.Gamma).dist(mu=0.7, sigma=0.001)
+    fit = pa.fit(people(), formula, balance=True, method="map", priors={label: prior})
+    assert fit.params[label] == pytest.approx(0.7, abs=0.002)
+
+
+def test_terms_on_rho_beside_a_group_are_scored_by_the_integral_over_its_effect():
+    frame = people()
+    fit = pa.fit(frame, "a ~ x + (1 | g)", balance=True, terms={"rho": "~ x"})
+    new = frame[:6].assign(g="unseen")
+    points, weights = np.polynomial.hermite_e.hermegauss(40)
+    p = fit.params
+    for (_, row), score in zip(new.iterrows(), fit.score(new), strict=True):
+        rho = expit(p["beta_rho[Intercept]"] + p["beta_rho[x]"] * row["x"])
+        linear = p["beta[a, Intercept]"] + p["beta[a, x]"] * row["x"]
+        rates = (1 - rho) * np.exp(linear + p["sd_g[a, Intercept]"] * points)
+        chances = np.exp([oracle.logpmf("mpa", [row["a"]], [x], 0.0, rho) for x in rates])
+        assert score == pytest.approx(np.log(weights @ chances / weights.sum()), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_level_with_no_events_beside_a_curve_leaves_the_totals_right():
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.normal(size=1500), "g": rng.choice(list("uvw"), 1500)})
+    frame[["a", "b"]] = rng.poisson(np.exp(np.outer(frame["x"], [0.3, -0.2]) + 3))
+    frame.loc[frame["g"] == "u", "a"] = 0
+    fit = pa.fit(frame, "a + b ~ s(x) + g", family="mpa", balance=True)
+    fitted = pd.DataFrame(fit.dist.mean()).groupby(frame["g"]).sum()
+    assert_allclose(fitted, frame.groupby("g")[["a", "b"]].sum(), rtol=1e-5, atol=1e-3)
+    assert np.isfinite(fit.std_errors["beta[b, x]"])
