@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
@@ -86,7 +87,7 @@ def _check_method(design: Design, given: Mapping[str, Any]) -> None:
     features = table.features_of(design.spec) | table.present(flags)
     table.require_compatible(features, f"method={given['method']!r}")
     if given["balance"] and design.units is not None and (design.rows.frequencies > 1).any():
-        raise ValueError(
+        raise Unsupported(
             "balance=True needs each unit of a panel written out, with no frequencies=."
         )
 

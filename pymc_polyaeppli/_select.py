@@ -1,9 +1,10 @@
 """The one call that finds a model, and fits it."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.laws.registry import FAMILIES, get_family
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.messages import silenced, warn
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._fit import call_of, finish, method_of, read_arguments
@@ -86,7 +87,7 @@ def _has_thin_levels(marginal: Marginal, n_rows: int) -> bool:
 
 
 def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> tuple[Estimate, Design]:
-    """Finish a trial as `fit` would, from where it ended."""
+    """Fit a trial's model as `fit` would, with one more start where the trial ended."""
     call, trial = trials.candidates.call(model), trials[model]
     design, sample = read_arguments(trials.candidates.data, call)
     objective = likelihood_of(design.spec, sample)
@@ -94,8 +95,7 @@ def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> tuple[
     if first is not None and design.spec.random_terms:
         theta = carried_over(first.likelihood, first.theta, likelihood, theta)
     theta = carried_over(trial.objective.likelihood, trial.optimum.theta, likelihood, theta)
-    is_quick = sample.is_table or not (likelihood.mixture or design.spec.random_terms)
-    found = estimate(objective, method_of(design, call), hints=[theta], only_hints=not is_quick)
+    found = estimate(objective, method_of(design, call), hints=[theta], only_hints=False)
     note = "" if found.optimum.converged else "did not converge"
     note = note or ("not identified" if np.isnan(found.theta_cov).any() else "")
     loglik = trial.loglik if found.balanced else found.loglik * likelihood.scale
@@ -119,9 +119,8 @@ def _choose(trials: Trials, first: Estimate | None) -> tuple[Model, Estimate, De
         left = [x for x in trials if not (x in finished and trials[x].note)]
         if not left or (model := preferred(left)) in finished:
             break
-        with warnings.catch_warnings():
-            if finished:  # Reading the data has given its warnings once.
-                warnings.simplefilter("ignore", UserWarning)
+        # Reading the data for the first finalist has given its warnings.
+        with silenced() if finished else nullcontext():
             finished[model] = _fit_in_full(trials, model, first)
     model = preferred([x for x in finished if not trials[x].note] or [*finished][:1])
     return model, *finished[model]
@@ -210,7 +209,7 @@ def select(
     given = call_of(locals())
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
-    if not (time_limit is None or (isinstance(time_limit, int | float) and time_limit > 0)):
+    if not (time_limit is None or (isinstance(time_limit, Real) and time_limit > 0)):
         raise ValueError(f"time_limit must be a number of seconds above 0; got {time_limit!r}.")
     check_count("max_classes", max_classes, 1, MAX_CLASSES)
     check_count("max_factors", max_factors, 0, MAX_FACTORS)

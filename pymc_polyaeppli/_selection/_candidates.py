@@ -1,10 +1,10 @@
 """The models that `select` chooses among, as arguments of `fit`."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.messages import silenced
 from pymc_polyaeppli._fit import DEFAULTS, call_of, read_arguments, read_for_fit
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
@@ -53,8 +53,7 @@ class Candidates:
             options = replace(options, factors=1)
         if options.shared is None:
             options = replace(options, shared=False)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The chosen model gives them once.
+        with silenced():  # The chosen model gives the warnings once.
             self.design = read_for_fit(data, options)
         self.terms = _fixed_terms(self.design.spec)
         self.shifts: Floats | None = None
@@ -75,8 +74,7 @@ class Candidates:
         return call_of(chosen | self.given)
 
     def _read(self, model: Model) -> tuple[Specification, Sample]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with silenced():
             design, sample = read_arguments(self.data, self.call(model))
         if self.shifts is None or (x := design.covariates) is None:
             return design.spec, sample
@@ -85,7 +83,7 @@ class Candidates:
         return spec, replace(Sample.of(held), holds_effects=True)
 
     def objective(self, model: Model) -> Likelihood | Marginal:
-        """Return its likelihood. A model that `fit` would refuse raises ValueError."""
+        """Return its likelihood. A model that `fit` would refuse raises `Unsupported`."""
         if (key := (model.shared, model.terms, self.shifts is None)) not in self._by_terms:
             self._by_terms[key] = self._read(model)
         (spec, sample), call = self._by_terms[key], DEFAULTS | self.call(model)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli._selection._candidates import Candidates, Model
 from pymc_polyaeppli.fitting._estimation import estimate
@@ -125,7 +126,7 @@ class Trials(dict[Model, Trial]):
         for model in (x for x in models if x not in self):
             if self and time.monotonic() > self.deadline:
                 raise OutOfTime
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(Unsupported):
                 new[model] = self.candidates.objective(model)
         bars, sizes = {}, {x: _n_params(new[x].likelihood) + self.held_params for x in new}
         for model, objective in new.items():

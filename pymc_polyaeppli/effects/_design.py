@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
@@ -126,7 +127,7 @@ def check_size(parts: Sequence[Part], advice: str) -> None:
     for part in parts:
         n_matrices = max(part.term.n_levels, len(part.of_root))
         if n_matrices * part.width**2 > MAX_GRID:
-            raise ValueError(
+            raise Unsupported(
                 f"{part.term.label} has {part.width:,} effects to a level, over its margins and "
                 f"columns, and needs {n_matrices:,} square matrices of that size. The limit is "
                 f"{MAX_GRID:,} numbers, or 100 correlated effects. For many margins, write "
@@ -135,7 +136,7 @@ def check_size(parts: Sequence[Part], advice: str) -> None:
     first = parts[0].span.stop
     rest = parts[-1].span.stop - first
     if rest > MOST_DENSE or rest * first > MAX_GRID:
-        raise ValueError(
+        raise Unsupported(
             f"Besides the {first:,} effects of {parts[0].term.label}, the terms have {rest:,}. The "
             f"limit is {MOST_DENSE:,}, and {MAX_GRID:,} for the product of the two. {advice}"
         )

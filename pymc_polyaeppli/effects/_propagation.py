@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.correlations import square_root
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MAX_GRID
 from pymc_polyaeppli._core.mixing.cubature import hermite_rule, sobol_rule
 from pymc_polyaeppli._core.mixing.mixture import Mixture, summing_matrix
@@ -210,7 +211,7 @@ def rule_for(rows: EffectRows) -> type[Mode]:
     if not _needs_propagation(rows):
         return Mode
     if rows.has_shared and (reason := _why_too_large(rows)):  # Laplace's method would be useless.
-        raise ValueError(
+        raise Unsupported(
             f"These rows may have shared clusters, their levels are thin, and {reason}. Write "
             "shared=False, or use pa.build_model."
         )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import LAM
@@ -80,12 +81,12 @@ def check_pool(layout: Layout) -> None:
     loadings = [x for x in layout.variables.values() if x.stem.startswith("loading")]
     for x in (*pooled_variables(layout), *loadings):
         if layout.held[x.present].any():
-            raise ValueError(
+            raise Unsupported(
                 f"With pool=True the margins share one law for {x.stem}, so fixed= cannot hold "
                 "some of its values. Leave out one or the other."
             )
     if len(layout.labels) > MOST_POOLED:
-        raise ValueError(
+        raise Unsupported(
             f"This model has {len(layout.labels):,} parameters; the limit with pool=True is "
             f"{MOST_POOLED:,}. Use fewer terms or factors, or leave out the rarest margins."
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
@@ -148,4 +149,4 @@ def go_together(features: Features, *more: str) -> bool:
 
 def require_compatible(features: Features, *more: str) -> None:
     if refusal := next(refusals(features | {name: name for name in more}), None):
-        raise ValueError(refusal)
+        raise Unsupported(refusal)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arguments import by_margin, check_count, check_flag
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
@@ -44,7 +45,7 @@ def _open_to_terms(spec: Specification, name: Any) -> Parameter:
             "own arguments."
         )
     if known[name] in spec.mixing.adds:
-        raise ValueError(
+        raise Unsupported(
             f"In a panel, {name} belongs to a unit and not to a row, so it takes no terms. Write "
             "family='nb_mpa' with factors=1."
         )
@@ -104,8 +105,10 @@ class Options:
             law = wrapper.from_option(law, self.wrappers[wrapper.name], margins)
         return law
 
-    def _shared_terms(self) -> str | None:
+    def _shared_terms(self, n_margins: int) -> str | None:
         """Return the text of the shared rate's terms, or None if there is no shared rate."""
+        if self.shared is None and self.formula is not None and n_margins == 1:
+            return None  # One margin has nothing to share its clusters with.
         if self.shared is None or isinstance(self.shared, bool | np.bool):
             return "1" if self.shared is None or self.shared else None
         if not isinstance(self.shared, str):
@@ -117,7 +120,7 @@ class Options:
 
     def right_sides(self, spec: Specification) -> dict[Parameter, str]:
         """Return the text of the terms of each parameter but lam, if it has any."""
-        texts = {} if (shared := self._shared_terms()) is None else {LAM_SHARED: shared}
+        texts = {} if (shared := self._shared_terms(spec.k)) is None else {LAM_SHARED: shared}
         for layer in spec.wrappers:
             if isinstance(text := self.wrappers.get(layer.name), str):
                 texts[layer.adds[0]] = _right_side(text)
@@ -135,7 +138,7 @@ class Options:
         """Return the model, with no terms and no fixed values yet, or refuse the combination."""
         law, exposure = self._law(margins), self.exposure
         common = () if check_flag("rho_margins", self.rho_margins) else (RHO,)
-        absent = () if self._shared_terms() is not None else (LAM_SHARED,)
+        absent = () if self._shared_terms(len(margins)) is not None else (LAM_SHARED,)
         predictors = {
             x.name: Predictor(x, margins if x.axes and x not in common else ())
             for x in law.parameters

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
 from pymc_polyaeppli.model._design import Design
@@ -29,7 +30,7 @@ def _require_few_enough(labels: Sequence[str], n_rows: int, where: str) -> None:
     ):
         term = Counter(label.partition("[")[0] for label in labels).most_common(1)[0][0]
         name = term.removeprefix("C(").removesuffix(")") if term.startswith("C(") else term
-        raise ValueError(
+        raise Unsupported(
             f"The terms in {where} make {len(labels):,} columns for {n_rows:,} rows, most of them "
             f"from {term!r}. The limit is {MAX_COLUMNS:,}, and past {MANY_COLUMNS:,} each needs "
             f"{FEW_ROWS} rows. For an id with many levels, write the group term (1 | {name})."
@@ -56,7 +57,7 @@ def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where:
             weights = np.linalg.lstsq(scaled[:, :j] / lengths[:j], scaled[:, j])[0]
             others = np.array(labels[:j])[np.abs(weights) > 1e-6 * lengths[j]].tolist()
             reason = f"collinear with {others}" if others else "zero throughout"
-            raise ValueError(
+            raise Unsupported(
                 f"The term {label!r} is {reason} in {where}, so its coefficient is not "
                 "identified. Leave a term out, or merge levels."
             )

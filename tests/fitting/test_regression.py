@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import pymc_polyaeppli as pa
 from tests import real_data
+from tests.models import people
 from tests.support import every_family, frozen
 
 DOCTOR = real_data.doctor_aus()
@@ -296,3 +298,12 @@ def test_only_a_coefficient_without_a_prior_can_run_away():
     assert 5 < fit.params["beta[a, kind[v]]"] < 50
     with pytest.raises(ValueError, match="must allow every real number"):
         pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.HalfNormal.dist()})
+
+
+def test_long_data_get_a_plain_fit_of_one_margin():
+    long = people().melt("x", ["a", "b"], "outcome", "n").dropna()
+    with warnings.catch_warnings(action="error"):
+        fit = pa.fit(long, "n ~ outcome * x", family="mpa", fixed={"rho": 0})
+    theirs = smf.poisson("n ~ outcome * x", long).fit(disp=False)
+    assert fit.n_params == 4
+    assert fit.loglik == pytest.approx(theirs.llf)

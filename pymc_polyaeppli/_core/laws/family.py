@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.kernels.open_counts import open_kernel
 from pymc_polyaeppli._core.kernels.rows import series_kernel
@@ -167,7 +168,7 @@ class Family(Law):
         if (largest := counts.max(initial=0)) > MAX_COUNT:
             raise ValueError(f"The count {largest:,} is past the limit of {MAX_COUNT:,}.")
         if (largest := np.maximum(counts, 0).sum(axis=-1).max(initial=0)) > self.max_total:
-            raise ValueError(
+            raise Unsupported(
                 f"The counts of a row add up to {largest:,}, past {self.label}'s limit of "
                 f"{self.max_total:,}. MPA and WMPA take counts up to {MAX_COUNT:,}."
             )

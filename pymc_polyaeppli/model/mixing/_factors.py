@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
@@ -53,7 +54,7 @@ class LatentFactors(Mixing):
     def structural_zeros(self, k: int) -> Masks:
         """Any rotation of the factors gives the same law, and a triangle of zeros picks one."""
         if self.size > k:
-            raise ValueError(f"{k} margins cannot carry factors={self.size}. Use fewer.")
+            raise Unsupported(f"{k} margins cannot carry factors={self.size}. Use fewer.")
         return {"loadings": np.tri(self.size, k + 1, -1, dtype=bool)}
 
     def natural(self, working: Arrays, held: Masks) -> tuple[Any, Any, Any]:
