@@ -8,6 +8,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Flags, Ints
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli.data.formula._calendar import is_dated
 from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._series import Series
@@ -44,8 +45,13 @@ def groups_of(designs: list[Design], group: Any) -> Ints | None:
 
 def forward_folds(times: pd.Series, folds: Any) -> list[Fold]:
     """Each of the last periods is scored from those before it. None takes all but the first."""
-    if kind_of(times) == "category" and not getattr(times.dtype, "ordered", False):
-        raise ValueError(f"time= needs numbers, dates or ordered categories in {times.name!r}.")
+    if not getattr(times.dtype, "ordered", False):
+        if is_dated(times):
+            times = times.astype(object)  # Unordered categories would sort as they are listed.
+        elif kind_of(times) == "category":
+            raise ValueError(
+                f"time= needs numbers, dates, periods or ordered categories in {times.name!r}."
+            )
     period = pd.factorize(times, sort=True)[0]
     last = int(period.max())
     folds = check_count("folds", last if folds is None else folds, 1, max(last, 1))

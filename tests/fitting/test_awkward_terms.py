@@ -61,20 +61,6 @@ def test_periods_that_differ_by_rounding_or_in_type_are_the_same():
         assert_allclose(expected.score(frame.assign(t=t)), expected.score())
 
 
-@pytest.mark.parametrize(
-    ("frequency", "code", "message"),
-    [
-        ("MS", "%Y%m", "year-month codes, so 202312 to 202401 counts as 89 periods"),
-        ("D", "%Y%m%d", "year-month-day codes, so 20231231 to 20240101"),
-        ("W", "%G%V", "year-week codes"),
-    ],
-)
-def test_calendar_codes_as_periods_get_a_warning(frequency, code, message):
-    dates = pd.date_range(end="2024-01-10", periods=12, freq=frequency)
-    with pytest.warns(UserWarning, match=message):
-        pa.fit(series(dates.strftime(code).astype(int)), "a ~ ar1(t)", **POISSON)
-
-
 @pytest.mark.parametrize("terms", ["s(t) + (1 | s_t)", "ar1(t) + (1 | ar1_t)"])
 def test_terms_whose_variables_would_share_a_name_are_refused(terms):
     frame = series(np.arange(30)).assign(s_t=np.arange(30) % 5, ar1_t=np.arange(30) % 5)

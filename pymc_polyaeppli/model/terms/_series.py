@@ -5,9 +5,8 @@ their distance. A level is a period of a unit that has rows, so a gap costs noth
 is the complex number unit + 1j * period, which NumPy sorts by unit and then by period.
 """
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,9 +17,9 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.links import log_log
 from pymc_polyaeppli._core.matrices import Matrix
-from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data._counts import reject, to_numbers
+from pymc_polyaeppli.data.formula._calendar import Calendar, is_dated, misleading_code
 from pymc_polyaeppli.data.formula._calls import SeriesTerm
 from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.data.formula._grouping import codes_among, level_labels
@@ -37,15 +36,6 @@ START_DECAY = 0.3  # Its value where a fit starts.
 LEAST_PERIODS = 3
 PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
 
-_YEAR, _MONTH = r"(18|19|20)\d\d", r"(0[1-9]|1[0-2])"
-CALENDAR_CODES = {
-    _YEAR + r"[.0]?[1-4]": ("year-quarter", "4 * year + quarter"),
-    _YEAR + _MONTH: ("year-month", "12 * (t // 100) + t % 100"),
-    _YEAR + r"([0-4]\d|5[0-3])": ("year-week", "(date - date.min()).dt.days // 7"),
-    _YEAR + _MONTH + r"([0-2]\d|3[01])": ("year-month-day", "(date - date.min()).dt.days"),
-}
-"""Patterns of periods whose differences are no times, each with its name and a remedy."""
-
 
 def _between(decay: Any, before: Floats, after: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the weights of a period's two neighbours, and the share of variance that they leave.
@@ -60,10 +50,6 @@ def _between(decay: Any, before: Floats, after: Floats) -> tuple[Floats, Floats,
 
 def _places(matrix: Floats) -> Any:
     return matrix[:, 0] + 1j * matrix[:, 1]
-
-
-def _level_label(unit: str | None, period: float) -> str:
-    return ("" if unit is None else f"{unit}:") + str(period).removesuffix(".0")
 
 
 def _distances(earlier: Any, later: Any) -> Floats:
@@ -88,6 +74,8 @@ class Series(Levelled):
     gap: float = 1.0
     """That over which a fit or a sampler takes the correlation. Users see it over a gap of 1,
     where it rounds to 0 or 1 if the unit of time is far from the step."""
+    calendar: Calendar | None = None
+    """What numbers the periods, if the column holds dates or pandas periods."""
 
     kind = "series"
 
@@ -108,29 +96,32 @@ class Series(Levelled):
                         raise ValueError(f"{term.label} would be a second series named {term.key}.")
                     term = replace(term, present=before.present + side.margins)
                 found[term.key] = term
-        for term in (x.with_levels_of(frame) for x in found.values()):
+        for term in (x._with_calendar_of(frame).with_levels_of(frame) for x in found.values()):
             if len(set(term.periods)) < LEAST_PERIODS or not term.continues.any():
                 raise ValueError(
                     f"{term.label} needs at least {LEAST_PERIODS} periods, and a series with more "
                     f"than one. Write (1 | {term.by or term.time}) in its place."
                 )
-            term._warn_of_calendar_codes()
             step = float(np.median(term.gaps[term.continues]))
             yield replace(term, step=step, gap=step), term.matrix(frame, True)
 
-    def _warn_of_calendar_codes(self) -> None:
-        periods = np.unique(self.periods)
-        for pattern, (code, count) in CALENDAR_CODES.items():
-            if all(re.fullmatch(pattern, f"{x:.12g}") for x in periods):
-                gaps = np.diff(periods)
-                if gaps.max() > 1.5 * np.median(gaps):
-                    before, after = periods[gaps.argmax() :][:2]
-                    warn(
-                        f"The periods of {self.label} look like {code} codes, so {before:.12g} to "
-                        f"{after:.12g} counts as {gaps.max():.12g} periods. Number the periods "
-                        f"instead, as with {count}."
-                    )
-                    return
+    def _with_calendar_of(self, frame: pd.DataFrame) -> Self:
+        column = complete_column(frame, self.time, "The formula")
+        return replace(self, calendar=Calendar.learn(column)) if is_dated(column) else self
+
+    def _time_of(self, period: float) -> Any:
+        """Return a period as the user's column could hold it."""
+        return period if self.calendar is None else self.calendar.period(period)
+
+    def _level_label(self, unit: str | None, period: float) -> str:
+        return ("" if unit is None else f"{unit}:") + str(self._time_of(period)).removesuffix(".0")
+
+    @property
+    def times(self) -> Any:
+        """Where the levels lie on a plot's axis: numbers, or the dates on which they begin."""
+        if self.calendar is None:
+            return np.array(self.periods)
+        return np.array([self._time_of(x).start_time.to_datetime64() for x in self.periods])
 
     def with_levels_of(self, frame: pd.DataFrame) -> Self:
         units = level_labels(frame, [self.by]).categories.tolist() if self.by else []
@@ -175,7 +166,7 @@ class Series(Levelled):
 
     @property
     def stand_ins(self) -> dict[str, Any]:
-        return super().stand_ins | {self.time: self.periods[0]}
+        return super().stand_ins | {self.time: self._time_of(self.periods[0])}
 
     @property
     def places_in_units(self) -> Ints:
@@ -196,7 +187,7 @@ class Series(Levelled):
     @cached_property
     def coords(self) -> dict[str, Any]:
         units = (self.units[i] if self.by else None for i in self.level_units)
-        return self.coords_with(list(map(_level_label, units, self.periods)))
+        return self.coords_with(list(map(self._level_label, units, self.periods)))
 
     @property
     def columns(self) -> set[str]:
@@ -256,17 +247,41 @@ class Series(Levelled):
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         """Return each row's unit and period."""
         column = complete_column(frame, self.time, "The formula")
-        if kind_of(column) != "number":
+        if self.calendar is None:
+            periods = self._numbers(column)
+        elif is_dated(column):
+            periods = self.calendar.numbers(column)
+        else:
             raise ValueError(
-                f"{self.label} needs numbers, but {self.time!r} has the type {column.dtype}. For "
-                "months, use 12 * date.dt.year + date.dt.month."
+                f"{self.label} was fitted to dates, but {self.time!r} has the type {column.dtype} "
+                "here. Convert it with pd.to_datetime."
+            )
+        units = codes_among(frame, [self.by], self.units) if self.by else np.zeros(len(frame))
+        return np.column_stack([units, periods])
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        if kind_of(column) != "number":
+            wanted = "numbers, as it was fitted to" if self.periods else "numbers, dates or periods"
+            advice = "" if self.periods else " Convert dates in text with pd.to_datetime."
+            raise ValueError(
+                f"{self.label} needs {wanted}, but {self.time!r} has the type {column.dtype}."
+                + advice
             )
         periods = to_numbers(column, "Periods", f"column {self.time!r}")
         rule, where = f"The periods of {self.label} must be finite", f"column {self.time!r}"
         reject(~np.isfinite(periods), column, rule, where, "Mend or drop that row.")
         periods = self._without_rounding(periods, is_narrow=str(column.dtype).lower() == "float32")
-        units = codes_among(frame, [self.by], self.units) if self.by else np.zeros(len(frame))
-        return np.column_stack([units, periods])
+        self._refuse_codes(periods)
+        return periods
+
+    def _refuse_codes(self, periods: Floats) -> None:
+        """New rows count with the known, since a forecast may be the first to pass a year's end.
+
+        A stored fit whose own periods mislead keeps its meaning.
+        """
+        fault = misleading_code(np.union1d(periods, self.periods))
+        if fault and not misleading_code(np.unique(self.periods)):
+            raise ValueError(f"The periods of {self.label} {fault}")
 
     def _without_rounding(self, periods: Floats, is_narrow: bool) -> Floats:
         if is_narrow:  # The shortest decimal that gives a 32-bit float is what was meant.
@@ -299,7 +314,7 @@ class Series(Levelled):
         rows = first[codes >= self.n_levels]
         matrix = self.matrix(frame, True)[rows]
         units = np.asarray(level_labels(frame, [self.by]))[rows] if self.by else [None] * len(rows)
-        labels = list(map(_level_label, units, matrix[:, 1].tolist()))
+        labels = list(map(self._level_label, units, matrix[:, 1].tolist()))
         return matrix, labels, self._neighbours(_places(matrix))[0][0]
 
     def at_levels(self, x: Covariates, codes: Ints, unseen: Any = ()) -> Covariates:
@@ -380,10 +395,12 @@ class Series(Levelled):
             "unit": self.by,
             "margins": self.present,
             "step": self.step,
+            "calendar": self.calendar and asdict(self.calendar),
         } | levels
 
     @classmethod
     def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
         levels = stored["units"], stored["level_units"], stored["periods"]
         names = stored["time"], stored["unit"], tuple(stored["margins"])
-        return cls(parameter, margins, *names, *levels, stored["step"])
+        calendar = Calendar(**stored["calendar"]) if stored.get("calendar") else None
+        return cls(parameter, margins, *names, *levels, stored["step"], calendar=calendar)

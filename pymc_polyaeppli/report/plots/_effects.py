@@ -113,7 +113,7 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
             name = f"{term.by} {term.units[unit]}" if term.by else "estimate"
             line = _band(
                 axes,
-                np.array(term.periods)[at],
+                term.times[at],
                 ends[:, at, i],
                 False,
                 band * (j == 0),
