@@ -1,24 +1,26 @@
 """Default priors for a regression's coefficients."""
 
+from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
-from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._priors import Priors
 from pymc_polyaeppli.bayes._term_priors import TermPriors
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._across_margins import SLOPE_SD
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._predictor import Predictor
+from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
-
-LEAST_OWN_SD = 0.1  # The share of an interaction's sd that its main effects should leave.
+from pymc_polyaeppli.model.terms._standardising import standardising_each
 
 type Values = dict[str, Any]
 """The model's variables, by name."""
@@ -47,21 +49,25 @@ def typical_linear(term: Fixed, values: Values, design: Design) -> TensorVariabl
     return values[term.name] @ design.average(_matrix(term, design))
 
 
-def _warn_of_uncentred_interactions(labels: tuple[str, ...], x: Floats, design: Design) -> None:
-    """Far from a covariate's origin, an interaction's column is nearly that of a main effect.
-    Independent priors on the two then allow hardly any interaction. `x` is standardised."""
-    is_product = np.array([":" in label for label in labels])
-    if is_product.all() or not is_product.any():
-        return
-    products, main = x[:, is_product], x[:, ~is_product]
-    slopes = design.least_squares(main) @ products
-    own_sd = np.sqrt(design.average((products - main @ slopes) ** 2))
-    if own_sd.min() < LEAST_OWN_SD:
-        label = np.array(labels)[is_product][own_sd.argmin()]
-        warn(
-            f"The default prior allows hardly any effect of {label}, since its covariate is far "
-            "from 0. Put center() round that covariate, or give your own priors."
-        )
+def _bases(term: Fixed, priors: Priors, design: Design) -> Iterator[tuple[Flags, Floats, Floats]]:
+    """Yield the rows of coefficients, such as margins, that have the same terms and hold the same
+    ones. With them come the map from standardised coefficients to these, and the map from a value
+    in each row of the data to its standardised coefficients."""
+    x = _matrix(term, design)
+    root = np.sqrt(design.rows.frequencies / design.rows.frequencies.sum())
+    present = priors.layout.variables[term.name].positions != ABSENT
+    held = priors.held(term.name)[0]
+    patterns = np.stack([present, held], axis=-2)
+    formulas = {frozenset(terms.labels): terms for terms in term.covariates}
+    for pattern in np.unique(patterns[present.any(axis=-1)], axis=0):
+        is_present, is_held = pattern
+        terms = formulas[frozenset(compress(term.labels, is_present))]
+        at = [term.labels.index(label) for label in terms.labels]
+        basis = standardising_each(terms, x[:, at] * root[:, None], is_held[at])
+        to_beta, regress = np.eye(x.shape[1]), np.zeros(x.T.shape)
+        to_beta[np.ix_(at, at)] = basis.T
+        regress[at] = design.least_squares(x[:, at] @ basis)
+        yield (patterns == pattern).all(axis=(-2, -1)), to_beta, regress
 
 
 def add_coefficients(
@@ -73,22 +79,24 @@ def add_coefficients(
     """
     assert predictor.fixed is not None
     assert design.covariates is not None
-    name, x = predictor.fixed.name, _matrix(predictor.fixed, design)
+    name = predictor.fixed.name
     dims = priors.layout.variables[name].dims
     if name in priors.given or priors.held(name)[0].all():
         return priors.add(name, pm.Flat.dist, dims)
     is_intercept = np.array(priors.layout.coords[dims[-1]]) == INTERCEPT
-    centre = design.average(x) * ~is_intercept if is_intercept.any() else np.zeros(x.shape[1])
-    scale = np.sqrt(design.average((x - centre) ** 2))
-    x, to_beta = (x - centre) / scale, np.diag(1 / scale) - np.outer(centre / scale, is_intercept)
-    _warn_of_uncentred_interactions(predictor.fixed.labels, x, design)
-    # With no intercept the terms carry the level between them.
-    regress = design.least_squares(x)
-    carry = regress.sum(axis=1).round(12)
     sd = np.where(is_intercept, predictor.parameter.level[1], SLOPE_SD)
-    mean = level[..., None] * carry
-    for term in (term for term in predictor.terms if term.is_random):
-        mean = mean - term.projection(values, design.covariates, regress)
+    mean = to_beta = None
+    for rows, own_to_beta, regress in _bases(predictor.fixed, priors, design):
+        # With no intercept the terms carry the level between them.
+        own_mean = level[..., None] * regress.sum(axis=1).round(12)
+        for term in (term for term in predictor.terms if term.is_random):
+            own_mean = own_mean - term.projection(values, design.covariates, regress)
+        if to_beta is None:
+            mean, to_beta = own_mean, own_to_beta
+        else:
+            mean = pt.where(rows[:, None], own_mean, mean)
+            to_beta = np.where(rows[:, None, None], own_to_beta, to_beta)
+    assert to_beta is not None
     return priors.coefficients(name, mean, sd, to_beta)
 
 

@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.bayes._latent import MIXING_DENSITIES
 from pymc_polyaeppli.bayes._model import add_variables
-from pymc_polyaeppli.bayes._priors import Priors
+from pymc_polyaeppli.bayes._priors import Priors, times
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.terms._term import SCALED
@@ -39,7 +39,7 @@ class _Density(Priors):
         return self._count(name, pm.logp(default(), self.values[name]))
 
     def coefficients(self, name: str, mean: Any, sd: Floats, to_beta: Floats) -> TensorVariable:
-        scaled = self.values[name] @ np.linalg.inv(to_beta)
+        scaled = times(self.values[name], np.linalg.inv(to_beta))
         return self._count(name, pm.logp(pm.Normal.dist(mean, sd), scaled))
 
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:

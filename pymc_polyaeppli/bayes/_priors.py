@@ -94,6 +94,11 @@ def resized(name: str, prior: TensorVariable, shape: tuple[int, ...]) -> TensorV
     return change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
 
 
+def times(rows: Any, matrix: Floats) -> Any:
+    """Return each row times a matrix, of which there is one for all rows or one for each."""
+    return rows @ matrix if matrix.ndim == 2 else (rows[..., None] * matrix).sum(axis=-2)
+
+
 class Priors:
     """Adds parameters to the model in context, each with the user's prior or else a default."""
 
@@ -137,8 +142,8 @@ class Priors:
         dims, (held, values) = self.layout.variables[name].dims, self.held(name)
         scaled = pm.Normal(f"{name}_scaled", 0, sd, dims=dims) + mean
         if held.any():
-            scaled = pt.where(held, values / to_beta.diagonal(), scaled)
-        return self.named(name, scaled @ to_beta, dims)
+            scaled = pt.where(held, values / np.linalg.diagonal(to_beta), scaled)
+        return self.named(name, times(scaled, to_beta), dims)
 
     def standard_normal(self, name: str, dims: tuple[str, ...]) -> TensorVariable:
         return pm.Normal(name, dims=dims)

@@ -1,12 +1,14 @@
 """MAP with the priors of `build_model`."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import pymc_polyaeppli as pa
+from tests.bayes.test_posteriors import prior_as_posterior
 from tests.models import arguments, people
 from tests.support import evaluate
 
@@ -58,3 +60,55 @@ def test_default_priors_keep_mixtures_and_correlations_inside_their_ranges(optio
     assert fit.converged
     assert 0 < pa.fit(people(), **options).loglik - fit.loglik < 3
     assert not (fit.params.filter(like="corr").abs() > 0.99).any()
+
+
+def trends(origin):
+    """The log rate of a rises by 0.1 a year in one level, and falls as fast in the other."""
+    rng = np.random.default_rng(1)
+    years, is_v = rng.integers(-5, 6, 300), rng.random(300) < 0.4
+    frame = pd.DataFrame({"year": origin + years, "g": np.where(is_v, "v", "u")})
+    frame["z"] = origin + rng.normal(size=300)
+    frame["id"] = np.arange(300) % 10
+    frame["a"] = rng.poisson(np.exp(1 + np.where(is_v, 0.1, -0.1) * years))
+    frame["b"] = rng.poisson(2, 300)
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("a ~ year * g * z", {}),
+        ("a ~ s(year, by=g)", {}),
+        ("a ~ te(year, z)", {}),
+        ("a ~ 0 + g + g:year", {}),
+        ("a ~ I(year**2) + year", {}),
+        (["a ~ year * g + (1 | id)", "b ~ year + g + (1 | id)"], {}),
+        ("a + b ~ year * g", {"fixed": {"beta[b, year]": 0.01}}),
+        ("a + b ~ 1", {"terms": {"rho": "~ year * g"}}),
+    ],
+    ids=str,
+)
+def test_the_prior_of_the_means_does_not_depend_on_an_origin(formula, options):
+    def log_means(frame):
+        model = pa.build_model(frame, formula, shared=False, **options)
+        return np.log(pa.predict(prior_as_posterior(model, 3), frame[:20]).predictions["mean"])
+
+    assert_allclose(log_means(trends(2015)), log_means(trends(0)), atol=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["a ~ year * g", ["b ~ year + g", "a ~ year * g"]], ids=str)
+def test_the_default_prior_leaves_a_clear_interaction_with_the_year_alone(formula):
+    options = {"shared": False, "fixed": {"rho": 0}}
+    label = "beta[a, year:g[v]]"
+    maximum = pa.fit(trends(2015), formula, **options).params[label]
+    mode = pa.fit(trends(2015), formula, **options, method="map", priors="default").params[label]
+    assert maximum == pytest.approx(0.2, abs=0.05)
+    assert mode == pytest.approx(maximum, rel=0.01)
+
+
+def test_a_slope_with_no_interaction_is_standard_normal_for_one_sd():
+    frame = trends(2015)
+    model = pa.build_model(frame, "a ~ year + z", shared=False)
+    at = {model["beta_scaled"]: [[0.0, 1.0, -2.0]], model["rho"]: 0.0}
+    _, *slopes = evaluate(model["beta"], at)[0]
+    assert_allclose(slopes, [1, -2] / frame[["year", "z"]].std(ddof=0))

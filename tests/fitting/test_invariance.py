@@ -99,12 +99,3 @@ def test_a_standardised_terms_profile_is_in_the_users_units(label):
     for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
         held = fit.refit(fixed={label: end})
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=0.03)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("terms", ["{} * h", "s({}, by=h)"])
-def test_default_priors_warn_of_an_interaction_far_from_its_origin(terms):
-    years = moved(rows(), *UNITS["year"])
-    with pytest.warns(UserWarning, match=r"hardly any effect of .*:.* Put center\(\)"):
-        pa.build_model(years, "a ~ " + terms.format("x"), shared=False)
-    pa.build_model(years, "a ~ " + terms.format("center(x)"), shared=False)
