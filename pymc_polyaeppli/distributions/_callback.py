@@ -19,6 +19,7 @@ from pymc_polyaeppli._core.laws.family import CANNOT_DRAW
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.limits import LAST_CODE, MISSING
 from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli.distributions._broadcasting import NotBroadcast
 
 NARROW_MISSING = np.iinfo(np.int32).min
 LAST_NARROW_CODE = NARROW_MISSING + 2**20
@@ -86,6 +87,7 @@ def register_on_jax() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
     jax_funcify.register(Callback)(_on_jax)
+    jax_funcify.register(NotBroadcast)(lambda op, **_: op.as_function())
 
 
 class LawDraws(Callback):
@@ -132,7 +134,7 @@ class CheckedRate(Callback):
         return [arrays[0].copy()]
 
 
-@node_rewriter([Callback, Blockwise])
+@node_rewriter([Callback, NotBroadcast, Blockwise])
 def _prepare_for_jax(fgraph: FunctionGraph, node: Apply) -> None:
     register_on_jax()
 

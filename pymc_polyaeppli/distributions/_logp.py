@@ -16,6 +16,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.mixing.classes import WEIGHTS, WEIGHTS_SLACK
 from pymc_polyaeppli.data._rows import number_rows
+from pymc_polyaeppli.distributions._broadcasting import not_broadcast
 from pymc_polyaeppli.distributions._casts import before_pymc_cast
 from pymc_polyaeppli.distributions._compose import Events, compose
 from pymc_polyaeppli.distributions._fused import known_value
@@ -44,8 +45,11 @@ def _run_series(law: Law, value: TensorVariable, *values: TensorVariable) -> Ten
         pairs.append((1 / x if parameter.link is RECIPROCAL else x, len(parameter.axes)))
 
     def by_row(counts: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        names = (x.name for x in law.parameters)
-        return compose(law, Events(counts, value), dict(zip(names, inputs, strict=True)))
+        by_name = {
+            parameter.name: not_broadcast(parameter, x, counts)
+            for parameter, x in zip(law.parameters, inputs, strict=True)
+        }
+        return compose(law, Events(counts, value), by_name)
 
     if value.ndim == 2 and not value.broadcastable[0] and all(x.ndim <= 1 + n for x, n in pairs):
         # The usual case, which the kernel broadcasts with no copies.

@@ -7,9 +7,17 @@ from numpy.testing import assert_allclose
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import get_mode
 
+import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.laws.registry import get_family
 from pymc_polyaeppli.distributions import _fused, _linking
-from tests.support import FAMILIES, evaluate, every_family, frozen, mpa_then_every_family, symbolic
+from tests.support import (
+    FAMILIES,
+    evaluate,
+    every_family,
+    frozen,
+    mpa_then_every_family,
+    symbolic,
+)
 
 ROWS = np.array([[0, 0], [0, 3], [2, 0], [4, 6], [1, 1], [30, 41], [3, np.iinfo(np.int64).min]])
 POINTS = np.array(
@@ -181,3 +189,26 @@ def test_a_change_in_numbas_private_api_falls_back_to_a_plain_call(monkeypatch):
     value = pt.lmatrix()
     found = pm.logp(symbolic("mpa"), value).eval({value: [[4, 6, 3]]}, mode="NUMBA")
     assert_allclose(found, frozen("mpa").logpmf([[4, 6, 3]]), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("mode", "name", "short", "full"),
+    [
+        ("FAST_COMPILE", "lam", (1, 2), (6, 2)),
+        ("FAST_COMPILE", "lam_shared", (1,), (6,)),
+        ("FAST_COMPILE", "rho_margins", (1,), (2,)),
+        pytest.param("NUMBA", "lam", (1, 2), (6, 2), marks=pytest.mark.slow),
+        pytest.param("JAX", "lam", (1, 2), (6, 2), marks=pytest.mark.slow),
+    ],
+)
+def test_only_an_axis_that_is_known_to_have_length_one_is_broadcast(mode, name, short, full):
+    def gradient(x, mode):
+        given = {"lam": [0.5, 1.0], "lam_shared": 0.3, "rho_margins": [0.2, 0.1]} | {name: x}
+        logp = pm.logp(pa.MPA.dist(**given), ROWS[:6]).sum()
+        return pm.compile([x], pt.grad(logp, x), mode=mode)
+
+    unknown = gradient(pt.tensor(shape=(None,) * len(full)), mode)
+    with pytest.raises(ValueError, match="Runtime broadcasting not allowed"):
+        unknown(np.full(short, 0.4))
+    known = gradient(pt.tensor(shape=full), "FAST_COMPILE")
+    assert_allclose(unknown(np.full(full, 0.4)), known(np.full(full, 0.4)))
