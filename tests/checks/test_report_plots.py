@@ -1,7 +1,9 @@
 """The plots of a fit draw the numbers that its methods give."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
@@ -82,3 +84,20 @@ def test_the_plot_of_dependence_shows_the_correlations_and_the_scores():
     assert_allclose(
         one.lines[-1].get_xdata(), np.sort(fitted("factors").params.filter(like="load"))
     )
+
+
+def test_the_labels_of_the_dependence_plot_keep_clear_of_each_other_and_the_axes():
+    rng = np.random.default_rng(1)
+    names = [f"Monomorium_species_{i}" for i in range(41)]
+    law = pa.stats.latent_factors(pa.stats.mpa([3] * 41, 0, 0), rng.normal(0.4, 0.2, (2, 41)))
+    frame = pd.DataFrame(law.rvs(30, rng=rng), columns=names)
+    fit = pa.fit(frame, factors=2, shared=False, pool=True, fixed={"rho": 0})
+    figure = pa.plot_dependence(fit, random_seed=1).viz["figure"].item()
+    figure.draw_without_rendering()
+    left, right = figure.axes[:2]
+    labels = [*left.get_xticklabels(), *left.get_yticklabels(), *right.texts]
+    boxes = [Text.get_window_extent(label) for label in labels]
+    assert len(boxes) == 2 * 41 + 12
+    for i, box in enumerate(boxes):
+        assert not box.count_overlaps([*boxes[:i], *(axes.bbox for axes in figure.axes)])
+        assert figure.bbox.count_contains(box.corners()) == 4
