@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import batched
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,20 +20,29 @@ from pymc_polyaeppli._folds import Fold
 from pymc_polyaeppli._nesting import require_fits
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._counts import with_nan
-from pymc_polyaeppli.fitting._estimate import Estimate
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._point_fit import to_predict
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
-from pymc_polyaeppli.fitting.search._starts import carried_over
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._rank import aliases
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._evaluation import evaluation_table
-from pymc_polyaeppli.report._point import PointFit
 from pymc_polyaeppli.report._prediction import Prediction
 
 FREQUENCY, WEIGHT, COMMON_WEIGHT = "(frequency)", "(weight)", "(common weight)"
 """Columns that the folds are given."""
+
+
+class _HeldOut(NamedTuple):
+    """One model's results on one fold. The arrays are by held-out row."""
+
+    scores: Floats
+    """A group's joint score stands in its first row."""
+    means: Floats
+    is_predictable: Flags
+    """False where a row needs a coefficient that the fold's training rows do not identify."""
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -45,63 +54,98 @@ class _Model:
     call: dict[str, Any]
     columns: list[str]
     """Those that `fit` is given: without a formula, any other would be taken for a margin."""
-    whole: Estimate
-    """The estimate from all rows, from which a fold climbs."""
+    spec: Specification
+    """That of the fit to all rows."""
 
     @classmethod
     def of(cls, name: Any, fitted: Fit, rows: Ints, counting: dict[str, Any]) -> "_Model":
-        design, whole = fitted._training("cross_validate")
+        design = fitted._training("cross_validate")[0]
         spec, call = design.spec, fitted._given("cross_validate")
         frame = pd.DataFrame(index=design.index) if design.data is None else design.data
         frame = frame.assign(**dict(zip(spec.margins, with_nan(design.rows.counts).T, strict=True)))
-        call |= {"frequencies": FREQUENCY, "progressbar": False}
+        call |= {"frequencies": FREQUENCY, "progressbar": False, "is_fold": True}
         call |= {layer.name: layer.option for layer in spec.recordings}  # The data may set them.
         if design.weights is not None:
             frame, call["weights"] = frame.assign(**{WEIGHT: design.weights}), WEIGHT
         frame = frame.iloc[rows].assign(**counting)
         needed = {*spec.margins, FREQUENCY, WEIGHT, spec.panel}
         columns = [x for x in frame if spec.has_formula or x in needed]
-        return cls(name, frame, call, columns, whole)
-
-    def _fitted(self, train: pd.DataFrame, is_forecast: bool) -> PointFit:
-        """A forecast starts afresh, so that nothing of a later period can reach it."""
-        design, sample = read_arguments(train, self.call)
-        objective = likelihood_of(design.spec, sample)
-        likelihood, whole = objective.likelihood, self.whole
-        start = carried_over(
-            whole.likelihood, whole.theta, likelihood, np.zeros(len(likelihood.lower))
-        )
-        method = method_of(design, self.call)
-        found = estimate(objective, method, hints=[] if is_forecast else [start])
-        if not (found.optimum.converged or is_forecast):
-            found = estimate(objective, method)
-        return to_predict(found, design.counted_by)
+        return cls(name, frame, call, columns, spec)
 
     def rows(self, spec: Specification, chosen: Flags) -> Design:
         """Return some rows to score, with the weights that all models have in common."""
         rows = read_rows_like(spec, self.frame[chosen], "cross_validate")
         return with_counted_rows(rows, {"frequencies": FREQUENCY, "weights": COMMON_WEIGHT})
 
-    def held_out(
-        self, number: int, fold: Fold, groups: Ints, is_forecast: bool
-    ) -> tuple[Floats, Floats, list[bool]]:
-        """Return the held-out groups' scores, the rows' means, and whether the fit converged."""
+    def held_out(self, fold: Fold, groups: Ints, is_forecast: bool) -> _HeldOut | str:
+        """Fit the model to a fold and score the rest, or say why those rows do not allow that."""
         train = self.frame.loc[fold.is_train, self.columns]
-        try:
-            with silenced():  # The whole fit has given its own warnings.
-                fitted = self._fitted(train, is_forecast)
-                rows = self.rows(fitted.spec, fold.is_test)
-                history = train if is_forecast and fitted.spec.panel else None
-                prediction = Prediction.of_scored(fitted, rows, history)
-        except ValueError as error:
-            raise ValueError(f"Fold {number} of {self.name!r} failed. {error}") from error
+        with silenced():  # The whole fit has given its own warnings.
+            try:
+                design, sample = read_arguments(train, self.call)
+                rows = self.rows(design.spec, fold.is_test)
+            except ValueError as error:
+                return f"For {self.name!r}: {error}"
+            found = estimate(likelihood_of(design.spec, sample), method_of(design, self.call))
+            fitted = to_predict(found, design.counted_by)
+            history = train if is_forecast and fitted.spec.panel else None
+            prediction = Prediction.of_scored(fitted, rows, history)
+
         if is_forecast:
             scores = np.where(rows.row_weights > 0, prediction.score(rows.rows.counts), 0.0)
             scores *= rows.row_weights
         else:
-            numbers = np.unique(groups[fold.is_test], return_inverse=True)[1]
-            scores = fitted.unseen.log_marginal(rows, numbers)
-        return scores, prediction.recorded_moments(False)[0], [fitted.converged]
+            _, first, numbers = np.unique(groups[fold.is_test], True, True)
+            scores = np.zeros(len(numbers))
+            scores[first] = fitted.unseen.log_marginal(rows, numbers)
+        is_predictable = np.ones(len(scores), dtype=bool)
+        for alias in aliases(design):
+            assert rows.covariates is not None
+            is_predictable &= ~alias.affects(rows.covariates)
+        means = prediction.recorded_moments(False)[0]
+        return _HeldOut(scores, means, is_predictable, fitted.converged)
+
+
+def _scored_by_all(
+    plan: list[Fold], results: list[tuple[_HeldOut | str, ...]], groups: Ints
+) -> Flags:
+    """Return the rows of the groups that every model could predict, with a warning of any others.
+
+    The results are by model and fold.
+    """
+    is_scored = np.zeros(len(groups), dtype=bool)
+    reasons = []
+    for fold, of_models in zip(plan, zip(*results, strict=True), strict=True):
+        reasons += [x for x in of_models if isinstance(x, str)]
+        if all(isinstance(x, _HeldOut) for x in of_models):
+            is_scored[fold.is_test] = np.all([x.is_predictable for x in of_models], axis=0)
+    is_test = np.any([fold.is_test for fold in plan], axis=0)
+    is_scored &= ~np.isin(groups, groups[is_test & ~is_scored])
+
+    reason = reasons[0] if reasons else "They need a coefficient that the other rows leave open."
+    if not is_scored.any():
+        raise ValueError(f"No row can be predicted from the rest of its fold. {reason}")
+    if n_rows := np.count_nonzero(is_test & ~is_scored):
+        warn(
+            f"{n_rows:,} rows cannot be predicted from the rest of their fold, so they are left "
+            f"out for every model. {reason}"
+        )
+    return is_scored
+
+
+def _by_row(model: _Model, plan: list[Fold], results: Sequence[Any]) -> tuple[Floats, Floats]:
+    """Return a model's scores and means in all rows, with 0 where it has none."""
+    scores = np.zeros(len(model.frame))
+    means = np.zeros((len(model.frame), model.spec.k))
+    n_failed = 0
+    for fold, result in zip(plan, results, strict=True):
+        if isinstance(result, _HeldOut):
+            scores[fold.is_test] = result.scores
+            means[fold.is_test] = result.means
+            n_failed += not result.converged
+    if n_failed:
+        warn(f"{n_failed} of the {len(plan)} fits of {model.name!r} did not converge.")
+    return scores, means
 
 
 def _paired(fits: Any) -> list[Design]:
@@ -152,9 +196,9 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Fit each model again without each fold, and score it on that fold.
 
-    All models get the same folds. Except in forecasts, each climbs from its fit to all rows, so it
-    follows that maximum if there are several. Rows are scored with the fits' weights, or all alike
-    if those differ between the fits.
+    All models get the same folds. Each fold is fitted afresh, so nothing that is held out reaches
+    it. Rows are scored with the fits' weights, or all alike if those differ between the fits. Rows
+    that some model cannot predict from their fold are left out for all, with a warning.
 
     Parameters
     ----------
@@ -219,26 +263,23 @@ def cross_validate(
 
     counting = {FREQUENCY: frequencies, COMMON_WEIGHT: weights[rows]}
     models = [_Model.of(name, each, rows, counting) for name, each in fits.items()]
-    is_scored = np.any([fold.is_test for fold in plan], axis=0)
-    order = np.argsort(np.concatenate([np.flatnonzero(fold.is_test) for fold in plan]))
     tasks = [
-        partial(model.held_out, number, fold, groups, is_forecast)
-        for model in models
-        for number, fold in enumerate(plan, 1)
+        partial(model.held_out, fold, groups, is_forecast) for model in models for fold in plan
     ]
     found = []
     with progress("Folds", len(tasks), progressbar) as advance:
         for result in run_on_workers(tasks, n_jobs):
             found.append(result)
             advance(1)
+    by_model = list(batched(found, len(plan)))
+    is_scored = _scored_by_all(plan, by_model, groups)
+    numbers = pd.factorize(groups[is_scored])[0]
     scores, tables = [], []
-    for model, results in zip(models, batched(found, len(plan)), strict=True):
-        by_group, means, converged = map(np.concatenate, zip(*results, strict=True))
-        if count := np.count_nonzero(~converged):
-            warn(f"{count} of the {len(plan)} fits of {model.name!r} did not converge.")
-        scored = model.rows(model.whole.likelihood.spec, is_scored)
-        tables.append(evaluation_table(scored, means[order], further))
-        scores.append(by_group)
+    for model, results in zip(models, by_model, strict=True):
+        by_row, means = _by_row(model, plan, results)
+        scores.append(np.bincount(numbers, by_row[is_scored]))
+        scored = model.rows(model.spec, is_scored)
+        tables.append(evaluation_table(scored, means[is_scored], further))
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     if by is not None:
         return pd.concat(tables, keys=index)

@@ -70,6 +70,9 @@ class Options:
     terms: Any = None
     pool: Any = False
     priors: Any = None
+    is_fold: bool = False
+    """Whether the rows are one fold of those that the user gave. What these alone do not identify
+    is then held at zero, and not refused."""
     wrappers: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

@@ -1,21 +1,25 @@
 """The check that every coefficient of a design is identified."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_polyaeppli._core.arrays import Flags
+from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model.terms._fixed import Fixed
 
 COLLINEAR = 1e-10
 """A term is collinear if the ones before it leave less than this share of its length."""
 
 SPARSE_COLLINEAR = 1e-6  # The same for a sparse design, whose cross products lose half the digits.
+NEGLIGIBLE = 1e-6  # A smaller part of a combination of columns is rounding error.
 CHUNK = 2**16  # Rows of a dense design that are factorised at one time.
 
 
@@ -37,8 +41,12 @@ def _require_few_enough(labels: Sequence[str], n_rows: int, where: str) -> None:
         )
 
 
-def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where: str) -> None:
-    _require_few_enough(labels, int(rows.sum()), where)
+def _first_alias(matrix: Matrix, rows: Flags) -> tuple[int, Floats, Flags] | None:
+    """Return the first column that is a combination of those before it, in some rows.
+
+    With it come that combination's weights, and which of them are more than rounding error.
+    """
+    n_columns = matrix.shape[1]
     if is_sparse(matrix):
         products = dense(matrix[rows].T @ matrix[rows])
         root, failed = lapack.dpotrf(products)
@@ -46,21 +54,61 @@ def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where:
         if failed:
             root[failed - 1, failed - 1] = 0.0
     else:
-        root = np.empty((0, len(labels)))
+        root = np.empty((0, n_columns))
         for part in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
             root = np.linalg.qr(np.vstack([root, matrix[part][rows[part]]]), mode="r")
         lengths, tolerance = np.linalg.norm(root, axis=0), COLLINEAR
         products = root.T @ root
-    for j, label in enumerate(labels):
+    for j in range(n_columns):
         if j >= len(root) or abs(root[j, j]) <= tolerance * lengths[j]:
             scaled = products[:j, : j + 1] / lengths[:j, None]
             weights = np.linalg.lstsq(scaled[:, :j] / lengths[:j], scaled[:, j])[0]
-            others = np.array(labels[:j])[np.abs(weights) > 1e-6 * lengths[j]].tolist()
-            reason = f"collinear with {others}" if others else "zero throughout"
-            raise Unsupported(
-                f"The term {label!r} is {reason} in {where}, so its coefficient is not "
-                "identified. Leave a term out, or merge levels."
-            )
+            return j, weights / lengths[:j], np.abs(weights) > NEGLIGIBLE * lengths[j]
+    return None
+
+
+def require_full_rank(matrix: Matrix, labels: Sequence[str], rows: Flags, where: str) -> None:
+    _require_few_enough(labels, int(rows.sum()), where)
+    if (found := _first_alias(matrix, rows)) is not None:
+        j, _, is_used = found
+        others = np.array(labels[:j])[is_used].tolist()
+        reason = f"collinear with {others}" if others else "zero throughout"
+        raise Unsupported(
+            f"The term {labels[j]!r} is {reason} in {where}, so its coefficient is not "
+            "identified. Leave a term out, or merge levels."
+        )
+
+
+class Alias(NamedTuple):
+    """A coefficient that some rows do not identify."""
+
+    label: str
+    term: Fixed
+    direction: Floats
+    """A change of the term's coefficients that changes nothing in those rows."""
+
+    def affects(self, x: Covariates) -> Flags:
+        """Return the rows that cannot be predicted without this coefficient."""
+        matrix = x.matrices[self.term.name]
+        return abs(matrix @ self.direction) > NEGLIGIBLE * (abs(matrix) @ abs(self.direction))
+
+
+def aliases(design: Design) -> Iterator[Alias]:
+    """Yield coefficients without which all the others are identified."""
+    spec = design.spec
+    recorded = (design.rows.counts != MISSING) & design.informative[:, None]
+    for term in spec.fixed_terms:
+        assert design.covariates is not None
+        matrix = design.covariates.matrices[term.name]
+        for margin, terms in term.by_margin():
+            rows = recorded[:, spec.margins.index(margin)] if margin else recorded.any(axis=1)
+            kept = [term.labels.index(label) for label in terms.labels]
+            while (found := _first_alias(matrix[:, kept], rows)) is not None:
+                j, weights, is_used = found
+                direction = np.zeros(len(term.labels))
+                direction[kept[: j + 1]] = np.append(-weights * is_used, 1.0)
+                cell = ", ".join(filter(None, [margin, term.labels[kept.pop(j)]]))
+                yield Alias(f"{term.name}[{cell}]", term, direction)
 
 
 def require_each_margin(recorded: Flags, margins: Sequence[str]) -> None:

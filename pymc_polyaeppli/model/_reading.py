@@ -32,7 +32,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
 from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
-from pymc_polyaeppli.model._rank import require_each_margin, require_identified
+from pymc_polyaeppli.model._rank import aliases, require_each_margin, require_identified
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Learner, RightSide, Term
@@ -141,7 +141,8 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
     rows = replace(rows, frequencies=read_frequencies(column, len(frame), f"column {name!r}"))
     rows.require_recorded()
     weights = _read_weights(frame, options.weights, len(frame))
-    learn = Learner(frame, _counted_frequencies(frame, spec, rows, weights))
+    counted = _counted_frequencies(frame, spec, rows, weights)
+    learn = Learner(frame, counted, least_levels=1 if options.is_fold else 2)
 
     formulas = {LAM: own}
     for parameter, text in options.right_sides(spec).items():
@@ -272,6 +273,10 @@ def read_design(data: Any, options: Options) -> Design:
         _require_same_within_units(design, rows.frequencies, "frequencies")
         if weights is not None:
             _require_same_within_units(design, weights, "weights")
+    if options.is_fold:
+        labels = set(Layout(spec).labels)
+        held = {alias.label: 0.0 for alias in aliases(design) if alias.label in labels}
+        return replace(design, spec=replace(spec, fixed=held | spec.fixed))
     if options.formula is not None or weights is not None:
         require_identified(design)
     return design

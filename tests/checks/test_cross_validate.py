@@ -162,3 +162,35 @@ def test_the_fits_must_share_their_rows():
         pa.cross_validate({"one": fit, "two": fit.refit(people()[::-1])})
     with pytest.raises(ValueError, match="folds must"):
         pa.cross_validate({"one": fit}, 1)
+
+
+def test_nothing_held_out_reaches_a_fold_of_classes():
+    frame = people().assign(f=np.arange(400) % 2)
+    fit = pa.fit(frame, "a + b ~ x", classes=2, terms={"weight": "~ z"}, shared=False)
+    halves = [frame[frame["f"] == i] for i in (0, 1)]
+    fresh = sum(fit.refit(x).score(y).sum() for x, y in (halves, halves[::-1]))
+    assert pa.cross_validate({"one": fit}, "f")["score"].item() == pytest.approx(fresh, abs=1e-6)
+
+
+@pytest.mark.parametrize("usual", [0, 1])
+@pytest.mark.parametrize("dtype", [bool, int, float])
+def test_a_column_that_is_constant_in_a_fold_costs_only_the_rows_that_differ(dtype, usual):
+    frame = people().assign(f=np.arange(400) % 2)
+    rare = [101, 103, 105]
+    frame["flag"] = (frame.index.isin(rare) != usual).astype(dtype)
+    fit = pa.fit(frame, "a + b ~ x + flag", shared=False)
+    with pytest.warns(UserWarning, match="^3 rows .* left out for every model"):
+        table = pa.cross_validate({"one": fit}, "f")
+    even, odd = (frame[frame["f"] == i] for i in (0, 1))
+    expected = fit.refit(even, formula="a + b ~ x").score(odd.drop(rare)).sum()
+    expected += fit.refit(odd).score(even).sum()
+    assert table["score"].item() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(("terms", "first"), [("t + I(t**2)", 3), ("t + ar1(t)", 3)])
+def test_forecasts_begin_once_the_past_identifies_every_model(terms, first):
+    frame = people().assign(t=np.arange(400) // 80)
+    fits = {x: pa.fit(frame, f"a ~ {x}", shared=False) for x in (terms, "x")}
+    with pytest.warns(UserWarning, match="160 rows cannot be predicted"):
+        table = pa.cross_validate(fits, None, time="t")
+    assert_allclose(table, pa.cross_validate(fits, 5 - first, time="t"))

@@ -35,7 +35,7 @@ class Factor:
     omitted: int = 0
 
     @classmethod
-    def learn(cls, expression: Expression, value: Any, n_rows: int) -> Self:
+    def learn(cls, expression: Expression, value: Any, n_rows: int, least_levels: int) -> Self:
         categories, label = _as_categories(value), expression.label
         values = value if categories is None else categories.values
         shape = getattr(values, "shape", ())
@@ -53,7 +53,7 @@ class Factor:
             if len(listed) != len(levels) or set(listed) != set(levels):
                 raise ValueError(f"In {label!r}, levels must list each of {levels} once.")
             levels.sort(key=listed.index)
-        if len(levels) < 2:
+        if len(levels) < least_levels:
             raise ValueError(f"The term {label!r} has one level only. Leave it out of the formula.")
         kind, omitted = categories.contrast.kind, categories.contrast.omitted
         if omitted is None:

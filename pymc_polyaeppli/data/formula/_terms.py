@@ -37,14 +37,14 @@ class Column:
     levels: list[Any] | None = None
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame, name: str, coded: bool) -> Self:
+    def learn(cls, frame: pd.DataFrame, name: str, coded: bool, least_levels: int) -> Self:
         column = complete_column(frame, name, "The formula")
         if (kind := kind_of(column)) == "time" and not coded:
             raise ValueError(
                 f"Column {name!r} holds dates or times. Turn them into numbers or categories."
             )
         levels = levels_of(column) if coded or kind != "number" else None
-        if levels is not None and len(levels) < 2:
+        if levels is not None and len(levels) < least_levels:
             raise ValueError(f"Column {name!r} has one level only. Leave it out of the formula.")
         if kind == "category" and not (coded or isinstance(column.dtype, pd.CategoricalDtype)):
             warn_of_numbers_as_text(column)
@@ -80,11 +80,13 @@ class Terms:
         frequencies: Ints | None = None,
         *,
         contrasts: bool = True,
+        least_levels: int = 2,
     ) -> tuple[Self, Matrix]:
         """Return the terms as a frame defines them, and their matrix in that frame.
 
         Transforms learn from each row as often as `frequencies` says, which by default is once.
         Without `contrasts`, a factor's columns mark its levels, however it was coded.
+        A factor with fewer than `least_levels` levels is refused.
         """
         if frequencies is None:
             frequencies = np.ones(len(frame), dtype=np.int64)
@@ -93,13 +95,14 @@ class Terms:
             raise ValueError(f"{INTERCEPT!r} is the label of the constant term. Rename the column.")
         coded = {name for x in expressions for name in x.coded_columns}
         names = dict.fromkeys(name for x in expressions for name in x.columns)
-        columns = {name: Column.learn(frame, name, name in coded) for name in names}
+        columns = {name: Column.learn(frame, name, name in coded, least_levels) for name in names}
         learnt: dict[str, Any] = {}
         notes: list[str] = []
         data = {name: column.read(frame, name) for name, column in columns.items()}
         values = [x.evaluate(data, learnt, frequencies, notes) for x in expressions]
         factors = tuple(
-            Factor.learn(x, value, len(frame)) for x, value in zip(expressions, values, strict=True)
+            Factor.learn(x, value, len(frame), least_levels)
+            for x, value in zip(expressions, values, strict=True)
         )
         if not contrasts:
             factors = tuple(replace(x, contrast="treatment") for x in factors)

@@ -23,11 +23,13 @@ SCALED = "_scaled"
 class Learner:
     """Maps parsed terms to what the training frame makes of them, and to their matrix in it."""
 
-    def __init__(self, frame: pd.DataFrame, frequencies: Ints) -> None:
+    def __init__(self, frame: pd.DataFrame, frequencies: Ints, least_levels: int = 2) -> None:
         self.frequencies = frequencies
         """How often each row was seen, with 0 for one that adds nothing to the likelihood."""
         self._learn_once = functools.cache(
-            functools.partial(Terms.learn, frame=frame, frequencies=frequencies)
+            functools.partial(
+                Terms.learn, frame=frame, frequencies=frequencies, least_levels=least_levels
+            )
         )
 
     def __call__(self, terms: Sequence[Any], contrasts: bool = True) -> tuple[Terms, Matrix]:
