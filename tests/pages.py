@@ -51,13 +51,13 @@ def outputs(page, with_long=True):
 
 
 def rewrite(path):
-    page = path.read_text()
+    page = path.read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for block, printed in reversed(list(outputs(page))):
             page = page[: block.start(2)] + printed + page[block.end(2) :]
         for figure in Path().glob("*.png"):
             shutil.copy(figure, ROOT / "docs" / "figures")
-    path.write_text(page)
+    path.write_text(page, "utf-8")
 
 
 if __name__ == "__main__":

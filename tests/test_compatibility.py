@@ -101,8 +101,8 @@ def rows():
 
 
 def test_the_manual_has_the_table():
-    assert IN_PAGE.search(PAGE.read_text())[0] == rows()
+    assert IN_PAGE.search(PAGE.read_text("utf-8"))[0] == rows()
 
 
 if __name__ == "__main__":
-    PAGE.write_text(IN_PAGE.sub(rows(), PAGE.read_text()))
+    PAGE.write_text(IN_PAGE.sub(rows(), PAGE.read_text("utf-8")), "utf-8")

@@ -14,8 +14,9 @@ from tests.support import evaluate, frozen
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
-SAMPLED = "<!-- sampled -->\n"
-"""Put before an output that depends on NUTS, whose path differs between machines."""
+SAMPLED = re.compile(r"<!-- sampled within ([\d.]+)% \+ ([\d.]+) -->\n\Z")
+"""Put before an output that depends on NUTS, whose path differs between machines. It states about
+five Monte Carlo errors of that output's least certain number."""
 
 
 RESULTS = {}
@@ -55,23 +56,26 @@ def words(text):
 
 
 def assert_same_numbers(printed, shown, sampled):
-    """They may differ in the last digit, or by a generous Monte Carlo error if they are sampled."""
+    """They may differ in the last digit, and by the error that a mark on the page states."""
+    percent, amount = map(float, sampled.groups()) if sampled else (0, 0)
     for new, old in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
         digits, _, exponent = old.partition("e")
         unit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2])) * ("." in old)
-        slack = 0.05 + 0.2 * abs(float(old)) if sampled else 0
+        slack = amount + percent / 100 * abs(float(old))
         assert float(new) == pytest.approx(float(old), abs=1.01 * unit + slack)
 
 
 @pytest.mark.parametrize(
-    "path", [x for x in PAGES if re.search("```(python|text)", x.read_text())], ids=lambda x: x.name
+    "path",
+    [x for x in PAGES if re.search("```(python|text)", x.read_text("utf-8"))],
+    ids=lambda x: x.name,
 )
 def test_a_page_shows_what_its_code_prints(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = path.read_text()
+    page = path.read_text("utf-8")
     for block, printed in outputs(page, with_long=False):
         assert words(printed) == words(block[2])
-        assert_same_numbers(printed, block[2], page[: block.start()].endswith(SAMPLED))
+        assert_same_numbers(printed, block[2], SAMPLED.search(page[: block.start()]))
     assert {x.name for x in tmp_path.glob("*.png")} == set(re.findall(r"figures/(\w+\.png)", page))
 
 

@@ -258,7 +258,7 @@ def test_a_cached_kernel_follows_an_edit_to_another_file(tmp_path):
 
     assert probability() == pytest.approx(1e-20, rel=1e-12, abs=0)
     limits = copy / "_core" / "limits.py"
-    limits.write_text(limits.read_text().replace("np.iinfo(np.int64).min", "1"))
+    limits.write_text(limits.read_text("utf-8").replace("np.iinfo(np.int64).min", "1"))
     assert probability() == 1  # A count of one now stands for a missing one.
     for index in copy.rglob("*.nbi"):
         index.write_bytes(b"")

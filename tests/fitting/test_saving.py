@@ -68,7 +68,7 @@ def test_what_needs_the_training_rows_says_so(tmp_path):
 )
 def test_a_bad_file_is_named_for_what_it_is(change, message, tmp_path):
     fitted("plain").save(path := tmp_path / "fit.json")
-    path.write_text(change(path.read_text()))
+    path.write_text(change(path.read_text("utf-8")))
     with pytest.raises(ValueError, match=message):
         pa.load(path)
 
@@ -82,7 +82,7 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match="No space"):
         fitted("plain").save(path)
-    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+    assert [x.read_text("utf-8") for x in tmp_path.iterdir()] == ["old"]
 
 
 def test_a_term_that_pools_rows_fits_but_is_neither_predicted_nor_saved(tmp_path):

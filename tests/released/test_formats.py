@@ -13,7 +13,7 @@ from tests.released.write import CASES, FOLDER, answers, stored_rows
 FILES = {
     f"{listing.parent.name}/{name}": expected
     for listing in sorted(FOLDER.glob("format*/expected.json"))
-    for name, expected in json.loads(listing.read_text()).items()
+    for name, expected in json.loads(listing.read_text("utf-8")).items()
 }
 
 
@@ -45,7 +45,9 @@ def holds(written, stored):
 @pytest.mark.parametrize("name", [x for x in FILES if x.endswith(".json")])
 def test_a_stored_fit_is_read_whole(name, tmp_path):
     pa.load(FOLDER / name).save(tmp_path / "again.json")
-    written, stored = (json.loads(x.read_text()) for x in (tmp_path / "again.json", FOLDER / name))
+    written, stored = (
+        json.loads(x.read_text("utf-8")) for x in (tmp_path / "again.json", FOLDER / name)
+    )
     assert holds(written["content"], stored["content"])
 
 

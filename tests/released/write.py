@@ -48,7 +48,7 @@ def answers(fit, rows):
 if __name__ == "__main__":
     (folder := FOLDER / f"format{FORMAT}").mkdir(exist_ok=True)
     listing = folder / "expected.json"
-    expected = json.loads(listing.read_text()) if listing.exists() else {}
+    expected = json.loads(listing.read_text("utf-8")) if listing.exists() else {}
     for name in sorted(CASES.keys() - expected.keys()):
         if name.endswith(".nc"):
             (idata := CASES[name]()).to_netcdf(folder / name)
