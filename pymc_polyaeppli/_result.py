@@ -20,13 +20,14 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.report import _display, _ratios
-from pymc_polyaeppli.report._empty_levels import limit_distances
+from pymc_polyaeppli.report import _display
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import write_call, write_results
 from pymc_polyaeppli.report._wald import is_unmeasured, wald
+from pymc_polyaeppli.report.contrasts import _ratios
+from pymc_polyaeppli.report.contrasts._empty_levels import limit_distances
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 

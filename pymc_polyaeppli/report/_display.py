@@ -10,7 +10,7 @@ from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
 from pymc_polyaeppli._core.messages import listed
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._point import BALANCED, METHODS, PointFit
-from pymc_polyaeppli.report._ratios import two_sided
+from pymc_polyaeppli.report.contrasts._ratios import two_sided
 
 FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.
 UNSEEN_ZEROS = (

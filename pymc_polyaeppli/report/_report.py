@@ -13,19 +13,19 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._random import RandomTerm
-from pymc_polyaeppli.report import _ratios
-from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
 from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted, noting_medians
-from pymc_polyaeppli.report._marginal_effects import marginal_effects
 from pymc_polyaeppli.report._prediction import (
     Prediction,
     latent_table,
     unseen_terms,
 )
-from pymc_polyaeppli.report._relativities import Tariff
 from pymc_polyaeppli.report._residuals import quantile_residuals
 from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.contrasts import _ratios
+from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
+from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
+from pymc_polyaeppli.report.contrasts._relativities import Tariff
 
 
 def unwrapped(result: Any, model: Any) -> tuple[Any, Any]:

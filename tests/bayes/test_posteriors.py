@@ -15,8 +15,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._marginal_effects import marginal_effects
-from pymc_polyaeppli.report._ratios import rate_ratios
+from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
+from pymc_polyaeppli.report.contrasts._ratios import rate_ratios
 from tests import real_data
 from tests.models import BAYESIAN, arguments, fitted, people
 from tests.support import evaluate

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.report._marginal_effects import marginal_effects, mean_with
 from pymc_polyaeppli.report._posterior import read_draws
+from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects, mean_with
 from tests.models import people
 from tests.real_data import FLEXIBLE, REGRESSIONS
 from tests.support import evaluate, slow_if

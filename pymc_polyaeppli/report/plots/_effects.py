@@ -15,9 +15,13 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._fitted import Fitted
-from pymc_polyaeppli.report._marginal_effects import changed_covariates, column_levels, mean_with
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.contrasts._marginal_effects import (
+    changed_covariates,
+    column_levels,
+    mean_with,
+)
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,

@@ -14,9 +14,9 @@ from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
-from pymc_polyaeppli.report._averaged_ratios import AveragedRatios
 from pymc_polyaeppli.report._fitted import Fitted, Summary, noting_medians
 from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
 
 
 def two_sided(z: Any, df: float) -> Any:

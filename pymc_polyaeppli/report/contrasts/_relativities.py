@@ -21,9 +21,9 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model.terms._series import Series
-from pymc_polyaeppli.report._empty_levels import distances_at_hand, with_limits
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary, noting_medians
 from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report.contrasts._empty_levels import distances_at_hand, with_limits
 
 MOST_CELLS = 20_000
 

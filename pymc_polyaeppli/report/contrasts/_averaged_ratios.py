@@ -21,7 +21,11 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.report._fitted import Fitted, Quantity
-from pymc_polyaeppli.report._marginal_effects import changed_covariates, is_indicator, with_columns
+from pymc_polyaeppli.report.contrasts._marginal_effects import (
+    changed_covariates,
+    is_indicator,
+    with_columns,
+)
 
 KEPT_MEANS = 16  # The levels of a factor follow each other, and all need the reference's mean.
 

@@ -1,0 +1,1 @@
+"""Comparisons of means: rate ratios, marginal effects and tariffs."""
