@@ -17,7 +17,9 @@ STEP = 1e-6  # Of the differences that give its curvature.
 
 def _slopes(likelihood: Likelihood, theta: Floats, df: Floats) -> Floats:
     """Return its gradient in theta, given each margin's degrees of freedom."""
-    inputs, x, shape = likelihood.inputs, likelihood.sample.covariates, likelihood.spec.family.shape
+    inputs = likelihood.inputs
+    x = likelihood.sample.covariates
+    shape = likelihood.row_law.family.shape  # A panel's multiplier is no part of a row's law.
     values = inputs.at(theta, likelihood.matrices, None if x is None else x.log_exposure)
     counts, rho = np.maximum(likelihood.sample.counts, 0), values["rho"]
     index = (1 + rho) / (1 - rho)
