@@ -65,7 +65,10 @@ def _has_slope(design: Design, name: str, x: Floats, grid: list[float]) -> bool:
     Terms may be flat in a few rows, as x ** 2 is at 0. So those rows are tried across the grid too.
     """
     step = _step(x, grid)
-    if not _is_smooth(design, name, x, step):
+    try:
+        if not _is_smooth(design, name, x, step):
+            return False
+    except ValueError:  # A term has no value nearby, as C(x % 2) has no level there.
         return False
     if (_terms(design, name, x + step) != _terms(design, name, x - step)).any():
         return True
@@ -103,12 +106,14 @@ def _contrasts(
             yield f"{name}: 1 vs 0", name, 0.0, 1.0, 1.0
         else:
             step = _step(x, ranges["grids"][name])
-            if not (smooth := _has_slope(design, name, x, ranges["grids"][name])):
+            if _has_slope(design, name, x, ranges["grids"][name]):
+                yield name, name, x - step, x + step, 2 * step
+            else:
                 warn(
                     f"A term is a step function of {name!r}, so the mean has no slope in it. For "
                     "the effect of the step, make that term a column."
                 )
-            yield name, name, x - step, x + step, 2 * step if smooth else np.nan
+                yield name, name, x, x, np.nan
 
 
 def changed_covariates(design: Design, values: dict[str, Any]) -> Covariates:
