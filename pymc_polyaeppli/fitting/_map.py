@@ -108,10 +108,18 @@ class PosteriorDensity(Layer):
         return type(self)(self.below.over(likelihood), self.prior, self.strength)
 
     def _prior(self, theta: Floats) -> tuple[float, Floats]:
-        transform, scale = self.likelihood.inputs.transform, self.strength * self.likelihood.scale
-        density, gradient = self.prior(transform @ theta)
+        inputs = self.likelihood.inputs
+        latent = self.likelihood.latent
+        scale = self.strength * self.likelihood.scale
+        # Weights with terms follow from their coefficients, so their prior must act on those.
+        standard = latent.standard(theta) if inputs.class_parts else theta
+        density, gradient = self.prior(inputs.transform @ standard)
         with np.errstate(invalid="ignore"):  # The gradient is infinite where the density is zero.
-            return scale * density, scale * (gradient @ transform)
+            gradient = gradient @ inputs.transform
+            if inputs.class_parts:
+                at = latent.positions
+                gradient[at] = gradient[at] @ latent.standardising_jacobian(theta)
+            return scale * density, scale * gradient
 
     def value(self, theta: Floats) -> float:
         density = self._prior(theta)[0]

@@ -108,7 +108,7 @@ class Latent:
         return np.abs(step[self.positions]).max(initial=0) / self.mixing.longest_step
 
     def standardising_jacobian(self, theta: Floats) -> Floats:
-        """Return the Jacobian of `standard` in the law's part of a theta that is standard."""
+        """Return the Jacobian of `standard` in the law's part of theta."""
         if not self.n_constraints:
             return np.eye(len(self.positions))
         points = theta + 1j * COMPLEX_STEP * np.eye(len(theta))[self.positions]
