@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -6,6 +8,10 @@ from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 threadpool_limits(1)  # There is a worker for each core already.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would otherwise walk through all the imported modules.
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,9 @@
 """The distributions from their definitions, in mpmath. Nothing here comes from the package."""
 
 import functools
+import itertools
 import math
+import operator
 
 import mpmath as mp
 import numpy as np
@@ -11,22 +13,29 @@ mp.mp.dps = 90
 
 
 def cluster_pmf(family, rate, most, alpha=None):
-    """P(Z = z) for z up to `most`."""
+    """P(Z = z) for z up to `most`, each from the one before."""
     rate = mp.mpf(rate)
     if alpha is not None and alpha < math.inf:
         p = rate / (rate + alpha)
         none = mp.exp(alpha * mp.log1p(-p))
-        return [mp.rf(alpha, z) / mp.factorial(z) * p**z * none for z in range(most + 1)]
-    if family == "wmpa" and rate > 0:
-        return [rate ** (z + 1) / mp.factorial(z + 1) / mp.expm1(rate) for z in range(most + 1)]
-    return [rate**z / mp.factorial(z) * mp.exp(-rate) for z in range(most + 1)]
+        ratios = (p * (alpha + z) / (z + 1) for z in range(most))
+    elif family == "wmpa" and rate > 0:
+        none = rate / mp.expm1(rate)
+        ratios = (rate / (z + 2) for z in range(most))
+    else:
+        none = mp.exp(-rate)
+        ratios = (rate / (z + 1) for z in range(most))
+    return list(itertools.accumulate(ratios, operator.mul, initial=none))
 
 
 @functools.cache
 def events_given_clusters(n, rho):
     """P(n events | j clusters) for j up to n."""
     rho = mp.mpf(rho)
-    some = [math.comb(n - 1, j - 1) * (1 - rho) ** j * rho ** (n - j) for j in range(1, n + 1)]
+    ending, going_on = (
+        list(itertools.accumulate([x] * n, operator.mul, initial=mp.mpf(1))) for x in (1 - rho, rho)
+    )
+    some = [math.comb(n - 1, j - 1) * ending[j] * going_on[n - j] for j in range(1, n + 1)]
     return [mp.mpf(n == 0), *some]
 
 
