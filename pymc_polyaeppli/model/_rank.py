@@ -114,7 +114,7 @@ def aliases(design: Design) -> Iterator[Alias]:
 def require_each_margin(recorded: Flags, margins: Sequence[str]) -> None:
     """`recorded` says, by row and margin, which counts are in the likelihood."""
     if not (ever := recorded.any(axis=0)).all():
-        name = margins[ever.argmin()]
+        name = margins[int(ever.argmin())]
         raise ValueError(f"No row with a weight and an exposure records {name!r}. Leave it out.")
 
 

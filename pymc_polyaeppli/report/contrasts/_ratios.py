@@ -127,7 +127,8 @@ def _others_run_away(fitted: Fitted, coefficients: Floats) -> bool:
 
 def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> pd.DataFrame:
     """With no `ratios`, the model must be multiplicative."""
-    coefficients, rows = np.column_stack(fitted.log_ratios(level)), {}
+    coefficients: Floats = np.column_stack(fitted.log_ratios(level)).astype(float)
+    rows = {}
     fixed = fitted.spec.mean_terms
     columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
