@@ -10,7 +10,7 @@ from pymc_polyaeppli.distributions._named import aligned, in_model_order, named,
 
 __all__ = ["MPA", "WMPA", "GammaMPA", "NegBinMPA"]
 
-_BY_MARGIN = ("lam", "rho_margins", "alpha_margins")
+_BY_MARGIN = ("lam", "mu", "rho_margins", "alpha_margins")
 
 
 def _read(core_dims: Any, given: dict[str, Any]) -> tuple[str, dict[str, Any], list[str]]:
@@ -45,8 +45,8 @@ class _Family:
     def __new__(
         cls,
         name: str,
-        lam: Any,
-        lam_shared: Any,
+        lam: Any = None,
+        lam_shared: Any = None,
         rho: Any = None,
         *,
         core_dims: Any,
@@ -64,7 +64,13 @@ class _Family:
 
     @classmethod
     def dist(
-        cls, lam: Any, lam_shared: Any, rho: Any = None, *, core_dims: Any, **others: Any
+        cls,
+        lam: Any = None,
+        lam_shared: Any = None,
+        rho: Any = None,
+        *,
+        core_dims: Any,
+        **others: Any,
     ) -> XTensorVariable:
         """Return the distribution without adding it to a model."""
         margin, values, batch = _read(
@@ -85,6 +91,8 @@ class MPA(_Family):
         The rate of shared clusters.
     rho : xtensor_like
         The chance that a cluster holds another event. It may have the margins' dimension.
+    mu, share : xtensor_like
+        The means, with the margins' dimension, and the share. They take the place of the rates.
     core_dims : str
         The margins' dimension.
     observed : xtensor_like or DataArray, optional
@@ -133,7 +141,7 @@ class GammaMPA(_Family):
 
     Parameters
     ----------
-    lam, lam_shared, rho, core_dims, observed : xtensor_like, or a name
+    lam, lam_shared, rho, mu, share, core_dims, observed : xtensor_like, or a name
         As in :class:`pymc_polyaeppli.dims.MPA`.
     alpha : xtensor_like
         The multiplier's shape, above 0.
@@ -158,7 +166,7 @@ class NegBinMPA(_Family):
 
     Parameters
     ----------
-    lam, lam_shared, rho, core_dims, observed : xtensor_like, or a name
+    lam, lam_shared, rho, mu, share, core_dims, observed : xtensor_like, or a name
         As in :class:`pymc_polyaeppli.dims.MPA`.
     alpha_margins : xtensor_like
         Each margin's shape, above 0, with the margins' dimension.

@@ -131,3 +131,10 @@ def factor_logpmf(counts, lam, lam_shared, rho, alpha_margins, loadings, step):
             own = np.outer(np.log(rate), z) - special.gammaln(z + 1) - rate[:, None]
         terms = terms * (np.exp(own) @ np.array([np.pad(events[r:], (0, r)) for r in shared]).T)
     return np.log(stats.norm.pdf(u).prod(axis=1) @ terms.sum(axis=1) * step ** len(loadings))
+
+
+def rates_of_means(means, share, rho):
+    """The own and shared rates that give these means, by the manual's formula for a share."""
+    whole = [mp.mpf(mean) * (1 - mp.mpf(p)) for mean, p in zip(means, rho, strict=True)]
+    shared = share * mp.fsum(rate**-8 for rate in whole) ** (-mp.mpf(1) / 8)
+    return [rate - shared for rate in whole], shared

@@ -1,13 +1,25 @@
 """Checks on a user's arguments that several public functions share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter, Parameters
+from pymc_polyaeppli._core.parameters import (
+    LAM,
+    LAM_SHARED,
+    MU,
+    RATES,
+    RHO,
+    SHARE,
+    Parameters,
+)
+from pymc_polyaeppli._core.share import rates_of_means
+
+if TYPE_CHECKING:  # The laws check their own options with this module.
+    from pymc_polyaeppli._core.laws.family import Family
 
 
 def require_one_rho(rho: object, rho_margins: object) -> None:
@@ -16,6 +28,27 @@ def require_one_rho(rho: object, rho_margins: object) -> None:
             "Give either rho, one value for all margins, or rho_margins, one for each margin; "
             f"got {'neither' if rho is None else 'both'}."
         )
+
+
+def takes_means(
+    family: "Family", lam: object, lam_shared: object, mu: object, share: object
+) -> bool:
+    """Return whether a user gave means and a share, in place of rates. Refuse any mix of them."""
+    arguments = {"lam": lam, "lam_shared": lam_shared, "mu": mu, "share": share}
+    given = [name for name, value in arguments.items() if value is not None]
+    if given == ["lam", "lam_shared"]:
+        return False
+    if family.clusters.weighted:
+        raise ValueError(
+            f"{family.label} takes lam and lam_shared, since its means are not proportional to its "
+            f"rates; got {given}. The other families also take mu and share."
+        )
+    if given != ["mu", "share"]:
+        raise ValueError(
+            "Give either lam and lam_shared, the rates of own and shared clusters, or mu and "
+            f"share, the means and the share of their clusters that is shared; got {given}."
+        )
+    return True
 
 
 def wrong_margins(name: str, found: object, k: object) -> ValueError:
@@ -42,32 +75,42 @@ def check_batches(k: int | None, shapes: Mapping[str, tuple[int | None, ...]]) -
 
 
 def check_parameters(
-    declared: tuple[Parameter, ...],
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
+    family: "Family",
+    lam: ArrayLike | None,
+    lam_shared: ArrayLike | None,
     rho: ArrayLike | None,
     rho_margins: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
+    share: ArrayLike | None = None,
     **others: ArrayLike,
 ) -> Parameters:
     """Turn a user's arguments for a family into `Parameters`, or say what is wrong with them."""
+    by_means = takes_means(family, lam, lam_shared, mu, share)
     require_one_rho(rho, rho_margins)
-    arrays = {"lam": LAM.check(lam), "lam_shared": LAM_SHARED.check(lam_shared)}
-    if arrays["lam"].ndim == 0 or (k := arrays["lam"].shape[-1]) == 0:
-        raise ValueError(f"lam must list one rate for each margin; got {lam!r}.")
-    arrays |= {x.name: x.check(others[x.name]) for x in declared if x.name in others}
+    given = {MU: mu, SHARE: share} if by_means else {LAM: lam, LAM_SHARED: lam_shared}
+    arrays = {x.name: x.check(value) for x, value in given.items()}
+    first, noun = (MU, "mean") if by_means else (LAM, "rate")
+    if arrays[first.name].ndim == 0 or (k := arrays[first.name].shape[-1]) == 0:
+        raise ValueError(
+            f"{first.name} must list one {noun} for each margin; got {given[first]!r}."
+        )
+    arrays |= {x.name: x.check(others[x.name]) for x in family.parameters if x.name in others}
     if rho_margins is None:
         arrays["rho"] = np.repeat(RHO.check(rho)[..., None], k, axis=-1)
     else:
         arrays["rho"] = RHO.check(rho_margins, "rho_margins")
     batches = {}
-    for x in declared:
+    for x in (*given, *(x for x in family.parameters if x not in RATES)):
         name = "rho_margins" if x == RHO and rho is None else x.name
         shape = arrays[x.name].shape
         if x.axes and shape[-1:] != (k,):
             raise wrong_margins(name, f"shape {shape}", k)
         batches[name] = shape[:-1] if x.axes else shape
     check_batches(k, batches)
-    return Parameters(declared, arrays)
+    if by_means:
+        rates = rates_of_means(np, arrays.pop("mu"), arrays.pop("share"), arrays["rho"])
+        arrays["lam"], arrays["lam_shared"] = rates
+    return Parameters(family.parameters, arrays)
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -73,6 +73,8 @@ def probability(name: str, axes: tuple[str, ...] = (), off: float = 0.0) -> Para
 LAM = Parameter("lam", ("margin",))
 LAM_SHARED = Parameter("lam_shared", level=(0.0, 2.0))
 RATES = LAM, LAM_SHARED
+MU = Parameter("mu", ("margin",))
+SHARE = replace(probability("share"), prior=("Beta", 1, 1), level=(-1.0, 1.5))
 RHO = Parameter(
     "rho",
     ("margin",),

@@ -26,6 +26,7 @@ def checked(result: TensorVariable, law: Law, *values: TensorVariable) -> Tensor
     """Attach the parameters' ranges to a log-probability."""
     pairs = list(zip(law.parameters, values, strict=True))
     rules = [f"{x.name} is {x.rule}" for x, _ in pairs]
+    rules.append("any mu is at least 0 and any share between 0 and 1")  # They make the rates.
     conditions = [x.allows(value) for x, value in pairs]
     for weights in (value for x, value in pairs if x == WEIGHTS):
         rules.append("the weights add up to 1")

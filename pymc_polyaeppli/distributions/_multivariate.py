@@ -5,8 +5,10 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_polyaeppli._core.arguments import check_batches, require_one_rho
+from pymc_polyaeppli._core.arguments import check_batches, require_one_rho, takes_means
 from pymc_polyaeppli._core.laws.registry import FAMILIES
+from pymc_polyaeppli._core.parameters import SHARE
+from pymc_polyaeppli._core.share import rates_of_means
 from pymc_polyaeppli.distributions._observed import CountDistribution
 from pymc_polyaeppli.distributions._random import CountRV, signature_of
 from pymc_polyaeppli.distributions._shapes import known_shape, requested_batch, require_margins
@@ -15,15 +17,24 @@ from pymc_polyaeppli.distributions._shapes import known_shape, requested_batch, 
 class _Multivariate(CountDistribution):
     @classmethod
     def _dist(
-        cls, lam: Any, lam_shared: Any, rho: Any, rho_margins: Any, *extras: Any, **kwargs: Any
+        cls,
+        rates: tuple[Any, Any, Any, Any],
+        rho: Any,
+        rho_margins: Any,
+        *extras: Any,
+        **kwargs: Any,
     ) -> TensorVariable:
+        """`rates` are the user's lam, lam_shared, mu and share."""
+        by_means = takes_means(cls.rv_type.law, *rates)
         require_one_rho(rho, rho_margins)
+        names = ("mu", "share") if by_means else ("lam", "lam_shared")
+        by_margin, common = map(pt.as_tensor, rates[2:] if by_means else rates[:2])
         each = pt.as_tensor(rho if rho_margins is None else rho_margins)
-        lam, lam_shared, *others = map(pt.as_tensor, (lam, lam_shared, *extras))
-        lam_shape = known_shape(lam)
-        require_margins("lam", lam_shape, None)
-        k = lam_shape[-1]
-        batches = {"lam": lam_shape[:-1], "lam_shared": known_shape(lam_shared)}
+        others = list(map(pt.as_tensor, extras))
+        shape = known_shape(by_margin)
+        require_margins(names[0], shape, None)
+        k = shape[-1]
+        batches = {names[0]: shape[:-1], names[1]: known_shape(common)}
         for parameter, x in zip(cls.rv_type.law.parameters[3:], others, strict=True):
             batches[parameter.name] = known_shape(x)[: -1 if parameter.axes else None]
             if parameter.axes:
@@ -35,16 +46,31 @@ class _Multivariate(CountDistribution):
             require_margins("rho_margins", each_shape := known_shape(each), k)
             batches["rho_margins"] = each_shape[:-1]
         check_batches(k, batches | requested_batch(k, kwargs))
+        lam, lam_shared = _rates(by_margin, common, each) if by_means else (by_margin, common)
         return super().dist([lam, lam_shared, each, *others], **kwargs)
+
+
+def _rates(mu: Any, share: Any, rho: Any) -> tuple[TensorVariable, TensorVariable]:
+    """A share out of range gives a shared rate that is too, which logp and draws then refuse."""
+    lam, lam_shared = rates_of_means(pt, mu.astype("float64"), share, rho)
+    return lam, pt.where(SHARE.allows(share), lam_shared, -1.0)
 
 
 class _PlainFamily(_Multivariate):
     @classmethod
     def dist(
-        cls, lam: Any, lam_shared: Any, rho: Any = None, *, rho_margins: Any = None, **kwargs: Any
+        cls,
+        lam: Any = None,
+        lam_shared: Any = None,
+        rho: Any = None,
+        *,
+        rho_margins: Any = None,
+        mu: Any = None,
+        share: Any = None,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        return cls._dist(lam, lam_shared, rho, rho_margins, **kwargs)
+        return cls._dist((lam, lam_shared, mu, share), rho, rho_margins, **kwargs)
 
 
 class MPARV(CountRV):
@@ -77,6 +103,10 @@ class MPA(_PlainFamily):
         The chance that a cluster holds another event, at least 0 and less than 1.
     rho_margins : tensor_like, shape (..., k)
         One such chance for each margin, in place of `rho`.
+    mu : tensor_like, shape (..., k)
+        Each margin's mean. With `share`, it takes the place of `lam` and `lam_shared`.
+    share : tensor_like, shape (...)
+        From 0 to 1: about the part of the rarest margin's clusters that all margins share.
     observed : array_like, DataFrame or FrequencyTable, optional
         Counts, with margins on the last axis. A NaN is summed out exactly.
     frequencies : array_like, optional
@@ -113,6 +143,8 @@ class WMPA(_PlainFamily):
     ----------
     lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
         As in :class:`MPA`.
+    mu, share : None
+        They are refused, since these means are not proportional to the rates.
 
     Examples
     --------
@@ -138,7 +170,7 @@ class GammaMPA(_Multivariate):
 
     Parameters
     ----------
-    lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
+    lam, lam_shared, rho, rho_margins, mu, share, observed, frequencies : tensor_like
         As in :class:`MPA`.
     alpha : tensor_like, shape (...)
         The multiplier's shape, above 0.
@@ -155,16 +187,18 @@ class GammaMPA(_Multivariate):
     @classmethod
     def dist(
         cls,
-        lam: Any,
-        lam_shared: Any,
+        lam: Any = None,
+        lam_shared: Any = None,
         rho: Any = None,
         *,
         alpha: Any,
         rho_margins: Any = None,
+        mu: Any = None,
+        share: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        return cls._dist(lam, lam_shared, rho, rho_margins, alpha, **kwargs)
+        return cls._dist((lam, lam_shared, mu, share), rho, rho_margins, alpha, **kwargs)
 
 
 class NegBinMPARV(CountRV):
@@ -182,7 +216,7 @@ class NegBinMPA(_Multivariate):
 
     Parameters
     ----------
-    lam, lam_shared, rho, rho_margins, observed, frequencies : tensor_like
+    lam, lam_shared, rho, rho_margins, mu, share, observed, frequencies : tensor_like
         As in :class:`MPA`.
     alpha_margins : tensor_like, shape (..., k)
         Each margin's shape, above 0. Infinity gives a Poisson number.
@@ -199,16 +233,18 @@ class NegBinMPA(_Multivariate):
     @classmethod
     def dist(
         cls,
-        lam: Any,
-        lam_shared: Any,
+        lam: Any = None,
+        lam_shared: Any = None,
         rho: Any = None,
         *,
         alpha_margins: Any,
         rho_margins: Any = None,
+        mu: Any = None,
+        share: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the distribution without adding it to a model."""
-        return cls._dist(lam, lam_shared, rho, rho_margins, alpha_margins, **kwargs)
+        return cls._dist((lam, lam_shared, mu, share), rho, rho_margins, alpha_margins, **kwargs)
 
 
 DISTRIBUTIONS: dict[str, Any] = {x.rv_type.law.name: x for x in (MPA, WMPA, GammaMPA, NegBinMPA)}

@@ -14,15 +14,17 @@ from pymc_polyaeppli.stats._view import View
 
 def _view(name: str, *arguments: Any, **others: ArrayLike) -> View:
     family = FAMILIES[name]
-    return View.whole(family, check_parameters(family.parameters, *arguments, **others))
+    return View.whole(family, check_parameters(family, *arguments, **others))
 
 
 def mpa(
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
+    lam: ArrayLike | None = None,
+    lam_shared: ArrayLike | None = None,
     rho: ArrayLike | None = None,
     *,
     rho_margins: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
+    share: ArrayLike | None = None,
 ) -> Multivariate:
     """The Type I multivariate Pólya-Aeppli distribution.
 
@@ -40,6 +42,10 @@ def mpa(
         The chance that a cluster holds another event, at least 0 and less than 1.
     rho_margins : array_like, shape (..., k)
         One such chance for each margin, in place of `rho`.
+    mu : array_like, shape (..., k)
+        Each margin's mean. With `share`, it takes the place of `lam` and `lam_shared`.
+    share : array_like, shape (...)
+        From 0 to 1: about the part of the rarest margin's clusters that all margins share.
 
     Returns
     -------
@@ -53,16 +59,21 @@ def mpa(
     array([1., 1.])
     >>> d.logpmf([[0, 0], [3, 0]]).round(4)
     array([-1.5   , -4.3001])
+    >>> pa.stats.mpa(mu=[1, 4], share=0.5, rho=0).cov().round(2)
+    array([[1. , 0.5],
+           [0.5, 4. ]])
     """
-    return Multivariate(_view("mpa", lam, lam_shared, rho, rho_margins))
+    return Multivariate(_view("mpa", lam, lam_shared, rho, rho_margins, mu, share))
 
 
 def wmpa(
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
+    lam: ArrayLike | None = None,
+    lam_shared: ArrayLike | None = None,
     rho: ArrayLike | None = None,
     *,
     rho_margins: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
+    share: ArrayLike | None = None,
 ) -> Multivariate:
     """The weighted Type I multivariate Pólya-Aeppli distribution.
 
@@ -73,6 +84,8 @@ def wmpa(
     ----------
     lam, lam_shared, rho, rho_margins : array_like
         As in `mpa`.
+    mu, share : None
+        They are refused, since these means are not proportional to the rates.
 
     Returns
     -------
@@ -84,16 +97,18 @@ def wmpa(
     >>> pa.stats.wmpa([0.6, 0.6], 0.3, 0.1).logpmf([[0, 0], [3, 0]]).round(4)
     array([-0.7837, -4.748 ])
     """
-    return Multivariate(_view("wmpa", lam, lam_shared, rho, rho_margins))
+    return Multivariate(_view("wmpa", lam, lam_shared, rho, rho_margins, mu, share))
 
 
 def gamma_mpa(
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
+    lam: ArrayLike | None = None,
+    lam_shared: ArrayLike | None = None,
     rho: ArrayLike | None = None,
     *,
     alpha: ArrayLike,
     rho_margins: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
+    share: ArrayLike | None = None,
 ) -> Multivariate:
     """MPA with one gamma multiplier on all rates of a row.
 
@@ -106,7 +121,7 @@ def gamma_mpa(
         As in `mpa`.
     alpha : array_like, shape (...)
         The multiplier's shape, above 0. Infinity gives `mpa`.
-    rho_margins : array_like, shape (..., k)
+    rho_margins, mu, share : array_like
         As in `mpa`.
 
     Returns
@@ -120,16 +135,20 @@ def gamma_mpa(
     array([[1.889, 1.037],
            [1.037, 1.889]])
     """
-    return Multivariate(_view("gamma_mpa", lam, lam_shared, rho, rho_margins, alpha=alpha))
+    return Multivariate(
+        _view("gamma_mpa", lam, lam_shared, rho, rho_margins, mu, share, alpha=alpha)
+    )
 
 
 def nb_mpa(
-    lam: ArrayLike,
-    lam_shared: ArrayLike,
+    lam: ArrayLike | None = None,
+    lam_shared: ArrayLike | None = None,
     rho: ArrayLike | None = None,
     *,
     alpha_margins: ArrayLike,
     rho_margins: ArrayLike | None = None,
+    mu: ArrayLike | None = None,
+    share: ArrayLike | None = None,
 ) -> Multivariate:
     """MPA in which each margin's own number of clusters is negative binomial.
 
@@ -142,7 +161,7 @@ def nb_mpa(
         As in `mpa`.
     alpha_margins : array_like, shape (..., k)
         Each margin's shape, above 0. Infinity gives a Poisson number, as in `mpa`.
-    rho_margins : array_like, shape (..., k)
+    rho_margins, mu, share : array_like
         As in `mpa`.
 
     Returns
@@ -157,7 +176,7 @@ def nb_mpa(
     array([-2.7798, -4.6374])
     """
     return Multivariate(
-        _view("nb_mpa", lam, lam_shared, rho, rho_margins, alpha_margins=alpha_margins)
+        _view("nb_mpa", lam, lam_shared, rho, rho_margins, mu, share, alpha_margins=alpha_margins)
     )
 
 

@@ -46,6 +46,10 @@ def gradient_function(name, counts, shared=True, **mixing):
             pm.Poisson("y", rate, observed=counts)
         elif name == "NegativeBinomial":
             pm.NegativeBinomial("y", mu=rate, alpha=pm.HalfNormal("a", shape=k), observed=counts)
+        elif name == "the default":
+            rho, alpha = pm.Beta("rho", 3, 7, shape=k), pm.HalfNormal("a", 3, shape=k)
+            shapes = {"rho_margins": rho, "alpha_margins": alpha}
+            pa.NegBinMPA("y", mu=rate, share=pm.Beta("share", 1, 4), **shapes, observed=counts)
         else:
             extra = {"alpha": pm.HalfNormal("alpha", 3)} if name == "GammaMPA" else {}
             extra |= (
@@ -81,15 +85,15 @@ def warm_gradient_megabytes(rows, mean):
 
 def run():
     works = {
-        "DoctorAUS, 5,190 x 2": (doctor_aus(), (0.35, 0.5, 1.5, 0.8)),
+        "DoctorAUS, 5,190 x 2": (doctor_aus(), (0.35, 0.5, 1.5, 0.8, 0.5)),
         "NMES1988, 4,406 x 6": (
             real_data.nmes()[real_data.NMES_COUNTS].to_numpy(),
-            (0.35, 0.5, 4, 0.8),
+            (0.35, 0.5, 4, 0.8, 0.5),
         ),
-        "simulated 2,000 x 3, mean 50": (simulated(2000, 50), (2, 2.5, 20, None)),
+        "simulated 2,000 x 3, mean 50": (simulated(2000, 50), (2, 2.5, 20, None, None)),
     }
     for work, (counts, targets) in works.items():
-        names = ["NegativeBinomial", "Poisson", *OURS]
+        names = ["NegativeBinomial", "Poisson", *OURS, "the default"]
         baseline, *times = best_times(*(gradient_function(name, counts) for name in names))
         for name, seconds, target in zip(names[1:], times, (None, *targets), strict=True):
             report(
