@@ -29,7 +29,7 @@ def main() -> None:
     formula = f"{' + '.join(AGES)} ~ year + beertax + (1 | state)"
     model = pa.build_model(deaths, formula, exposure="pop")
     idata = pm.sample(draws=2000, model=model, chains=4, random_seed=1)
-    print(az.summary(idata, ["beta", "sd_state", "corr_state", "rho"]).to_string())
+    print(az.summary(idata, ["beta", "sd_state", "corr_state", "share"]).to_string())
     worst = az.summary(idata, kind="diagnostics", round_to="none")["r_hat"].max()
     print(f"Divergences: {int(idata.sample_stats['diverging'].sum())}. Largest R-hat: {worst:.3f}.")
 

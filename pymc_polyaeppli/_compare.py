@@ -69,6 +69,7 @@ def _goes_with(spec: Specification, name: str) -> bool:
 
 
 def _fit_each(data: Any, families: Any, options: Options) -> dict[str, _Row]:
+    options = replace(options, family="mpa")  # Each model then changes that.
     designs = {True: read_for_fit(data, options)}
     designs[False] = read_for_fit(data, replace(options, shared=False))
     spec = designs[True].spec
@@ -117,7 +118,7 @@ def compare(
     families: Iterable[str] | None = None,
     *,
     formula: str | Sequence[str] | None = None,
-    shared: str | None = None,
+    shared: str | bool | None = None,
     exposure: str | Mapping[str, str] | None = None,
     frequencies: Any = None,
     zero_truncated: bool = False,

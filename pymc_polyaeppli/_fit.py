@@ -19,13 +19,16 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
-from pymc_polyaeppli.effects._design import check_size, parts_of
+from pymc_polyaeppli.effects._design import EffectsDesign, check_size, parts_of
+from pymc_polyaeppli.effects._laplace import EffectRows
+from pymc_polyaeppli.effects._propagation import is_slow_when_tied
 from pymc_polyaeppli.fitting._diagnosis import problems
 from pymc_polyaeppli.fitting._estimate import Estimate, Method
 from pymc_polyaeppli.fitting._estimation import estimate
 from pymc_polyaeppli.fitting._point_fit import point_fit
 from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
 from pymc_polyaeppli.model import _compatibility as table
+from pymc_polyaeppli.model._default_share import without_share
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, respecify
@@ -36,6 +39,7 @@ from pymc_polyaeppli.report._point import METHODS
 from pymc_polyaeppli.report.checks._imbalance import imbalances
 
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
+SHARE_FAILED = "The share is held at 0, since no fit with a larger one converged to usable means."
 
 
 def read_for_fit(data: Any, options: Options) -> Design:
@@ -48,7 +52,23 @@ def read_for_fit(data: Any, options: Options) -> Design:
     table.require_compatible(table.features_of(design.spec))
     if design.spec.random_terms:
         _check_random_terms(design)
+    if design.spec.has_share and not options.asks_for_share and (reason := _why_too_slow(design)):
+        return without_share(design, reason)
     return design
+
+
+def _why_too_slow(design: Design) -> str:
+    """Say why a share would take too long beside the random terms, if it would."""
+    if not design.spec.levelled_terms:
+        return ""
+    sample = Sample.of(design)
+    assert sample.covariates is not None
+    spec, x = design.spec, sample.covariates
+    effects = EffectsDesign.of_seen(parts_of(Layout(spec)), x, spec.k + 1)
+    rows = EffectRows.of(spec, x, sample.counts, sample.row_weights, sample.frequencies, effects)
+    if is_slow_when_tied(rows):
+        return "they are too slow to fit beside so many effects with few events each"
+    return ""
 
 
 def _check_random_terms(design: Design) -> None:
@@ -100,7 +120,8 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
         raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
     if given["priors"] is not None and method != "map":
         raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
-    if check_flag("balance", given["balance"]) and given["shared"] is None:
+    balance = check_flag("balance", given["balance"])
+    if balance and given["shared"] is None and not Options.among(given).asks_for_share:
         given["shared"] = False
     design, cluster = read_for_fit(data, Options.among(given)), given["cluster"]
     _check_method(design, given)
@@ -145,16 +166,19 @@ def finish(
     for problem in (*problems(estimate), *notes):
         warn(problem)
     estimate.objective.release()
-    return Fit(fitted.with_notes(notes), design, estimate, search, _call=call, _fit=fit)
+    design = replace(design, spec=estimate.likelihood.spec)  # It may now hold a share at 0.
+    of_share = [SHARE_FAILED] * estimate.share_failed
+    fitted = fitted.with_notes((*design.notes, *of_share, *notes))
+    return Fit(fitted, design, estimate, search, _call=call, _fit=fit)
 
 
 def fit(
     data: Any,
     formula: str | Sequence[str] | None = None,
     *,
-    family: str = "mpa",
+    family: str | None = None,
     method: str = "mle",
-    rho_margins: bool = False,
+    rho_margins: bool | None = None,
     priors: Mapping[str, Any] | str | None = None,
     shared: str | bool | None = None,
     exposure: str | Mapping[str, str] | None = None,
@@ -182,23 +206,26 @@ def fit(
         A table or rows of counts; with a formula, a data frame. A missing count is summed out.
     formula : str or list of str, optional
         Such as ``"a + b ~ x + z"``, or ``["a ~ x", "b ~ x + z"]`` for terms by margin. The terms
-        act on the log of each margin's own cluster rate. Group terms such as ``(1 + x | g)``,
-        series such as ``ar1(year | id)`` and smooths such as ``s(x)`` have normal effects, which
-        are integrated out.
-    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}
-        The law of the number of clusters. See the functions of those names in `pa.stats`.
+        act on the log of each margin's cluster rate, so ``exp(beta)`` is a ratio of means. Group
+        terms such as ``(1 + x | g)``, series such as ``ar1(year | id)`` and smooths such as
+        ``s(x)`` have normal effects, which are integrated out.
+    family : {"mpa", "wmpa", "gamma_mpa", "nb_mpa"}, optional
+        The distribution of the number of clusters. See the functions of those names in `pa.stats`.
+        The default is "nb_mpa" with a formula, and the paper's "mpa" without one.
     method : {"mle", "moments", "map"}
         Maximum likelihood by Newton's method, the paper's moment equations, or the posterior mode.
         WMPA's moment estimator takes rho from the first margin, so it depends on their order.
-    rho_margins : bool
-        Whether each margin has its own rho.
+    rho_margins : bool, optional
+        Whether each margin has its own rho. By default it has in a regression that names no family.
     priors : mapping or "default", optional
         For "map": PyMC distributions by parameter name, such as ``{"rho": pm.Beta.dist(2, 8)}``.
         The other priors are flat. "default" takes all those of `build_model`.
-    shared : str or False, optional
-        The terms of the shared rate, such as ``"~ x"``; by default it is constant. In
-        ``"~ ."`` the dot stands for the formula's terms, which it takes as one more margin would.
-        False leaves shared clusters out, and ``exp(beta)`` is then a rate ratio, except under WMPA.
+    shared : bool or str, optional
+        The clusters that all margins share. True, a regression's default, makes them a `share` of
+        the margins' clusters. The default is left out, with a note, where the rows cannot support
+        it. False leaves shared clusters out. Terms such as ``"~ 1"`` or ``"~ x"`` give them a free
+        rate, which a table always has. The formula then acts on the margins' own clusters alone. In
+        ``"~ ."`` the dot stands for the formula's terms.
     exposure : str or mapping, optional
         The column that multiplies all rates, or a column by margin, as in ``{"a": "years_a"}``.
         By margin, 0 means not at risk, a margin that is not named has exposure 1, and shared
@@ -233,8 +260,9 @@ def fit(
     progressbar : bool
         Whether a long fit shows its progress.
     terms : mapping, optional
-        Terms for the logit of rho or the log of alpha, such as ``{"alpha": "~ x"}``. Each margin
-        has its own coefficients if it has its own value of that parameter. With classes,
+        Terms for the logit of the share or of rho, or for the log of alpha, such as
+        ``{"alpha": "~ x"}``. Each margin has its own coefficients if it has its own value of that
+        parameter. With classes,
         ``{"weight": "~ x"}`` gives their weights a multinomial logit against class 1.
     pool : bool
         Whether the margins borrow from each other, for many margins or few rows. Each term's
@@ -242,8 +270,8 @@ def fit(
         across margins, with standard deviations that are learnt.
     balance : bool
         Whether the means are held at a Poisson regression's, whose totals agree with the data's.
-        The rest of the law is fitted round them. It implies ``shared=False`` and sandwich errors,
-        and leaves AIC and BIC undefined.
+        The rest of the law is fitted round them. It has a share only with ``shared=True``. It
+        implies sandwich errors, and leaves AIC and BIC undefined.
 
     Returns
     -------

@@ -176,7 +176,8 @@ def _unnested(small: Fit, large: Fit) -> Iterator[str]:
     ):
         yield "they differ in panel"
     for name in _only_in(ours, theirs):
-        yield f"the first has more of {ours.option_of(ours.predictors[name].parameter)}="
+        option = "shared" if name == "share" else ours.option_of(ours.predictors[name].parameter)
+        yield f"the first has more of {option}="
     if ours.mixing.size > theirs.mixing.size * (ours.mixing.option == theirs.mixing.option):
         yield f"the first has more of {ours.mixing.option}="
     layout = large._fitted.layout

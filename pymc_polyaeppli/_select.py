@@ -50,11 +50,16 @@ def _forms_of_shared(candidates: Candidates) -> list[str]:
     design = candidates.design
     if "shared" in candidates.given or candidates.given.get("balance"):
         if not (shared := design.spec.predictors.get("lam_shared")):
-            return ["none"]
+            return ["share" if design.spec.has_share else "none"]
         return ["terms" if any(x.columns for x in shared.terms) else "constant"]
     if not ((design.rows.counts != MISSING).sum(axis=1) > 1).any():
         return ["none"]
-    return ["none", "constant", *["terms"] * bool(candidates.terms)]
+    return [
+        "none",
+        *["share"] * design.spec.has_share,
+        "constant",
+        *["terms"] * bool(candidates.terms),
+    ]
 
 
 def _begin(trials: Trials, start: Model) -> Estimate:
@@ -150,9 +155,9 @@ def select(
 ) -> Fit:
     """Search the models for the one with the least BIC or AIC, and return its fit.
 
-    The search starts from NegBinMPA with a rho for each margin, and changes one choice at a time:
-    shared clusters, terms on them, on alpha and on the classes' weights, rho, and the family. It
-    adds classes, and factors, while they pay. The formula's terms are always kept.
+    The search starts from NegBinMPA with a rho for each margin, and changes one choice at a time.
+    The choices are the kind of shared clusters, terms on alpha and on the classes' weights, rho,
+    and the family. It adds classes, and factors, while they pay. The formula's terms stay.
 
     It passes over a model that does not converge or is not identified. Among models within 2 of the
     best, it prefers one in which ``exp(beta)`` is a rate ratio. The result's standard errors do not
@@ -223,7 +228,7 @@ def select(
         first = _begin(trials, start) if panel is None else None
         if first is not None and first.marginal is not None:
             if candidates.shifts is None and forms[1:]:
-                route.forms = [*forms[:2], "~ ."]
+                route.forms = [*(x for x in forms if x != "terms"), "~ ."]
             if _has_thin_levels(first.marginal, trials.n):
                 route.families = [x for x in names if x == names[0] or not FAMILIES[x].ties_margins]
                 route.most = dict.fromkeys(route.most, 0)

@@ -23,7 +23,7 @@ from pymc_polyaeppli.fitting._replicate import replicate
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.search._settle import standard_form
 from pymc_polyaeppli.model._compatibility import MOMENTS, features_of, go_together
-from pymc_polyaeppli.model._options import Options
+from pymc_polyaeppli.model._options import CONSTANT_RATE, Options
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._wald import normal_quantile
@@ -44,7 +44,7 @@ def _specification(view: View, names: tuple[str, ...]) -> Specification:
     arguments = {
         "family": view.law.family.name,
         "rho_margins": bool(np.ptp(arrays["rho"])),
-        "shared": bool(arrays["lam_shared"] > 0) or not any(is_mixed),
+        "shared": CONSTANT_RATE if arrays["lam_shared"] > 0 or not any(is_mixed) else False,
         "classes": len(arrays.get("weights", ())) or None,
         "factors": len(arrays.get("loadings", ())),
         **{layer.name: layer.option for layer in layers if isinstance(layer, Wrapper)},

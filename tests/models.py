@@ -7,11 +7,27 @@ import numpy as np
 import pandas as pd
 
 import pymc_polyaeppli as pa
+from tests.support import fit_mpa
 
 FORMULA = "a + b ~ x + g"
 
 OPTIONS = {
     "plain": {},
+    "share": {"family": "nb_mpa", "rho_margins": True, "shared": True},
+    "share by margin": {
+        "shared": True,
+        "terms": {"share": "~ x"},
+        "exposure": {"a": "cover", "b": "years"},
+        "top_coded": {"a": 6},
+    },
+    "share wmpa": {"family": "wmpa", "shared": True},
+    "share classes": {
+        "family": "nb_mpa",
+        "shared": True,
+        "classes": 2,
+        "exposure": {"a": "cover", "b": "years"},
+    },
+    "share factor": {"shared": True, "factors": 1, "panel": "id", "zero_inflated": True},
     "wmpa": {"family": "wmpa", "shared": "~ x", "exposure": "years"},
     "gamma": {"family": "gamma_mpa", "rho_margins": True},
     "nb": {"family": "nb_mpa", "shared": False},
@@ -82,4 +98,4 @@ def fitted(name):
     data, options = arguments(name)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit is on the boundary")
-        return pa.fit(data, **options)
+        return fit_mpa(data, **options)

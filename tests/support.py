@@ -14,6 +14,23 @@ FALSE_ALARM = 1e-4
 """The chance that a test of random draws fails on correct code, had its seed been another."""
 
 
+def _of_mpa(formula, options):
+    """Most oracles are for the paper's family with a constant shared rate, as a table has."""
+    if not isinstance(formula, str | list | tuple):
+        return options
+    margins = "".join(str(x).partition("~")[0] for x in np.atleast_1d(formula))
+    can_share = ("+" in margins or np.size(formula) > 1) and not options.get("balance")
+    return {"family": "mpa"} | ({"shared": "~ 1"} if can_share else {}) | options
+
+
+def fit_mpa(data, formula=None, **options):
+    return pa.fit(data, formula, **_of_mpa(formula, options))
+
+
+def build_mpa(data, formula=None, **options):
+    return pa.build_model(data, formula, **_of_mpa(formula, options))
+
+
 def slow_if(is_slow, cases):
     return [pytest.param(x, marks=pytest.mark.slow) if is_slow(x) else x for x in cases]
 

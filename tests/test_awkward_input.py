@@ -16,7 +16,17 @@ from numpy.testing import assert_allclose
 from pymc.logprob.utils import ParameterValueError
 
 import pymc_polyaeppli as pa
-from tests.support import FAMILIES, as_posterior, evaluate, extras, frozen, pymc_class, symbolic
+from tests.support import (
+    FAMILIES,
+    as_posterior,
+    build_mpa,
+    evaluate,
+    extras,
+    fit_mpa,
+    frozen,
+    pymc_class,
+    symbolic,
+)
 
 Table = pa.FrequencyTable
 _rng = np.random.default_rng(3)
@@ -77,8 +87,8 @@ TAKE_ROWS = FIT_ROWS | {
     **{cls.__name__: partial(observe_one, cls) for cls in (pa.PolyaAeppli, pa.WeightedPolyaAeppli)},
 }
 TAKE_FRAMES = {
-    "fit, formula": lambda x: estimates(pa.fit(with_covariates(x), "a + b ~ x")),
-    "build_model, formula": lambda x: logp(pa.build_model(with_covariates(x), "a + b ~ x")),
+    "fit, formula": lambda x: estimates(fit_mpa(with_covariates(x), "a + b ~ x")),
+    "build_model, formula": lambda x: logp(build_mpa(with_covariates(x), "a + b ~ x")),
 }
 TAKE_POINTS = {
     "stats.logpmf": lambda x: frozen("mpa", [0.8, 0.6]).logpmf(x).sum(),
@@ -89,10 +99,8 @@ TAKE_FREQUENCIES = {
     "fit": lambda x: estimates(pa.fit(COUNTS, frequencies=x)),
     "build_model": lambda x: logp(pa.build_model(COUNTS, frequencies=x)),
     "MPA": lambda x: observe("mpa", COUNTS, frequencies=x),
-    "fit, formula": lambda x: estimates(pa.fit(FRAME.assign(n=x), FORMULA, frequencies="n")),
-    "build_model, formula": lambda x: logp(
-        pa.build_model(FRAME.assign(n=x), FORMULA, frequencies="n")
-    ),
+    "fit, formula": lambda x: estimates(fit_mpa(FRAME.assign(n=x), FORMULA, frequencies="n")),
+    "build_model, formula": lambda x: logp(build_mpa(FRAME.assign(n=x), FORMULA, frequencies="n")),
 }
 READ_CROSSTABS = {
     "from_crosstab": lambda x: x,
@@ -107,17 +115,17 @@ TAKE_CROSSTABS = {
 
 @cache
 def posterior():
-    model = pa.build_model(FRAME, FORMULA, exposure="years")
+    model = build_mpa(FRAME, FORMULA, exposure="years")
     shapes = {x.name: evaluate(x.shape) for x in model.free_RVs + model.deterministics}
     return as_posterior(model, **{x: np.full((1, 2, *n), 0.3) for x, n in shapes.items()}), model
 
 
 TAKE_COVARIATES = {
-    "fit": lambda x: estimates(pa.fit(x, FORMULA, exposure="years")),
-    "build_model": lambda x: logp(pa.build_model(x, FORMULA, exposure="years")),
+    "fit": lambda x: estimates(fit_mpa(x, FORMULA, exposure="years")),
+    "build_model": lambda x: logp(build_mpa(x, FORMULA, exposure="years")),
 }
 TAKE_NEW_ROWS = {
-    "fit.predict": lambda x: pa.fit(FRAME, FORMULA, exposure="years").predict(x).mean(),
+    "fit.predict": lambda x: fit_mpa(FRAME, FORMULA, exposure="years").predict(x).mean(),
     "predict": lambda x: pa.predict(posterior()[0], x, model=posterior()[1]).predictions["mean"],
 }
 TAKE_PARAMETERS = {
@@ -298,7 +306,7 @@ def shape_cases():
 
 def boundary_cases():
     def with_formula(counts, **options):
-        return pa.fit(counts, f"{' + '.join(counts)} ~ 1", **options)
+        return fit_mpa(counts, f"{' + '.join(counts)} ~ 1", shared="~ 1", **options)
 
     fitters = {
         f"{name}, {family}": partial(fit, family=family)
@@ -346,7 +354,7 @@ def name_cases():
         return file.getvalue()
 
     def in_formula(counts):
-        return pa.fit(counts, f"`{ODD_NAMES[0]}` + `{ODD_NAMES[1]}` ~ 1").summary()._repr_html_()
+        return fit_mpa(counts, f"`{ODD_NAMES[0]}` + `{ODD_NAMES[1]}` ~ 1").summary()._repr_html_()
 
     def is_plain_text(entry, counts):
         page = entry(counts)

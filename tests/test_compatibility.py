@@ -11,6 +11,7 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli.model import _compatibility as table
 from tests.models import people
 from tests.pages import ROOT
+from tests.support import build_mpa, fit_mpa
 
 PAGE = ROOT / "docs" / "limits.md"
 IN_PAGE = re.compile(r"(?<=\| since \|\n\|---\|---\|---\|\n)(\|.*\n)*")
@@ -23,7 +24,7 @@ ARGUMENTS = {
     table.POOL: {"pool": True},
     table.GAMMA_PANEL: {"panel": "id", "family": "gamma_mpa"},
     table.NOTHING_LATENT: {"factors": None},
-    table.SHARED: {"shared": True},
+    table.SHARED: {"shared": "~ 1"},
     table.LEVELS: {"formula": "a + b ~ x + (1 | g)"},
     table.SMOOTHS: {"formula": "a + b ~ s(x)"},
     table.NO_FORMULA: {"formula": None},
@@ -78,12 +79,12 @@ def test_a_conflict_is_refused_and_its_remedy_runs(conflict, other):
         options["factors"] = None
     refused = pytest.raises(ValueError, match=re.escape(f"{conflict.reason}. {conflict.remedy}"))
     if conflict.feature not in OF_A_FIT:
-        function = pa.build_model if conflict.feature == table.BUILD_MODEL else pa.fit
+        function = build_mpa if conflict.feature == table.BUILD_MODEL else fit_mpa
         with refused:
             call(function, options)
         call(function, following(conflict.remedy, options))
         return
-    fit = call(pa.fit, options)
+    fit = call(fit_mpa, options)
     with refused:
         OF_A_FIT[conflict.feature](fit)
     if "cross_validate" in conflict.remedy:

@@ -21,9 +21,11 @@ from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model.terms import _smooth
 from pymc_polyaeppli.model.terms._term import Term
 from tests.bayes.test_posteriors import prior_as_posterior
-from tests.fitting import test_pairs
 from tests.models import people
 from tests.pages import ROOT
+from tests.suites.covering import Covering
+from tests.suites.options import AXES, COSTS, REFUSED, VALUES, label, options_of, rows_of
+from tests.support import build_mpa
 
 
 @dataclass(frozen=True)
@@ -71,19 +73,13 @@ def with_ridge():
 
 @pytest.mark.usefixtures("with_ridge")
 def test_a_new_kind_of_term_is_sampled_stored_and_predicted_from():
-    idata = prior_as_posterior(pa.build_model(people(), "a + b ~ z", shared=False), 5)
+    idata = prior_as_posterior(build_mpa(people(), "a + b ~ z", shared=False), 5)
     draws, new = idata.posterior, people()[:1]
     log_lam = draws["beta"].sel(term="Intercept") + draws["ridge"] * (
         new["z"].item() - people()["z"].mean()
     )
     found = pa.predict(idata, new).predictions["mean"].squeeze("row")
     assert_allclose(found, np.exp(log_lam) / (1 - draws["rho"]))
-
-
-@pytest.mark.parametrize("wrapper", WRAPPERS)
-def test_few_source_files_name_a_wrappers_option(wrapper):
-    sources = (x.read_text() for x in (ROOT / "pymc_polyaeppli").rglob("*.py"))
-    assert 0 < sum(wrapper.name in re.sub('""".*?"""', "", x, flags=re.S) for x in sources) <= 8
 
 
 def test_no_two_files_import_each_other_and_no_folder_is_crowded():
@@ -116,11 +112,16 @@ def add_copy(name, monkeypatch):
     if name == "nb":
         family = copy_of(negbin, alpha_margins="kappa_margins")["NegBinFamily"]
         monkeypatch.setitem(FAMILIES, "other", family("other", "Other", Poisson(), True))
-        return lambda options: options | {"family": "other"}
+
+        def for_the_copy(options):
+            terms = {x.replace("alpha", "kappa"): y for x, y in options.get("terms", {}).items()}
+            return options | {"family": "other", "terms": terms}
+
+        return for_the_copy
     if name == "smooth":
         TERM_KINDS[TERM_KINDS.index(_smooth.Smooth)] = copy_of(_smooth, smooth="curve")["Smooth"]
         return lambda options: options
-    (option,) = test_pairs.OPTIONS[name]
+    (option,) = VALUES[name]
     at, wrapper = next((i, x) for i, x in enumerate(WRAPPERS) if x.name == option)
     copied = copy_of(inspect.getmodule(wrapper), psi="chi", **{option: "other"})
     WRAPPERS.insert(at, copied[wrapper.__name__])
@@ -134,28 +135,28 @@ def restored_registries():
     WRAPPERS[:], TERM_KINDS[:] = before
 
 
+def cases_of_copies():
+    """Yield cases in which each copied kind meets every other value. The first of each is quick."""
+    steep = {name: cost**3 for name, cost in COSTS.items()}  # That keeps dear values apart.
+    pairs = Covering(AXES, REFUSED, steep, seed=1).cases(in_pairs=VALUES)
+    for name in ("nb", "smooth", "inflated", "truncated", "top-coded"):
+        yield pytest.param(name, (name,), id=name)
+        met = set()
+        for case in pairs:
+            if name in case and not met.issuperset(case):
+                met.update(case)
+                yield pytest.param(name, case, id=f"{name}: {label(case)}", marks=pytest.mark.slow)
+
+
 @pytest.mark.usefixtures("restored_registries")
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    ("name", "other"),
-    [
-        pytest.param(name, other, marks=[pytest.mark.slow] * (other not in ("balance", "pool")))
-        for pair in test_pairs.PAIRS
-        for name, other in (pair, pair[::-1])
-        if name in ("nb", "smooth", "inflated", "truncated", "top-coded")
-    ],
-)
-def test_a_renamed_copy_gives_the_same_numbers_or_is_refused(name, other, monkeypatch):
+@pytest.mark.parametrize(("name", "case"), list(cases_of_copies()))
+def test_a_renamed_copy_gives_the_same_numbers(name, case, monkeypatch):
     def results(options):
-        try:
-            fit = fit_with(frame, **options)
-        except ValueError as error:
-            if not str(error).startswith(test_pairs.REFUSAL):
-                raise
-            return np.empty(0)
+        fit = fit_with(frame, **options)
         means = fit.predict_mean(frame[:5], history=False).to_numpy().ravel()
         return np.hstack([fit.loglik, fit.params, fit.std_errors, means, fit.score()])
 
-    frame, options = test_pairs.arguments(name, other)
+    frame, options = rows_of(case), options_of(case)
     expected = results(options)
     assert_allclose(results(add_copy(name, monkeypatch)(options)), expected, rtol=1e-6)

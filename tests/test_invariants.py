@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from tests.support import FAMILIES, evaluate, extras, frozen
+from tests.support import FAMILIES, evaluate, extras, fit_mpa, frozen
 
 Table = pa.FrequencyTable
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # Small samples end on boundaries.
@@ -39,7 +39,7 @@ def assert_same_fit(one, other):
 @given(frames(), families, st.sampled_from([0, 1]), st.booleans())
 def test_order_does_not_change_a_fit(frame, family, axis, rho_margins):
     options = {"family": family, "rho_margins": rho_margins}
-    assert_same_fit(pa.fit(frame, **options), pa.fit(shuffled(frame, axis), **options))
+    assert_same_fit(fit_mpa(frame, **options), fit_mpa(shuffled(frame, axis), **options))
 
 
 @seeded
@@ -47,7 +47,7 @@ def test_order_does_not_change_a_fit(frame, family, axis, rho_margins):
 def test_order_does_not_change_a_regression(frame, family, axis):
     def fit(rows):
         margins = " + ".join(name for name in rows if name != "x")
-        return pa.fit(rows, f"{margins} ~ x", family=family)
+        return fit_mpa(rows, f"{margins} ~ x", family=family)
 
     frame = frame.assign(x=np.arange(len(frame)) % 3)
     assert fit(shuffled(frame, axis)).loglik == pytest.approx(fit(frame).loglik, abs=1e-6)
@@ -55,6 +55,7 @@ def test_order_does_not_change_a_regression(frame, family, axis):
 
 @settings(seeded, max_examples=6)
 @given(frames())
+@pytest.mark.slow
 def test_column_order_does_not_change_a_ranking(frame):
     one, other = (pa.compare(x)["loglik"].sort_index() for x in (frame, shuffled(frame, 1)))
     assert_allclose(one, other, atol=1e-6, rtol=0)

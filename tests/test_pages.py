@@ -83,7 +83,7 @@ def test_a_page_shows_what_its_code_prints(path, tmp_path, monkeypatch):
     ("name", "phrase", "figure"),
     [
         ("quickstart", "wmpa posterior", "health_check.png"),
-        ("doctor_regression", "AIC 18504.86", "doctor_rootogram.png"),
+        ("doctor_regression", "AIC 18461.95", "doctor_rootogram.png"),
         (
             "fatalities_hierarchical",
             "Divergences: 0. Largest R-hat: 1.00",

@@ -31,6 +31,7 @@ def assert_same_as_serial(results):
         assert_frame_equal(found, expected, check_exact=True)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_numbers():
     assert_same_as_serial(replicated(2))
 

@@ -9,7 +9,7 @@ from pymc_polyaeppli._fit import DEFAULTS, call_of, read_arguments, read_for_fit
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.fitting.likelihood._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.model._compatibility import BALANCE, features_of, require_compatible
-from pymc_polyaeppli.model._options import Options, respecify
+from pymc_polyaeppli.model._options import CONSTANT_RATE, Options, respecify
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 
@@ -21,7 +21,8 @@ class Model:
     family: str
     rho: str
     shared: str
-    """One of "none", "constant", "terms" and "~ .", which has the random terms too."""
+    """One of "none" and "share", or a free rate: "constant", with "terms", or "~ .", which has
+    the random terms too."""
     classes: int = 1
     factors: int = 0
     terms: tuple[str, ...] = ()
@@ -29,7 +30,11 @@ class Model:
 
     @property
     def has_rate_ratios(self) -> bool:
-        return self.shared == "none" and self.family != "wmpa" and "weight" not in self.terms
+        return (
+            self.shared in ("none", "share")
+            and self.family != "wmpa"
+            and "weight" not in self.terms
+        )
 
 
 def _fixed_terms(spec: Specification) -> str:
@@ -51,7 +56,7 @@ class Candidates:
         options = Options.among(given)
         if options.panel is not None:  # A panel needs something latent.
             options = replace(options, factors=1)
-        if options.shared is None:
+        if options.shared is None and given.get("balance"):
             options = replace(options, shared=False)
         with silenced():  # The chosen model gives the warnings once.
             self.design = read_for_fit(data, options)
@@ -61,10 +66,16 @@ class Candidates:
         self._by_terms: dict[Any, tuple[Specification, Sample]] = {}
 
     def call(self, model: Model) -> dict[str, Any]:
-        forms = {"none": False, "constant": None, "terms": f"~ {self.terms}", "~ .": "~ ."}
+        forms = {
+            "none": False,
+            "share": True,
+            "constant": CONSTANT_RATE if self.design.spec.has_formula else None,
+            "terms": f"~ {self.terms}",
+            "~ .": "~ .",
+        }
         chosen = {
             "family": model.family,
-            "rho_margins": model.rho == "by margin",
+            "rho_margins": model.rho == "by margin" or None,
             "fixed": {"rho": 0.0} if model.rho == "none" else None,
             "shared": forms[model.shared],
             "classes": model.classes if model.classes > 1 else None,
@@ -88,6 +99,7 @@ class Candidates:
             self._by_terms[key] = self._read(model)
         (spec, sample), call = self._by_terms[key], DEFAULTS | self.call(model)
         changes = {name: call[name] for name in ("family", "rho_margins", "classes", "factors")}
+        changes["rho_margins"] = bool(changes["rho_margins"])
         spec = respecify(spec, **changes, fixed=call["fixed"] or {})
         require_compatible(features_of(spec), *[BALANCE] * call["balance"])
         return likelihood_of(spec, sample)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_polyaeppli._core.laws.law import Wrapper
 from pymc_polyaeppli._core.links import LOG, LOGIT
+from pymc_polyaeppli._core.share import split_rates
 from pymc_polyaeppli.bayes._coefficients import (
     Values,
     add_coefficients,
@@ -89,6 +90,10 @@ def _add_parameters(design: Design, priors: Priors) -> Values:
             by_kind_of_row[predictor.name] = predictor.value(values, distinct, inverse_link)
         if distinct.at_risk is not None:
             by_kind_of_row["at_risk"] = pt.constant(1.0 * distinct.at_risk)
+        if spec.has_share:
+            share = by_kind_of_row.pop("share") if "share" in by_kind_of_row else values["share"]
+            rates = split_rates(pt, by_kind_of_row["lam"], share, by_kind_of_row.get("at_risk"))
+            by_kind_of_row["lam"], by_kind_of_row["lam_shared"] = rates
     if add_mixing := MIXING_PRIORS.get(spec.mixing.option):
         typical = by_kind_of_row | {"rho": typical_rho, "kind": x and kind}
         values |= add_mixing(priors, design, values | typical)
@@ -119,8 +124,8 @@ def build_model(
     data: Any,
     formula: str | Sequence[str] | None = None,
     *,
-    family: str = "mpa",
-    rho_margins: bool = False,
+    family: str | None = None,
+    rho_margins: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     shared: str | bool | None = None,
     exposure: str | Mapping[str, str] | None = None,
@@ -151,7 +156,8 @@ def build_model(
         As in `fit`.
     priors : mapping, optional
         PyMC distributions that replace the defaults, by name: ``lam`` and ``lam_shared``, or
-        ``beta`` and ``beta_shared``; ``rho`` or ``rho_margins``; ``alpha`` or ``alpha_margins``;
+        ``beta``, and ``share`` or ``beta_shared``; ``rho`` or ``rho_margins``;
+        ``alpha`` or ``alpha_margins``;
         ``weight``; ``loading`` and ``loading_shared``; ``psi`` or ``beta_psi``; and for a grouping
         factor g, ``sd_g`` or ``sd_shared_g``; for ``s(x)``, ``sd_s_x``. A label such as
         ``"beta[a, x]"`` names one entry, and ``corr_g`` takes the concentration of its LKJ prior.
@@ -160,8 +166,9 @@ def build_model(
     zero_inflated, zero_truncated, top_coded : optional
         As in `fit`.
     terms : mapping, optional
-        Terms for rho, alpha or the classes' weights, as in `fit`. Their coefficients are
-        ``beta_rho``, ``beta_alpha`` and ``beta_weight``, which `priors` may name too.
+        Terms for the share, rho, alpha or the classes' weights, as in `fit`. Their coefficients
+        are ``beta_share``, ``beta_rho``, ``beta_alpha`` and ``beta_weight``, which `priors` may
+        name too.
     pool : bool
         Whether the margins borrow from each other, as in `fit`. The spreads across margins are
         ``pool_sd_beta``, ``pool_sd_alpha``, ``pool_sd_rho`` and ``pool_sd_loading``, which `priors`

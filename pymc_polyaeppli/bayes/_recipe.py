@@ -154,7 +154,7 @@ class Recipe:
         options = {
             "family": spec.family.name,
             "exposure": spec.exposure,
-            "shared": None if spec.shared else "False",
+            "shared": None if spec.has_shared_rate else str(spec.has_share),
             **{name: arguments[name] for name in MIXING_PRIORS},
             **{layer.name: layer.option for layer in spec.wrappers},
             "pool": spec.pool,

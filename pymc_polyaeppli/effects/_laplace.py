@@ -71,11 +71,12 @@ class EffectRows:
         copies: Ints,
         design: EffectsDesign,
     ) -> Self:
-        law, mixture = spec.as_recorded(spec.population_law(x)), spec.mixture(x)
+        law, mixture = spec.as_recorded(spec.predicted_law(x)), spec.mixture(x)
         is_tied = any(layer.ties_margins for layer in (*spec.row_law().layers, *spec.recordings))
         step = QUADRATURE_STEP if isinstance(mixture, LatticeMixture) else STEP
         is_tied |= mixture is not None
-        separate = ((counts == 0).any(axis=1) | (not spec.shared)) & (not is_tied)
+        is_tied |= spec.is_split  # Each margin's own rate then depends on all the whole rates.
+        separate = ((counts == 0).any(axis=1) | (not spec.shares_clusters)) & (not is_tied)
         return cls(
             law,
             counts,
@@ -84,9 +85,9 @@ class EffectRows:
             weights,
             copies,
             design,
-            spec.shared,
+            spec.shares_clusters,
             separate,
-            not (spec.shared or is_tied),
+            not (spec.shares_clusters or is_tied),
             step,
         )
 

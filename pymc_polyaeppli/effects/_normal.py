@@ -11,8 +11,8 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
-from pymc_polyaeppli._core.mixing.factors import LOADINGS, Factors
-from pymc_polyaeppli._core.mixing.lognormal import Lognormal
+from pymc_polyaeppli._core.mixing.factors import Factors
+from pymc_polyaeppli._core.mixing.lognormal import BeforeSplit, Lognormal
 from pymc_polyaeppli._core.parameters import Parameters, scale_rates
 from pymc_polyaeppli.effects._design import as_variables, in_order
 from pymc_polyaeppli.effects._history import NO_PROBABILITY, read_history
@@ -41,13 +41,16 @@ class NormalEffects(Unseen):
         """Return that of what the effects add to each row's k + 1 log rates."""
         return self.design(x).covariance(self.effects.cov)
 
-    def parameters(self, x: Covariates | None) -> Parameters:
+    def predicted(self, x: Covariates | None) -> Parameters:
         assert x is not None
-        return self.spec.parameters(self.variables | self.effects.variables(x, self.working), x)
+        return self.spec.predicted(self.variables | self.effects.variables(x, self.working), x)
 
     def _averaged(self, x: Covariates, medians: Parameters, cov: Floats) -> tuple[Law, Parameters]:
-        """Return the law of rows whose log rates have normal errors. Any factors join those."""
-        law = self.spec.population_law(x)
+        """Return the law of rows whose log rates have normal errors.
+
+        Any factors join those, unless a share is split off between the two.
+        """
+        law = self.spec.predicted_law(x)
         means = np.exp(np.diagonal(cov, axis1=1, axis2=2) / 2)
         parameters = medians.replace(**scale_rates(medians.arrays, means))
         # The model sets the number of dimensions, so that no row's rule depends on another row.
@@ -59,28 +62,32 @@ class NormalEffects(Unseen):
             cov = cov + loadings.mT @ loadings
             varies |= loadings.reshape(-1, len(varies)).any(axis=0)
         loadings = square_root(cov)[..., ::-1][..., : max(varies.sum(), 1)].mT
-        return Lognormal(law), parameters.only(law.parameters).extend({LOADINGS: loadings})
+        averaged = BeforeSplit(law) if self.spec.is_split else Lognormal(law)
+        return averaged, parameters.only(law.parameters).extend({averaged.adds[0]: loadings})
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         if x is None or not self.effects.has_levels:
             return super().law(x)
-        return self._averaged(x, self.parameters(x), self.covariance(x))
+        return self._averaged(x, self.predicted(x), self.covariance(x))
+
+    def predicted_law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        return self.law(x) if self.effects.has_levels else super().predicted_law(x)
 
     def given(self, history: pd.DataFrame, new: pd.DataFrame, counted_by: dict[str, str]) -> Self:
         """The units' effects move against any error in the rates that they are added to. So they
         have slopes in the estimates, and are correlated with the other terms' effects."""
         known = self.effects
         past, of_units, x = read_history(self.spec, known.parts, history, counted_by)
-        found, seen = effects_given(past, of_units, self.parameters(x), self.working)
+        found, seen = effects_given(past, of_units, self.predicted(x), self.working)
         if found.value == -np.inf:
             raise ValueError(NO_PROBABILITY)
         x = x.take(seen)
-        design, log_rates = self.design(x), self.parameters(x).log_rates
+        design, log_rates = self.design(x), self.predicted(x).log_rates
 
         shifts = design.times(known.slopes)
         for i in np.flatnonzero(~self.layout.held):
             moved = self.at(self.working + NUDGE * (np.arange(len(self.working)) == i))
-            shifts[..., i] += (moved.parameters(x).log_rates - log_rates) / NUDGE
+            shifts[..., i] += (moved.predicted(x).log_rates - log_rates) / NUDGE
 
         names = {part.term.name for part in of_units}
         others = [part for part in known.parts if part.term.name not in names]
@@ -114,7 +121,7 @@ class NormalEffects(Unseen):
         if x is None or not self.effects.has_levels:
             return super().left_out(training)
         none = as_variables(parts, 0 * self.effects.mean)
-        without = self.spec.parameters(self.variables | none, x)
+        without = self.spec.predicted(self.variables | none, x)
         found, seen = effects_given(training, parts, without, self.working, self.effects.rule)
         curvature, pull = np.zeros((len(x), size, size)), np.zeros((len(x), size, 1))
         for (i, j), entry in found.curvature.items():
@@ -140,7 +147,7 @@ class NormalEffects(Unseen):
         """Return some rows' log-likelihood, with all other terms' effects at their means."""
         assert rows.frame is not None
         x: Any = rows.covariates
-        parameters, parts = self.parameters(x), []
+        parameters, parts = self.predicted(x), []
         for part in (part for part in self.effects.parts if part.term.name in names):
             term = part.term.with_levels_of(rows.frame)
             matrices = x.matrices | {term.name: term.matrix(rows.frame, quiet=True)}

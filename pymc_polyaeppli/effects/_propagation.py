@@ -32,6 +32,7 @@ FEW_ROWS, FEW_VAGUE_ROWS = 3, 20
 Laplace's method needs that many rows in a level; more under a mixture, or for the shared rate."""
 
 MOST_SCORES = 4 * MAX_GRID  # Held at all nodes of the tied rows.
+MOST_QUICK_RATES = 4  # A tied row has 256 nodes for so many rates, and each further one triples it.
 TOLERANCES = 1e-5, 1e-3
 """The sites need be right only to a hundredth of the step in theta, within this range."""
 MAX_SWEEPS = 60
@@ -204,6 +205,12 @@ def _needs_propagation(rows: EffectRows) -> bool:
             if np.average(1 / (1 + in_level), weights=rows.weights) > THIN:
                 return True
     return False
+
+
+def is_slow_when_tied(rows: EffectRows) -> bool:
+    """Whether rows whose margins are tied need more nodes than a default should spend."""
+    is_large = len(rows.rates) > MOST_QUICK_RATES or bool(_why_too_large(rows))
+    return is_large and _needs_propagation(rows)
 
 
 def rule_for(rows: EffectRows) -> type[Mode]:

@@ -38,9 +38,19 @@ class Unseen:
         """The same without any history that is bound to particular rows."""
         return self
 
+    def predicted(self, x: Covariates | None) -> Parameters:
+        """Return what the predictors give some rows, with any effects at their expected values."""
+        return self.spec.predicted(self.variables, x)
+
     def parameters(self, x: Covariates | None) -> Parameters:
-        """Return the parameters of some rows, with any effects at their expected values."""
-        return self.spec.parameters(self.variables, x)
+        """Return the same with any share split off, as the population law takes them."""
+        return self.spec.after_split(self.predicted(x), x)
+
+    def predicted_law(self, x: Covariates | None) -> tuple[Law, Parameters]:
+        """Return the same law as `law`, with parameters that are those of the predictors."""
+        return (
+            (self.spec.predicted_law(x), self.predicted(x)) if self.spec.is_split else self.law(x)
+        )
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         """Return the law of each row's true counts, averaged over what is unseen."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import MOST_LISTED, listed
-from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameter
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, SHARE, Parameter
 from pymc_polyaeppli.effects._design import parts_of
 from pymc_polyaeppli.effects._laplace import Mode
 from pymc_polyaeppli.fitting._estimate import Estimate, Method
@@ -24,8 +24,13 @@ from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._wald import is_unmeasured
 
 FEW_CLUSTERS = 20
+LEAST_SHAPE = 1e-6  # With a smaller alpha, hardly one row in a million has a cluster of its own.
 ROWS_EACH = 10  # For each of a margin's parameters. Fewer get a warning.
 THIN = 0.35  # The posterior variance of a typical row's log rate, past which a term gets a warning.
+ALL_SHARED = (
+    "the rarest margin's clusters are all shared, so the margins can be no more dependent. If one "
+    "count includes another, take their difference as a margin. Otherwise try factors=1."
+)
 
 
 def _mixtures(spec: Specification) -> str:
@@ -91,18 +96,34 @@ def _reason(likelihood: Likelihood, parameter: Parameter, margin: str | None) ->
     return ""
 
 
+def _without_own_clusters(estimate: Estimate) -> list[str]:
+    """Return the margins whose own clusters, beside a share, are too rare to show their rate."""
+    layout = estimate.likelihood.layout
+    if not layout.spec.is_split or "alpha_margins" not in layout.variables:
+        return []
+    shapes = estimate.values[layout.shape_positions]
+    return [x for x, shape in zip(layout.spec.margins, shapes, strict=True) if shape < LEAST_SHAPE]
+
+
 def _boundaries(estimate: Estimate) -> Iterator[str]:
     likelihood, layout = estimate.likelihood, estimate.likelihood.layout
     labels, values, lost = np.array(layout.labels), estimate.values, estimate.on_boundary
     margins, vanished = layout.spec.margins, likelihood.vanished(estimate.theta)
-    for x in likelihood.inputs.regressed:
+    without_own = _without_own_clusters(estimate)
+    for name in without_own:
+        yield (
+            f"alpha[{name}] is near 0: shared clusters explain all of {name!r}, and its "
+            "coefficients then mean nothing. Write family='mpa', or shared=False."
+        )
+    for x in (x for x in likelihood.inputs.regressed if x.margin not in without_own):
         gone = labels[x.part][lost[x.part]].tolist()
         parameter = x.predictor.parameter
         if x.is_rate and vanished[x.column] and lost[x.part].all():
             if reason := _reason(likelihood, parameter, x.margin):
                 yield f"{x.name} is 0 in every row: {reason}"
         elif gone:
-            remedy = "Write shared=False" if parameter == LAM_SHARED else "Merge rare levels"
+            is_shared = parameter in (LAM_SHARED, SHARE)
+            remedy = "Write shared=False" if is_shared else "Merge rare levels"
             yield (
                 f"{listed(gone)} cannot be finite: the data send {x.name} "
                 f"to {'0' if x.is_rate else f'0 or {parameter.upper:g}'} in some rows. {remedy}, "
@@ -117,7 +138,8 @@ def _boundaries(estimate: Estimate) -> Iterator[str]:
             continue
         for i, at in enumerate(variable.present):
             if lost[at]:
-                reason = "that is the end of its range."
+                is_all_shared = variable.parameter == SHARE and values[at] == 1
+                reason = ALL_SHARED if is_all_shared else "that is the end of its range."
                 if values[at] == variable.parameter.off:
                     margin = margins[i] if variable.dims else None
                     reason = _reason(likelihood, variable.parameter, margin)

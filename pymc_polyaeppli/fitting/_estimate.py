@@ -23,6 +23,7 @@ from pymc_polyaeppli.fitting.likelihood._sandwich import (
     widening_of_curves,
 )
 from pymc_polyaeppli.fitting.search._settle import moot, switched_off
+from pymc_polyaeppli.fitting.search._sharing import with_share_free
 from pymc_polyaeppli.optimize._newton import Optimum
 
 SINGULAR = 1e-9
@@ -65,6 +66,10 @@ class Estimate:
     """How far a finer rule moves the log-likelihood, if that is too far."""
     shrunk: Shrunk | None = None
     """With pooled margins. The optimum's value then has their values integrated out."""
+    n_held: int = 0
+    """The parameters of a share that was estimated at 0, which the objective then holds."""
+    share_failed: bool = False
+    """Whether the share is 0 only because each better fit failed to converge, or lost the means."""
 
     @property
     def likelihood(self) -> Likelihood:
@@ -106,7 +111,14 @@ class Estimate:
 
     @property
     def n_params(self) -> int:
-        return (self.shrunk.objective if self.shrunk else self.likelihood).n_params
+        return (self.shrunk.objective if self.shrunk else self.likelihood).n_params + self.n_held
+
+    def with_share_free(self) -> "Estimate":
+        """Return the same estimate, with an objective in which a share of 0 can grow."""
+        if (objective := with_share_free(self.objective)) is self.objective:
+            return self
+        optimum = replace(self.optimum, value=objective.value(self.theta))
+        return replace(self, objective=objective, optimum=optimum, n_held=0)
 
     @property
     def sds_across_margins(self) -> dict[str, float]:

@@ -18,6 +18,7 @@ from pymc_polyaeppli.report._wald import normal_quantile, wald
 
 def profile(estimate: Estimate, level: float, which: Flags, progressbar: bool = False) -> Floats:
     """Return the values whose likelihood-ratio test passes; NaN outside `which`."""
+    estimate = estimate.with_share_free()
     likelihood, quantile = estimate.likelihood, normal_quantile(level)
     ends = np.full((2, len(estimate.theta)), np.nan)
     layout, derived = likelihood.layout, {}

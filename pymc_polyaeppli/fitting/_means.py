@@ -30,7 +30,7 @@ NO_SPREAD = 1e-6  # A standard deviation under this share of the largest is roun
 def _of_means(spec: Specification, **options: object) -> Specification:
     """Return a model of independent margins, with the rates' terms and their fixed values."""
     off = {layer.name: layer.option_off(spec.k) for layer in spec.wrappers}
-    off |= dict.fromkeys(("classes", "factors", "panel"))
+    off |= dict.fromkeys(("classes", "factors", "panel")) | {"shared": False}
     plain = with_terms(spec, spec.predictors["lam"].terms)
     plain = respecify(plain, fixed={}, **off | options)
     layout = Layout(plain)

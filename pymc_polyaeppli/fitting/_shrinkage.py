@@ -19,7 +19,6 @@ from pymc_polyaeppli.fitting._adjustment import Adjustment
 from pymc_polyaeppli.fitting.likelihood._layer import Layer, Stack
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._across_margins import OF_RATES, Pool, VariancePrior, pools
-from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.optimize._newton import positive_inverse
 
 LONGEST_STEP = 1.5  # Of any one standardised value.
@@ -98,7 +97,7 @@ class Shrinkage(Layer):
         self.constants = [x for x in found if not x.variable.is_coefficient]
         self._basis = self._linear_part([x for x in found if x.variable.is_coefficient])
         places = layout.mixing_places.get("loadings", np.empty((0, 0), int))
-        self.loadings = places[:, (places != ABSENT).all(axis=0)]
+        self.loadings = places[:, : layout.spec.k + layout.spec.shares_clusters]
         self.normals = normals or [
             *(normal for pool in found for normal in _normals(pool)),
             *(

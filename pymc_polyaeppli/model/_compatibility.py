@@ -17,7 +17,7 @@ type Features = dict[str, str]
 CLASSES, FACTORS, PANEL, POOL = "classes=", "factors=", "panel=", "pool=True"
 GAMMA_PANEL = "a panel's gamma multiplier"
 NOTHING_LATENT = "no classes, factors or gamma multiplier"
-SHARED, LEVELS, SMOOTHS = "shared clusters", "group terms or series", "smooths"
+SHARED, LEVELS, SMOOTHS = "a free shared rate", "group terms or series", "smooths"
 CLASS_TERMS = "terms on the classes' weights"
 NO_FORMULA = "counts that have no formula"
 INFLATION, TRUNCATION = "zero_inflated=", "zero_truncated="
@@ -69,7 +69,7 @@ CONFLICTS = [
     Conflict(ROBUST, (LEVELS,), "rows that share effects are not independent",
              "Leave robust= out, or name clusters that hold whole units with cluster=."),
     Conflict(NO_FORMULA, (ROBUST, CLUSTER, BALANCE), "that is for a regression", _FORMULA),
-    Conflict(BALANCE, (SHARED,), "they add to each mean", "Write shared=False."),
+    Conflict(BALANCE, (SHARED,), "it adds to each mean", "Write shared=False."),
     Conflict(BALANCE, (WITHOUT_PROPORTION,), "the recorded means are not proportional to the rates",
              "Leave balance= out."),
     Conflict(MOMENTS, (BEYOND_PAPER, WEIGHTS), "the paper gives no moment estimator for that",
@@ -125,7 +125,7 @@ def features_of(spec: Specification) -> Features:
         f"{spec.mixing.option}=": spec.mixing.size,
         PANEL: spec.panel is not None,
         POOL: spec.pool,
-        SHARED: spec.shared,
+        SHARED: spec.has_shared_rate,
         CLASS_TERMS: ODDS.name in spec.predictors,
         NO_FORMULA: not spec.has_formula,
     }

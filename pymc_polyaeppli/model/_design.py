@@ -34,6 +34,8 @@ class Design:
     """The names of the columns that gave the "frequencies" and the "weights", if any did."""
     source: Any = None
     """The data as they were given: a frame with all its columns, a table or an array."""
+    notes: tuple[str, ...] = ()
+    """What the printed fit says of a default that was left out."""
 
     @property
     def data(self) -> pd.DataFrame | None:

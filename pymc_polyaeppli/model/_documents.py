@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._version import __version__
+from pymc_polyaeppli.model._upgrade import upgraded
 
-FORMAT = 3
-"""Raise this whenever an earlier release would misread a document. Each format only adds fields to
-the one before, so one reader takes all."""
+FORMAT = 4
+"""Raise this if an earlier release would misread a document. Add the step to `upgraded`."""
 
 _FLOAT = "$float"  # JSON has no infinity or NaN, so they are written as {"$float": "inf"}.
 
@@ -74,7 +74,7 @@ def read_document[T](kind: str, text: str | bytes, source: str, build: Callable[
     ):
         raise ValueError(f"{damaged}: it has changed since it was saved.")
     try:
-        return build(_from_json(document["content"]))
+        return build(upgraded(_from_json(document["content"]), document["format"]))
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise ValueError(f"{damaged}: {error}") from error
 

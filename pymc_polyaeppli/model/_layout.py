@@ -10,11 +10,19 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.links import IDENTITY, LOG
-from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli._core.parameters import SHARE, Parameter
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.terms._term import Term
+
+ADVICE = {
+    "lam_shared": " For no shared rate, write shared=False.",
+    "beta_shared": " For a free shared rate, write shared='~ 1'.",
+    "share": " A model has that only with a formula, with shared left out or True, and with no "
+    "terms on its share.",
+}
+"""For a name that the model lacks, how to get what the user probably meant."""
 
 
 class Layout:
@@ -30,10 +38,11 @@ class Layout:
         self.coords |= spec.mixing.coords
         # The labels keep this order: the family's, the mixing law's, the wrappers', the effects'.
         free = [x for x in spec.predictors.values() if x.parameter not in spec.mixing.adds]
+        leading = (*spec.family.parameters, SHARE)
         for variable in itertools.chain(
-            *(x.variables() for x in free if x.parameter in spec.family.parameters),
+            *(x.variables() for x in free if x.parameter in leading),
             spec.mixing.variables(spec.shared),
-            *(x.variables() for x in free if x.parameter not in spec.family.parameters),
+            *(x.variables() for x in free if x.parameter not in leading),
             *(term.variables() for term in spec.random_terms),
         ):
             self._add(variable)
@@ -131,6 +140,14 @@ class Layout:
         shapes = (x for x in self.variables.values() if x.parameter == self.spec.family.shape)
         return np.array([at for x in shapes if not x.is_coefficient for at in x.present], int)
 
+    @property
+    def shared_positions(self) -> Ints:
+        """Where the share lies, and all else that acts on shared clusters alone."""
+        theirs = (
+            x for x in self.variables.values() if x.parameter == SHARE or x.name.endswith("_shared")
+        )
+        return np.array([at for x in theirs for at in x.present], int)
+
     def mixing_part(self, vector: Any, absent: Any = 0.0) -> dict[str, Any]:
         """Return the mixing law's entries on the last axis, by the name of their parameter."""
         padded = np.concatenate([vector, np.full((*vector.shape[:-1], 1), absent)], axis=-1)
@@ -160,7 +177,7 @@ class Layout:
                 if isinstance(key, str) and self.labels[at] in (key, key.replace(",", ", ", 1)):
                     return x, np.array(at)
         shown = self.labels if len(self.labels) <= 40 else [*self.labels[:40], "..."]
-        advice = " For no shared rate, write shared=False." if key == "lam_shared" else ""
+        advice = ADVICE.get(str(key).partition("[")[0], "")
         raise ValueError(
             f"{role} names {key!r}, but this model's parameters are {list(self.variables)}, with "
             f"the labels {shown}.{advice}"

@@ -11,7 +11,7 @@ from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
-from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, Parameter
+from pymc_polyaeppli._core.parameters import LAM_SHARED, RATES, RHO, SHARE, Parameter
 from pymc_polyaeppli.data.formula._syntax import has_dot, read_terms
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model import _compatibility as table
@@ -26,6 +26,14 @@ from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
 
+CONSTANT_RATE = "~ 1"  # As `shared`: a free shared rate with no covariates, as in the paper.
+OF_SHARE = ("share", "beta_share", "multiplier_shared", "loading_shared")
+"""The variables that a regression's default has only with its share."""
+
+
+def is_true(value: Any) -> bool:
+    return isinstance(value, bool | np.bool) and bool(value)
+
 
 def _right_side(text: str) -> str:
     return text.strip().removeprefix("~").strip()
@@ -34,15 +42,22 @@ def _right_side(text: str) -> str:
 def _open_to_terms(spec: Specification, name: Any) -> Parameter:
     """Return the parameter that a key of `terms=` names."""
     known = {x.suffix[1:]: x for x in spec.family.parameters if x not in RATES}
+    if name == SHARE.name:
+        if not spec.has_share:
+            raise ValueError(
+                "terms['share'] is for a model with a share. Take it out of terms=, or write "
+                "shared=True."
+            )
+        return SHARE
     if name == ODDS.stem:
         if not isinstance(spec.mixing, LatentClasses):
             raise ValueError("terms['weight'] is for the weights of classes. Write classes=2.")
         return ODDS
     if name not in known:
         raise ValueError(
-            f"terms names {name!r}, but under {spec.family.label} it takes {list(known)}, and "
-            "with classes 'weight'. The rates and any zero inflation get their terms from their "
-            "own arguments."
+            f"terms names {name!r}, but under {spec.family.label} it takes {[*known, SHARE.name]}, "
+            "and with classes 'weight'. The rates and any zero inflation get their terms from "
+            "their own arguments."
         )
     if known[name] in spec.mixing.adds:
         raise Unsupported(
@@ -57,8 +72,8 @@ class Options:
     """As the user gave them to `fit`, `select` or `build_model`."""
 
     formula: Any = None
-    family: Any = "mpa"
-    rho_margins: Any = False
+    family: Any = None
+    rho_margins: Any = None
     shared: Any = None
     exposure: Any = None
     frequencies: Any = None
@@ -81,6 +96,29 @@ class Options:
         own = {x.name: arguments[x.name] for x in fields(cls) if x.name in arguments}
         wrappers = {x.name: arguments[x.name] for x in WRAPPERS if x.name in arguments}
         return cls(**own, wrappers=wrappers)
+
+    @property
+    def asks_for_share(self) -> bool:
+        """Whether the user did so in a regression, outright or by naming one of its variables."""
+        if self.formula is None or self.shared is not None:
+            return self.formula is not None and is_true(self.shared)
+        named = (x for x in (self.terms, self.fixed, self.priors) if isinstance(x, Mapping))
+        stems = {str(key).partition("[")[0] for keys in named for key in keys}
+        return not stems.isdisjoint(OF_SHARE)
+
+    def with_defaults(self) -> Self:
+        """Fill in what was left out. A table gets the paper's model, whose shared rate is free."""
+        is_regression = self.formula is not None
+        family = self.family
+        if family is None:
+            family = "nb_mpa" if is_regression else "mpa"
+        rho_margins = self.rho_margins
+        if rho_margins is None:
+            rho_margins = is_regression and self.family is None
+        shared = self.shared
+        if shared is None or is_true(shared):
+            shared = True if is_regression else CONSTANT_RATE
+        return replace(self, family=family, rho_margins=rho_margins, shared=shared)
 
     def _mixing(self, law: Law) -> Mixing:
         classes = 1 if self.classes is None else self.classes
@@ -108,22 +146,20 @@ class Options:
             law = wrapper.from_option(law, self.wrappers[wrapper.name], margins)
         return law
 
-    def _shared_terms(self, n_margins: int) -> str | None:
-        """Return the text of the shared rate's terms, or None if there is no shared rate."""
-        if self.shared is None and self.formula is not None and n_margins == 1:
-            return None  # One margin has nothing to share its clusters with.
-        if self.shared is None or isinstance(self.shared, bool | np.bool):
-            return "1" if self.shared is None or self.shared else None
+    def _shared_terms(self) -> str | None:
+        """Return the text of a free shared rate's terms, or None if there is no such rate."""
+        if isinstance(self.shared, bool | np.bool):
+            return None
         if not isinstance(self.shared, str):
             raise ValueError(
-                f"shared must be terms such as '~ x + z', or False; got {self.shared!r}."
+                f"shared must be True, False, or terms such as '~ x + z'; got {self.shared!r}."
             )
         text = _right_side(self.shared)
         return text if has_dot(text) or any(read_terms(text)) else None
 
     def right_sides(self, spec: Specification) -> dict[Parameter, str]:
         """Return the text of the terms of each parameter but lam, if it has any."""
-        texts = {} if (shared := self._shared_terms(spec.k)) is None else {LAM_SHARED: shared}
+        texts = {} if (shared := self._shared_terms()) is None else {LAM_SHARED: shared}
         for layer in spec.wrappers:
             if isinstance(text := self.wrappers.get(layer.name), str):
                 texts[layer.adds[0]] = _right_side(text)
@@ -138,13 +174,18 @@ class Options:
         return texts
 
     def specify(self, margins: tuple[str, ...]) -> Specification:
-        """Return the model, with no terms and no fixed values yet, or refuse the combination."""
+        """Return the model, with no terms and no fixed values yet, or refuse the combination.
+
+        The family, `rho_margins` and `shared` must be given, as they are `with_defaults`.
+        """
         law, exposure = self._law(margins), self.exposure
         common = () if check_flag("rho_margins", self.rho_margins) else (RHO,)
-        absent = () if self._shared_terms(len(margins)) is not None else (LAM_SHARED,)
+        absent = () if self._shared_terms() is not None else (LAM_SHARED,)
+        lam, *others = law.parameters
+        parameters = [lam, SHARE, *others] if is_true(self.shared) else law.parameters
         predictors = {
             x.name: Predictor(x, margins if x.axes and x not in common else ())
-            for x in law.parameters
+            for x in parameters
             if x not in absent
         }
         if isinstance(exposure, Mapping):
@@ -156,13 +197,13 @@ class Options:
 def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
     """Give each parameter its terms. Those of a parameter that the model lacks are left out."""
     terms = sorted(terms, key=lambda term: term.is_random)
-    if not spec.shared:
+    if not spec.has_shared_rate:
         terms = [replace(x, joins_shared=False) if isinstance(x, Levelled) else x for x in terms]
     predictors = {
         name: replace(x, terms=tuple(term for term in terms if term.parameter == x.parameter))
         for name, x in spec.predictors.items()
     }
-    if spec.shared:
+    if spec.has_shared_rate:
         joined = tuple(x for x in terms if isinstance(x, Levelled) and x.joins_shared)
         predictors[LAM_SHARED.name] = replace(predictors[LAM_SHARED.name], joined=joined)
     return _with_class_terms(replace(spec, predictors=predictors), terms)
@@ -187,7 +228,7 @@ def arguments_of(spec: Specification) -> dict[str, Any]:
     return {
         "family": spec.family.name,
         "exposure": spec.exposure,
-        "shared": spec.shared,
+        "shared": CONSTANT_RATE if spec.has_shared_rate else spec.has_share,
         "rho_margins": bool(spec.predictors[RHO.name].margins),
         "panel": spec.panel,
         "pool": spec.pool,

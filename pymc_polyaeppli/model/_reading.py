@@ -28,6 +28,7 @@ from pymc_polyaeppli.data.formula._syntax import (
 )
 from pymc_polyaeppli.model._across_margins import check_pool
 from pymc_polyaeppli.model._covariates import Covariates, read_amounts, read_exposure
+from pymc_polyaeppli.model._default_share import with_checked_share
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, with_terms
@@ -251,6 +252,8 @@ def read_design(data: Any, options: Options) -> Design:
         raise ValueError(
             f"The second argument is a formula. Did you mean family={options.formula!r}?"
         )
+    asks_for_share = options.asks_for_share
+    options = options.with_defaults()
     if options.formula is None:
         design = _read_table(data, options)
     else:
@@ -268,6 +271,8 @@ def read_design(data: Any, options: Options) -> Design:
     columns = {role: name for role, name in given.items() if isinstance(name, str)}
     design = replace(design, spec=spec, rows=rows, counted_by=columns)
     design = replace(design, source=data.copy(False) if isinstance(data, pd.DataFrame) else data)
+    design = with_checked_share(design, asks_for_share)
+    spec = design.spec
     design = with_units(design, data)
     if design.units is not None:
         _require_same_within_units(design, rows.frequencies, "frequencies")

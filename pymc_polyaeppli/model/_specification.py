@@ -15,11 +15,12 @@ from pymc_polyaeppli._core.laws.at_risk import AT_RISK, AtRisk
 from pymc_polyaeppli._core.laws.by_mean import ByMean
 from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law, Limits, Recording, Wrapper
+from pymc_polyaeppli._core.laws.split import Split
 from pymc_polyaeppli._core.laws.top_coding import open_at
 from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.classes import WEIGHTS
 from pymc_polyaeppli._core.mixing.mixture import Mixture
-from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RATES, Parameter, Parameters
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RATES, SHARE, Parameter, Parameters
 from pymc_polyaeppli.model._covariates import Covariates, Exposure, read_exposure
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model.mixing._mixing import Mixing
@@ -44,7 +45,8 @@ class Specification:
     fixed: dict[str, float] = field(default_factory=dict)
     """Values by label."""
     shared_vanishes: bool = False
-    """Whether the shared rate is held at zero, because no row of the data recorded two margins."""
+    """Whether shared clusters are held at zero. A share is, where the data show none. A free rate
+    is, where no row recorded two margins."""
     pool: bool = False
     """Whether the margins' own values are normal across margins."""
     history_shift: tuple[float, ...] = ()
@@ -59,8 +61,38 @@ class Specification:
         return self.law.family
 
     @property
-    def shared(self) -> bool:
+    def has_share(self) -> bool:
+        """Whether the formula gives whole cluster rates, of which a share is shared."""
+        return SHARE.name in self.predictors
+
+    @property
+    def has_shared_rate(self) -> bool:
+        """Whether the formula gives own cluster rates, beside a free shared rate."""
         return LAM_SHARED.name in self.predictors
+
+    @property
+    def shared(self) -> bool:
+        """Whether the model has parameters for shared clusters, of either kind."""
+        return self.has_share or self.has_shared_rate
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the formula's rates must be split. With a share held at 0 they need not be."""
+        return self.has_share and not self.shared_vanishes
+
+    @property
+    def shares_clusters(self) -> bool:
+        """Whether the likelihood must sum over shared clusters."""
+        return self.is_split or self.has_shared_rate
+
+    @property
+    def share_moves_means(self) -> bool:
+        """It does where shared clusters count for more or less than own ones in a row's mean."""
+        return self.is_split and bool(self.family.clusters.weighted or ODDS.name in self.predictors)
+
+    @property
+    def is_by_mean(self) -> bool:
+        return any(isinstance(layer, ByMean) for layer in self.wrappers)
 
     @property
     def upper(self) -> Limits:
@@ -84,11 +116,16 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Fixed)]
 
     @property
+    def idle_in_means(self) -> list[Parameter | None]:
+        """The parameters on which no mean depends."""
+        return [self.family.shape] if self.share_moves_means else [self.family.shape, SHARE]
+
+    @property
     def mean_terms(self) -> list[Fixed]:
-        """The fixed terms that act on the means. Those of a gamma shape do not."""
-        if any(isinstance(layer, ByMean) for layer in self.wrappers):
+        """The fixed terms that act on the means."""
+        if self.is_by_mean:
             return [x for x in self.fixed_terms if x.parameter in RATES]
-        return [x for x in self.fixed_terms if x.parameter != self.family.shape]
+        return [x for x in self.fixed_terms if x.parameter not in self.idle_in_means]
 
     @property
     def covariate_terms(self) -> list[Term]:
@@ -147,6 +184,11 @@ class Specification:
         }
         return replace(self, predictors=predictors)
 
+    def without_random_terms(self) -> "Specification":
+        theirs = {x.stem for term in self.random_terms for x in term.variables()}
+        fixed = {x: value for x, value in self.fixed.items() if x.partition("[")[0] not in theirs}
+        return replace(self.without(lambda term: term.is_random), fixed=fixed)
+
     def without_levels(self) -> "Specification":
         return self.without(lambda term: term.has_levels)
 
@@ -155,6 +197,8 @@ class Specification:
     def row_law(self, x: Covariates | None = None) -> Law:
         """Return the law of one row's true counts, before any mixing."""
         law = self.law.layers[len(self.recordings)]
+        if self.is_split and isinstance(law, ByMean):
+            law = law.base  # Means become rates before the split.
         return law if x is None or x.at_risk is None else law.around(AtRisk(self.family))
 
     def mixture(self, x: Covariates | None = None) -> Mixture | None:
@@ -164,6 +208,16 @@ class Specification:
     def population_law(self, x: Covariates | None = None) -> Law:
         """Return the law of one row's true counts."""
         return self.mixing.population(self.row_law(x))
+
+    def before_split(self, law: Law, kind: type[Split] = Split) -> Law:
+        """Return a law of own and shared rates as one of what the formula predicts."""
+        if not self.is_split:
+            return law
+        return ByMean(kind(law)) if self.is_by_mean else kind(law)
+
+    def predicted_law(self, x: Covariates | None = None) -> Law:
+        """Return the population law, as it takes the parameters that are `predicted`."""
+        return self.before_split(self.population_law(x))
 
     def coded(self, counts: Ints) -> Ints:
         """Return recorded counts as the law of the true ones takes them: limits are open."""
@@ -217,13 +271,25 @@ class Specification:
         return sum(term.on_rates(matrices, self.margins) for term in terms)
 
     def parameters(self, variables: Mapping[str, Any], x: Covariates | None) -> Parameters:
-        """Return the law's parameters from the model's variables, which may have leading axes.
+        """Return the population law's parameters from the model's variables.
 
-        With covariates, the batch has a further axis for the rows.
+        Those may have leading axes. With covariates, the batch has a further axis for the rows.
         """
+        return self.after_split(self.predicted(variables, x), x)
+
+    def after_split(self, predicted: Parameters, x: Covariates | None) -> Parameters:
+        """Return the population law's parameters, with own and shared rates."""
+        law = self.population_law(x)
+        for layer in self.before_split(law).layers[: -len(law.layers)]:
+            assert isinstance(layer, Wrapper)
+            predicted = layer.inner(predicted)
+        return predicted
+
+    def predicted(self, variables: Mapping[str, Any], x: Covariates | None) -> Parameters:
+        """Return the parameters as the predictors give them. Random effects act on these."""
         values = {name: np.asarray(value) for name, value in variables.items()}
         arrays = self.mixing.parameters(values) | {LAM_SHARED.name: np.zeros(())}
-        declared = self.population_law(x).parameters
+        declared = self.predicted_law(x).parameters
         for parameter in declared:
             name, predictor = parameter.name, self.predictors.get(parameter.name)
             if parameter == LAM_SHARED and self.shared_vanishes:

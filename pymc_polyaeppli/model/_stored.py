@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pymc_polyaeppli._core.laws.registry import WRAPPERS
-from pymc_polyaeppli._core.parameters import LAM, Parameter
+from pymc_polyaeppli._core.parameters import LAM, SHARE, Parameter
 from pymc_polyaeppli.data.formula._grouping import Grouping
 from pymc_polyaeppli.data.formula._stored import Stored, read_terms, write_terms
-from pymc_polyaeppli.model._options import Options, arguments_of, with_terms
+from pymc_polyaeppli.model._options import CONSTANT_RATE, Options, arguments_of, with_terms
 from pymc_polyaeppli.model._predictor import TERM_KINDS, Predictor
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
@@ -62,7 +62,8 @@ def write_specification(spec: Specification) -> Stored:
         "margins": spec.margins,
         "family": arguments["family"],
         "rho_margins": arguments["rho_margins"],
-        "shared": arguments["shared"],
+        "shared": spec.has_shared_rate,
+        "share": spec.has_share,
         "classes": arguments["classes"] or 0,
         "factors": arguments["factors"] or 0,
         "panel": arguments["panel"],
@@ -89,10 +90,11 @@ def write_specification(spec: Specification) -> Stored:
 
 def read_specification(stored: Stored) -> Specification:
     """The options are stored under their public names, and are checked as typed ones would be."""
-    options = Options.among({**stored, "classes": stored["classes"] or None})
+    shared = CONSTANT_RATE if stored["shared"] else stored["share"]
+    options = Options.among({**stored, "classes": stored["classes"] or None, "shared": shared})
     spec = options.specify(tuple(stored["margins"]))
     terms = list(_read_formulas(LAM, stored["own_predictors"]))
-    for parameter in (*spec.law.parameters, ODDS):
+    for parameter in (*spec.law.parameters, SHARE, ODDS):
         if formula := stored.get(_field_of(parameter)):
             terms += _read_formulas(parameter, [formula])
     kinds = {kind.kind: kind for kind in TERM_KINDS}

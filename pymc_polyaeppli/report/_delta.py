@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
-from pymc_polyaeppli._core.parameters import RATES, RHO, Parameters
+from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameters
 from pymc_polyaeppli.effects._normal import NormalEffects
 from pymc_polyaeppli.effects._panel import Panel
 from pymc_polyaeppli.effects._posterior import Effects
@@ -32,7 +32,17 @@ AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard erro
 DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
 CHUNK = 2**21  # Entries of the Jacobians that are held at one time.
 
-type Slopes = list[tuple[Ints, Matrix, Floats]]
+
+class Slope(NamedTuple):
+    """The derivatives of each margin's means in one linear predictor."""
+
+    positions: Ints
+    """By margin: those of the predictor's coefficients."""
+    terms: Matrix
+    by_linear: Floats
+    """By row and margin."""
+    rates: Ints | None = None
+    """By margin: which of the k + 1 log rates the predictor is, if it is one."""
 
 
 @dataclass(frozen=True)
@@ -122,8 +132,8 @@ class Estimated(Fitted):
     def variables(self) -> Arrays:
         return self.unseen.variables
 
-    def parameters(self, x: Covariates | None) -> Parameters:
-        return self.unseen.parameters(x)
+    def predicted(self, x: Covariates | None) -> Parameters:
+        return self.unseen.predicted(x)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         return self.unseen.law(x)
@@ -135,42 +145,60 @@ class Estimated(Fitted):
         assert self.normal is not None
         return self.normal.of_term(term, self.working_cov)
 
-    def _slopes(self, x: Covariates) -> Iterator[tuple[Ints, Matrix, Floats]]:
-        """Yield positions by margin, the terms that they multiply, and each mean's derivative.
+    def _slopes(self, x: Covariates) -> Iterator[Slope]:
+        """Yield the derivatives of the rows' means in all that acts on them.
 
         One difference in a linear predictor serves for all of its coefficients.
         """
-        spec, (law, parameters) = self.spec, self.law(x)
-        for term in (x for x in spec.mean_terms if x.parameter != ODDS):
-            name, positions = term.parameter.name, self.layout.variables[term.name].positions
+        spec = self.spec
+        law, parameters = self.unseen.predicted_law(x)
+        margins = np.arange(spec.k)
+
+        def difference(name: str, steps: Any) -> Floats:
             link = spec.predictors[name].link
-            moved = (link.invert(link.apply(parameters[name]) + step) for step in (STEP, -STEP))
+            moved = (link.invert(link.apply(parameters[name]) + sign * steps) for sign in (1, -1))
             high, low = (law.mean(parameters.replace(**{name: value})) for value in moved)
+            return (high - low) / (2 * STEP)
+
+        for term in (x for x in spec.mean_terms if x.parameter != ODDS):
+            name, matrix = term.parameter.name, x.matrices[term.name]
+            positions = self.layout.variables[term.name].positions
             by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
-            yield by_margin, x.matrices[term.name], (high - low) / (2 * STEP)
+            if term.parameter == LAM and spec.share_moves_means:  # Each mean has every rate in it.
+                for j in margins:
+                    rates = np.full(spec.k, j)
+                    by_linear = difference(name, STEP * (margins == j))
+                    yield Slope(by_margin[rates], matrix, by_linear, rates)
+            else:
+                of_rates = {LAM: margins, LAM_SHARED: np.full(spec.k, spec.k)}
+                yield Slope(by_margin, matrix, difference(name, STEP), of_rates.get(term.parameter))
         for variable in self.layout.variables.values():
             is_odds = variable.parameter == ODDS
-            if (variable.is_coefficient and not is_odds) or variable.parameter == spec.family.shape:
+            if (
+                variable.is_coefficient and not is_odds
+            ) or variable.parameter in spec.idle_in_means:
                 continue
             for at in variable.present[self.working_cov.diagonal()[variable.present] != 0]:
                 size = STEP * (1 - self.working[at] if variable.parameter == RHO else 1)
                 size *= np.sqrt(self.working_cov[at, at]) if is_odds else 1
                 step = size * (np.arange(len(self.working)) == at)
                 high, low = (self.at(self.working + sign * step).means(x) for sign in (1, -1))
-                yield np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
+                yield Slope(
+                    np.full((spec.k, 1), at), np.ones((len(x), 1)), (high - low) / (2 * size)
+                )
 
-    def _by_log_rate(self, slopes: Slopes, i: int) -> Floats:
+    def _by_log_rate(self, slopes: list[Slope], i: int) -> Floats:
         """Return the derivatives of margin i's means in the k + 1 log rates."""
-        result = np.zeros((self.spec.k + 1, len(slopes[0][2])))
-        for term, (_, _, by_linear) in zip(self.spec.mean_terms, slopes, strict=False):
-            if term.parameter in RATES:
-                result[i if term.margins else -1] = by_linear[:, i]
+        result = np.zeros((self.spec.k + 1, len(slopes[0].by_linear)))
+        for slope in slopes:
+            if slope.rates is not None:
+                result[slope.rates[i]] = slope.by_linear[:, i]
         return result
 
     def average_mean(self, x: Covariates, weights: Floats) -> Linearised:
         slopes = list(self._slopes(x))
         jacobian = np.zeros((self.spec.k, len(self.working) + 1))
-        for positions, matrix, by in slopes:
+        for positions, matrix, by, _ in slopes:
             np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
         found = Linearised(self, weights @ self.means(x), jacobian[:, :ABSENT])
         if (normal := self.normal) is None:
@@ -189,8 +217,8 @@ class Estimated(Fitted):
         slopes, normal = list(self._slopes(x)), self.normal
         moves = np.empty(0) if normal is None else normal.design(x).times(normal.effects.slopes)
         for i, mean in enumerate(self.means(x).T):
-            at = np.concatenate([positions[i] for positions, _, _ in slopes])
-            own = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by in slopes])
+            at = np.concatenate([slope.positions[i] for slope in slopes])
+            own = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by, _ in slopes])
             found = Linearised(self, mean, own[:, at != ABSENT], at[at != ABSENT])
             if normal is not None:  # The effects are uncertain, and follow the estimates.
                 by_rate = self._by_log_rate(slopes, i)

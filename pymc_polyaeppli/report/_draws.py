@@ -140,27 +140,28 @@ class Draws(Fitted):
             and x.levels[term.name].max() >= self.values[term.name].shape[len(self.samples)]
         ]
 
-    def _parameters(self, x: Covariates | None, new_levels: Arrays) -> Parameters:
+    def _predicted(self, x: Covariates | None, new_levels: Arrays) -> Parameters:
         values = dict(self.values)
         for term in self._with_unseen(x):
             assert x is not None
             values[term.name] = term.by_row(values, x, new_levels.get(NEW_LEVEL + term.name))
             x = term.at_codes(x, np.arange(len(x)))
-        return self.spec.parameters(values, x)
+        return self.spec.predicted(values, x)
 
-    def parameters(self, x: Covariates | None) -> Parameters:
-        return self._parameters(x, self.values)
+    def predicted(self, x: Covariates | None) -> Parameters:
+        return self._predicted(x, self.values)
 
     def means(self, x: Covariates | None) -> Floats:
-        """They are averaged over any unseen effects. Under WMPA that takes their draws."""
-        if self.spec.family.clusters.weighted:
+        """They are averaged over any unseen effects. That takes their draws if a mean is not
+        proportional to its rate."""
+        if self.spec.family.clusters.weighted or self.spec.share_moves_means:
             return super().means(x)
-        parameters = self._parameters(x, {})
+        parameters = self._predicted(x, {})
         for term in self._with_unseen(x):
             assert x is not None
             variance = term.unknown_variance(self.values, x) @ np.eye(self.spec.k + 1)[term.rates]
             parameters = parameters.replace(**scale_rates(parameters.arrays, np.exp(variance / 2)))
-        return self.spec.population_law(x).mean(parameters)
+        return self.spec.predicted_law(x).mean(parameters)
 
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
         step = max(1, CHUNK // int(np.prod(self.samples) * self.spec.k))

@@ -116,8 +116,12 @@ class Fitted(ABC):
         """Yield laws of the training rows, with log weights by row. Their weighted average leaves
         a row's own counts out of its effects."""
 
+    def predicted(self, x: Covariates | None) -> Parameters:
+        """Return what the predictors give some rows, before any share is split off."""
+        return self.spec.predicted(self.variables, x)
+
     def parameters(self, x: Covariates | None) -> Parameters:
-        return self.spec.parameters(self.variables, x)
+        return self.spec.after_split(self.predicted(x), x)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         """Return the law of some rows' true counts, and its parameters."""

@@ -7,8 +7,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
-from pymc_polyaeppli._core.parameters import LAM, RATES, Parameters
+from pymc_polyaeppli._core.parameters import LAM, Parameters, scale_rates
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.effects._blocks import Prior, Root, factorise
 from pymc_polyaeppli.effects._design import Part, as_variables, parts_of, prior_of
@@ -23,8 +22,10 @@ from pymc_polyaeppli.model._options import respecify, with_terms
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._fitted import Fitted
 
 SEED = 0
+MULTIPLIERS = "unit multipliers"  # Among the values of draws. No variable can have this name.
 
 
 def _noise(parts: list[Part], rng: np.random.Generator | None, number: int) -> Floats:
@@ -63,7 +64,7 @@ class Conditionals:
         ):
             self.working[..., layout.positions_of_term(term)] = term.working_of(draws.values)
         means = {name: value.mean(axis=(0, 1)) for name, value in draws.values.items()}
-        at_mean = replace(draws, values=means, samples=()).parameters(x)
+        at_mean = replace(draws, values=means, samples=()).predicted(x)
         self.found, self.seen = effects_given(rows, parts, at_mean, self.working.mean(axis=(0, 1)))
         if self.found.value == -np.inf:
             raise ValueError(NO_PROBABILITY)
@@ -76,7 +77,7 @@ class Conditionals:
     def at(self, draw: tuple[int, ...]) -> tuple[Parameters, Prior, Root, Floats]:
         """Return the rows' parameters without the effects, and the effects' prior. Then return a
         root R of the standardised effects' covariance, and the column c whose R c is their mean."""
-        parameters = self.draws.at(draw).parameters(self.x)
+        parameters = self.draws.at(draw).predicted(self.x)
         prior = prior_of(self.parts, self.working[draw])
         by_rate = self.found.by_rate + times(self.curvature, self.centres - parameters.log_rates)
         root, pull = factorise(self.products, prior)[0], self.found.design.transposed_times(by_rate)
@@ -107,34 +108,47 @@ def _of_terms(draws: Draws, history: pd.DataFrame, rng: np.random.Generator | No
 
 
 def _with_groups(spec: Specification, new: pd.DataFrame) -> Specification:
-    """Return a panel's model with group terms of its units in place of its mixing law."""
+    """Return a panel's model with a group term of its units in place of its mixing law."""
     assert spec.panel is not None
     family = "mpa" if spec.family.ties_margins else spec.family.name
     plain = respecify(spec, family=family, classes=None, factors=None, panel=None, fixed={})
-    rates = [x for x in plain.predictors.values() if x.parameter in RATES]
-    groups = [Group.of_intercepts(x.parameter, x.margins, spec.panel, new) for x in rates]
-    return with_terms(plain, [*plain.terms, *groups])
+    units = Group.of_intercepts(LAM, spec.margins, spec.panel, new)
+    plain = with_terms(plain, [*plain.terms, units])
+    return replace(plain, shared_vanishes=spec.shared_vanishes)
+
+
+class _UnitDraws(Draws):
+    """Draws with multipliers for the units of a panel. Its group term only numbers those units,
+    since a multiplier acts after any share is split off, and an effect before."""
+
+    def parameters(self, x: Covariates | None) -> Parameters:
+        assert x is not None
+        found = super().parameters(x)
+        units = x.levels[self.spec.levelled_terms[0].name]
+        return found.replace(**scale_rates(found.arrays, self.values[MULTIPLIERS][..., units, :]))
+
+    def means(self, x: Covariates | None) -> Floats:
+        return Fitted.means(self, x)
 
 
 def _of_panel(
     draws: Draws, history: pd.DataFrame, new: pd.DataFrame, rng: np.random.Generator | None
 ) -> Draws:
-    """Each unit's multipliers are drawn from its nodes, and become the effects of a group."""
+    """Each unit's multipliers are drawn from its nodes."""
     if not draws.spec.has_formula:
         raise ValueError("For draws, history= needs a fit with a formula, such as 'a + b ~ 1'.")
     panel = Panel(draws.spec, draws.layout, np.empty(0)).given(history, new, draws.counted_by)
     n_units, common = panel.unit.max() + 1, np.random.default_rng(SEED)
-    logs = np.empty((*draws.samples, n_units, draws.spec.k + 1))
+    multipliers = np.empty((*draws.samples, n_units, draws.spec.k + 1))
     with progress("Ratings", int(np.prod(draws.samples))) as advance:
         for at in np.ndindex(draws.samples):
             shares = np.full(n_units, common.random()) if rng is None else rng.random(n_units)
-            multipliers = panel.multipliers_at(draws.at(at).values, shares)
-            logs[at] = np.maximum(LOG.apply(multipliers), -LARGEST_LOG)
+            multipliers[at] = panel.multipliers_at(draws.at(at).values, shares)
             advance(1)
-    spec, values = _with_groups(draws.spec, new), dict[str, Floats]()
-    for term in spec.levelled_terms:
-        values[term.name] = logs[..., :-1, None] if term.parameter == LAM else logs[..., -1:]
-    return replace(draws, spec=spec, values=draws.values | values)
+    spec = _with_groups(draws.spec, new)
+    no_effects = np.broadcast_to(0.0, (*draws.samples, n_units, spec.k, 1))
+    values = draws.values | {spec.levelled_terms[0].name: no_effects, MULTIPLIERS: multipliers}
+    return _UnitDraws(spec, values, draws.samples, draws.counted_by, draws.ranges, draws.point)
 
 
 def rated_draws(

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from tests.real_data import REGRESSIONS
-from tests.support import every_family, extras, frozen, pymc_class
+from tests.support import build_mpa, every_family, extras, fit_mpa, frozen, pymc_class
 
 
 @every_family
@@ -58,10 +58,10 @@ def test_bambi_fits_offsets_and_shared_terms_and_its_loo_is_right(shared):
         if shared == "1"
         else bmb.Formula(f"c(a, b) ~ {shared}", f"lam_shared ~ {shared}")
     )
-    model = bmb.Model(formula, frame, family=pa.bambi_family("mpa"))
+    model = bmb.Model(formula, frame, family=pa.bambi_family("mpa", shared="rate"))
     idata = model.fit(300, 400, chains=2, random_seed=1, progressbar=False)
     options = {} if shared == "1" else {"shared": "x", "exposure": "t"}
-    newton = pa.fit(frame, "a + b ~ x", **options).params
+    newton = fit_mpa(frame, "a + b ~ x", **options).params
     means = idata.posterior.mean(["chain", "draw"])
     assert_allclose(means["x"], newton[["beta[a, x]", "beta[b, x]"]], atol=0.15)
     if shared != "1":
@@ -85,9 +85,9 @@ def test_bambi_fits_offsets_and_shared_terms_and_its_loo_is_right(shared):
 def test_nuts_finds_the_maximum_of_a_mixture(options, name, label):
     data = REGRESSIONS["DoctorAUS (2)"][0]
     rows, options = data()[["doctorco", "prescrib"]], options | {"shared": False}
-    idata = pm.sample(300, tune=300, chains=2, model=pa.build_model(rows, **options), random_seed=1)
+    idata = pm.sample(300, tune=300, chains=2, model=build_mpa(rows, **options), random_seed=1)
     assert not idata.sample_stats["diverging"].any()
-    fit = pa.fit(rows, **options)
+    fit = fit_mpa(rows, **options)
     found = idata.posterior[name].mean(["chain", "draw"]).to_numpy().ravel()[0]
     assert found == pytest.approx(fit.params[label], abs=fit.std_errors[label])
 
@@ -108,7 +108,7 @@ def test_the_loadings_start_with_the_signs_that_the_exposure_hides():
     base = pa.stats.mpa(np.outer(frame["t"], [3, 5, 4]), 0, 0.1)
     frame[["a", "b", "c"]] = pa.stats.latent_factors(base, [[0.4, -0.4, 0.3]]).rvs(rng=rng)
     assert (frame.cov() > 0).all(axis=None)
-    model = pa.build_model(frame, "a + b + c ~ 1", exposure="t", factors=1, shared=False)
+    model = build_mpa(frame, "a + b + c ~ 1", exposure="t", factors=1, shared=False)
     assert np.sign(model.initial_point()["loading_scaled"]).tolist() == [-1, 1]
 
 
@@ -146,7 +146,7 @@ def test_bambi_has_a_rho_for_each_margin_and_predicts_with_two_offsets():
     lam = np.exp(frame.sum(axis=1)).to_numpy()[:, None] * [0.5, 0.5]
     frame[["a", "b"]] = pa.stats.mpa(lam, 0.2, rho_margins=[0.1, 0.6]).rvs(rng=rng)
     frame["g"] = np.resize(list("uvw"), 900)
-    family = pa.bambi_family("mpa", rho_margins=True)
+    family = pa.bambi_family("mpa", rho_margins=True, shared="rate")
     model = bmb.Model("c(a, b) ~ offset(s) + offset(t) + x + (1 | g)", frame, family=family)
     idata = model.fit(200, 300, chains=1, random_seed=1, progressbar=False)
     assert_allclose(idata.posterior["rho_margins"].mean(["chain", "draw"]), [0.1, 0.6], atol=0.07)
@@ -172,14 +172,14 @@ pathlib.Path(path).write_bytes(cloudpickle.dumps(model))
 PREDICT_WITH_IT = """
 import pathlib, pickle, arviz, numpy
 model = pickle.loads(pathlib.Path(path).read_bytes())
-values = {"Intercept": [0.1, -0.2], "x": [0.5, 0.3], "lam_shared": 0.2, "rho": 0.1}
+values = {"Intercept": [0.1, -0.2], "x": [0.5, 0.3], "share": 0.2, "rho": 0.1}
 idata = arviz.from_dict(
     {"posterior": {name: numpy.array([[x]]) for name, x in values.items()}},
     dims={"Intercept": ["c(a, b)_dim"], "x": ["c(a, b)_dim"]},
     coords={"c(a, b)_dim": ["a", "b"]},
 )
 model.predict(idata, data=model.data)
-numpy.save(path + ".npy", idata.posterior["lam"][0, 0])
+numpy.save(path + ".npy", idata.posterior["mu"][0, 0])
 """
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.bayes._priors import Priors
-from tests.support import FALSE_ALARM, as_posterior, evaluate, every_family, frozen
+from tests.support import FALSE_ALARM, as_posterior, build_mpa, evaluate, every_family, frozen
 
 FORMULA = "a + b ~ x + (1 + x | region) + (1 | region:clinic) + (1 | year)"
 OPTIONS = {"shared": "~ x + (1 | year)", "exposure": "size"}
@@ -51,7 +51,7 @@ def test_default_priors_suit_rare_claims_and_large_counts(scale):
 def test_the_hierarchical_likelihood_is_that_of_its_named_variables(family):
     frame = grouped().assign(times=np.arange(120) % 3, b=lambda f: f["b"].mask(f.index < 5))
     priors = {"sd_region": pm.HalfNormal.dist(0.1)}
-    model = pa.build_model(
+    model = build_mpa(
         frame,
         FORMULA,
         family=family,
@@ -92,7 +92,7 @@ def test_the_hierarchical_likelihood_is_that_of_its_named_variables(family):
 
 
 def test_a_slash_nests_groups():
-    model = pa.build_model(grouped(), "a + b ~ 1 + (1 | region/clinic)")
+    model = build_mpa(grouped(), "a + b ~ 1 + (1 | region/clinic)")
     assert (len(model.coords["level_region"]), len(model.coords["level_region:clinic"])) == (4, 8)
 
 
@@ -112,14 +112,14 @@ def test_default_priors_do_not_depend_on_the_covariates_units():
     wild = frame.assign(x=1e5 * frame["x"] + 2e7, size=1e6 * frame["size"])
     means = []
     for data in (frame, wild):
-        model = pa.build_model(data, "a + b ~ x", shared="~ x", exposure="size")
+        model = build_mpa(data, "a + b ~ x", shared="~ x", exposure="size")
         means.append(pa.predict(prior_draws(model, 5), data, model=model).predictions["mean"])
     assert_allclose(*means, rtol=1e-8)
 
 
 def test_unseen_groups_come_from_the_population_and_nothing_changes():
     frame = grouped()
-    model = pa.build_model(
+    model = build_mpa(
         frame, "a + b ~ 1 + (1 | year)", priors={"beta_shared": pm.Normal.dist(-50, 1)}
     )
     one = prior_draws(model, 2).posterior.to_dataset().isel(draw=[0] * 6000)
@@ -174,7 +174,7 @@ def test_a_hierarchical_model_recovers_its_parameters(family):
     frame[["a", "b"]] = frozen(family, size[:, None] * np.exp(log_lam), 0.4 * size, 0.25, 4).rvs(
         rng=rng
     )
-    model = pa.build_model(frame, "a + b ~ x + (1 | region)", exposure="size", family=family)
+    model = build_mpa(frame, "a + b ~ x + (1 | region)", exposure="size", family=family)
     idata = pm.sample(600, chains=2, model=model, random_seed=1, progressbar=False)
     truth = {
         "beta": [[-1, 0.3], [0.5, -0.2]],
@@ -198,15 +198,15 @@ def test_a_hierarchical_model_recovers_its_parameters(family):
 )
 def test_a_factor_written_twice_is_not_taken_for_a_correlated_one(terms):
     with pytest.raises(ValueError, match="each grouping factor once"):
-        pa.build_model(grouped(), f"a + b ~ x + {terms}")
+        build_mpa(grouped(), f"a + b ~ x + {terms}")
 
 
 def test_frequencies_give_the_priors_of_repeated_rows():
     frame = grouped(40)
     frame["n"] = np.where(frame["x"] > 3, 9, 1)
     formula = "a + b ~ x + (1 + x | region)"
-    weighted = pa.build_model(frame, formula, frequencies="n")
-    repeated = pa.build_model(frame.loc[frame.index.repeat(frame["n"])], formula)
+    weighted = build_mpa(frame, formula, frequencies="n")
+    repeated = build_mpa(frame.loc[frame.index.repeat(frame["n"])], formula)
     draws = [
         pm.draw(x["beta"], 3, random_seed=1, mode="FAST_COMPILE") for x in (weighted, repeated)
     ]
@@ -218,7 +218,7 @@ def test_frequencies_give_the_priors_of_repeated_rows():
 )
 def test_a_stored_posterior_goes_with_its_own_model_only(change, tmp_path):
     frame, arguments = grouped(), {"formula": "a + b ~ x + (1 | region)", "exposure": "size"}
-    with pa.build_model(frame, **arguments) as model:
+    with build_mpa(frame, **arguments) as model:
         idata = pm.sample_prior_predictive(
             20, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
         )
@@ -227,7 +227,7 @@ def test_a_stored_posterior_goes_with_its_own_model_only(change, tmp_path):
     idata.to_netcdf(tmp_path / "stored.nc")
     stored = az.from_netcdf(tmp_path / "stored.nc")
     for use in (partial(pa.predict, new_frame=frame), pa.predictive_frequencies):
-        again = use(stored, model=pa.build_model(frame, **arguments), random_seed=1)
+        again = use(stored, model=build_mpa(frame, **arguments), random_seed=1)
         assert again.equals(use(idata, model=model, random_seed=1))
         with pytest.raises(ValueError, match="The posterior is of a model with"):
-            use(stored, model=pa.build_model(frame, **arguments | change))
+            use(stored, model=build_mpa(frame, **arguments | change))

@@ -15,7 +15,7 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli.report.checks._groups import group_likelihoods
 from tests import real_data
 from tests.bayes.test_reports import policies
-from tests.support import FALSE_ALARM, as_posterior, grid, wrapped
+from tests.support import FALSE_ALARM, as_posterior, build_mpa, fit_mpa, grid, wrapped
 
 
 def test_a_hand_written_model_scores_the_rows_that_it_holds():
@@ -68,7 +68,7 @@ def test_a_hand_written_model_is_reported_as_its_counts_were_recorded(name):
 
 def test_medians_and_effects_on_other_rows():
     frame = policies(1000)[:300]
-    fit = pa.fit(frame, "a + b ~ x", shared=False)
+    fit = fit_mpa(frame, "a + b ~ x", shared=False)
     idata = fit.sample(201, random_seed=1)
     slopes = idata.posterior["beta"].sel(term="x").median(["chain", "draw"])
     assert_allclose(pa.Posterior(idata, point="median").rate_ratios()["ratio"], np.exp(slopes))
@@ -81,22 +81,22 @@ def test_medians_and_effects_on_other_rows():
 def test_a_label_or_a_correlation_gets_its_own_prior():
     frame, narrow = policies(1000)[:300], pm.Normal.dist(0.7, 0.01)
     priors = {"beta[a, x]": narrow, "corr_town": 12}
-    model = pa.build_model(frame, "a + b ~ x + (1 | town)", shared=False, priors=priors)
+    model = build_mpa(frame, "a + b ~ x + (1 | town)", shared=False, priors=priors)
     beta, corr = pm.draw([model["beta"], model["corr_town"]], 4000, random_seed=1)
     assert_allclose([beta[:, 0, 1].mean(), beta[:, 0, 1].std()], [0.7, 0.01], rtol=0.05)
     assert beta[:, 1, 1].std() > 1
     assert corr.var() == pytest.approx(1 / (2 * 12 + 1), rel=0.1)
     priors = {"beta[a, x]": narrow, "beta": pm.Normal.dist(0, 5)}
-    found = pa.fit(frame, "a + b ~ x", method="map", priors=priors).params
+    found = fit_mpa(frame, "a + b ~ x", method="map", priors=priors).params
     assert found["beta[a, x]"] == pytest.approx(0.7, abs=0.03)
     with pytest.raises(ValueError, match="one number above 0"):
-        pa.build_model(frame, "a + b ~ (1 | town)", priors={"corr_town": narrow})
+        build_mpa(frame, "a + b ~ (1 | town)", priors={"corr_town": narrow})
 
 
 @pytest.mark.parametrize("term", ["(1 | town)", "ar1(t | town)", "(1 | town) + (1 | town:g)"])
 def test_a_groups_likelihood_is_its_marginal_one(term):
     frame = policies(1000)[:400].assign(t=lambda x: x.index % 3)
-    fit = pa.fit(frame, f"a + b ~ x + {term}", shared=False)
+    fit = fit_mpa(frame, f"a + b ~ x + {term}", shared=False)
     design, draws = fit._design, pa.Posterior(fit.sample(20, random_seed=1))._fitted
     at_fit = fit._fitted.layout.unpack(np.nan_to_num(fit.params.to_numpy()))
     values = {
@@ -111,9 +111,9 @@ def test_a_groups_likelihood_is_its_marginal_one(term):
 def test_leaving_out_states_agrees_with_refitting_without_each():
     data, formula, options = real_data.REGRESSIONS["Fatalities"]
     arguments = {"formula": formula + " + (1 | state)", **real_data.FLEXIBLE, **options}
-    model = pa.build_model(data(), **arguments)
+    model = build_mpa(data(), **arguments)
     idata = pm.sample(400, tune=500, chains=2, model=model, random_seed=1)
     found = pa.loo(idata, model=model, group="state")
-    refits = pa.cross_validate({"it": pa.fit(data(), **arguments)}, None, "state")
+    refits = pa.cross_validate({"it": fit_mpa(data(), **arguments)}, None, "state")
     assert found.n_data_points == 48
     assert found.elpd == pytest.approx(refits["score"].item(), abs=10)

@@ -15,11 +15,12 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
-from pymc_polyaeppli.report.contrasts._ratios import rate_ratios
+from pymc_polyaeppli.report.contrasts._ratios import rate_ratios, why_not_multiplicative
 from tests import real_data
 from tests.models import BAYESIAN, arguments, fitted, people
-from tests.support import evaluate
+from tests.support import build_mpa, evaluate, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Pareto k",
@@ -42,7 +43,7 @@ def prior_as_posterior(model, draws=30):
 @pytest.mark.parametrize("name", BAYESIAN)
 def test_a_model_has_the_likelihood_of_the_fit_and_its_posterior_predicts_alike(name, tmp_path):
     (data, options), fit = arguments(name), fitted(name)
-    model, values = pa.build_model(data, **options), fit._fitted.variables
+    model, values = build_mpa(data, **options), fit._fitted.variables
     at_estimates = pm.do(model, values)
     assert evaluate(at_estimates.observedlogp) == pytest.approx(fit.loglik, abs=1e-6)
     prior_as_posterior(model, 2).to_netcdf(tmp_path / "stored.nc")
@@ -65,7 +66,7 @@ FORMULA = "a + b ~ scale(z) + (1 | id)"
 
 @pytest.fixture(scope="module")
 def sampled():
-    model = pa.build_model(people().assign(n=2), FORMULA, frequencies="n", family="wmpa")
+    model = build_mpa(people().assign(n=2), FORMULA, frequencies="n", family="wmpa")
     return model, prior_as_posterior(model)
 
 
@@ -78,7 +79,7 @@ def test_a_posterior_uses_its_own_transforms_wherever_it_is_stored(sampled, tmp_
     expected = means(idata, new, model=model)
     idata.to_zarr(tmp_path / "stored.zarr")
     assert means(az.from_zarr(tmp_path / "stored.zarr"), new).equals(expected)
-    rebuilt = pa.build_model(people().query("z > 3"), FORMULA, family="wmpa")
+    rebuilt = build_mpa(people().query("z > 3"), FORMULA, family="wmpa")
     assert means(idata, new, model=rebuilt).equals(expected)
     with pytest.raises(ValueError, match="built on other rows"):
         pa.loo(idata, model=rebuilt)
@@ -86,13 +87,13 @@ def test_a_posterior_uses_its_own_transforms_wherever_it_is_stored(sampled, tmp_
 
 def test_loo_refuses_other_covariates_and_another_family(sampled):
     data, idata = people().assign(n=2), sampled[1]
-    shuffled = pa.build_model(
+    shuffled = build_mpa(
         data.assign(z=data["z"].to_numpy()[::-1]), FORMULA, frequencies="n", family="wmpa"
     )
     with pytest.raises(ValueError, match=r"\['covariates'\] are not those"):
         pa.loo(idata, model=shuffled)
     with pytest.raises(ValueError, match="The posterior is of a model with"):
-        pa.loo(idata, model=pa.build_model(data, FORMULA, frequencies="n").copy())
+        pa.loo(idata, model=build_mpa(data, FORMULA, frequencies="n").copy())
 
 
 def test_copied_frozen_and_changed_models_work(sampled):
@@ -121,7 +122,7 @@ def test_a_posterior_of_release_one_opens_with_its_old_labels():
     """Release 0.1 wrote this file from four prior draws, and predicted the numbers below."""
     rows = np.arange(24)
     data = pd.DataFrame({"x": np.linspace(-1, 1, 24), "z": rows % 5 / 4, "g": list("uvw") * 8})
-    model = pa.build_model(
+    model = build_mpa(
         data.assign(a=rows % 4, b=rows % 3), "a + b ~ I((x + z) ** 2) + scale(z) + (1 | g)"
     )
     idata = az.from_netcdf(Path(__file__).parent.parent / "released" / "posterior.nc")
@@ -134,9 +135,9 @@ def test_a_posterior_of_release_one_opens_with_its_old_labels():
 
 def test_arguments_of_fit_alone_say_what_to_write():
     with pytest.raises(ValueError, match="write a group term"):
-        pa.build_model(people(), "a + b ~ x", panel="id")
+        build_mpa(people(), "a + b ~ x", panel="id")
     with pytest.raises(ValueError, match="frequencies="):
-        pa.build_model(people(), "a + b ~ x", weights="z")
+        build_mpa(people(), "a + b ~ x", weights="z")
 
 
 @pytest.mark.slow
@@ -146,7 +147,7 @@ def test_a_new_process_scores_from_a_posterior_without_the_training_rows(tmp_pat
         "docvis + hospvis ~ bs(age, df=4) + C(edlevel) + female * scale(hhninc)",
     )
     idata = pm.sample(
-        100, tune=200, chains=2, model=pa.build_model(frame[:2000], formula), random_seed=1
+        100, tune=200, chains=2, model=build_mpa(frame[:2000], formula), random_seed=1
     )
     idata.to_netcdf(tmp_path / "stored.nc")
     frame[2000:2200].to_csv(tmp_path / "new.csv")
@@ -154,7 +155,7 @@ def test_a_new_process_scores_from_a_posterior_without_the_training_rows(tmp_pat
     code += "print(pa.score(arviz.from_netcdf('stored.nc'), pandas.read_csv('new.csv')).sum())"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     assert float(printed) == pytest.approx(
-        pa.fit(frame[:2000], formula).score(frame[2000:2200]).sum(), rel=0.02
+        fit_mpa(frame[:2000], formula).score(frame[2000:2200]).sum(), rel=0.02
     )
 
 
@@ -186,4 +187,6 @@ def test_draws_close_to_a_fit_get_its_reports(name):
     )
     assert_allclose(found["effect"], expected["effect"], atol=1e-3)
     assert_allclose(100 * found["std_error"], expected["std_error"], rtol=0.01, atol=1e-6)
-    assert_allclose(rate_ratios(draws, design, 0.95)["ratio"], fit.rate_ratios()["ratio"], 1e-3)
+    averaged = AveragedRatios(draws, design, ranges_of(design))
+    ratios = rate_ratios(draws, averaged if why_not_multiplicative(point) else None, 0.95)
+    assert_allclose(ratios["ratio"], fit.rate_ratios()["ratio"], 1e-3)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -57,7 +58,7 @@ def assert_agree(posterior, fit, new, slack):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_normal_approximations_draws_report_as_their_fit(name):
     (formula, options), frame = MODELS[name], policies(1000)
-    fit, model = (make(frame, formula, **options) for make in (pa.fit, pa.build_model))
+    fit, model = (make(frame, formula, **options) for make in (fit_mpa, build_mpa))
     assert_agree(pa.Posterior(fit.sample(random_seed=1), model), fit, frame[:20], 0.15)
 
 
@@ -65,14 +66,14 @@ def test_the_normal_approximations_draws_report_as_their_fit(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_on_a_large_sample_nuts_reports_as_the_fit(name):
     (formula, options), frame = MODELS[name], policies(3000)
-    with pa.build_model(frame, formula, **options):
+    with build_mpa(frame, formula, **options):
         idata = pm.sample(600, tune=600, chains=2, random_seed=1, progressbar=False)
         posterior = pa.Posterior(idata)
-    assert_agree(posterior, pa.fit(frame, formula, **options), frame[:20], 0.2)
+    assert_agree(posterior, fit_mpa(frame, formula, **options), frame[:20], 0.2)
 
 
 def test_a_ratio_is_the_posterior_mean_of_the_ratio_of_means():
-    fit = pa.fit(frame := policies(1000)[:200], "a + b ~ x")
+    fit = fit_mpa(frame := policies(1000)[:200], "a + b ~ x")
     idata = fit.sample(400, random_seed=1)
     before, after = (
         pa.predict(idata, frame.assign(x=frame["x"] + step)).predictions["mean"].mean("row")
@@ -87,7 +88,7 @@ def test_a_ratio_is_the_posterior_mean_of_the_ratio_of_means():
 @pytest.mark.parametrize("option", ["frequencies", "weights"])
 def test_draws_without_their_model_know_the_column_that_counts_rows(option, tmp_path):
     frame = policies(1000)[:200].assign(n=1 + np.arange(200) % 3)
-    fit = pa.fit(frame, "a + b ~ x", shared=False, **{option: "n"})
+    fit = fit_mpa(frame, "a + b ~ x", shared=False, **{option: "n"})
     fit.save(tmp_path / "fit.json")
     for source in (fit, pa.load(tmp_path / "fit.json")):
         found = pa.Posterior(source.sample(20, random_seed=1)).evaluate(frame)
@@ -104,21 +105,21 @@ def rarely_shared(seed):
 
 def test_draws_of_a_vague_shared_rate_keep_the_means():
     frame = rarely_shared(8)
-    fit = pa.fit(frame, "a + b ~ x")
+    fit = fit_mpa(frame, "a + b ~ x")
     assert fit.summary().loc["beta_shared[Intercept]", "std_error"] > 1.5
     found = pa.Posterior(fit.sample(2000, random_seed=1)).predict_mean(frame)
     assert_allclose(found.iloc[:, 0].mean(), fit.predict_mean(frame).iloc[:, 0].mean(), rtol=0.02)
 
 
 def test_draws_whose_means_are_far_from_the_fits_get_a_warning():
-    fit = pa.fit(rarely_shared(8), "a + b ~ x", shared="~ x + g")
+    fit = fit_mpa(rarely_shared(8), "a + b ~ x", shared="~ x + g")
     with pytest.warns(UserWarning, match="times the fit's mean"):
         fit.sample(random_seed=1)
 
 
 def test_residuals_come_from_the_posterior_predictive_distribution():
     frame = policies(1000)[:30]
-    idata = pa.fit(frame, "a ~ x", fixed={"rho": 0}, shared=False).sample(50, random_seed=1)
+    idata = fit_mpa(frame, "a ~ x", fixed={"rho": 0}, shared=False).sample(50, random_seed=1)
     means = pa.predict(idata, frame).predictions["mean"].to_numpy()[0, :, :, 0]
     below, upto = (stats.poisson.cdf(frame["a"] - x, means).mean(axis=0) for x in (1, 0))
     expected = stats.norm.ppf(below + np.random.default_rng(2).random(30) * (upto - below))
@@ -127,7 +128,7 @@ def test_residuals_come_from_the_posterior_predictive_distribution():
 
 def test_plots_and_checks_take_a_posterior():
     (formula, options), frame = MODELS["factor"], policies(1000)[:150]
-    fit, model = (make(frame, formula, **options) for make in (pa.fit, pa.build_model))
+    fit, model = (make(frame, formula, **options) for make in (fit_mpa, build_mpa))
     posterior = pa.Posterior(fit.sample(40, random_seed=1), model)
     for plot, arguments in [(pa.plot_effects, ["g"]), (pa.plot_calibration, [])]:
         theirs, ours = (plot(x, *arguments).viz["figure"].item().axes[0] for x in (posterior, fit))
@@ -142,7 +143,7 @@ def test_plots_and_checks_take_a_posterior():
 
 @pytest.mark.slow
 def test_the_checks_take_prior_draws():
-    with pa.build_model(policies(1000)[:50], "a + b ~ x"):
+    with build_mpa(policies(1000)[:50], "a + b ~ x"):
         idata = pm.sample_prior_predictive(30, random_seed=1)
         with pytest.raises(ValueError, match="group='prior'"):
             pa.goodness_of_fit(idata)
@@ -155,19 +156,19 @@ def test_the_checks_take_prior_draws():
 
 def test_what_a_posterior_refuses():
     frame = policies(1000)[:200]
-    idata = pa.fit(frame, "a + b ~ x + (1 | town)", shared=False).sample(10, random_seed=1)
+    idata = fit_mpa(frame, "a + b ~ x + (1 | town)", shared=False).sample(10, random_seed=1)
     with pytest.raises(ValueError, match="training rows, which come with model="):
         pa.Posterior(idata).residuals()
     with pytest.raises(ValueError, match="Wrap a posterior"):
         pa.plot_residuals(idata)
-    other = pa.build_model(frame.assign(x=frame["x"] + 1), "a + b ~ x + (1 | town)", shared=False)
+    other = build_mpa(frame.assign(x=frame["x"] + 1), "a + b ~ x + (1 | town)", shared=False)
     with pytest.raises(ValueError, match="other rows"):
         pa.Posterior(idata, other)
 
 
 @pytest.mark.parametrize("term", ["(1 + x | town)", "ar1(x | town)"])
 def test_equal_rows_of_unseen_levels_get_one_mean_that_is_averaged_over_their_effects(term):
-    fit = pa.fit(frame := policies(1000), f"a + b ~ x + {term}", shared=False)
+    fit = fit_mpa(frame := policies(1000), f"a + b ~ x + {term}", shared=False)
     posterior, new = pa.Posterior(fit.sample(200, random_seed=1)), frame[:1]
     eight = posterior.predict_mean(pd.concat([new.assign(town=-i) for i in range(1, 9)]))
     alone = posterior.predict_mean(new.assign(town=-5))
@@ -180,7 +181,7 @@ def test_equal_rows_of_unseen_levels_get_one_mean_that_is_averaged_over_their_ef
 )
 def test_a_mean_that_a_few_draws_carry_gives_way_to_the_median(report):
     frame = policies(1000)[:200]
-    idata = pa.fit(frame, "a + b ~ g", shared=False).sample(400, random_seed=1)
+    idata = fit_mpa(frame, "a + b ~ g", shared=False).sample(400, random_seed=1)
     assert "medians" not in repr(getattr(pa.Posterior(idata), report)(new=frame))
     idata.posterior["beta"][0, 7, 0] += 8
     table, means, medians = (

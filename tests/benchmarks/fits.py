@@ -17,6 +17,7 @@ from tests.benchmarks.measure import (
     report,
     time_and_memory,
 )
+from tests.support import build_mpa, fit_mpa
 
 COUNTS, TERMS = ["doctorco", "prescrib"], ["sex", "age", "income"]
 REGRESSION = {
@@ -39,7 +40,7 @@ def run_fits():
 
     ours, theirs = best_times(lambda: pa.fit(rows), statsmodels(x[:, :1]))
     report("health rows: MLE / statsmodels", ours / theirs, 0.25, detail=f"{1e3 * ours:.1f} ms")
-    ours, theirs = best_times(lambda: pa.fit(people, **REGRESSION), statsmodels(x))
+    ours, theirs = best_times(lambda: fit_mpa(people, **REGRESSION), statsmodels(x))
     report(
         "DoctorAUS regression: MLE / statsmodels", ours / theirs, 1, detail=f"{1e3 * ours:.0f} ms"
     )
@@ -49,10 +50,10 @@ def run_fits():
         ("nb_mpa, no shared rate", flexible, 1.5),
         ("three classes", flexible | {"classes": 3}, 30),
     ]:
-        ours, theirs = best_times(partial(pa.fit, people, **options), statsmodels(x))
+        ours, theirs = best_times(partial(fit_mpa, people, **options), statsmodels(x))
         report(f"  {label} / statsmodels", ours / theirs, target, detail=f"{1e3 * ours:.0f} ms")
     distinct = with_continuous_age(people)
-    ours, theirs = best_times(lambda: pa.fit(distinct, **REGRESSION), statsmodels(x))
+    ours, theirs = best_times(lambda: fit_mpa(distinct, **REGRESSION), statsmodels(x))
     report("  MPA with no repeated rows / statsmodels", ours / theirs)
     claimants = people[rows.any(axis=1)]
     for label, data, options in [
@@ -60,7 +61,7 @@ def run_fits():
         ("zero-inflated", people, {"zero_inflated": True}),
         ("zero-truncated", claimants, {"zero_truncated": True}),
     ]:
-        plain = partial(pa.fit, data, **REGRESSION)
+        plain = partial(fit_mpa, data, **REGRESSION)
         ours, theirs = best_times(partial(plain, **options), plain)
         report(f"  {label} / the plain fit", ours / theirs, 3)
     health = pa.datasets.australian_health()
@@ -108,7 +109,7 @@ def compare_samplers(label, people):
         )
     theirs = effective_samples_per_second(baseline, ["beta", "alpha"])
     ours = effective_samples_per_second(
-        pa.build_model(people, **REGRESSION), ["beta", "beta_shared", "rho"]
+        build_mpa(people, **REGRESSION), ["beta", "beta_shared", "rho"]
     )
     report(f"{label}: ESS a second / NB", ours / theirs, at_least=2, detail=f"{ours:.0f} a second")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_polyaeppli as pa
-from tests.support import as_posterior
+from tests.support import as_posterior, build_mpa, fit_mpa
 
 BASE = {"rows": 2000, "margins": 2, "levels": 5, "classes": 1, "panel": False}
 PAIRS = {
@@ -47,11 +47,11 @@ def costs(settings):
     frame, options = simulated(**settings)
     fits = []
     panel = "id" if settings["panel"] else None
-    works = {"fit": lambda: fits.append(pa.fit(frame, panel=panel, **options))}
+    works = {"fit": lambda: fits.append(fit_mpa(frame, panel=panel, **options))}
     works["tables"] = lambda: pa.predictive_frequencies(fits[0], replications=DRAWS, random_seed=1)
     works["goodness"] = lambda: pa.goodness_of_fit(fits[0], replications=3, random_seed=1)
     if panel is None:
-        model = pa.build_model(frame, **options)
+        model = build_mpa(frame, **options)
         names = [x.name for x in (*model.free_RVs, *model.deterministics)]
         values = model.compile_fn(
             model.replace_rvs_by_values([model[x] for x in names]),

@@ -3,6 +3,7 @@
 import pymc_polyaeppli as pa
 from tests.benchmarks.measure import best_times, report
 from tests.real_data import REGRESSIONS
+from tests.support import build_mpa
 
 
 def run_select():
@@ -16,7 +17,7 @@ def run_sampling():
 
     data, formula, _ = REGRESSIONS["DoctorAUS (2)"]
     for options in ({"classes": 2}, {"factors": 1}):
-        model = pa.build_model(data(), formula, **options)
+        model = build_mpa(data(), formula, **options)
         idata = pm.sample(chains=4, cores=2, model=model, random_seed=1, progressbar=False)
         table = az.summary(idata, kind="diagnostics", round_to="none")
         report(f"seconds for NUTS with {options}", idata.posterior.attrs["sampling_time"])

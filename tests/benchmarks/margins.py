@@ -3,13 +3,13 @@
 import time
 from functools import partial
 
-import pymc_polyaeppli as pa
 from examples.held_out import Case
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
 from tests.benchmarks.peers import has_r, peers
 from tests.fitting.test_margins import POOLED, species
+from tests.support import fit_mpa
 
-fit = partial(pa.fit, factors=2, progressbar=False, **POOLED)
+fit = partial(fit_mpa, factors=2, progressbar=False, **POOLED)
 
 
 def cost(n, k):

@@ -10,12 +10,13 @@ import pymc_polyaeppli as pa
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
 from tests.fitting.test_series import simulated
 from tests.real_data import FLEXIBLE, REGRESSIONS
+from tests.support import fit_mpa
 
 
 def run_folds():
     data, formula, options = REGRESSIONS["Fatalities"]
     for terms in (" + (1 | state)", ""):
-        fit = partial(pa.fit, data(), formula + terms, **FLEXIBLE, **options)
+        fit = partial(fit_mpa, data(), formula + terms, **FLEXIBLE, **options)
         folds = partial(pa.cross_validate, {"model": fit()}, None, "state", progressbar=False)
         one, every = best_times(fit, folds)
         label = f"leaving out each of 48 states / 48 fits, with{'' if terms else 'out'} groups"
@@ -24,7 +25,7 @@ def run_folds():
 
 def series(n_units, n_periods):
     frame = simulated(1, n_units, n_periods)
-    fit = partial(pa.fit, formula="a + b ~ x + ar1(t | id)", family="nb_mpa", shared=False)
+    fit = partial(fit_mpa, formula="a + b ~ x + ar1(t | id)", family="nb_mpa", shared=False)
     fit(simulated(1, 20, 5))
     (seconds,) = best_times(partial(fit, frame))
     return seconds, peak_megabytes()
@@ -46,9 +47,9 @@ def many_levels(n_levels):
     effects = rng.multivariate_normal(np.zeros(3), 0.1 * (1 + np.eye(3)), n_levels)
     lam = np.exp(effects[frame["g"]] + 0.3 * frame[["x"]].to_numpy())
     frame[["a", "b", "c"]] = pa.stats.nb_mpa(lam, 0, 0.2, alpha_margins=[3] * 3).rvs(rng=rng)
-    pa.fit(frame[:200], "a + b + c ~ x", **FLEXIBLE)
+    fit_mpa(frame[:200], "a + b + c ~ x", **FLEXIBLE)
     start = time.perf_counter()
-    assert pa.fit(frame, "a + b + c ~ x + (1 | g)", **FLEXIBLE).converged
+    assert fit_mpa(frame, "a + b + c ~ x + (1 | g)", **FLEXIBLE).converged
     return time.perf_counter() - start, peak_megabytes()
 
 

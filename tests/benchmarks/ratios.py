@@ -13,6 +13,7 @@ from pymc_polyaeppli._core.laws.registry import FAMILIES
 from tests import real_data
 from tests.benchmarks.measure import best_times, in_new_process, report, time_and_memory
 from tests.real_data import FLEXIBLE
+from tests.support import fit_mpa
 
 RELEASE = "8828c88"
 TRAFFIC = "fatacc + injacc + pdoacc ~ t + unem + spdlaw + beltlaw + wkends + s(month) + ar1(t)"
@@ -31,7 +32,7 @@ def time_of(function, data, formula, options):
     frame = getattr(real_data, data)()
     frame = frame.drop(frame.index[4::5])
     counts = f"{formula.split('~')[0]} ~ 1"
-    pa.fit(frame, counts, **FLEXIBLE)
+    fit_mpa(frame, counts, **FLEXIBLE)
     if function == "select":
         pa.select(frame[:100], counts, progressbar=False)
     return cpu_time(getattr(pa, function), frame, formula, progressbar=False, **options)
@@ -97,9 +98,9 @@ def run_rows():
     else:
         print("glum is not installed, so there is no ratio to it.")
     for name, options in (("flexible", FLEXIBLE), ("defaults", {})):
-        pa.fit(frame[:2000], formula, **options)
+        fit_mpa(frame[:2000], formula, **options)
         start = time.process_time()
-        megabytes = time_and_memory(lambda options=options: pa.fit(frame, formula, **options))[1]
+        megabytes = time_and_memory(lambda options=options: fit_mpa(frame, formula, **options))[1]
         seconds = time.process_time() - start
         report(f"a million rows, {name} / glum", seconds / baseline, 3, detail=f"{seconds:.1f} s")
         report("  megabytes above the data", megabytes, 300)

@@ -7,6 +7,7 @@ import pandas as pd
 
 import pymc_polyaeppli as pa
 from tests.benchmarks.measure import in_new_process, peak_megabytes, report
+from tests.support import fit_mpa
 
 
 def timed(function):
@@ -28,7 +29,7 @@ def panel(units):
         frame["x"], [0.3, -0.2]
     )
     frame[["a", "b"]] = pa.stats.mpa(0.4 * np.exp(logs), 0, 0.2).rvs(rng=rng)
-    return timed(lambda: pa.fit(frame, "a + b ~ x", factors=1, panel="id", shared=False))
+    return timed(lambda: fit_mpa(frame, "a + b ~ x", factors=1, panel="id", shared=False))
 
 
 def run_panel():
@@ -41,7 +42,7 @@ def levels(count, rows, k):
     frame = pd.DataFrame({"g": rng.integers(count, size=rows), "x": rng.normal(size=rows)})
     lam = np.exp(rng.normal(0, 0.4, (count, k))[frame["g"]] + 0.2 * frame[["x"]].to_numpy())
     frame[list("abc"[:k])] = pa.stats.mpa(lam, 0.3, 0.3).rvs(rng=rng)
-    return timed(lambda: pa.fit(frame, f"{' + '.join('abc'[:k])} ~ C(g) + x"))
+    return timed(lambda: fit_mpa(frame, f"{' + '.join('abc'[:k])} ~ C(g) + x"))
 
 
 def run_levels():
@@ -55,7 +56,7 @@ def profiles():
     frame = pd.DataFrame(rng.normal(size=(15_000, 17))).add_prefix("x")
     terms, lam = " + ".join(frame), np.exp(frame.to_numpy() @ rng.normal(0, 0.1, (17, 2)))
     frame[["a", "b"]] = pa.stats.mpa(lam, 0.3, 0.3).rvs(rng=rng)
-    return timed(pa.fit(frame, f"a + b ~ {terms}").conf_int)
+    return timed(fit_mpa(frame, f"a + b ~ {terms}").conf_int)
 
 
 def run_profiles():

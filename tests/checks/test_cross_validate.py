@@ -15,6 +15,7 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.messages import silenced, warn
 from tests.bayes.test_reports import policies
 from tests.models import people
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -25,12 +26,12 @@ def folds_of(n, folds, seed):
 
 def test_folds_of_rows_agree_with_a_plain_loop():
     frame = policies(1000)[:400]
-    plain = pa.fit(frame, "a + b ~ x + g", exposure="years")
+    plain = fit_mpa(frame, "a + b ~ x + g", exposure="years")
     fits = {
         "plain": plain,
         "factor": plain.refit(factors=1, shared=False),
         "towns": plain.refit(formula="b + a ~ x + (1 | town)", shared=False),
-        "balanced": plain.refit(balance=True),
+        "balanced": plain.refit(balance=True, shared=True),
     }
     table = pa.cross_validate(fits, 3, random_seed=4)
     scores, deviance = pd.DataFrame(0.0, frame.index, list(fits)), dict.fromkeys(fits, 0.0)
@@ -49,7 +50,7 @@ def test_folds_of_rows_agree_with_a_plain_loop():
 
 def test_a_panels_units_stay_whole_and_are_scored_jointly():
     frame = people().assign(period=lambda x: x.groupby("id").cumcount())
-    fit = pa.fit(frame, "a + b ~ x", factors=1, panel="id", shared=False)
+    fit = fit_mpa(frame, "a + b ~ x", factors=1, panel="id", shared=False)
     table = pa.cross_validate({"panel": fit}, 2, random_seed=1)
     total = 0.0
     for fold in range(2):
@@ -64,7 +65,7 @@ def test_a_panels_units_stay_whole_and_are_scored_jointly():
 
 def test_a_left_out_groups_effect_is_integrated_out():
     frame = policies(1000).query("town < 8")
-    fit = pa.fit(frame, "a ~ x + (1 | town)", shared=False, fixed={"rho": 0})
+    fit = fit_mpa(frame, "a ~ x + (1 | town)", shared=False, fixed={"rho": 0})
     table, total = pa.cross_validate({"towns": fit}, None, "town"), 0.0
     nodes, weights = np.polynomial.hermite_e.hermegauss(100)
     for _, test in frame.groupby("town"):
@@ -76,6 +77,7 @@ def test_a_left_out_groups_effect_is_integrated_out():
     assert table.loc["towns", "score"] == pytest.approx(total, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_table_is_split_by_observation_whatever_the_workers():
     table = pa.FrequencyTable.from_rows(people()[["a", "b"]].dropna().clip(upper=5))
     of_table, of_rows = (pa.fit(x, top_coded=5) for x in (table, table.to_rows()))
@@ -84,7 +86,7 @@ def test_a_table_is_split_by_observation_whatever_the_workers():
 
 
 def test_folds_on_threads_leave_the_warning_filters_alone():
-    fit = pa.fit(people(), "a + b ~ x", shared=False)
+    fit = fit_mpa(people(), "a + b ~ x", shared=False)
     before = list(warnings.filters)
     with joblib.parallel_config("threading"):
         pa.cross_validate({"one": fit}, 8, random_seed=1, n_jobs=4)
@@ -101,7 +103,7 @@ def test_silence_holds_in_one_thread_and_ends_with_its_block():
 
 
 def test_weights_count_in_the_score():
-    fit = pa.fit(people(), "a + b ~ x", weights="z")
+    fit = fit_mpa(people(), "a + b ~ x", weights="z")
     twice = fit.refit(weights=2 * people()["z"])
     first, second = (pa.cross_validate({"one": x}, 2, random_seed=1) for x in (fit, twice))
     assert_allclose(2 * first, second)
@@ -112,7 +114,7 @@ def test_a_level_that_a_fold_lacks_is_left_out_for_every_model(dtype):
     frame = people().assign(
         g=lambda x: x["g"].mask(x.index == 101, "rare").astype(dtype), f=np.arange(400) % 2
     )
-    fits = {terms: pa.fit(frame, f"a + b ~ {terms}") for terms in "gx"}
+    fits = {terms: fit_mpa(frame, f"a + b ~ {terms}") for terms in "gx"}
     with pytest.warns(UserWarning, match=r"1 rows have a level of \['g'\]"):
         table = pa.cross_validate(fits, "f")
     halves = [frame[frame["f"] == i] for i in (0, 1)]
@@ -130,7 +132,7 @@ def test_forecasts_agree_with_a_plain_loop_that_sees_no_later_period(options):
         [frame, frame.assign(t=frame["t"] + 4, a=frame["a"][::-1].to_numpy())], ignore_index=True
     )
     frame = frame.assign(w=0.8 ** (7 - frame["t"]))[frame["id"] < 30]
-    fits = {"flat": pa.fit(frame, shared=False, **options)}
+    fits = {"flat": fit_mpa(frame, shared=False, **options)}
     if "panel" not in options:
         fits["decay"] = fits["flat"].refit(weights="w")
     table = pa.cross_validate(fits, 2, time="t")
@@ -149,11 +151,11 @@ def test_forecasts_agree_with_a_plain_loop_that_sees_no_later_period(options):
 def test_random_folds_on_a_series_name_time():
     frame = people().assign(t=np.arange(400) // 20)
     with pytest.warns(UserWarning, match="interpolation.*time='t'"):
-        pa.cross_validate({"one": pa.fit(frame, "a ~ ar1(t)", shared=False)}, 2, random_seed=1)
+        pa.cross_validate({"one": fit_mpa(frame, "a ~ ar1(t)", shared=False)}, 2, random_seed=1)
 
 
 def test_the_fits_must_share_their_rows():
-    fit = pa.fit(people(), "a + b ~ x")
+    fit = fit_mpa(people(), "a + b ~ x")
     with pytest.raises(ValueError, match="by name"):
         pa.cross_validate([fit])
     with pytest.raises(ValueError, match="different data"):
@@ -166,7 +168,7 @@ def test_the_fits_must_share_their_rows():
 
 def test_nothing_held_out_reaches_a_fold_of_classes():
     frame = people().assign(f=np.arange(400) % 2)
-    fit = pa.fit(frame, "a + b ~ x", classes=2, terms={"weight": "~ z"}, shared=False)
+    fit = fit_mpa(frame, "a + b ~ x", classes=2, terms={"weight": "~ z"}, shared=False)
     halves = [frame[frame["f"] == i] for i in (0, 1)]
     fresh = sum(fit.refit(x).score(y).sum() for x, y in (halves, halves[::-1]))
     assert pa.cross_validate({"one": fit}, "f")["score"].item() == pytest.approx(fresh, abs=1e-6)
@@ -178,7 +180,7 @@ def test_a_column_that_is_constant_in_a_fold_costs_only_the_rows_that_differ(dty
     frame = people().assign(f=np.arange(400) % 2)
     rare = [101, 103, 105]
     frame["flag"] = (frame.index.isin(rare) != usual).astype(dtype)
-    fit = pa.fit(frame, "a + b ~ x + flag", shared=False)
+    fit = fit_mpa(frame, "a + b ~ x + flag", shared=False)
     with pytest.warns(UserWarning, match="^3 rows .* left out for every model"):
         table = pa.cross_validate({"one": fit}, "f")
     even, odd = (frame[frame["f"] == i] for i in (0, 1))
@@ -190,7 +192,7 @@ def test_a_column_that_is_constant_in_a_fold_costs_only_the_rows_that_differ(dty
 @pytest.mark.parametrize(("terms", "first"), [("t + I(t**2)", 3), ("t + ar1(t)", 3)])
 def test_forecasts_begin_once_the_past_identifies_every_model(terms, first):
     frame = people().assign(t=np.arange(400) // 80)
-    fits = {x: pa.fit(frame, f"a ~ {x}", shared=False) for x in (terms, "x")}
+    fits = {x: fit_mpa(frame, f"a ~ {x}", shared=False) for x in (terms, "x")}
     with pytest.warns(UserWarning, match="160 rows cannot be predicted"):
         table = pa.cross_validate(fits, None, time="t")
     assert_allclose(table, pa.cross_validate(fits, 5 - first, time="t"))

@@ -18,6 +18,7 @@ from tests.support import (
     as_posterior,
     assert_draws_follow,
     every_family,
+    fit_mpa,
     frozen,
     mpa_then_every_family,
     normal_posterior,
@@ -166,11 +167,11 @@ def test_a_true_model_passes(family):
     frame = pd.DataFrame({"x": np.linspace(-1, 1, 400)})
     frame[["a", "b"]] = frozen(family, np.exp(frame[["x"]].to_numpy() * [1, -1])).rvs(rng=1)
     frame.loc[::7, "a"] = np.nan
-    fit = pa.fit(frame, "a + b ~ x", family=family)
+    fit = fit_mpa(frame, "a + b ~ x", family=family)
     assert pa.goodness_of_fit(fit, replications=40, random_seed=1)["p_value"].median() > 0.2
     # Each margin's mean rises where the other's falls, which no model without x can give.
     frame[["a", "b"]] = frozen(family, np.exp(frame[["x"]].to_numpy() * [2, -2]), 0).rvs(rng=1)
-    without = pa.fit(frame, "a + b ~ 1", family=family)
+    without = fit_mpa(frame, "a + b ~ 1", family=family)
     p_values = pa.goodness_of_fit(without, replications=60, random_seed=1)["p_value"]
     assert p_values["correlation[a, b]"] < 0.05
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from tests.models import people
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -41,7 +42,7 @@ def random_column(kind, rng):
 
 def outcome(frame, formula):
     try:
-        return pa.fit(frame, formula).params.round(6).to_dict()
+        return fit_mpa(frame, formula).params.round(6).to_dict()
     except ValueError as error:
         return str(error).replace("None", "nan").replace("<NA>", "nan").replace("NaT", "nan")
 
@@ -69,15 +70,15 @@ def test_a_column_that_is_not_used_may_hold_anything():
     data = people().dropna()
     frame = pl.DataFrame({name: data[name].to_numpy() for name in ("a", "b", "x")})
     frame = frame.with_columns(record=pl.struct("a", "x"), listed=pl.concat_list("a", "b"))
-    assert_allclose(pa.fit(frame, "a + b ~ x").params, pa.fit(data, "a + b ~ x").params)
+    assert_allclose(fit_mpa(frame, "a + b ~ x").params, fit_mpa(data, "a + b ~ x").params)
     with pytest.raises(ValueError, match="'record' holds lists or records"):
-        pa.fit(frame, "a + b ~ record")
+        fit_mpa(frame, "a + b ~ record")
 
 
 def test_a_lazy_frame_is_refused():
     lazy = pl.LazyFrame({"a": [1, 2], "b": [0, 1]})
     with warnings.catch_warnings(action="error"):
-        for call in (pa.fit, pa.FrequencyTable.from_rows, lambda x: pa.build_model(x, "a ~ b")):
+        for call in (pa.fit, pa.FrequencyTable.from_rows, lambda x: build_mpa(x, "a ~ b")):
             with pytest.raises(ValueError, match="LazyFrame holds no rows yet"):
                 call(lazy)
 
@@ -86,8 +87,8 @@ def test_ids_that_read_the_same_are_named():
     data = people().astype({"id": object})
     data.loc[data.index[data["id"] == 7][0], "id"] = "7"
     for call in (
-        lambda: pa.fit(data, "a + b ~ x", panel="id", classes=2),
-        lambda: pa.build_model(data, "a + b ~ (1 | id)"),
+        lambda: fit_mpa(data, "a + b ~ x", panel="id", classes=2),
+        lambda: build_mpa(data, "a + b ~ (1 | id)"),
     ):
         with pytest.raises(ValueError, match="the levels 7 and '7', which read the same"):
             call()
@@ -95,9 +96,9 @@ def test_ids_that_read_the_same_are_named():
 
 def test_columns_may_be_named_by_numbers():
     data = people().rename(columns={"a": 2019, "x": 2020, "years": 2021})
-    fit = pa.fit(data, "`2019` + b ~ `2020`", exposure="2021", weights="2021")
-    expected = pa.fit(people(), "a + b ~ x", exposure="years", weights="years")
+    fit = fit_mpa(data, "`2019` + b ~ `2020`", exposure="2021", weights="2021")
+    expected = fit_mpa(people(), "a + b ~ x", exposure="years", weights="years")
     assert_allclose(fit.score(data), expected.score(people()))
     assert_allclose(fit.marginal_effects(), expected.marginal_effects())
     with pytest.raises(ValueError, match="Write it as text: '2021'"):
-        pa.fit(data, "b ~ 1", exposure=2021)
+        fit_mpa(data, "b ~ 1", exposure=2021)

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-import pymc_polyaeppli as pa
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -44,9 +44,9 @@ ARRIVALS = {
 )
 def test_the_type_of_an_id_or_a_date_changes_no_prediction(term):
     frame = days()
-    expected = pa.fit(frame, f"a ~ {term}", **POISSON).predict(frame).mean()
+    expected = fit_mpa(frame, f"a ~ {term}", **POISSON).predict(frame).mean()
     for trained in ARRIVALS.values():
-        fit = pa.fit(trained(frame), f"a ~ {term}", **POISSON)
+        fit = fit_mpa(trained(frame), f"a ~ {term}", **POISSON)
         for name, given in ARRIVALS.items():
             with warnings.catch_warnings(action="error"):
                 assert_allclose(fit.predict(given(frame)).mean(), expected, 1e-4, err_msg=name)
@@ -54,20 +54,20 @@ def test_the_type_of_an_id_or_a_date_changes_no_prediction(term):
 
 def test_one_instant_in_two_zones_is_one_level():
     frame = zoned(days())
-    fit = pa.fit(frame, "a ~ (1 | day)", **POISSON)
+    fit = fit_mpa(frame, "a ~ (1 | day)", **POISSON)
     moved = frame.assign(day=frame["day"].dt.tz_convert("Asia/Tokyo"))
     assert_allclose(fit.predict(moved).mean(), fit.predict(frame).mean())
 
 
 @pytest.mark.parametrize("day", ["25 March 2024", datetime.datetime(2024, 3, 25, 12)])
 def test_a_known_day_in_another_form_gets_a_warning(day):
-    fit = pa.fit(days(), "a ~ (1 | day)", **POISSON)
+    fit = fit_mpa(days(), "a ~ (1 | day)", **POISSON)
     with pytest.warns(UserWarning, match="looks like the known '2024-03-25 00:00:00'"):
         fit.predict(pd.DataFrame({"day": [day]}))
 
 
 def test_close_ids_that_are_no_rounding_of_each_other_stay_apart():
-    fit = pa.fit(frame := days(), "a ~ (1 | id)", **POISSON)
+    fit = fit_mpa(frame := days(), "a ~ (1 | id)", **POISSON)
     close, far = (fit.predict(frame[:1].assign(id=x)).mean() for x in (0.1 + 1e-9, 99.0))
     assert_allclose(close, far)
 
@@ -75,4 +75,4 @@ def test_close_ids_that_are_no_rounding_of_each_other_stay_apart():
 def test_ids_that_32_bits_cannot_hold_get_a_warning():
     frame = days().assign(id=lambda x: (1e8 + 1000 * x["id"]).astype("float32"))
     with pytest.warns(UserWarning, match="32-bit floats, which round ids"):
-        pa.fit(frame, "a ~ (1 | id)", **POISSON)
+        fit_mpa(frame, "a ~ (1 | id)", **POISSON)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import pymc_polyaeppli as pa
 from tests.models import fitted, people
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit")
 
@@ -17,7 +17,7 @@ def test_a_stray_cell_in_a_numeric_column_is_named(stray):
     data = people().assign(z=lambda x: x["z"].round().astype(str))
     data.loc[107, "z"] = stray
     with pytest.warns(UserWarning, match="'z' looks numeric") as caught:
-        pa.build_model(data, "a + b ~ z")
+        build_mpa(data, "a + b ~ z")
     assert f"the text {stray!r} in row 107" in str(caught[0].message)
 
 
@@ -25,17 +25,17 @@ def test_codes_and_declared_factors_get_no_warning():
     data = people().assign(code=lambda x: (x["id"] % 4).map("{:02}".format))
     data["kids"] = data["code"].replace({"03": "3 or more"})
     with warnings.catch_warnings(action="error"):
-        pa.build_model(data, "a + b ~ code", shared="C(kids)")
-        pa.build_model(data.astype({"kids": "category"}), "a + b ~ kids")
+        build_mpa(data, "a + b ~ code", shared="C(kids)")
+        build_mpa(data.astype({"kids": "category"}), "a + b ~ kids")
 
 
 @pytest.mark.parametrize(
     "call",
     [
-        lambda data: pa.fit(data, "a + b ~ g"),
-        lambda data: pa.fit(data, "a + b ~ x", cluster="g"),
-        lambda data: pa.fit(data, "a + b ~ x", panel="g", classes=2),
-        lambda data: pa.build_model(data, "a + b ~ (1 | g)"),
+        lambda data: fit_mpa(data, "a + b ~ g"),
+        lambda data: fit_mpa(data, "a + b ~ x", cluster="g"),
+        lambda data: fit_mpa(data, "a + b ~ x", panel="g", classes=2),
+        lambda data: build_mpa(data, "a + b ~ (1 | g)"),
     ],
 )
 def test_levels_that_differ_in_case_or_spacing_are_named(call):
@@ -67,4 +67,4 @@ def test_an_error_names_every_unseen_level_and_counts_the_rows():
 def test_levels_that_differ_in_their_encoding_or_a_full_stop_are_named(twin):
     data = people().assign(g=np.resize(["C\u00e9bu", twin, "A+", "A-"], 400))
     with pytest.warns(UserWarning, match=r"has the levels \['[^']*', '[^']*'\]\. They differ"):
-        pa.fit(data, "a ~ g", shared=False)
+        fit_mpa(data, "a ~ g", shared=False)

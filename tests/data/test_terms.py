@@ -78,6 +78,7 @@ def test_interactions_span_what_patsy_spans(text):
     assert_patsy_agrees(text)
 
 
+@pytest.mark.slow
 def test_random_terms_span_what_patsy_spans():
     rng = np.random.default_rng(1)
     for _ in range(250):

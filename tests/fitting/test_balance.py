@@ -14,6 +14,7 @@ from tests import oracle
 from tests.bayes.test_reports import policies
 from tests.models import people
 from tests.real_data import REGRESSIONS
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -42,7 +43,7 @@ def poisson(margin, frame, **options):
 )
 def test_the_means_and_their_errors_are_a_poisson_regressions(options):
     frame = people()
-    fit = pa.fit(frame, FORMULA, exposure="years", balance=True, **options)
+    fit = fit_mpa(frame, FORMULA, exposure="years", balance=True, **options)
     assert fit.converged
     assert np.isnan([fit.aic, fit.bic]).all()
     means = fit.predict_mean(frame)
@@ -59,7 +60,7 @@ def test_the_means_and_their_errors_are_a_poisson_regressions(options):
 
 def test_the_rest_is_the_maximum_given_the_means():
     frame = people().dropna()
-    fit = pa.fit(
+    fit = fit_mpa(
         frame, FORMULA, exposure="years", balance=True, family="nb_mpa", zero_inflated=True
     )
     means = np.transpose([poisson(margin, frame).predict() for margin in "ab"])
@@ -84,7 +85,7 @@ def test_the_standard_errors_hold_in_simulation():
     )
     for _ in range(150):
         frame[["a", "b"]] = law.rvs(rng=rng)
-        fit = pa.fit(frame, "a + b ~ x", family="nb_mpa", balance=True)
+        fit = fit_mpa(frame, "a + b ~ x", family="nb_mpa", balance=True)
         estimates.append(fit.params.filter(regex="beta|rho"))
         errors.append(fit.std_errors.filter(regex="beta|rho"))
     assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.15)
@@ -92,8 +93,8 @@ def test_the_standard_errors_hold_in_simulation():
 
 def test_with_groups_totals_agree_and_errors_allow_for_overdispersion(tmp_path):
     frame, formula = policies(1000), "a + b ~ x + g + (1 | town)"
-    fit = pa.fit(frame, formula, family="nb_mpa", balance=True)
-    plain = pa.fit(frame, formula, shared=False, fixed={"rho": 0})
+    fit = fit_mpa(frame, formula, family="nb_mpa", balance=True)
+    plain = fit_mpa(frame, formula, shared=False, fixed={"rho": 0})
     assert_allclose(fit.evaluate(by="g")["ratio"], 1, rtol=1e-6)
     assert_allclose(fit.evaluate(history=False)["ratio"], 1)
     assert fit.score().sum() > plain.score().sum() + 50
@@ -117,7 +118,7 @@ def test_with_groups_totals_agree_and_errors_allow_for_overdispersion(tmp_path):
 def test_credibility_allows_for_overdispersion():
     frame = pd.DataFrame({"g": np.arange(1200) // 4})
     frame["a"] = pa.stats.polya_aeppli(1.5, 0.5).rvs(1200, rng=1)
-    fit = pa.fit(frame, "a ~ (1 | g)", balance=True)
+    fit = fit_mpa(frame, "a ~ (1 | g)", balance=True)
     assert fit.params["sd_g[a, Intercept]"] < 0.15
     assert_allclose(fit.predict(frame).mean(), 3, rtol=0.15)
     assert fit.evaluate()["ratio"].item() == pytest.approx(1)
@@ -127,7 +128,7 @@ def test_totals_agree_for_known_units_new_ones_and_a_history():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"id": np.arange(900) // 3, "t": np.arange(900) % 3})
     frame["a"] = rng.poisson(rng.gamma(0.2, 5, 300)[frame["id"]])  # No lognormal law fits these.
-    fit = pa.fit(frame, "a ~ ar1(t | id)", balance=True)
+    fit = fit_mpa(frame, "a ~ ar1(t | id)", balance=True)
     assert (
         abs(fit.refit(balance=False, shared=False).evaluate(history=False)["ratio"].item() - 1)
         > 0.2
@@ -140,7 +141,7 @@ def test_totals_agree_for_known_units_new_ones_and_a_history():
 def test_pooled_slopes_are_kept_and_the_totals_agree():
     frame, options = people()[:60], {"family": "nb_mpa", "rho_margins": True, "shared": False}
     fit, unbalanced = (
-        pa.fit(frame, FORMULA, balance=x, pool=True, **options) for x in (True, False)
+        fit_mpa(frame, FORMULA, balance=x, pool=True, **options) for x in (True, False)
     )
     assert fit.converged
     assert_allclose(fit.evaluate()["ratio"], 1)
@@ -151,7 +152,7 @@ def test_pooled_slopes_are_kept_and_the_totals_agree():
 
 @pytest.mark.parametrize(("sd", "share"), [(1e3, 1), (1e-3, 0)])
 def test_a_prior_shrinks_the_poisson_slopes_and_the_totals_agree(sd, share):
-    plain = pa.fit(people(), FORMULA, balance=True)
+    plain = fit_mpa(people(), FORMULA, balance=True)
     fit = plain.refit(method="map", priors={"beta": pm.Normal.dist(0, sd)})
     assert_allclose(fit.evaluate()["ratio"], 1)
     slopes = fit.params.filter(regex=r"x\]|g\[").index
@@ -161,7 +162,7 @@ def test_a_prior_shrinks_the_poisson_slopes_and_the_totals_agree(sd, share):
 @pytest.mark.parametrize("term", ["(1 | town)", "s(x)"])
 def test_expected_frequencies_count_the_effects_once(term):
     frame = policies(1000)[:200]
-    fit = pa.fit(frame, f"a ~ x + {term}", balance=True)
+    fit = fit_mpa(frame, f"a ~ x + {term}", balance=True)
     expected = fit.predict(frame).marginal("a").pmf(np.arange(4)[:, None]).sum(axis=1)
     assert_allclose(fit.expected()["expected"][:4], expected)
 
@@ -169,7 +170,7 @@ def test_expected_frequencies_count_the_effects_once(term):
 @pytest.mark.parametrize("mixing", [{"factors": 1}, {"classes": 2}], ids=str)
 def test_a_mixture_with_groups_has_the_same_balanced_means_and_can_be_checked(mixing):
     frame, formula = policies(1000)[:300], "a + b ~ x + (1 | town)"
-    plain, mixed = (pa.fit(frame, formula, shared=False, balance=True, **x) for x in ({}, mixing))
+    plain, mixed = (fit_mpa(frame, formula, shared=False, balance=True, **x) for x in ({}, mixing))
     assert_allclose(mixed.predict(frame).mean(), plain.predict(frame).mean(), rtol=1e-6)
     drawn = pa.predictive_frequencies(mixed, replications=20, random_seed=1).posterior_predictive
     assert drawn["frequency"].std("draw").max() > 0
@@ -177,7 +178,7 @@ def test_a_mixture_with_groups_has_the_same_balanced_means_and_can_be_checked(mi
 
 def test_replicates_vary_as_much_as_the_effects_are_uncertain():
     frame = policies(1000)[:300].assign(id=np.arange(300) // 2)
-    fit = pa.fit(frame, "a ~ x + (1 | id)", balance=True)
+    fit = fit_mpa(frame, "a ~ x + (1 | id)", balance=True)
     drawn = pa.predictive_frequencies(fit, replications=400, random_seed=1).posterior_predictive
     found = drawn["frequency"].mean(["chain", "draw"])[:3]
     assert_allclose(found, fit.expected()["expected"][:3], rtol=0.025)
@@ -188,7 +189,7 @@ def test_a_balanced_curve_does_not_follow_overdispersion():
     frame = pd.DataFrame({"x": rng.uniform(0, 3, 1500)})
     truth = np.exp(1.5 + 0.4 * np.sin(2 * frame["x"]))
     frame["a"] = pa.stats.polya_aeppli(0.2 * truth.to_numpy(), 0.8).rvs(rng=rng)
-    fit = pa.fit(frame, "a ~ s(x, df=25)", balance=True)
+    fit = fit_mpa(frame, "a ~ s(x, df=25)", balance=True)
     plain = fit.refit(balance=False, shared=False, fixed={"rho": 0})
     ours, theirs = (x.predict_mean(frame).xs("a", level="margin") for x in (fit, plain))
     assert np.log(ours["mean"] / truth).std() < 0.7 * np.log(theirs["mean"] / truth).std()
@@ -199,14 +200,14 @@ def test_a_balanced_curve_does_not_follow_overdispersion():
 
 def test_a_level_with_no_events_runs_away():
     frame = people().assign(a=lambda x: x["a"] * (x["g"] != "w"))
-    fit = pa.fit(frame, FORMULA, balance=True)
+    fit = fit_mpa(frame, FORMULA, balance=True)
     assert fit.on_boundary == ("beta[a, g[w]]",)
     assert fit.params["beta[a, g[w]]"] == -np.inf
     assert fit.std_errors.isna().sum() == 1
 
 
 def test_the_bootstrap_balances_each_resample():
-    fit = pa.fit(people(), "a + b ~ x", balance=True)
+    fit = fit_mpa(people(), "a + b ~ x", balance=True)
     found = fit.conf_int(0.8, "bootstrap", replications=100, random_seed=1)
     assert_allclose(found, fit.conf_int(0.8), atol=0.05)
 
@@ -216,7 +217,7 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
     data, formula, _ = REGRESSIONS["NMES1988"]
     test, options = data()[4::5], {"family": "nb_mpa", "shared": False, "fixed": {"rho": 0}}
     baseline, plain, balanced = (
-        pa.fit(data().drop(test.index), formula, **options, **more).score(test).sum()
+        fit_mpa(data().drop(test.index), formula, **options, **more).score(test).sum()
         for more in ({}, {"factors": 1}, {"factors": 1, "balance": True})
     )
     assert balanced - baseline > 0.9 * (plain - baseline) > 100
@@ -224,7 +225,7 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
 
 def test_balance_needs_an_intercept():
     with pytest.raises(ValueError, match="balance=True needs a free intercept"):
-        pa.fit(people(), "a + b ~ 0 + x", balance=True)
+        fit_mpa(people(), "a + b ~ 0 + x", balance=True)
 
 
 @pytest.mark.parametrize(
@@ -233,13 +234,13 @@ def test_balance_needs_an_intercept():
 )
 def test_a_prior_by_label_holds_its_parameter(formula, label):
     prior = (pm.Normal if "beta" in label else pm.Gamma).dist(mu=0.7, sigma=0.001)
-    fit = pa.fit(people(), formula, balance=True, method="map", priors={label: prior})
+    fit = fit_mpa(people(), formula, balance=True, method="map", priors={label: prior})
     assert fit.params[label] == pytest.approx(0.7, abs=0.002)
 
 
 def test_terms_on_rho_beside_a_group_are_scored_by_the_integral_over_its_effect():
     frame = people()
-    fit = pa.fit(frame, "a ~ x + (1 | g)", balance=True, terms={"rho": "~ x"})
+    fit = fit_mpa(frame, "a ~ x + (1 | g)", balance=True, terms={"rho": "~ x"})
     new = frame[:6].assign(g="unseen")
     points, weights = np.polynomial.hermite_e.hermegauss(40)
     p = fit.params
@@ -257,7 +258,7 @@ def test_a_level_with_no_events_beside_a_curve_leaves_the_totals_right():
     frame = pd.DataFrame({"x": rng.normal(size=1500), "g": rng.choice(list("uvw"), 1500)})
     frame[["a", "b"]] = rng.poisson(np.exp(np.outer(frame["x"], [0.3, -0.2]) + 3))
     frame.loc[frame["g"] == "u", "a"] = 0
-    fit = pa.fit(frame, "a + b ~ s(x) + g", family="mpa", balance=True)
+    fit = fit_mpa(frame, "a + b ~ s(x) + g", family="mpa", balance=True)
     fitted = pd.DataFrame(fit.dist.mean()).groupby(frame["g"]).sum()
     assert_allclose(fitted, frame.groupby("g")[["a", "b"]].sum(), rtol=1e-5, atol=1e-3)
     assert np.isfinite(fit.std_errors["beta[b, x]"])

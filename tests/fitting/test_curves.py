@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
+from tests.support import fit_mpa
 
 POISSON = {"shared": False, "fixed": {"rho": 0}}
 TRUTHS = {
@@ -28,9 +29,9 @@ def simulated(terms, seed=0, n=600):
 @pytest.mark.parametrize("terms", TRUTHS)
 def test_no_result_depends_on_the_units(terms):
     frame = simulated(terms)
-    fit = pa.fit(frame, f"a ~ {terms}", **POISSON)
+    fit = fit_mpa(frame, f"a ~ {terms}", **POISSON)
     other = frame.assign(x=1000 * frame["x"] + 30_000, z=frame["z"] / 500)
-    rescaled = pa.fit(other, f"a ~ {terms.replace('=3', '=3000')}", **POISSON)
+    rescaled = fit_mpa(other, f"a ~ {terms.replace('=3', '=3000')}", **POISSON)
     assert rescaled.loglik == pytest.approx(fit.loglik, abs=1e-4)
     assert_allclose(rescaled.predict_mean(other), fit.predict_mean(frame), rtol=2e-3)
     assert np.abs(np.log(fit.predict(frame).mean()[:, 0] / frame["mean"])).mean() < 0.12
@@ -41,13 +42,13 @@ def test_no_result_depends_on_the_units(terms):
 def test_the_bands_cover(terms):
     shares = []
     for frame in (simulated(terms, seed) for seed in range(40)):
-        ends = pa.fit(frame, f"a ~ {terms}", **POISSON).predict_mean(frame)
+        ends = fit_mpa(frame, f"a ~ {terms}", **POISSON).predict_mean(frame)
         shares.append(frame["mean"].between(ends["lower"].values, ends["upper"].values).mean())
     assert 0.92 < np.mean(shares) < 0.99
 
 
 def test_a_cycle_wraps_round_and_has_a_tariff():
-    fit = pa.fit(simulated("s(x, period=3)"), "a ~ s(x, period=3)", **POISSON)
+    fit = fit_mpa(simulated("s(x, period=3)"), "a ~ s(x, period=3)", **POISSON)
     means = fit.predict(pd.DataFrame({"x": [0.4, 3.4, -5.6, 1e-9, -1e-9]})).mean()[:, 0]
     assert_allclose(means, means[[0, 0, 0, 3, 3]], rtol=1e-7)
     table = fit.relativities(new=pd.DataFrame({"x": [0.4]}))["relativity"]["a"]
@@ -58,7 +59,7 @@ def test_a_level_with_few_values_gets_a_line_or_a_constant():
     frame = simulated("g + s(x, by=g)")
     frame.loc[:19, "g"], frame.loc[:19, "x"] = "one", 1.0
     frame.loc[20:59, "g"], frame.loc[20:59, "x"] = "two", np.tile([1.0, 2.0], 20)
-    fit = pa.fit(frame, "a ~ s(x, by=g)", **POISSON)
+    fit = fit_mpa(frame, "a ~ s(x, by=g)", **POISSON)
     assert list(fit.params.filter(like="sd_").index) == ["sd_s_x_by_g[a, u]", "sd_s_x_by_g[a, v]"]
     cells = frame[:60].groupby(["g", "x"], as_index=False)["a"].mean()
     assert_allclose(fit.predict(cells).mean()[:, 0], cells["a"], rtol=1e-4)
@@ -66,18 +67,18 @@ def test_a_level_with_few_values_gets_a_line_or_a_constant():
 
 def test_a_coded_number_may_be_a_plain_term_too():
     frame = simulated("g + s(x, by=g)").eval("n = (g == 'u') * 1")
-    fits = (pa.fit(frame, f"a ~ {x}", **POISSON) for x in ("n + s(x, by=C(n))", "s(x, by=g)"))
+    fits = (fit_mpa(frame, f"a ~ {x}", **POISSON) for x in ("n + s(x, by=C(n))", "s(x, by=g)"))
     assert next(fits).loglik == pytest.approx(next(fits).loglik, abs=1e-5)
 
 
 def test_an_offset_gives_statsmodels_means_and_is_no_exposure():
     frame = simulated("s(x, by=z)").eval("bm = exp(z)").eval("b = a + (x > 1)")
     formulas = ["a ~ x + offset(log(bm))", "b ~ x"]
-    fit = pa.fit(frame, formulas, family="nb_mpa", balance=True)
+    fit = fit_mpa(frame, formulas, family="nb_mpa", balance=True)
     theirs = [smf.poisson("a ~ x", frame, offset=frame["z"]), smf.poisson("b ~ x", frame)]
     means = np.column_stack([x.fit(disp=0).predict() for x in theirs])
     assert_allclose(fit.predict(frame).mean(), means, rtol=1e-7)
-    alone = pa.fit(frame.eval("a = (3 * bm) // 1"), "a ~ offset(log(bm))", **POISSON)
+    alone = fit_mpa(frame.eval("a = (3 * bm) // 1"), "a ~ offset(log(bm))", **POISSON)
     assert alone.evaluate()["gini"]["a"] > 0.3
 
 
@@ -101,15 +102,16 @@ def test_an_offset_gives_statsmodels_means_and_is_no_exposure():
 )
 def test_other_spellings_are_refused_with_ours(theirs, ours):
     with pytest.raises(ValueError, match=ours):
-        pa.fit(simulated("te(x, z)"), f"a ~ {theirs}")
+        fit_mpa(simulated("te(x, z)"), f"a ~ {theirs}")
 
 
+@pytest.mark.slow
 def test_plots_show_a_surface_curves_by_level_and_the_effects_of_levels():
     def first_panel(fit, covariate):
         return pa.plot_effects(fit, covariate).viz["figure"].item().axes[0]
 
     frame = simulated("g + s(x, by=g)").assign(t=np.arange(600) // 20)
-    fit = pa.fit(frame, "a ~ s(x, by=g) + z + ar1(t) + (1 | t)", **POISSON)
+    fit = fit_mpa(frame, "a ~ s(x, by=g) + z + ar1(t) + (1 | t)", **POISSON)
     for line, g in zip(first_panel(fit, ["g", "x"]).lines, "uv", strict=True):
         x, mean = line.get_xydata()[7]
         assert mean == pytest.approx(fit.predict(frame.assign(x=x, g=g)).mean().mean())
@@ -118,14 +120,14 @@ def test_plots_show_a_surface_curves_by_level_and_the_effects_of_levels():
     assert_allclose(first_panel(fit, "t").lines[-1].get_ydata(), np.sort(levels))
 
     frame = simulated("te(x, z)")
-    surface = first_panel(pa.fit(frame, "a ~ te(x, z)", **POISSON), ["x", "z"]).collections[0]
+    surface = first_panel(fit_mpa(frame, "a ~ te(x, z)", **POISSON), ["x", "z"]).collections[0]
     assert surface.zmax == pytest.approx(frame["mean"].max(), rel=0.3)
 
 
 @pytest.mark.parametrize("terms", ["s(x)", "bs(x, df=5)"])
 def test_weightless_rows_hide_no_extrapolation(terms):
     frame = simulated("te(x, z)").eval("w = 1.0 * (x < 2)")
-    fit = pa.fit(frame, f"a ~ {terms}", weights="w", **POISSON)
+    fit = fit_mpa(frame, f"a ~ {terms}", weights="w", **POISSON)
     with pytest.warns(UserWarning, match="outside its spline's range"):
         fit.predict(pd.DataFrame({"x": [2.5]}))
     assert fit.relativities().loc["a", "x"].index.max() < 2
@@ -148,7 +150,7 @@ def test_each_level_keeps_its_slope_beside_one_that_has_a_single_value(by, names
     frame["age"] *= frame["kids"] > 0
     frame["g"] = np.take(names or ["u", "v", "w"], frame["kids"], mode="clip")
     truth = np.exp(np.where(frame["kids"] > 0, 4.5 - 0.4 * frame["age"], 3))
-    fit = pa.fit(frame.assign(a=truth.round()), f"a ~ s(age, by={by})", **POISSON)
+    fit = fit_mpa(frame.assign(a=truth.round()), f"a ~ s(age, by={by})", **POISSON)
     fit.save(tmp_path / "fit.json")
     means = pa.load(tmp_path / "fit.json").predict(frame).mean()[:, 0]
     assert_allclose(means, truth, atol=0.5)  # The counts are the true means, rounded.
@@ -178,7 +180,7 @@ def wave(t, period):
 )
 def test_a_season_goes_beside_a_trend_or_another_cycle(terms, other_period, names, tmp_path):
     frame = in_time(lambda t: wave(t, 12) + wave(t, other_period))
-    pa.fit(frame, f"a ~ {terms}", **POISSON).save(tmp_path / "fit.json")
+    fit_mpa(frame, f"a ~ {terms}", **POISSON).save(tmp_path / "fit.json")
     fit = pa.load(tmp_path / "fit.json")
     assert list(fit.params.filter(like="sd_").index) == [f"sd_{name}[a]" for name in names]
     assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)
@@ -194,7 +196,7 @@ def test_a_season_goes_beside_a_trend_or_another_cycle(terms, other_period, name
 )
 def test_a_cycle_warns_in_the_season_that_it_never_saw(months, unseen, gap, tmp_path):
     frame = in_time(lambda t: wave(t, 12)).eval("month = t % 12 + 1")
-    fit = pa.fit(frame[frame["month"].isin(months)], "a ~ s(month, period=12)", **POISSON)
+    fit = fit_mpa(frame[frame["month"].isin(months)], "a ~ s(month, period=12)", **POISSON)
     fit.save(tmp_path / "fit.json")
     fit = pa.load(tmp_path / "fit.json")
     fit.predict(pd.DataFrame({"month": [*months, months[0] - 12, months[1] + 0.5]}))
@@ -206,13 +208,13 @@ def test_a_cycle_warns_in_the_season_that_it_never_saw(months, unseen, gap, tmp_
 @pytest.mark.parametrize("rows", ["t % 12 != 0", "t % 3 == 1"])
 def test_a_cycle_bridges_one_missing_month_and_regular_steps(rows):
     frame = in_time(lambda t: wave(t, 12))
-    fit = pa.fit(frame.query(rows), "a ~ s(t, period=12)", **POISSON)
+    fit = fit_mpa(frame.query(rows), "a ~ s(t, period=12)", **POISSON)
     assert_allclose(fit.predict(frame).mean()[:, 0], frame["mean"], rtol=0.05)
 
 
 def test_a_trend_beside_a_cycle_has_its_ratio_and_its_test():
     frame = in_time(lambda t: wave(t, 12) + 0.004 * t)
-    fit = pa.fit(frame, "a ~ t + s(t, period=12)", **POISSON)
+    fit = fit_mpa(frame, "a ~ t + s(t, period=12)", **POISSON)
     assert np.log(fit.rate_ratios()["ratio"]["a", "t"]) == pytest.approx(0.004, rel=0.01)
     assert fit.anova()["p_value"]["t"] < 1e-10
 
@@ -228,7 +230,7 @@ def test_a_trend_beside_a_cycle_has_its_ratio_and_its_test():
     ],
 )
 def test_only_the_straight_part_of_a_smooth_is_left_untested(terms, listed):
-    fit = pa.fit(simulated("g + s(x, by=g)", n=200), f"a ~ {terms}", **POISSON)
+    fit = fit_mpa(simulated("g + s(x, by=g)", n=200), f"a ~ {terms}", **POISSON)
     assert list(fit.anova().index) == listed
 
 
@@ -252,7 +254,7 @@ def monthly():
     ],
 )
 def test_random_terms_that_only_share_a_name_are_not_nested(small, large):
-    fits = [pa.fit(monthly(), f"a ~ {terms}", **POISSON) for terms in (small, large)]
+    fits = [fit_mpa(monthly(), f"a ~ {terms}", **POISSON) for terms in (small, large)]
     with pytest.raises(ValueError, match=r"not nested: the second's sd_.* is of another term"):
         pa.likelihood_ratio(*fits)
 
@@ -267,6 +269,6 @@ def test_random_terms_that_only_share_a_name_are_not_nested(small, large):
     ],
 )
 def test_a_smooth_is_nested_under_any_name_and_order_of_rows(small, large, df):
-    first = pa.fit(monthly(), f"a ~ {small}", **POISSON)
-    second = pa.fit(monthly().sample(frac=1, random_state=0), f"a ~ {large}", **POISSON)
+    first = fit_mpa(monthly(), f"a ~ {small}", **POISSON)
+    second = fit_mpa(monthly().sample(frac=1, random_state=0), f"a ~ {large}", **POISSON)
     assert pa.likelihood_ratio(first, second).df == df

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -37,7 +38,7 @@ def series(t):
 
 
 def fit_to(frame):
-    return pa.fit(frame, "a ~ ar1(t)", **POISSON)
+    return fit_mpa(frame, "a ~ ar1(t)", **POISSON)
 
 
 @functools.cache

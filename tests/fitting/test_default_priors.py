@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 import pymc_polyaeppli as pa
 from tests.bayes.test_posteriors import prior_as_posterior
 from tests.models import arguments, people
-from tests.support import evaluate
+from tests.support import build_mpa, evaluate, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -18,8 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 @pytest.mark.parametrize("name", ["plain", "nb", "inflated", "terms", "by margin"])
 def test_the_estimate_is_the_mode_of_the_model_that_build_model_makes(name):
     data, options = arguments(name)
-    variables = pa.fit(data, **options, method="map", priors="default")._fitted.variables
-    model = pm.model.transform.conditioning.remove_value_transforms(pa.build_model(data, **options))
+    variables = fit_mpa(data, **options, method="map", priors="default")._fitted.variables
+    model = pm.model.transform.conditioning.remove_value_transforms(build_mpa(data, **options))
     inputs = model.value_vars
     named = model.replace_rvs_by_values([model[x] for x in variables])
     shapes = [x.shape for x in model.initial_point().values()]
@@ -56,9 +56,9 @@ def test_the_estimate_is_the_mode_of_the_model_that_build_model_makes(name):
 @pytest.mark.slow
 def test_default_priors_keep_mixtures_and_correlations_inside_their_ranges(options):
     options = {"formula": "a + b ~ x", "shared": False} | options
-    fit = pa.fit(people(), **options, method="map", priors="default")
+    fit = fit_mpa(people(), **options, method="map", priors="default")
     assert fit.converged
-    assert 0 < pa.fit(people(), **options).loglik - fit.loglik < 3
+    assert 0 < fit_mpa(people(), **options).loglik - fit.loglik < 3
     assert not (fit.params.filter(like="corr").abs() > 0.99).any()
 
 
@@ -90,7 +90,7 @@ def trends(origin):
 )
 def test_the_prior_of_the_means_does_not_depend_on_an_origin(formula, options):
     def log_means(frame):
-        model = pa.build_model(frame, formula, shared=False, **options)
+        model = build_mpa(frame, formula, shared=False, **options)
         return np.log(pa.predict(prior_as_posterior(model, 3), frame[:20]).predictions["mean"])
 
     assert_allclose(log_means(trends(2015)), log_means(trends(0)), atol=1e-6)
@@ -100,15 +100,15 @@ def test_the_prior_of_the_means_does_not_depend_on_an_origin(formula, options):
 def test_the_default_prior_leaves_a_clear_interaction_with_the_year_alone(formula):
     options = {"shared": False, "fixed": {"rho": 0}}
     label = "beta[a, year:g[v]]"
-    maximum = pa.fit(trends(2015), formula, **options).params[label]
-    mode = pa.fit(trends(2015), formula, **options, method="map", priors="default").params[label]
+    maximum = fit_mpa(trends(2015), formula, **options).params[label]
+    mode = fit_mpa(trends(2015), formula, **options, method="map", priors="default").params[label]
     assert maximum == pytest.approx(0.2, abs=0.05)
     assert mode == pytest.approx(maximum, rel=0.01)
 
 
 def test_a_slope_with_no_interaction_is_standard_normal_for_one_sd():
     frame = trends(2015)
-    model = pa.build_model(frame, "a ~ year + z", shared=False)
+    model = build_mpa(frame, "a ~ year + z", shared=False)
     at = {model["beta_scaled"]: [[0.0, 1.0, -2.0]], model["rho"]: 0.0}
     _, *slopes = evaluate(model["beta"], at)[0]
     assert_allclose(slopes, [1, -2] / frame[["year", "z"]].std(ddof=0))

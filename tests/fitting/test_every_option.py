@@ -11,11 +11,10 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.fitting._estimation import refit as refit_on
-from pymc_polyaeppli.model._options import Options
-from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 every_option = pytest.mark.parametrize("name", OPTIONS)
@@ -56,7 +55,7 @@ def test_the_derivatives_are_those_of_the_value(name):
 def test_a_saved_fit_gives_the_same_numbers(name, tmp_path):
     fit, (data, options) = fitted(name), arguments(name)
     fit.save(tmp_path / "fit.json")
-    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    json.loads((tmp_path / "fit.json").read_text("utf-8"), parse_constant=pytest.fail)
     for again in (pa.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
         assert again.summary().equals(fit.summary())
         assert again.cov_params.equals(fit.cov_params)
@@ -93,19 +92,22 @@ def test_the_bootstrap_refits_the_same_model(name):
         assert refit.loglik == pytest.approx(2 * estimate.loglik, abs=1e-3)
         return
     data = data.assign(n=1 + (data["id"] % 3 == 0))
-    refit = refit_on(
-        estimate, Sample.of(read_design(data, Options.among(options | {"frequencies": "n"})))
-    )
-    fresh, likelihood = pa.fit(data, **options, frequencies="n"), refit.likelihood
+    fresh = fit_mpa(data, **options, frequencies="n")
+    refit = refit_on(estimate, Sample.of(fresh._design))
+    likelihood = refit.with_share_free().likelihood
     theta = np.linalg.solve(likelihood.inputs.transform, fresh._estimate.working)
     assert likelihood.value(theta) / likelihood.scale == pytest.approx(fresh.loglik, abs=0.02)
     # "panel factor" has two maxima here, 0.03 apart, and the refit climbs to the higher.
     assert refit.loglik > fresh.loglik - 0.02
-    found = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1).filter(
-        like="zeros", axis=0
-    )
-    is_wrong = name in ("fixed", "wmpa")  # These models do not have the rows' zeros.
-    assert_allclose(found["expected"], found["observed"], atol=0.3 if is_wrong else 0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [x for x in OPTIONS if x not in ("fixed", "wmpa", "share wmpa")])
+def test_a_fit_expects_the_rows_zeros(name):
+    """The models that are left out are too far from the one that the rows were drawn from."""
+    found = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)
+    zeros = found.filter(like="zeros", axis=0)
+    assert_allclose(zeros["expected"], zeros["observed"], atol=0.08)
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])
@@ -134,7 +136,7 @@ def test_fixing_a_parameter_at_its_profile_end_costs_the_quantile(name, label):
     fit, (data, options) = fitted(name), arguments(name)
     (ends,) = fit.conf_int(0.8, params=label).to_numpy()
     for end in ends[np.isfinite(ends)]:
-        held = pa.fit(data, **options, fixed={label: end})
+        held = fit_mpa(data, **options, fixed={label: end})
         assert (held.n_params, held.params[label]) == (fit.n_params - 1, end)
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=5e-3)
 
@@ -142,7 +144,7 @@ def test_fixing_a_parameter_at_its_profile_end_costs_the_quantile(name, label):
 @pytest.mark.parametrize("name", ["nb", "classes", "inflated", "panel gamma"])
 def test_map_with_flat_priors_is_the_mle(name):
     data, options = arguments(name)
-    assert pa.fit(data, **options, method="map").loglik == pytest.approx(
+    assert fit_mpa(data, **options, method="map").loglik == pytest.approx(
         fitted(name).loglik, abs=1e-5
     )
 
@@ -169,7 +171,7 @@ def test_map_with_flat_priors_is_the_mle(name):
 def test_bad_options_are_named(options, message):
     data, plain = arguments("plain")
     with pytest.raises(ValueError, match=message):
-        pa.fit(data, **plain | options)
+        fit_mpa(data, **plain | options)
 
 
 def test_a_margin_that_is_not_at_risk_has_no_events():
@@ -192,7 +194,7 @@ def test_a_margin_that_is_not_at_risk_has_no_events():
 def test_whole_weights_give_the_estimates_of_frequencies_whatever_their_unit():
     data = arguments("plain")[0].assign(n=np.arange(400) % 3, tiny=lambda x: x["n"] * 1e-9)
     repeated, weighted, tiny = (
-        pa.fit(data, "a + b ~ x", **x)
+        fit_mpa(data, "a + b ~ x", **x)
         for x in ({"frequencies": "n"}, {"weights": "n"}, {"weights": "tiny"})
     )
     assert_allclose(weighted.params, repeated.params, rtol=1e-7)

@@ -12,6 +12,7 @@ import pymc_polyaeppli as pa
 from tests import models
 from tests.bayes.test_posteriors import prior_as_posterior
 from tests.fitting.test_series import POISSON, simulated
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -36,13 +37,13 @@ def rows():
 @functools.cache
 def fitted(name):
     terms, options = MODELS[name]
-    return pa.fit(rows(), f"a + b ~ x + {terms}", **options)
+    return fit_mpa(rows(), f"a + b ~ x + {terms}", **options)
 
 
 def test_a_rating_is_that_of_quadrature_whoever_else_is_in_the_history():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"id": np.arange(450) // 3})
-    fit = pa.fit(
+    fit = fit_mpa(
         frame.assign(a=rng.poisson(rng.lognormal(0, 1.2, 150)[frame["id"]])),
         "a ~ (1 | id)",
         **POISSON,
@@ -81,7 +82,7 @@ def test_the_population_needs_no_column_of_units(name):
 def reports(name):
     """Return a fit, its normal approximation, and draws from the priors of its PyMC model."""
     terms, options = MODELS[name]
-    model = pa.build_model(rows(), f"a + b ~ x + {terms}", **options)
+    model = build_mpa(rows(), f"a + b ~ x + {terms}", **options)
     drawn = fitted(name).sample(40, random_seed=1), prior_as_posterior(model, 10)
     return [fitted(name), *map(pa.Posterior, drawn)]
 
@@ -134,7 +135,7 @@ def test_a_history_with_no_recorded_count_gives_the_population(name):
 
 
 def test_a_history_of_no_weight_gives_the_population():
-    fit, new = pa.fit(rows().assign(w=1.0), "a + b ~ (1 | id)", weights="w", **POISSON), rows()[:1]
+    fit, new = fit_mpa(rows().assign(w=1.0), "a + b ~ (1 | id)", weights="w", **POISSON), rows()[:1]
     rated = fit.predict(new, history=new.assign(w=0.0))
     assert_allclose(rated.mean(), fit.predict(new, history=False).mean(), rtol=1e-6)
 
@@ -152,7 +153,7 @@ def test_a_new_unit_of_four_margins_is_scored_as_by_quadrature(level):
     frame = pd.DataFrame(rng.poisson(rng.lognormal(level, 0.8, (40, 4))), columns=margins)
     frame["id"] = frame.index
     fixed = {"rho": 0, "sd_id": 0.8, "corr_id": 0, "beta": level}
-    fit = pa.fit(frame, "a + b + c + d ~ (1 | id)", shared=False, fixed=fixed)
+    fit = fit_mpa(frame, "a + b + c + d ~ (1 | id)", shared=False, fixed=fixed)
     u = np.linspace(-8, 8, 8001)
     given = stats.poisson.pmf(frame[margins].to_numpy()[..., None], np.exp(level + 0.8 * u))
     exact = np.log(np.trapezoid(given * stats.norm.pdf(u), u)).sum(axis=1)

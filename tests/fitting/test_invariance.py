@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from tests.bayes.test_posteriors import prior_as_posterior
-from tests.support import slow_if
+from tests.support import build_mpa, fit_mpa, slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -52,9 +52,11 @@ def random_units():
 )
 def test_a_fit_and_its_draws_ignore_origins_units_and_last_bits(terms, options):
     def results(frame, new):
-        fit = pa.fit(frame, f"a ~ {terms}", shared=False, fixed={"rho": 0}, **options)
+        fit = fit_mpa(frame, f"a ~ {terms}", shared=False, fixed={"rho": 0}, **options)
         assert fit.converged
-        drawn = pa.predict(fit.sample(2000, random_seed=1), new, random_seed=1).predictions["mean"]
+        drawn = pa.predict(fit.sample(20_000, random_seed=1), new, random_seed=1).predictions[
+            "mean"
+        ]
         quartiles = drawn.quantile([0.25, 0.5, 0.75], ["chain", "draw"])
         return fit.loglik, fit.predict_mean(new), quartiles
 
@@ -70,7 +72,7 @@ def test_a_fit_and_its_draws_ignore_origins_units_and_last_bits(terms, options):
 @pytest.mark.filterwarnings("ignore:'x' is outside")
 def test_a_models_prior_ignores_origins_units_and_last_bits(terms):
     def means(frame, new):
-        idata = prior_as_posterior(pa.build_model(frame, f"a ~ {terms}", shared=False), 5)
+        idata = prior_as_posterior(build_mpa(frame, f"a ~ {terms}", shared=False), 5)
         return np.log(pa.predict(idata, new, random_seed=1).predictions["mean"][..., :2, :])
 
     expected = means(rows(), new_rows())
@@ -81,7 +83,7 @@ def test_a_models_prior_ignores_origins_units_and_last_bits(terms):
 
 def test_a_slope_on_the_year_is_reported_in_years():
     centred, dated = (
-        pa.fit(moved(rows(), origin, 1), "a ~ x + (1 + x | g)", shared=False)
+        fit_mpa(moved(rows(), origin, 1), "a ~ x + (1 + x | g)", shared=False)
         for origin in (0, 2015)
     )
     level, slope, r = centred.params.filter(like="_g")
@@ -95,7 +97,7 @@ def test_a_slope_on_the_year_is_reported_in_years():
 
 @pytest.mark.parametrize("label", ["sd_g[a, Intercept]", "sd_g[a, x]"])
 def test_a_standardised_terms_profile_is_in_the_users_units(label):
-    fit = pa.fit(moved(rows(), 6, 1), "a ~ x + (1 + x | g)", shared=False)
+    fit = fit_mpa(moved(rows(), 6, 1), "a ~ x + (1 + x | g)", shared=False)
     for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
         held = fit.refit(fixed={label: end})
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=0.03)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from tests.models import people
-from tests.support import FALSE_ALARM
+from tests.support import FALSE_ALARM, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -35,7 +35,7 @@ def assert_rate(events, rate):
 @pytest.mark.parametrize("name", SWITCHING)
 def test_bootstrap_refits_keep_the_labels_and_signs_of_the_fit(name):
     truth, options, label = SWITCHING[name]
-    fit = pa.fit(truth.rvs(600, rng=2), **POISSON, **options)
+    fit = fit_mpa(truth.rvs(600, rng=2), **POISSON, **options)
     ends = fit.conf_int(0.9, "bootstrap", params=label, replications=60, random_seed=1)
     assert_allclose(ends, fit.conf_int(0.9, params=label), atol=fit.std_errors[label])
 
@@ -45,7 +45,7 @@ def test_bootstrap_refits_keep_the_labels_and_signs_of_the_fit(name):
 def test_bootstrap_intervals_cover_at_their_level(name):
     (truth, options, label), rng, covered = SWITCHING[name], np.random.default_rng(1), []
     for _ in range(60):
-        fit = pa.fit(truth.rvs(300, rng=rng), **POISSON, **options)
+        fit = fit_mpa(truth.rvs(300, rng=rng), **POISSON, **options)
         ends = fit.conf_int(0.8, "bootstrap", params=label, replications=40, random_seed=rng)
         values = np.array([0.4, 1.6] if "classes" in options else [-0.75, 0.75])
         value = values[np.abs(values - fit.params[label]).argmin()]
@@ -63,7 +63,7 @@ def test_a_study_matches_its_fits_to_the_truth():
 def test_what_one_cluster_decides_has_no_robust_error(wide, monkeypatch, tmp_path):
     monkeypatch.setattr("pymc_polyaeppli.data.formula._factors.WIDE", wide)
     with pytest.warns(UserWarning, match=r"One cluster decides each of beta\[a, Intercept\]"):
-        pa.fit(people(), "a + b ~ x + g", cluster="g", **POISSON).save(tmp_path / "fit.json")
+        fit_mpa(people(), "a + b ~ x + g", cluster="g", **POISSON).save(tmp_path / "fit.json")
     fit = pa.load(tmp_path / "fit.json")
     assert fit.std_errors.dropna().index.tolist() == ["beta[a, x]", "beta[b, x]"]
     assert fit.anova()["p_value"].isna().to_dict() == {"x": False, "g": True}
@@ -76,7 +76,7 @@ def test_a_level_of_one_row_has_no_robust_error(options):
     data = people().dropna().query("a > 0 and b > 0")
     data = data.assign(g=["z", *data["g"][1:]])
     with pytest.warns(UserWarning, match=r"One row decides each of beta\[a, g\[z\]\], beta\[b, g"):
-        fit = pa.fit(data, "a + b ~ x + g", **options, **POISSON)
+        fit = fit_mpa(data, "a + b ~ x + g", **options, **POISSON)
     assert fit.summary()["upper"].isna().sum() == 3  # Those two, and rho.
     assert fit.predict_mean(data[:2])["upper"].isna().tolist() == [True, True, False, False]
     assert fit.marginal_effects().loc["a", "std_error"].isna().tolist() == [False] * 3 + [True]
@@ -91,7 +91,7 @@ def test_few_clusters_get_tests_and_intervals_that_hold_their_level(clusters):
         slopes = rng.normal(0, 0.1, (clusters, 2))[frame["g"]]
         frame[["a", "b"]] = rng.poisson(3 * np.exp(slopes * frame[["x"]].to_numpy()))
         with pytest.warns(UserWarning, match=f"There are only {clusters} clusters"):
-            fit = pa.fit(frame, "a + b ~ x", cluster="g", **POISSON)
+            fit = fit_mpa(frame, "a + b ~ x", cluster="g", **POISSON)
         ratio, ends = fit.rate_ratios().loc["a", "x"], fit.summary().loc["beta[a, x]"]
         rejected.append([fit.anova().loc["x", "p_value"] < 0.05, ratio["p_value"] < 0.05])
         assert rejected[-1][1] == (ends["lower"] * ends["upper"] > 0)
@@ -109,7 +109,7 @@ def test_an_interval_from_a_history_holds_the_units_own_mean(options, rows):
         pd.DataFrame({"zone": np.arange(zones * rows) // rows}),
     )
     frame[["a", "b"]] = rng.poisson(means[frame["zone"]])
-    fit = pa.fit(frame, "a + b ~ 1", panel="zone", **options, **POISSON)
+    fit = fit_mpa(frame, "a + b ~ 1", panel="zone", **options, **POISSON)
     found = fit.predict_mean(frame[::rows], history=frame).xs("a", level="margin")
     assert_rate(found["lower"] > means[:, 0], 0.025)
     assert_rate(found["upper"] < means[:, 0], 0.025)

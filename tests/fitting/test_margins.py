@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.fitting.likelihood import _compiled
 from tests.real_data import REGRESSIONS
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -37,12 +38,12 @@ def species(n, k, factors=2, seed=1):
 @functools.cache
 def wide():
     frame, formula = species(240, 12)
-    return pa.fit(frame[:40], formula, factors=2, **POOLED), frame, formula
+    return fit_mpa(frame[:40], formula, factors=2, **POOLED), frame, formula
 
 
 def test_the_rates_are_the_mode_of_the_posterior_written_from_its_definition():
     frame, formula = species(40, 5)
-    fit = pa.fit(frame, formula.replace(" + x2 + x3", ""), fixed={"rho": 0}, **POOLED)
+    fit = fit_mpa(frame, formula.replace(" + x2 + x3", ""), fixed={"rho": 0}, **POOLED)
     counts, x = frame.filter(like="y").to_numpy(), stats.zscore(frame["x1"].to_numpy())
     sds = list(fit._fitted.sds_across_margins.values())
     priors = [(np.log((counts.sum(0) + 0.5) / 40).mean(), 1.5), (0, 1), (1, 2)]
@@ -85,7 +86,7 @@ def test_few_rows_give_dispersions_and_loadings_of_the_true_size():
     """A joint mode has too small a variance, and makes up for small loadings with large scores."""
     variances, sizes = [], []
     for seed in range(4):
-        fit = pa.fit(*species(16, 40, 1, seed), factors=1, fixed={"rho": 0}, **POOLED)
+        fit = fit_mpa(*species(16, 40, 1, seed), factors=1, fixed={"rho": 0}, **POOLED)
         variances.append(1 / fit.params.filter(like="alpha").median())
         sizes.append((fit.latent()["factor[1]"] ** 2).mean())
     assert np.mean(variances) == pytest.approx(np.exp(-1), rel=0.15)
@@ -115,7 +116,7 @@ def test_pooling_predicts_better_from_few_rows():
 def test_the_seizure_counts_reach_their_reference_score():
     data, formula, _ = REGRESSIONS["seizure"]
     held_out = data()[4::5]
-    fit = pa.fit(data().drop(held_out.index), formula, factors=2, **POOLED)
+    fit = fit_mpa(data().drop(held_out.index), formula, factors=2, **POOLED)
     assert fit.score(held_out).sum() > -146
 
 
@@ -125,8 +126,10 @@ def test_order_units_and_contrasts_do_not_matter():
     other = frame.assign(x1=32 + 1.8 * frame["x1"], x2=frame["x2"] / 1e4, size=365.0)
     other["g"] = other["g"].replace("u", "z")
     options = {"factors": 2, "rho_margins": True, **POOLED}
-    first = pa.fit(frame, " + ".join(margins) + " ~ x1 * x2 + g", **options)
-    second = pa.fit(other, " + ".join(margins[::-1]) + " ~ g + x2 * x1", exposure="size", **options)
+    first = fit_mpa(frame, " + ".join(margins) + " ~ x1 * x2 + g", **options)
+    second = fit_mpa(
+        other, " + ".join(margins[::-1]) + " ~ g + x2 * x1", exposure="size", **options
+    )
     assert_allclose(first.score(), second.score(), atol=2e-3)
     assert first.loglik == pytest.approx(second.loglik, abs=1e-2)
     same = first.params.filter(regex="loading|alpha|rho").index
@@ -137,7 +140,7 @@ def test_order_units_and_contrasts_do_not_matter():
 def test_a_margin_with_no_events_is_finite():
     frame, formula = species(40, 6)
     frame = frame.assign(y0=0, y1=frame["y1"] * (frame["g"] != "w"))
-    fit = pa.fit(frame, formula + " + g", factors=1, fixed={"rho": 0}, **POOLED)
+    fit = fit_mpa(frame, formula + " + g", factors=1, fixed={"rho": 0}, **POOLED)
     assert fit.converged
     assert np.isfinite(fit.summary().drop("rho")[["estimate", "std_error"]]).all(axis=None)
     assert np.isfinite(fit.score(frame.assign(y0=1, y1=1))).all()
@@ -160,7 +163,7 @@ def test_with_many_rows_pooling_changes_little(options, tmp_path):
     frame, formula = species(600, 3, factors=1)
     options = {"formula": formula, **POOLED} | options
     frame = frame.assign(unit=np.arange(600) % 20) if options["formula"] else frame.iloc[:, :3]
-    pooled, plain = pa.fit(frame, **options), pa.fit(frame, **options | {"pool": False})
+    pooled, plain = fit_mpa(frame, **options), fit_mpa(frame, **options | {"pool": False})
     assert pooled.converged
     assert pooled.score().sum() == pytest.approx(plain.score().sum(), abs=4)
     # An intercept's error depends on whether rho is on its boundary.
@@ -175,7 +178,7 @@ def test_with_many_rows_pooling_changes_little(options, tmp_path):
 def test_the_low_rank_hessian_gives_the_same_errors(monkeypatch):
     fit, frame, formula = wide()
     monkeypatch.setattr(_compiled, "MANY_SCORES", 1)
-    other = pa.fit(frame[:40], formula, factors=2, **POOLED)
+    other = fit_mpa(frame[:40], formula, factors=2, **POOLED)
     assert_allclose(other.params, fit.params, atol=2e-3)
     assert_allclose(other.std_errors, fit.std_errors, rtol=5e-3)
 
@@ -214,12 +217,12 @@ def test_a_wide_fit_prints_on_one_screen():
 def test_what_pooling_refuses(options, message):
     frame, formula = species(20, 3)
     with pytest.raises(ValueError, match=message):
-        pa.fit(frame, **{"formula": formula, **POOLED} | options)
+        fit_mpa(frame, **{"formula": formula, **POOLED} | options)
 
 
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="limit with pool=True is 4,000"):
-        pa.fit(*species(20, 700), factors=2, **POOLED)
+        fit_mpa(*species(20, 700), factors=2, **POOLED)
 
 
 @pytest.mark.parametrize("options", [{"factors": 2, "shared": True}, {"rho_margins": True}])
@@ -227,8 +230,8 @@ def test_a_pooled_models_density_ignores_order_and_units(options):
     frame, formula = species(30, 4)
     other = frame.assign(x1=5 + 100 * frame["x1"])
     models = [
-        pa.build_model(frame, formula, **POOLED | options),
-        pa.build_model(other, "y3 + y2 + y1 + y0 ~ x1 + x2 + x3", **POOLED | options),
+        build_mpa(frame, formula, **POOLED | options),
+        build_mpa(other, "y3 + y2 + y1 + y0 ~ x1 + x2 + x3", **POOLED | options),
     ]
     first, second = (x.compile_logp(mode="FAST_COMPILE")(x.initial_point()) for x in models)
     assert first == pytest.approx(second, rel=1e-6)
@@ -238,9 +241,9 @@ def test_a_pooled_models_density_ignores_order_and_units(options):
 def test_pooled_priors_can_be_checked_and_replaced():
     frame, formula = species(20, 12)
     with pytest.raises(ValueError, match=r"names 'beta'.*'pool_sd_beta'"):
-        pa.build_model(frame, formula, priors={"beta": pm.Normal.dist()}, **POOLED)
+        build_mpa(frame, formula, priors={"beta": pm.Normal.dist()}, **POOLED)
     priors = {"pool_sd_alpha": pm.Uniform.dist(0.1, 0.2)}
-    with pa.build_model(frame, formula, factors=1, priors=priors, **POOLED):
+    with build_mpa(frame, formula, factors=1, priors=priors, **POOLED):
         idata = pm.sample_prior_predictive(500, random_seed=1)
     assert idata.prior["pool_sd_alpha"].max() < 0.2
     assert idata.prior_predictive["y"].median() < 20
@@ -251,17 +254,17 @@ def test_a_pooled_mean_that_is_far_off_gets_a_warning():
     frame["y0"] = np.exp(4 - 2 * frame["x1"].abs()).round() * (frame["x2"] > -1)
     frame["size"] = np.exp(1.5 * frame["x3"] ** 2).clip(upper=300)
     with pytest.warns(UserWarning, match=r"fitted mean of y0 is \d+% above"):
-        pa.fit(frame, formula, exposure={"y0": "size"}, **POOLED)
+        fit_mpa(frame, formula, exposure={"y0": "size"}, **POOLED)
 
 
 @pytest.mark.slow
 def test_nuts_has_no_divergences_and_agrees_with_the_fit():
     frame, formula = species(60, 30, factors=1)
-    with pa.build_model(frame, formula, factors=1, **POOLED):
+    with build_mpa(frame, formula, factors=1, **POOLED):
         idata = pm.sample(500, tune=600, chains=2, random_seed=1, progressbar=False)
     assert not idata.sample_stats["diverging"].any()
     assert az.rhat(idata).to_dataset().max().to_array().max() < 1.05
-    fit = pa.fit(frame, formula, factors=1, **POOLED)
+    fit = fit_mpa(frame, formula, factors=1, **POOLED)
     for name in ("beta", "loading"):
         draws = idata.posterior[name].to_numpy().reshape(1000, -1)
         gaps = (draws.mean(axis=0) - fit.params.filter(like=name)) / draws.std(axis=0)

@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.mixing import lattice
 from tests import real_data
 from tests.models import fitted, people
 from tests.real_data import FLEXIBLE, MIXTURES, REGRESSIONS
-from tests.support import assert_draws_follow, frozen
+from tests.support import assert_draws_follow, build_mpa, fit_mpa, frozen
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -41,7 +41,7 @@ def slow(*values):
 def test_regressions_reach_their_reference_maxima(name):
     data, formula, options = REGRESSIONS[name]
     for model, floor in zip(MIXTURES[name], REFERENCES[name], strict=True):
-        fit = pa.fit(data(), formula, **FLEXIBLE, **options, **model)
+        fit = fit_mpa(data(), formula, **FLEXIBLE, **options, **model)
         assert fit.converged, model
         assert fit.loglik > floor - 0.05, model
         if "classes" not in model:  # These have one maximum, which no right number can pass.
@@ -65,7 +65,7 @@ def test_regressions_reach_their_reference_maxima(name):
     ids=["health", "motor", "DoctorAUS", "NMES1988"],
 )
 def test_tables_reach_their_reference_maxima(data, references):
-    found = [pa.fit(data(), **FLEXIBLE, classes=classes).loglik for classes in (1, 2, 3, 4)]
+    found = [fit_mpa(data(), **FLEXIBLE, classes=classes).loglik for classes in (1, 2, 3, 4)]
     assert (np.subtract(found, references) > -0.05).all()
 
 
@@ -75,7 +75,7 @@ def test_negative_correlation_is_recovered(kind):
     truth = pa.stats.latent_factors(base, [[0.6, -0.5]])
     if kind == "classes":
         truth = pa.stats.latent_classes(base, [0.4, 0.6], [[0.25, 1.9], [1.5, 0.4]])
-    fit = pa.fit(truth.rvs(6000, rng=1), shared=False, **{kind: 2 if kind == "classes" else 1})
+    fit = fit_mpa(truth.rvs(6000, rng=1), shared=False, **{kind: 2 if kind == "classes" else 1})
     assert fit.dist.corr()[0, 1] == pytest.approx(truth.corr()[0, 1], abs=0.03)
     assert truth.corr()[0, 1] < -0.15
 
@@ -130,7 +130,7 @@ def test_more_than_the_data_can_carry_is_a_boundary(options, words):
     cells = np.indices((4, 4)).reshape(2, -1).T
     table = pa.FrequencyTable.from_rows(cells, np.outer([1, 3, 3, 1], [1, 3, 3, 1]).ravel() * 5)
     with pytest.warns(UserWarning, match=words):
-        fit = pa.fit(table, shared=False, **options)
+        fit = fit_mpa(table, shared=False, **options)
     assert_allclose(fit.std_errors[["lam[y0]", "lam[y1]"]], np.sqrt(1.5 / 320), rtol=1e-4)
 
 
@@ -175,7 +175,7 @@ def test_a_panel_is_resampled_and_simulated_by_unit():
     fit = fitted("panel classes")
     sample = fit._estimate.likelihood.sample.resampled(np.random.default_rng(1))
     assert (pd.Series(sample.frequencies).groupby(sample.unit_labels).nunique() == 1).all()
-    doubled = pa.fit(
+    doubled = fit_mpa(
         people().assign(n=2),
         "a + b ~ x + g",
         classes=2,
@@ -184,7 +184,7 @@ def test_a_panel_is_resampled_and_simulated_by_unit():
         frequencies="n",
         robust=True,
     )
-    robust = pa.fit(people(), "a + b ~ x + g", classes=2, panel="id", shared=False, cluster="id")
+    robust = fit_mpa(people(), "a + b ~ x + g", classes=2, panel="id", shared=False, cluster="id")
     assert_allclose(doubled.std_errors * np.sqrt(2), robust.std_errors * np.sqrt(0.99), rtol=1e-3)
 
 
@@ -198,20 +198,20 @@ def test_experience_rating_reaches_its_reference_scores():
         ({"classes": 3}, -10873.2),
         ({"classes": 5}, -10779.3),
     ]:
-        fit = pa.fit(past, formula, **FLEXIBLE, panel="id", **options)
+        fit = fit_mpa(past, formula, **FLEXIBLE, panel="id", **options)
         assert fit.score(new, history=past).sum() == pytest.approx(score, abs=0.3), options
 
 
 def test_a_fit_refines_a_rule_that_is_too_coarse_or_warns(monkeypatch):
     rows = pa.stats.latent_factors(pa.stats.mpa([2, 1.5], 0, 0.0), [[1.2, -0.9]]).rvs(3000, rng=1)
     options = {"factors": 1, "shared": False, "fixed": {"rho": 0}}
-    exact = pa.fit(rows, **options)
+    exact = fit_mpa(rows, **options)
     monkeypatch.setitem(lattice.DEPTHS, 1, 5.0)
     assert abs(exact.dist.logpmf(rows).sum() - exact.loglik) > 0.5
-    assert pa.fit(rows, **options).loglik == pytest.approx(exact.loglik, abs=0.01)
+    assert fit_mpa(rows, **options).loglik == pytest.approx(exact.loglik, abs=0.01)
     monkeypatch.setattr(lattice, "STRIP", -0.1)  # Even the finest rule's steps are now too long.
     with pytest.warns(UserWarning, match="A finer quadrature rule moves the log-likelihood"):
-        pa.fit(rows, **options)
+        fit_mpa(rows, **options)
 
 
 def test_select_finds_the_model_behind_the_data_whatever_the_workers():
@@ -247,7 +247,8 @@ def test_compare_ranks_fits_of_the_same_data_and_rivals_with_covariates():
     with pytest.raises(ValueError, match="different data"):
         pa.compare([fitted("plain"), fitted("top-coded")])
     rivals = pa.compare(people(), ["mpa", "minb", "mzinb_i"], formula="a + b ~ x + g")
-    assert rivals.loc["mpa", "loglik"] == pytest.approx(fitted("plain").loglik)
+    expected = pa.fit(people(), "a + b ~ x + g", family="mpa", shared=True).loglik
+    assert rivals.loc["mpa", "loglik"] == pytest.approx(expected)
     assert rivals["n_params"].to_dict() == {"mpa": 10, "minb": 10, "mzinb_i": 11}
 
 
@@ -259,7 +260,7 @@ def with_class_terms():
     lam = np.exp(0.3 * frame[["x"]].to_numpy()) * np.where(is_high.values[:, None], [5, 3], 0.7)
     frame[["a", "b"]] = rng.poisson(lam)
     options = {"classes": 2, "terms": {"weight": "~ income"}, "shared": False, "fixed": {"rho": 0}}
-    return frame, options, pa.fit(frame, "a + b ~ x", **options)
+    return frame, options, fit_mpa(frame, "a + b ~ x", **options)
 
 
 def test_terms_on_the_weights_give_the_plain_likelihood_and_its_errors():
@@ -291,7 +292,7 @@ def test_terms_on_the_weights_give_the_plain_likelihood_and_its_errors():
 @pytest.mark.slow
 def test_nuts_agrees_on_terms_on_the_weights():
     frame, options, fit = with_class_terms()
-    model = pa.build_model(frame, "a + b ~ x", **options)
+    model = build_mpa(frame, "a + b ~ x", **options)
     idata = pm.sample(400, tune=400, chains=2, model=model, random_seed=1)
     draws = idata.posterior["beta_weight"].sel({"class": 2})
     errors = fit.std_errors.filter(like="beta_weight")

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.optimize._newton import maximize
-from tests.support import FAMILIES, frozen
+from tests.support import FAMILIES, fit_mpa, frozen
 
 
 def random_problem(seed):
@@ -116,12 +116,12 @@ def nested_models(options):
 def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
     for seed in seeds:
         rows, options, rng = problem(seed)
-        fit = pa.fit(rows, **options)
+        fit = fit_mpa(rows, **options)
         assert fit.converged, seed
         assert fit.loglik == pytest.approx(fit.dist.logpmf(rows).sum(), abs=1e-8), seed
         assert best_of_others(fit, rng, 8) < fit.loglik + 1e-6, seed
         for change in nested_models(options):
-            assert pa.fit(rows, **options | change).loglik < fit.loglik + 1e-6, (seed, change)
+            assert fit_mpa(rows, **options | change).loglik < fit.loglik + 1e-6, (seed, change)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -142,7 +142,7 @@ def test_no_other_start_and_no_nested_model_does_better(problem, seeds):
 def test_a_maximum_that_only_one_kind_of_start_finds_is_kept(problem, seed, floor):
     """Each floor is the best of all starts. `python -m pytest -m slow` looks for better ones."""
     rows, options, _ = problem(seed)
-    assert pa.fit(rows, **options).loglik > floor - 1e-5
+    assert fit_mpa(rows, **options).loglik > floor - 1e-5
 
 
 def test_a_search_on_a_sample_of_the_rows_ends_at_the_maximum_of_all(monkeypatch):
@@ -150,11 +150,11 @@ def test_a_search_on_a_sample_of_the_rows_ends_at_the_maximum_of_all(monkeypatch
     frame = pd.DataFrame({"x": rng.normal(size=8000), "rare": np.arange(8000) % 400 == 1})
     lam = np.exp(np.outer(frame["x"], [0.4, -0.2]))
     frame[["a", "b"]] = pa.stats.mpa(lam, 0.2, 0.3).rvs(rng=rng)
-    whole = pa.fit(frame, "a + b ~ x + rare")
+    whole = fit_mpa(frame, "a + b ~ x + rare")
     monkeypatch.setattr("pymc_polyaeppli.fitting.likelihood._likelihood.MANY_ROWS", 1000)
     monkeypatch.setattr("pymc_polyaeppli.fitting.likelihood._likelihood.ROWS_FOR_EACH", 100)
     monkeypatch.setattr("pymc_polyaeppli.fitting.search._maximum.SEARCH_ROWS", 500)
-    sampled = pa.fit(frame, "a + b ~ x + rare")
+    sampled = fit_mpa(frame, "a + b ~ x + rare")
     assert sampled._estimate.likelihood.has_many_rows
     assert sampled.loglik == pytest.approx(whole.loglik, abs=1e-7)
     np.testing.assert_allclose(sampled.std_errors, whole.std_errors, rtol=1e-4)
@@ -167,10 +167,10 @@ def test_an_old_hessian_does_not_keep_a_climb_from_the_maximum(monkeypatch):
     lam = np.exp(np.outer(frame["x"], [0.4, -0.2]))
     frame[["a", "b"]] = pa.stats.nb_mpa(lam, 0, 0.1, alpha_margins=[2, 2]).rvs(rng=rng)
     options = {"family": "nb_mpa", "shared": False, "rho_margins": True}
-    whole = pa.fit(frame, "a + b ~ x", **options)
+    whole = fit_mpa(frame, "a + b ~ x", **options)
     for name, value in {"MANY_ROWS": 1000, "ROWS_FOR_EACH": 100, "STILL": np.inf}.items():
         monkeypatch.setattr(f"pymc_polyaeppli.fitting.likelihood._likelihood.{name}", value)
     monkeypatch.setattr("pymc_polyaeppli.fitting.search._maximum.SEARCH_ROWS", 100)
-    fit = pa.fit(frame, "a + b ~ x", **options)
+    fit = fit_mpa(frame, "a + b ~ x", **options)
     assert fit.converged
     assert fit.loglik == pytest.approx(whole.loglik, abs=1e-7)

@@ -13,6 +13,7 @@ from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._sample import Sample
 from tests.models import FORMULA, fitted, people
+from tests.support import fit_mpa
 
 
 def reloaded(fit, folder):
@@ -24,8 +25,8 @@ def reloaded(fit, folder):
     ("formula", "shared"), [("a + b ~ 0 + g + x", False), ("a + b ~ g + x", "~ 0 + g")]
 )
 def test_a_term_with_no_reference_level_gets_no_ratio_and_no_test(formula, shared):
-    fit = pa.fit(people(), formula, shared=shared)
-    same = pa.fit(people(), "a + b ~ g + x", shared=shared and "~ g")
+    fit = fit_mpa(people(), formula, shared=shared)
+    same = fit_mpa(people(), "a + b ~ g + x", shared=shared and "~ g")
     for method in (pa.Fit.anova, lambda x: x.rate_ratios().droplevel("margin")):
         with pytest.warns(UserWarning, match="'g' has no reference level"):
             table = method(fit)
@@ -38,18 +39,18 @@ def test_the_mean_of_a_level_with_no_events_has_no_interval(level, tmp_path):
     data = people().assign(a=lambda x: x["a"].where(x["g"] != level, 0))
     options = {"family": "nb_mpa", "shared": False, "fixed": {"rho": 0}}
     with pytest.warns(UserWarning, match="cannot be finite"):
-        fit = reloaded(pa.fit(data, FORMULA, **options), tmp_path)
+        fit = reloaded(fit_mpa(data, FORMULA, **options), tmp_path)
     means, rest = fit.predict_mean(data), data[data["g"] != level]
     assert means["upper"].isna().unstack().to_numpy().tolist() == [
         [x == level, False] for x in data["g"]
     ]
-    expected = pa.fit(rest, "a ~ x + g", **options).predict_mean(rest)
+    expected = fit_mpa(rest, "a ~ x + g", **options).predict_mean(rest)
     assert_allclose(means.loc[expected.index], expected, rtol=1e-4)
 
 
 def test_new_rows_keep_the_frequencies_of_the_fit(tmp_path):
     cells = people().dropna().groupby(["a", "b", "g"]).size().reset_index(name="n")
-    fit = pa.fit(cells, "a + b ~ g", frequencies="n")
+    fit = fit_mpa(cells, "a + b ~ g", frequencies="n")
     loaded = reloaded(fit, tmp_path)
     pd.testing.assert_frame_equal(
         loaded.residuals(cells, random_seed=1), fit.residuals(random_seed=1)
@@ -64,7 +65,7 @@ def test_new_rows_keep_the_weights_of_the_fit():
 
 
 def test_nesting_that_cannot_be_checked_gets_a_warning(tmp_path):
-    small, large = (pa.fit(people(), f"a + b ~ {terms}") for terms in ("np.log(z)", "x + z"))
+    small, large = (fit_mpa(people(), f"a + b ~ {terms}") for terms in ("np.log(z)", "x + z"))
     with pytest.raises(ValueError, match="not nested"):
         pa.likelihood_ratio(small, large)
     with pytest.warns(UserWarning, match="cannot check"):
@@ -73,7 +74,7 @@ def test_nesting_that_cannot_be_checked_gets_a_warning(tmp_path):
 
 @pytest.mark.parametrize("more", [{"shared": "~ x"}, {"zero_inflated": "~ x"}], ids=str)
 def test_slopes_that_mean_nothing_under_the_null_give_no_p_value(more):
-    small, large = (pa.fit(people(), FORMULA, **{"shared": False} | x) for x in ({}, more))
+    small, large = (fit_mpa(people(), FORMULA, **{"shared": False} | x) for x in ({}, more))
     with pytest.warns(UserWarning, match="no chi-square law"):
         assert np.isnan(pa.likelihood_ratio(small, large).p_value)
 
@@ -134,8 +135,8 @@ def test_a_familiar_family_gets_the_options_that_give_it(name, family):
 
 def test_nesting_goes_by_the_values_of_columns_and_not_by_their_names(tmp_path):
     def ratio(data, loaded=False, **options):
-        small = pa.fit(people(), "a + b ~ x", **{"exposure": "years"} | options.pop("both", {}))
-        large = pa.fit(data, "a + b ~ x + g", **{"exposure": "years"} | options)
+        small = fit_mpa(people(), "a + b ~ x", **{"exposure": "years"} | options.pop("both", {}))
+        large = fit_mpa(data, "a + b ~ x + g", **{"exposure": "years"} | options)
         return pa.likelihood_ratio(small, reloaded(large, tmp_path) if loaded else large).statistic
 
     data, expected = people(), pytest.approx(ratio(people()))
@@ -168,7 +169,7 @@ def test_predicting_known_units_with_no_history_gets_a_warning(tmp_path, recwarn
 def test_an_id_as_a_term_and_too_many_margins_are_refused():
     frame = pd.DataFrame({"a": np.arange(6000) % 4, "id": np.arange(6000)})
     with pytest.raises(ValueError, match=r"6,000 columns for 6,000 rows.*\(1 \| id\)"):
-        pa.fit(frame, "a ~ C(id)")
+        fit_mpa(frame, "a ~ C(id)")
     with pytest.raises(ValueError, match="1,001 margins; the limit for a fit is 1,000"):
         pa.fit(np.ones((3, 1001), dtype=int))
 
@@ -176,7 +177,9 @@ def test_an_id_as_a_term_and_too_many_margins_are_refused():
 def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
     def peak(n):
         counts = np.random.default_rng(1).poisson(1.0, (n, 40))
-        spec = Options(family="nb_mpa", rho_margins=True).specify(tuple(map(str, range(40))))
+        spec = Options(family="nb_mpa", rho_margins=True, shared="~ 1").specify(
+            tuple(map(str, range(40)))
+        )
         likelihood = Likelihood(spec, Sample(counts, np.ones(n, dtype=int)))
         tracemalloc.start()
         likelihood.derivatives(np.full(len(likelihood.lower), 0.3))

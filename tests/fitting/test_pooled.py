@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.report._posterior import read_draws
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects, mean_with
 from tests.models import people
 from tests.real_data import FLEXIBLE, REGRESSIONS
-from tests.support import evaluate, slow_if
+from tests.support import build_mpa, evaluate, fit_mpa, slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -76,7 +77,7 @@ def arguments(name):
 @functools.cache
 def fitted(name):
     data, options = arguments(name)
-    return pa.fit(data, **options)
+    return fit_mpa(data, **options)
 
 
 @every_option
@@ -94,7 +95,7 @@ def test_the_gradient_is_that_of_the_value(name):
 
 def test_the_likelihood_is_laplaces_approximation_of_crossed_correlated_effects():
     frame = sites().dropna()[:150]
-    fit = pa.fit(frame, GROUPS + " + (1 | year)", **POISSON)
+    fit = fit_mpa(frame, GROUPS + " + (1 | year)", **POISSON)
     p, blocks = fit.params.fillna(0), []
     for g in ("site", "year"):
         sd, r = p.filter(like=f"sd_{g}").to_numpy(), p[f"corr_{g}[a, b]"]
@@ -123,8 +124,8 @@ def test_the_likelihood_is_laplaces_approximation_of_crossed_correlated_effects(
 
 def test_one_margin_agrees_with_the_exact_panel():
     frame, options = simulated(3)[0], {"family": "nb_mpa", "shared": False}
-    laplace = pa.fit(frame, "a ~ x + (1 | site)", **options)
-    exact = pa.fit(frame, "a ~ x", factors=1, panel="site", **options)
+    laplace = fit_mpa(frame, "a ~ x + (1 | site)", **options)
+    exact = fit_mpa(frame, "a ~ x", factors=1, panel="site", **options)
     assert laplace.loglik == pytest.approx(exact.loglik, abs=0.1)
     for ours, theirs in (("sd_site[a, Intercept]", "loading[1, a]"), ("beta[a, x]",) * 2):
         assert_allclose(
@@ -147,7 +148,7 @@ def test_real_groups_match_glmmtmb_and_predict_better(name, groups, loglik, sds,
     """The references are those of glmmTMB 1.1, with us(0 + margin | g), on the same rows."""
     data, formula, options = REGRESSIONS[name]
     new = data()[4::5]
-    fit = functools.partial(pa.fit, data().drop(new.index), **FLEXIBLE, **options)
+    fit = functools.partial(fit_mpa, data().drop(new.index), **FLEXIBLE, **options)
     negbin = fit(f"{formula} + {groups}", fixed={"rho": 0})
     assert negbin.loglik == pytest.approx(loglik, abs=0.05)
     if sds:
@@ -165,14 +166,14 @@ def test_real_smooths_gain_what_mgcvs_do(name, smooths, gain):
     """The references are mgcv's, with nb() and REML. The climb for s(hhninc) first lands on 0."""
     data, formula, _ = REGRESSIONS[name]
     new = data()[4::5]
-    fit = functools.partial(pa.fit, data().drop(new.index), **FLEXIBLE, fixed={"rho": 0})
+    fit = functools.partial(fit_mpa, data().drop(new.index), **FLEXIBLE, fixed={"rho": 0})
     found = fit(f"{formula} + {smooths}").score(new) - fit(formula).score(new)
     assert found.sum() == pytest.approx(gain, abs=0.3)
 
 
 def test_a_smooth_finds_a_curve_and_goes_on_as_a_line():
     frame = simulated(4, n=3000)[0]
-    fit = pa.fit(frame, GROUPS + " + s(z, df=15)", shared=False)
+    fit = fit_mpa(frame, GROUPS + " + s(z, df=15)", shared=False)
     new = pd.DataFrame({"z": np.linspace(0.1, 4.9, 30), "x": 0, "site": 0})
     logs = np.log(fit.predict(new).mean()) - np.outer(curve(new["z"]), [1, 0.5])
     assert (logs.std(axis=0) < 0.05).all()
@@ -182,7 +183,7 @@ def test_a_smooth_finds_a_curve_and_goes_on_as_a_line():
         )
     assert_allclose(np.diff(beyond.to_numpy().reshape(3, 2), 2, axis=0), 0, atol=1e-9)
     assert "z" not in {*fit.anova().index, *fit.rate_ratios().index.get_level_values("term")}
-    rescaled = pa.fit(
+    rescaled = fit_mpa(
         frame.assign(z=1e3 * frame["z"] + 2e6), GROUPS + " + s(z, df=15)", shared=False
     )
     assert rescaled.loglik == pytest.approx(fit.loglik, abs=1e-3)
@@ -215,7 +216,7 @@ def test_a_loaded_fit_and_its_draws_predict_alike(name, tmp_path):
 @pytest.mark.parametrize("name", ["crossed", "nested", "shared", "by margin", "series"])
 def test_draws_are_named_as_the_posterior_and_have_its_likelihood(name):
     (data, options), idata = arguments(name), fitted(name).sample(3, random_seed=1)
-    model = pa.build_model(data, **options)
+    model = build_mpa(data, **options)
     for variable, draws in idata.posterior.items():
         assert draws.dims[2:] == tuple(model.named_vars_to_dims.get(variable, ()))
     one = idata.isel(draw=[0])
@@ -237,7 +238,7 @@ def test_expected_refuses_a_table_whose_averages_over_effects_would_take_hours()
     rng = np.random.default_rng(1)
     frame = pd.DataFrame({"x": rng.normal(size=2000), "site": np.arange(2000) % 10})
     frame[list("abcd")] = rng.poisson(20 * rng.lognormal(0, 0.3, (10, 4))[frame["site"]])
-    fit = pa.fit(frame, "a + b + c + d ~ x + (1 | site)", **POISSON)
+    fit = fit_mpa(frame, "a + b + c + d ~ x + (1 | site)", **POISSON)
     with pytest.raises(ValueError, match="predictive_frequencies simulates"):
         fit.expected()
 
@@ -254,7 +255,8 @@ def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     zeros = pa.goodness_of_fit(fit, replications=2, random_seed=1).filter(like="zeros", axis=0)
     assert_allclose(zeros["expected"], zeros["observed"], atol=0.08)
     drawn = read_draws(fit.sample(2000, random_seed=1), None, True, "")
-    ours, theirs = fit.marginal_effects(), marginal_effects(drawn, fit._design, 0.95)
+    ours = fit.marginal_effects()
+    theirs = marginal_effects(drawn, fit._design, ranges_of(fit._design), 0.95)
     assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.2, atol=1e-3)
 
 
@@ -276,9 +278,9 @@ def test_the_quasi_random_rule_agrees_with_the_lattice(monkeypatch):
 
 def test_an_sd_of_zero_and_a_perfect_correlation_are_boundaries():
     frame = simulated(5)[0].assign(b=lambda x: x["a"], c=np.arange(600) // 30 % 3)
-    fit = pa.fit(frame, GROUPS, **POISSON)
+    fit = fit_mpa(frame, GROUPS, **POISSON)
     assert (fit.converged, fit.params["corr_site[a, b]"]) == (True, 1)
-    fit = pa.fit(frame, "a + c ~ 1 + (1 | site)", **POISSON)
+    fit = fit_mpa(frame, "a + c ~ 1 + (1 | site)", **POISSON)
     assert fit.on_boundary == ("sd_site[c, Intercept]", "corr_site[a, c]")
     assert np.isfinite(fit.std_errors["sd_site[a, Intercept]"])
     assert fit.std_errors["beta[c, Intercept]"] == pytest.approx(frame["c"].sum() ** -0.5, 1e-2)
@@ -286,15 +288,15 @@ def test_an_sd_of_zero_and_a_perfect_correlation_are_boundaries():
 
 def test_variances_can_be_fixed_profiled_and_tested():
     data, options = sites(), {"formula": GROUPS, "shared": False}
-    fit, label = pa.fit(data, **options), "sd_site[a, Intercept]"
+    fit, label = fit_mpa(data, **options), "sd_site[a, Intercept]"
     for end in fit.conf_int(0.8, "profile", params=label).to_numpy()[0]:
-        held = pa.fit(data, **options, fixed={label: end})
+        held = fit_mpa(data, **options, fixed={label: end})
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(1.642374, abs=0.02)
-    apart = pa.fit(data, **options, fixed={"corr_site": 0})
+    apart = fit_mpa(data, **options, fixed={"corr_site": 0})
     assert pa.likelihood_ratio(apart, fit).df == 1
-    assert pa.likelihood_ratio(pa.fit(data, "a + b ~ x", shared=False), fit).p_value < 1e-6
+    assert pa.likelihood_ratio(fit_mpa(data, "a + b ~ x", shared=False), fit).p_value < 1e-6
     with pytest.raises(ValueError, match="only the first has all of sd_site"):
-        pa.likelihood_ratio(fit, pa.fit(data, "a + b ~ x + C(year) + (1 | region)", shared=False))
+        pa.likelihood_ratio(fit, fit_mpa(data, "a + b ~ x + C(year) + (1 | region)", shared=False))
 
 
 def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
@@ -316,7 +318,7 @@ def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
 )
 def test_what_has_no_meaning_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        pa.fit(people().assign(one=1), **{"formula": "a + b ~ x + (1 | g)"} | options)
+        fit_mpa(people().assign(one=1), **{"formula": "a + b ~ x + (1 | g)"} | options)
 
 
 @pytest.mark.slow
@@ -324,7 +326,7 @@ def test_what_has_no_meaning_is_refused(options, message):
 def test_classes_that_may_stand_in_for_the_effects_converge():
     data, formula, options = REGRESSIONS["Fatalities"]
     rows = data().drop(data().index[4::5])
-    plain = pa.fit(rows, f"{formula} + (1 | state)", **FLEXIBLE, **options)
+    plain = fit_mpa(rows, f"{formula} + (1 | state)", **FLEXIBLE, **options)
     fit = plain.refit(classes=2)
     assert fit.converged
     assert plain.loglik - 0.1 < fit.loglik < plain.loglik + 100
@@ -335,7 +337,7 @@ def test_a_flat_posterior_of_the_effects_gets_a_warning(monkeypatch):
     monkeypatch.setattr("pymc_polyaeppli.effects._laplace.Mode.is_flat", True)
     data, formula, options = REGRESSIONS["Fatalities"]
     with pytest.warns(UserWarning, match="more than one mode"):
-        pa.fit(data()[:140], f"{formula} + (1 | state)", **options)
+        fit_mpa(data()[:140], f"{formula} + (1 | state)", **options)
 
 
 @pytest.mark.slow
@@ -351,7 +353,7 @@ def test_intervals_for_coefficients_group_means_and_curves_cover():
     held, grid = {"coefficients": [], "means": [], "curves": []}, np.linspace(0.2, 4.8, 12)
     for seed in range(150):
         frame, means = simulated(seed)
-        fit = pa.fit(frame, GROUPS + " + s(z)", shared=False)
+        fit = fit_mpa(frame, GROUPS + " + s(z)", shared=False)
         ends = fit.conf_int(params=["beta[a, x]", "beta[b, x]"])
         held["coefficients"].append((ends["lower"] < [0.3, -0.2]) & (ends["upper"] > [0.3, -0.2]))
         ends, truth = fit.predict_mean(frame[:30]), means[:30].ravel()
@@ -359,7 +361,7 @@ def test_intervals_for_coefficients_group_means_and_curves_cover():
         for z in grid:  # The curve that plot_effects draws.
             truth = (means * np.exp(np.outer(curve(z) - curve(frame["z"]), [1, 0.5]))).mean(axis=0)
             found = mean_with(fit._fitted, fit._design, {"z": z}, np.full(600, 1 / 600))
-            _, _, lower, upper = found.log().summary(0.95)
+            _, _, lower, upper, _ = found.log().summary(0.95)
             held["curves"].append((lower < np.log(truth)) & (np.log(truth) < upper))
     coverage = {name: np.mean(x) for name, x in held.items()}
     print(coverage)
@@ -371,11 +373,11 @@ def test_laplace_agrees_with_nuts():
     data, formula, options = REGRESSIONS["Fatalities"]
     arguments = {"formula": f"{formula} + (1 | state)", **FLEXIBLE, **options}
     idata = pm.sample(
-        model=pa.build_model(data(), **arguments), chains=4, random_seed=1, progressbar=False
+        model=build_mpa(data(), **arguments), chains=4, random_seed=1, progressbar=False
     )
     logs = np.log(pa.predict(idata, data()).predictions["mean"])
     centre, sd = (np.ravel(x(["chain", "draw"])) for x in (logs.mean, logs.std))
-    ends = np.log(pa.fit(data(), **arguments).predict_mean(data())[["lower", "upper"]])
+    ends = np.log(fit_mpa(data(), **arguments).predict_mean(data())[["lower", "upper"]])
     gaps, ratios = abs(ends.mean(axis=1) - centre) / sd, np.ptp(ends, axis=1) / 3.92 / sd
     print(gaps.median(), gaps.max(), np.quantile(ratios, [0, 0.05, 0.5, 0.95, 1]))
     assert gaps.median() < 0.15
@@ -392,7 +394,7 @@ def test_joint_draws_of_a_new_years_portfolio_hold_their_level(years):
         shocks = rng.multivariate_normal([0, 0], [[0.09, 0.04], [0.04, 0.06]], years + 1)
         lam = np.exp(1 + shocks[frame["year"]] + np.outer(frame["x"], [0.3, -0.2]))
         frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
-        fit, new = pa.fit(frame[:-40], "a + b ~ x + (1 | year)", shared=False), frame[-40:]
+        fit, new = fit_mpa(frame[:-40], "a + b ~ x + (1 | year)", shared=False), frame[-40:]
         draws = pa.predict(fit.sample(600, rng), new, random_seed=rng).predictions["y"]
         lower, upper = np.quantile(draws.sum(["row", "margin"]), [0.025, 0.975])
         hits.append(lower <= new[["a", "b"]].to_numpy().sum() <= upper)
@@ -404,7 +406,7 @@ def test_classes_beside_a_smooth_have_the_errors_of_the_full_curvature():
     frame = pd.DataFrame({"x": rng.uniform(-2, 2, 1500)})
     lam = np.exp(np.sin(2 * frame[["x"]].to_numpy()) + rng.choice([-0.5, 1], (1500, 1)) + [0, 0.3])
     frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
-    estimate = pa.fit(frame, "a + b ~ s(x)", classes=2, shared=False)._estimate
+    estimate = fit_mpa(frame, "a + b ~ s(x)", classes=2, shared=False)._estimate
     marginal, theta = estimate.marginal, estimate.theta
     steps = np.full(len(theta), 1e-4)
     full = -marginal.difference(marginal.gradient, theta, marginal.gradient(theta), steps)

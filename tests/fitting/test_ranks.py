@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.correlations import angles_of_loadings, correlation_matrix, loadings_of
+from tests.support import build_mpa, fit_mpa
 
 POISSON = {"shared": False, "fixed": {"rho": 0}}
 MARGINS, LOADINGS = list("abcde"), np.array([0.5, 0.4, -0.4, 0.3, 0.0])
@@ -27,18 +28,19 @@ def simulated():
 
 @functools.cache
 def fitted(rank):
-    return pa.fit(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
+    return fit_mpa(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
 
 
 def test_rank_zero_is_the_margins_one_by_one():
-    each = [pa.fit(simulated(), f"{name} ~ x + (1 | g)", **POISSON) for name in MARGINS]
+    each = [fit_mpa(simulated(), f"{name} ~ x + (1 | g)", **POISSON) for name in MARGINS]
     assert fitted(0).n_params == sum(x.n_params for x in each)
     assert fitted(0).loglik == pytest.approx(sum(x.loglik for x in each), abs=0.02)
     theirs = pd.concat([x.params.drop("rho") for x in each])
     assert_allclose(fitted(0).params[theirs.index], theirs, atol=1e-4)
-    assert pa.fit(simulated(), f"{ALL} ~ x + (1 || g)", **POISSON).loglik == fitted(0).loglik
+    assert fit_mpa(simulated(), f"{ALL} ~ x + (1 || g)", **POISSON).loglik == fitted(0).loglik
 
 
+@pytest.mark.slow
 def test_one_factor_reports_the_whole_correlations_with_their_errors(tmp_path):
     fit, sd = fitted(1), np.hypot(LOADINGS, 0.25)
     found, errors = (x.filter(like="corr_g") for x in (fit.params, fit.std_errors))
@@ -52,7 +54,7 @@ def test_one_factor_reports_the_whole_correlations_with_their_errors(tmp_path):
     with pytest.raises(ValueError, match="higher rank"):
         pa.likelihood_ratio(
             fitted(2),
-            pa.fit(simulated(), f"{ALL} ~ x + I(x**2) + I(x**3) + (1 | g, rank=1)", **POISSON),
+            fit_mpa(simulated(), f"{ALL} ~ x + I(x**2) + I(x**3) + (1 | g, rank=1)", **POISSON),
         )
 
     fit.save(tmp_path / "fit.json")
@@ -86,14 +88,14 @@ def assert_same_fit(first, second):
 def test_a_weak_factor_ignores_the_order_of_the_margins(margins, rank, seed):
     frame, terms = without_a_factor(seed, margins), f" ~ z + (1 | g, rank={rank})"
     orders = margins, margins[::-1]
-    assert_same_fit(*(pa.fit(frame, " + ".join(x) + terms, **POISSON) for x in orders))
+    assert_same_fit(*(fit_mpa(frame, " + ".join(x) + terms, **POISSON) for x in orders))
 
 
 @pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 def test_a_weak_factor_ignores_the_sign_of_a_covariate():
     frame = without_a_factor(1, "ab")
     frames = frame, frame.assign(z=-frame["z"])
-    assert_same_fit(*(pa.fit(x, "a + b ~ z + (1 + z | g, rank=1)", **POISSON) for x in frames))
+    assert_same_fit(*(fit_mpa(x, "a + b ~ z + (1 + z | g, rank=1)", **POISSON) for x in frames))
 
 
 def test_the_angles_of_any_loadings_give_their_correlations():
@@ -105,7 +107,7 @@ def test_the_angles_of_any_loadings_give_their_correlations():
 @pytest.mark.slow
 @pytest.mark.parametrize("rank", [0, 1])
 def test_nuts_agrees(rank):
-    model = pa.build_model(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
+    model = build_mpa(simulated(), f"{ALL} ~ x + (1 | g, rank={rank})", **POISSON)
     posterior = pm.sample(300, tune=400, chains=2, model=model, random_seed=1).posterior
     for name in ("sd_g", "corr_g"):
         means = posterior[name].mean(["chain", "draw"]).to_numpy().ravel()

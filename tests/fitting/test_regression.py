@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import pymc_polyaeppli as pa
 from tests import real_data
 from tests.models import people
-from tests.support import every_family, frozen
+from tests.support import every_family, fit_mpa, frozen
 
 DOCTOR = real_data.doctor_aus()
 TERMS = "~ sex + age + income"
@@ -60,7 +60,7 @@ def fit_simulated(family, frame, **options):
     ],
 )
 def test_doctor_visits_give_the_reference_fits(options, n_params, loglik):
-    fit = pa.fit(DOCTOR, FORMULA, **options)
+    fit = fit_mpa(DOCTOR, FORMULA, **options)
     assert fit.converged
     assert fit.loglik == pytest.approx(loglik, abs=1e-3)
     assert fit.aic == pytest.approx(2 * n_params - 2 * loglik, abs=2e-3)
@@ -70,7 +70,7 @@ def test_doctor_visits_give_the_reference_fits(options, n_params, loglik):
 def test_an_intercept_alone_is_the_table_fit(family):
     table = pa.datasets.australian_health()
     cells = pd.DataFrame(table.cells, columns=table.names).assign(people=table.frequencies)
-    fit = pa.fit(cells, "visits + medications ~ 1", frequencies="people", family=family)
+    fit = fit_mpa(cells, "visits + medications ~ 1", frequencies="people", family=family)
     plain = pa.fit(table, family=family)
     assert (fit.loglik, fit.bic, fit.n) == pytest.approx(
         (plain.loglik, plain.bic, plain.n), abs=1e-8
@@ -132,7 +132,7 @@ def test_one_underdispersed_margin_is_statsmodels_poisson_regression():
     frame = simulated("mpa").assign(site=np.arange(1500) % 40)
     frame["a"] = np.random.default_rng(1).binomial(4, 1 / (1 + np.exp(-frame["x"])))
     with pytest.warns(UserWarning, match="rho is 0"):
-        fit = pa.fit(frame, "a ~ kind + x", cluster="site")
+        fit = fit_mpa(frame, "a ~ kind + x", cluster="site")
     options = {"groups": frame["site"], "use_correction": False}
     theirs = smf.poisson("a ~ kind + x", frame).fit(disp=0, cov_type="cluster", cov_kwds=options)
     assert_allclose(fit.params[:3], theirs.params, rtol=1e-6)
@@ -169,11 +169,11 @@ def test_marginal_effects_are_changes_in_the_mean(family):
 
 
 def test_the_covariates_units_do_not_matter():
-    tame = pa.fit(DOCTOR, "doctorco + prescrib ~ income + age + I(age**2)", shared="~ age")
+    tame = fit_mpa(DOCTOR, "doctorco + prescrib ~ income + age + I(age**2)", shared="~ age")
     wild = DOCTOR.assign(
         income=1e7 * DOCTOR["income"], age=(1950 + 100 * DOCTOR["age"]).round().astype("int16")
     )
-    fit = pa.fit(wild, "doctorco + prescrib ~ income + age + I(age**2)", shared="~ age")
+    fit = fit_mpa(wild, "doctorco + prescrib ~ income + age + I(age**2)", shared="~ age")
     assert (fit.converged, fit.on_boundary) == (True, ())
     assert fit.loglik == pytest.approx(tame.loglik, abs=1e-6)
     label = "beta[prescrib, income]"
@@ -197,7 +197,7 @@ def test_a_profile_end_costs_what_it_should():
 def test_a_shared_rate_that_vanishes_is_a_boundary(shared):
     frame = simulated("mpa").assign(b=lambda f: f["b"] * (f["a"] == 0))
     with pytest.warns(UserWarning, match="lam_shared is 0 in every row"):
-        fit = pa.fit(frame, "a + b ~ x", shared=shared)
+        fit = fit_mpa(frame, "a + b ~ x", shared=shared)
     assert fit.converged
     assert fit.on_boundary == tuple(label for label in fit.params.index if "shared" in label)
     assert fit.params["beta_shared[Intercept]"] == -np.inf
@@ -207,7 +207,7 @@ def test_a_shared_rate_that_vanishes_is_a_boundary(shared):
     lower, upper = fit.conf_int().loc["beta_shared[Intercept]"]
     assert lower == -np.inf
     if shared == "~ 1":
-        held = pa.fit(
+        held = fit_mpa(
             frame, "a + b ~ x", method="map", priors={"beta_shared": pm.Normal.dist(upper, 1e-4)}
         )
         assert 2 * (fit.loglik - held.loglik) == pytest.approx(3.8415, abs=1e-3)
@@ -216,7 +216,7 @@ def test_a_shared_rate_that_vanishes_is_a_boundary(shared):
 def test_a_level_with_no_events_is_a_boundary():
     frame = simulated("mpa").assign(rare=lambda f: (f["a"] == 0) & (f.index < 60))
     with pytest.warns(UserWarning, match=r"beta\[a, rare\] cannot be finite"):
-        fit = pa.fit(frame, "a + b ~ x + rare")
+        fit = fit_mpa(frame, "a + b ~ x + rare")
     assert fit.on_boundary == ("beta[a, rare]",)
     lower, upper = fit.conf_int().loc["beta[a, rare]"]
     assert fit.params["beta[a, rare]"] == lower == -np.inf
@@ -229,7 +229,7 @@ def test_the_formula_language_and_prediction_after_pickling():
         np.array(["low", "mid", "high"])[frame.index % 3], ["mid", "low", "high", "none"]
     )
     frame["year"] = 2000 + frame.index % 2
-    fit = pa.fit(
+    fit = fit_mpa(
         frame, "`visits + calls ~ $` + b ~ scale(`âge <1>`) * kind + band + C(year) + np.log(years)"
     )
     assert "beta[b, band[low]]" in fit.params
@@ -262,7 +262,7 @@ def test_prediction_refuses_what_it_cannot_know():
     with pytest.raises(ValueError, match="exposure names 'years'"):
         fit_simulated("mpa", frame).predict(frame.drop(columns="years"))
     with pytest.raises(ValueError, match="depends on other rows"):
-        pa.fit(frame, "a + b ~ I(x - np.mean(x))").predict(frame[:5])
+        fit_mpa(frame, "a + b ~ I(x - np.mean(x))").predict(frame[:5])
     with pytest.raises(ValueError, match="needs a fit with a formula"):
         pa.fit(frame[["a", "b"]]).predict(frame)
 
@@ -271,14 +271,14 @@ def test_prediction_refuses_what_it_cannot_know():
 def test_a_step_has_no_slope(term):
     frame = simulated("mpa", 400).assign(age=np.arange(400) % 40 + 45)
     with pytest.warns(UserWarning, match="step function of 'age'"):
-        effects = pa.fit(frame, f"a + b ~ x + {term}").marginal_effects()["effect"]
+        effects = fit_mpa(frame, f"a + b ~ x + {term}").marginal_effects()["effect"]
     assert effects.isna().tolist() == [False, True] * 2
 
 
 def test_a_number_coded_in_one_term_stays_a_number_in_the_others():
     frame = simulated("mpa", 400).assign(year=np.arange(400) % 3 + 1985)
     by_hand = frame.assign(era=frame["year"].astype(str), trend=frame["year"] * frame["x"])
-    fit, same = pa.fit(frame, "a + b ~ C(year) + year:x"), pa.fit(by_hand, "a + b ~ era + trend")
+    fit, same = fit_mpa(frame, "a + b ~ C(year) + year:x"), fit_mpa(by_hand, "a + b ~ era + trend")
     assert_allclose(fit.params, same.params, rtol=1e-6)
     assert fit.params.index[1] == "beta[a, C(year)[1986]]"
     assert_allclose(fit.predict(frame[:2]).mean(), same.predict(by_hand[:2]).mean(), rtol=1e-6)
@@ -290,20 +290,20 @@ def test_only_a_coefficient_without_a_prior_can_run_away():
     frame = simulated("mpa", 300)
     frame.loc[frame["kind"] == "u", "a"] = 0
     with pytest.warns(UserWarning, match=r"kind\[v\]\] cannot be finite") as caught:
-        fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"rho": pm.Uniform.dist(0, 1)})
+        fit = fit_mpa(frame, "a + b ~ kind", method="map", priors={"rho": pm.Uniform.dist(0, 1)})
     assert "lam[a] is 0 in every row" not in str(caught[0].message)
     assert fit.params["beta[a, kind[v]]"] == np.inf
     with pytest.warns(UserWarning, match="boundary. lam_shared is 0"):
-        fit = pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.Normal.dist(0, 1000)})
+        fit = fit_mpa(frame, "a + b ~ kind", method="map", priors={"beta": pm.Normal.dist(0, 1000)})
     assert 5 < fit.params["beta[a, kind[v]]"] < 50
     with pytest.raises(ValueError, match="must allow every real number"):
-        pa.fit(frame, "a + b ~ kind", method="map", priors={"beta": pm.HalfNormal.dist()})
+        fit_mpa(frame, "a + b ~ kind", method="map", priors={"beta": pm.HalfNormal.dist()})
 
 
 def test_long_data_get_a_plain_fit_of_one_margin():
     long = people().melt("x", ["a", "b"], "outcome", "n").dropna()
     with warnings.catch_warnings(action="error"):
-        fit = pa.fit(long, "n ~ outcome * x", family="mpa", fixed={"rho": 0})
+        fit = fit_mpa(long, "n ~ outcome * x", family="mpa", fixed={"rho": 0})
     theirs = smf.poisson("n ~ outcome * x", long).fit(disp=False)
     assert fit.n_params == 4
     assert fit.loglik == pytest.approx(theirs.llf)

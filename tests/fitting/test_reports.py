@@ -19,7 +19,7 @@ from pymc_polyaeppli.fitting import _intervals
 from pymc_polyaeppli.fitting.likelihood import _likelihood
 from pymc_polyaeppli.fitting.search import _maximum, _starts
 from tests.models import fitted, people
-from tests.support import FALSE_ALARM, frozen
+from tests.support import FALSE_ALARM, fit_mpa, frozen
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -30,7 +30,7 @@ def test_the_negative_binomial_regression_is_that_of_statsmodels():
     data = people()
     theirs = smf.negativebinomial("a ~ g + x", data).fit(disp=0).params
     theirs = smf.negativebinomial("a ~ g + x", data).fit(theirs, "newton", disp=0)
-    ours = pa.fit(data, "a + b ~ g + x", **NEGATIVE_BINOMIAL)
+    ours = fit_mpa(data, "a + b ~ g + x", **NEGATIVE_BINOMIAL)
     assert_allclose(ours.params[:4], theirs.params[:4], rtol=1e-6)
     assert_allclose(ours.std_errors[:4], theirs.bse[:4], rtol=1e-5)
     assert 1 / ours.params["alpha[a]"] == pytest.approx(theirs.params["alpha"])
@@ -40,7 +40,7 @@ def test_the_negative_binomial_regression_is_that_of_statsmodels():
     found = ours.predict_mean(data[:5]).xs("a", level="margin")
     assert_allclose(found, frame[["predicted", "ci_lower", "ci_upper"]], rtol=1e-5)
 
-    alone, small = (pa.fit(data, x, **NEGATIVE_BINOMIAL) for x in ("a ~ g + x", "a ~ x"))
+    alone, small = (fit_mpa(data, x, **NEGATIVE_BINOMIAL) for x in ("a ~ g + x", "a ~ x"))
     wald = theirs.wald_test(np.eye(5)[1:3], scalar=True)
     assert_allclose(alone.anova().loc["g"], [wald.statistic, 2, wald.pvalue], rtol=1e-4)
     gain = 2 * (theirs.llf - smf.negativebinomial("a ~ x", data).fit(disp=0).llf)
@@ -55,7 +55,7 @@ def test_weights_give_the_sandwich_of_a_weighted_poisson_regression():
     theirs = smf.glm("a ~ x", data, family=sm.families.Poisson(), var_weights=data["z"]).fit(
         cov_type="HC0"
     )
-    ours = pa.fit(data, "a ~ x", shared=False, fixed={"rho": 0}, weights="z")
+    ours = fit_mpa(data, "a ~ x", shared=False, fixed={"rho": 0}, weights="z")
     assert_allclose([ours.params[:2], ours.std_errors[:2]], [theirs.params, theirs.bse], rtol=1e-6)
 
 
@@ -63,14 +63,14 @@ def test_zero_inflation_and_truncation_of_one_margin_are_those_of_statsmodels():
     data, poisson = people(), {"shared": False, "fixed": {"rho": 0}}
     x = sm.add_constant(data[["x"]])
     theirs = sm.ZeroInflatedPoisson(data["a"], x, x).fit(disp=0, gtol=1e-9, maxiter=200)
-    ours = pa.fit(data, "a ~ x", zero_inflated="~ x", **poisson)
+    ours = fit_mpa(data, "a ~ x", zero_inflated="~ x", **poisson)
     assert_allclose(
         ours.params.drop("rho"), theirs.params.to_numpy()[[2, 3, 0, 1]] * [1, 1, -1, -1], atol=1e-5
     )
     assert ours.loglik == pytest.approx(theirs.llf)
     some = data["a"] > 0
     theirs = sm.TruncatedLFPoisson(data["a"][some], x[some]).fit(disp=0, gtol=1e-9)
-    ours = pa.fit(data[some], "a ~ x", zero_truncated=True, **poisson)
+    ours = fit_mpa(data[some], "a ~ x", zero_truncated=True, **poisson)
     assert_allclose([ours.params[:2], ours.std_errors[:2]], [theirs.params, theirs.bse], rtol=1e-4)
 
 
@@ -121,7 +121,7 @@ def test_tests_hold_their_size_and_detect_a_wrong_model():
     frame = pd.DataFrame({"x": rng.normal(size=300)})
     for _ in range(200):
         frame[["a", "b"]] = pa.stats.mpa([1, 2], 0, 0.3).rvs(300, rng=rng)
-        small, large = (pa.fit(frame, "a + b ~ x", shared=x) for x in (False, True))
+        small, large = (fit_mpa(frame, "a + b ~ x", shared=x) for x in (False, True))
         p_values.append(
             [small.anova().loc["x", "p_value"], pa.likelihood_ratio(small, large).p_value]
         )
@@ -130,14 +130,14 @@ def test_tests_hold_their_size_and_detect_a_wrong_model():
     assert fitted("nb").anova().loc["x", "p_value"] < 1e-3
     assert (
         pa.likelihood_ratio(
-            fitted("plain"), pa.fit(people(), "a + b ~ x + g", family="nb_mpa")
+            fitted("plain"), fit_mpa(people(), "a + b ~ x + g", family="nb_mpa")
         ).p_value
         < 1e-3
     )
 
 
 def test_the_likelihood_ratio_refuses_what_it_cannot_test():
-    other = pa.fit(people(), "a + b ~ z + g", family="nb_mpa")
+    other = fit_mpa(people(), "a + b ~ z + g", family="nb_mpa")
     for small, large, message in [
         (fitted("plain"), fitted("top-coded"), "different data"),
         (fitted("plain"), fitted("wmpa"), "WMPA does not contain MPA"),
@@ -171,29 +171,29 @@ def test_a_fit_shows_its_tests():
 
 @pytest.mark.parametrize("blas", [nullcontext, one_blas_thread])
 def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch, blas):
-    expected = pa.fit(people(), "a + b ~ x + g", cluster="id").summary()
+    expected = fit_mpa(people(), "a + b ~ x + g", cluster="id").summary()
     monkeypatch.setattr(_likelihood, "ROWS", 16)
     monkeypatch.setattr(_starts, "MANY_ROWS", 100)
     found = []
     for threads in (1, 3):
         with threadpool_limits(threads), blas():
-            found.append(pa.fit(people(), "a + b ~ x + g", cluster="id").summary())
+            found.append(fit_mpa(people(), "a + b ~ x + g", cluster="id").summary())
     pd.testing.assert_frame_equal(found[0], expected, rtol=1e-5)
     pd.testing.assert_frame_equal(*found, check_exact=True)
 
 
 def test_starts_on_trial_lead_to_the_same_maximum(monkeypatch):
     data, formula = people(), "a + b ~ C(id // 10) + x"
-    expected = pa.fit(data, formula).loglik
+    expected = fit_mpa(data, formula).loglik
     monkeypatch.setattr(_maximum, "MANY_PARAMETERS", 10)
-    assert pa.fit(data, formula).loglik == pytest.approx(expected, abs=1e-8)
+    assert fit_mpa(data, formula).loglik == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
     data, formula = people().assign(site=lambda x: x["id"] // 5), "a + b ~ C(site) + x + z:g"
 
     def results():
-        fit = pa.fit(data, formula, robust=True)
+        fit = fit_mpa(data, formula, robust=True)
         return [
             fit.params,
             fit.std_errors,
@@ -206,7 +206,7 @@ def test_a_sparse_design_gives_the_fit_of_the_dense_one(monkeypatch):
     for found, dense in zip(results(), expected, strict=True):
         assert_allclose(found, dense, rtol=1e-4, atol=1e-6)
     with pytest.raises(ValueError, match="'site' is collinear"):
-        pa.fit(data, "a + b ~ C(site) + site")
+        fit_mpa(data, "a + b ~ C(site) + site")
 
 
 def test_failed_bootstrap_fits_and_unidentified_parameters_are_reported(monkeypatch):
@@ -240,7 +240,7 @@ def test_residuals_keep_their_digits_far_into_both_tails():
     ],
 )
 def test_a_ratio_moves_its_covariate_in_every_term(terms, shared):
-    fit = pa.fit(people(), f"a + b ~ {terms}", shared=shared)
+    fit = fit_mpa(people(), f"a + b ~ {terms}", shared=shared)
     new = people()[:30].assign(x=lambda rows: rows["x"] + 1)
     ratios = fit.rate_ratios(new=new)["ratio"].unstack("margin")
     ratios.index = ratios.index.str.replace("C(g)", "g").str.replace("center(x)", "x")
@@ -261,10 +261,10 @@ def test_a_ratio_moves_its_covariate_in_every_term(terms, shared):
 
 def test_a_ratio_of_a_condition_or_a_sum_contrast_follows_its_interactions():
     data = people().assign(high=lambda rows: 1 * (rows["z"] > 3))
-    expected = pa.fit(data, "a + b ~ high * x").rate_ratios()
+    expected = fit_mpa(data, "a + b ~ high * x").rate_ratios()
     for term in ("I(z > 3)", "C(z > 3)"):
-        assert_allclose(pa.fit(data, f"a + b ~ {term} * x").rate_ratios(), expected, rtol=1e-4)
-    fit, row = pa.fit(data, "a ~ C(g, Sum) * x", shared=False), data[:1]
+        assert_allclose(fit_mpa(data, f"a + b ~ {term} * x").rate_ratios(), expected, rtol=1e-4)
+    fit, row = fit_mpa(data, "a ~ C(g, Sum) * x", shared=False), data[:1]
     means = fit.predict(pd.concat([row.assign(g=g) for g in "uvw"])).mean().ravel()
     assert_allclose(fit.rate_ratios(new=row)["ratio"][:2], means[:2] / stats.gmean(means))
 
@@ -272,7 +272,7 @@ def test_a_ratio_of_a_condition_or_a_sum_contrast_follows_its_interactions():
 @pytest.mark.parametrize("x", [0.0, 1.0, -2.5])
 def test_a_marginal_effect_at_one_value_is_the_slope_there(x, tmp_path, recwarn):
     data = people().assign(high=lambda rows: 1 * (rows["z"] > 3))
-    pa.fit(data, "a ~ I(x**2) + high", shared=False).save(tmp_path / "fit.json")
+    fit_mpa(data, "a ~ I(x**2) + high", shared=False).save(tmp_path / "fit.json")
     fit, new = pa.load(tmp_path / "fit.json"), pd.DataFrame({"x": [x], "high": [1]})
     effects, mean = fit.marginal_effects(new=new).loc["a", "effect"], fit.predict(new).mean().item()
     _, square, high = fit.params[:3]

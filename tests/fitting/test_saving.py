@@ -15,6 +15,7 @@ import pymc_polyaeppli as pa
 from tests import real_data
 from tests.models import arguments, fitted, people
 from tests.released.write import FOLDER
+from tests.support import fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -23,7 +24,7 @@ RWM = "docvis + hospvis ~ bs(age, df=4) + C(edlevel) + female * scale(hhninc)"
 
 def test_a_new_process_scores_rows_without_the_training_ones(tmp_path):
     frame = real_data.rwm5yr()
-    fit = pa.fit(pd.concat([frame] * 3), RWM, family="nb_mpa")
+    fit = fit_mpa(pd.concat([frame] * 3), RWM, family="nb_mpa")
     fit.save(tmp_path / "fit.json")
     assert (tmp_path / "fit.json").stat().st_size < 100_000
     frame[:20].to_csv(tmp_path / "new.csv")
@@ -38,7 +39,7 @@ def test_a_new_process_scores_rows_without_the_training_ones(tmp_path):
 def test_infinite_estimates_and_boundary_intervals_survive(tmp_path):
     data = people().assign(a=lambda x: x["a"] * (x["g"] != "w"))
     for fit in (
-        pa.fit(data, "a + b ~ g"),
+        fit_mpa(data, "a + b ~ g"),
         pa.fit([[0, 2], [2, 0], [1, 1]] * 9, family="gamma_mpa"),
     ):
         fit.save(tmp_path / "fit.json")
@@ -61,7 +62,7 @@ def test_what_needs_the_training_rows_says_so(tmp_path):
     [
         (lambda text: text[:300], "is damaged: it is cut short"),
         (lambda text: text.replace('"n":', '"n":1'), "is damaged: it has changed"),
-        (lambda text: text.replace('"format":3', '"format":4'), "later format 4"),
+        (lambda text: text.replace('"format":4', '"format":5'), "later format 5"),
         (lambda text: json.dumps({"a": 1}), "not a fit that"),
         (lambda text: "a,b\n1,2", "not a fit that"),
     ],
@@ -86,37 +87,37 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
 
 
 def test_a_term_that_pools_rows_fits_but_is_neither_predicted_nor_saved(tmp_path):
-    fit = pa.fit(people(), "a + b ~ I(z > np.median(z))")
+    fit = fit_mpa(people(), "a + b ~ I(z > np.median(z))")
     for call in (lambda: fit.predict(people()), lambda: fit.save(tmp_path / "fit.json")):
         with pytest.raises(ValueError, match=r"'I\(z > np.median\(z\)\)' depends on other rows"):
             call()
 
 
 def test_a_spline_warns_outside_its_range():
-    fit = pa.fit(people(), "a + b ~ bs(z, df=5)")
+    fit = fit_mpa(people(), "a + b ~ bs(z, df=5)")
     with pytest.warns(UserWarning, match=r"'z' is outside its spline's range, 1.* in 1 of 2 rows"):
         fit.predict(pd.DataFrame({"z": [3, 8]}))
 
 
 def test_awkward_columns():
-    data, expected = people(), pa.fit(people(), "a + b ~ z").params.to_numpy()
+    data, expected = people(), fit_mpa(people(), "a + b ~ z").params.to_numpy()
     for name in ("Treatment", "self", "class", "z.score"):
-        fit = pa.fit(data.rename(columns={"z": name}), f"a + b ~ {name}")
+        fit = fit_mpa(data.rename(columns={"z": name}), f"a + b ~ {name}")
         assert_allclose(fit.params, expected)
         assert fit.marginal_effects().index[0] == ("a", name)
-    assert_allclose(pa.fit(data.assign(z=data["z"].map(Decimal)), "a + b ~ z").params, expected)
+    assert_allclose(fit_mpa(data.assign(z=data["z"].map(Decimal)), "a + b ~ z").params, expected)
     with pytest.raises(ValueError, match="label of the constant term"):
-        pa.fit(data.assign(Intercept=data["z"]), "a + b ~ Intercept")
+        fit_mpa(data.assign(Intercept=data["z"]), "a + b ~ Intercept")
     days = [datetime.date(2020, 1, 1 + i % 3) for i in range(len(data))]
     with pytest.raises(ValueError, match="holds dates"):
-        pa.fit(data.assign(day=days), "a + b ~ day")
+        fit_mpa(data.assign(day=days), "a + b ~ day")
 
 
 def test_levels_of_any_kind_survive_and_need_not_all_be_in_new_rows(tmp_path):
     data = people().assign(
         band=lambda x: pd.cut(x["z"], 3), day=lambda x: pd.to_datetime(x["id"] % 2, unit="D")
     )
-    fit = pa.fit(data, "a + b ~ band + C(day) + binary(g, 'u')")
+    fit = fit_mpa(data, "a + b ~ band + C(day) + binary(g, 'u')")
     fit.save(tmp_path / "fit.json")
     rows = (data["g"] != "u").to_numpy()
     assert_allclose(
@@ -125,8 +126,8 @@ def test_levels_of_any_kind_survive_and_need_not_all_be_in_new_rows(tmp_path):
 
 
 def test_no_terms_in_shared_is_no_shared_rate():
-    assert pa.fit(people(), "a + b ~ x", shared="~ 0").params.equals(
-        pa.fit(people(), "a + b ~ x", shared=False).params
+    assert fit_mpa(people(), "a + b ~ x", shared="~ 0").params.equals(
+        fit_mpa(people(), "a + b ~ x", shared=False).params
     )
 
 
@@ -138,7 +139,8 @@ def test_saving_over_a_file_keeps_its_mode(tmp_path):
 
 @pytest.mark.parametrize("name", ["plain", "fixed", "by margin", "panel gamma", "terms", "table"])
 def test_a_fit_remembers_its_arguments_and_refits(name, tmp_path):
-    (data, options), fit = arguments(name), fitted(name)
+    data, options = arguments(name)
+    fit = pa.fit(data, **options)
     fit.save(tmp_path / "fit.json")
     expected = pa.fit(data[:300], **options).params
     for each in (fit, pa.load(tmp_path / "fit.json")):

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import pymc_polyaeppli as pa
 from tests.real_data import REGRESSIONS
+from tests.support import build_mpa, fit_mpa
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -36,7 +37,7 @@ def simulated(seed, n_units, n_periods, level=0.0, phi=0.7):
 @functools.cache
 def panel():
     frame = simulated(1, 300, 5)
-    return frame, pa.fit(frame, PANEL, **POISSON)
+    return frame, fit_mpa(frame, PANEL, **POISSON)
 
 
 @pytest.mark.parametrize("with_wider_group", [False, True])
@@ -45,7 +46,7 @@ def test_a_series_is_a_dense_gaussian_process(with_wider_group):
     frame = simulated(2, 3, 12, level=3.5).assign(t=lambda x: x["t"] ** 1.2 / 3)
     frame = pd.concat([frame, frame.assign(x=0.0)], ignore_index=True)
     frame["g"] = np.arange(len(frame)) % (40 if with_wider_group else 3)
-    fit = pa.fit(
+    fit = fit_mpa(
         frame, PANEL + " + (1 | g)", shared=False, fixed={"rho": 0, "sd_g": 0.2, "corr_g": 0}
     )
     assert "Laplace" in repr(fit)
@@ -78,8 +79,8 @@ def test_a_series_is_a_dense_gaussian_process(with_wider_group):
 def test_propagation_is_exact_for_units_of_one_row(rho):
     frame = simulated(3, 400, 1, level=-0.5)
     options = {"shared": False, "fixed": {"rho": rho}}
-    fit = pa.fit(frame, "a ~ x + (1 | id)", **options)
-    exact = pa.fit(frame, "a ~ x", factors=1, **options)
+    fit = fit_mpa(frame, "a ~ x + (1 | id)", **options)
+    exact = fit_mpa(frame, "a ~ x", factors=1, **options)
     assert "expectation propagation" in repr(fit)
     assert fit.loglik == pytest.approx(exact.loglik, abs=2e-3)
     # A factor's multiplier has mean 1, and an effect mean 0, so the intercepts differ.
@@ -90,8 +91,8 @@ def test_propagation_is_exact_for_units_of_one_row(rho):
 def test_thin_real_units_agree_with_the_exact_panel():
     past = REGRESSIONS["rwm5yr"][0]().query("year < 1988")
     formula = "hospvis ~ age + female + outwork + hhninc"
-    fit = pa.fit(past, formula + " + (1 | id)", **NEGBIN)
-    exact = pa.fit(past, formula, factors=1, panel="id", **NEGBIN)
+    fit = fit_mpa(past, formula + " + (1 | id)", **NEGBIN)
+    exact = fit_mpa(past, formula, factors=1, panel="id", **NEGBIN)
     assert fit.params.iloc[-1] == pytest.approx(exact.params.iloc[-1], rel=0.07)
     assert fit.loglik == pytest.approx(exact.loglik, abs=0.002 * past["id"].nunique())
 
@@ -99,7 +100,7 @@ def test_thin_real_units_agree_with_the_exact_panel():
 def test_a_history_of_the_training_rows_changes_nothing(tmp_path):
     frame = panel()[0].assign(g=lambda x: x["id"] % 7)
     frame["a"] += frame["g"] // 3
-    fit = pa.fit(frame, PANEL + " + (1 | g)", **POISSON)
+    fit = fit_mpa(frame, PANEL + " + (1 | g)", **POISSON)
     fit.save(tmp_path / "fit.json")
     new, loaded = frame[:20].assign(t=np.arange(20) / 3), pa.load(tmp_path / "fit.json")
     renamed = (x.assign(id=x["id"] + 1000) for x in (new, frame))
@@ -157,7 +158,7 @@ def test_draws_of_unseen_periods_are_joint():
 def test_the_prior_of_a_model_has_the_series_covariance():
     frame = pd.DataFrame({"t": [0, 1, 2, 4, 4.5, 9, 0, 3], "id": [0] * 6 + [1] * 2, "a": 1})
     fixed = {"phi_ar1_id": 0.8, "sd_ar1_id": 0.5}
-    model = pa.build_model(frame, "a ~ ar1(t | id)", shared=False, fixed=fixed)
+    model = build_mpa(frame, "a ~ ar1(t | id)", shared=False, fixed=fixed)
     drawn = pm.draw(model["effect_ar1_id"], 5000, random_seed=1)[..., 0]
     t, unit = frame["t"].to_numpy(), frame["id"].to_numpy()
     assert_allclose(
@@ -167,7 +168,7 @@ def test_the_prior_of_a_model_has_the_series_covariance():
 
 def test_the_unit_of_time_does_not_matter():
     frame, fit = panel()
-    daily = pa.fit(frame.assign(t=365 * frame["t"] + 7e5), PANEL, **POISSON)
+    daily = fit_mpa(frame.assign(t=365 * frame["t"] + 7e5), PANEL, **POISSON)
     assert daily.loglik == pytest.approx(fit.loglik, abs=1e-3)
     assert daily.params["phi_ar1_id"] ** 365 == pytest.approx(fit.params["phi_ar1_id"], 1e-3)
 
@@ -180,7 +181,7 @@ def test_a_persistence_at_an_end_is_a_boundary(phi):
     else:
         frame["a"] = np.where(frame["t"] % 2, 3, 20)
     with pytest.warns(UserWarning, match="phi_ar1_id is at an end of its range"):
-        fit = pa.fit(frame, "a ~ ar1(t | id)", **POISSON)
+        fit = fit_mpa(frame, "a ~ ar1(t | id)", **POISSON)
     assert fit.converged
     assert fit.params["phi_ar1_id"] == pytest.approx(phi, abs=1e-4)
 
@@ -189,12 +190,12 @@ def test_a_population_mean_that_is_far_off_gets_a_warning():
     rng = np.random.default_rng(1)
     counts = rng.poisson(np.repeat(5.0 * (rng.random(300) < 0.05), 3))
     with pytest.warns(UserWarning, match=r"The fitted mean of a is .* above"):
-        pa.fit(pd.DataFrame({"a": counts, "id": np.arange(900) // 3}), "a ~ (1 | id)", **POISSON)
+        fit_mpa(pd.DataFrame({"a": counts, "id": np.arange(900) // 3}), "a ~ (1 | id)", **POISSON)
 
 
 def test_a_history_has_the_fits_frequencies():
     frame = simulated(1, 40, 4).assign(n=lambda x: x["id"] % 3)
-    fit, new = pa.fit(frame, PANEL, frequencies="n", **POISSON), frame[:10].assign(t=5)
+    fit, new = fit_mpa(frame, PANEL, frequencies="n", **POISSON), frame[:10].assign(t=5)
     assert_allclose(fit.score(new, history=frame), fit.score(new), atol=1e-3)
 
 
@@ -212,7 +213,7 @@ def test_a_history_has_the_fits_frequencies():
 def test_what_is_no_series_is_refused(term, message):
     frame = panel()[0].assign(text="a", two=lambda x: x["t"] % 2, endless=np.inf)
     with pytest.raises(ValueError, match=message):
-        pa.fit(frame, f"a ~ {term}")
+        fit_mpa(frame, f"a ~ {term}")
 
 
 @pytest.mark.slow
@@ -230,7 +231,7 @@ def test_the_truth_is_recovered_and_forecasts_hold_their_level(n_units, n_period
     for seed in range(100):
         frame = simulated(seed, n_units, n_periods + 3, level=0.5)
         past, future = frame[frame["t"] < n_periods], frame[frame["t"] >= n_periods]
-        fit = pa.fit(past, PANEL if n_units > 1 else "a + b ~ x + ar1(t)", **POISSON)
+        fit = fit_mpa(past, PANEL if n_units > 1 else "a + b ~ x + ar1(t)", **POISSON)
         estimates.append(fit.params.filter(like="ar1"))
         if len(future):
             ends, truth = fit.predict_mean(future), np.ravel(future[["mean_a", "mean_b"]])
@@ -243,10 +244,8 @@ def test_the_truth_is_recovered_and_forecasts_hold_their_level(n_units, n_period
 @pytest.mark.slow
 def test_propagation_agrees_with_nuts():
     frame = simulated(5, 120, 5)
-    idata = pm.sample(
-        model=pa.build_model(frame, PANEL, **POISSON), random_seed=1, progressbar=False
-    )
-    fit = pa.fit(frame, PANEL, **POISSON)
+    idata = pm.sample(model=build_mpa(frame, PANEL, **POISSON), random_seed=1, progressbar=False)
+    fit = fit_mpa(frame, PANEL, **POISSON)
     for name in ("sd_ar1_id", "corr_ar1_id", "phi_ar1_id"):
         draws, errors = idata.posterior[name], fit.std_errors.filter(like=name)
         gaps = fit.params.filter(like=name) - np.ravel(draws.mean(["chain", "draw"]))

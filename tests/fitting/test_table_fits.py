@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import pymc_polyaeppli as pa
-from tests.support import every_family, frozen
+from tests.support import every_family, fit_mpa, frozen
 
 TABLES = {"health": pa.datasets.australian_health(), "motor": pa.datasets.spanish_motor()}
 HEALTH = TABLES["health"]
@@ -280,7 +280,7 @@ def test_a_newton_fit_and_its_checks_never_import_pymc():
 )
 def test_options_that_make_no_sense_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        pa.fit(HEALTH, **options)
+        fit_mpa(HEALTH, **options)
 
 
 def test_intervals_refuse_what_would_be_wrong():

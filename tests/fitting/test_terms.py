@@ -9,6 +9,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import pymc_polyaeppli as pa
 from tests.models import FORMULA, fitted, people
+from tests.support import build_mpa, fit_mpa
 
 NEGBIN = {"family": "nb_mpa", "shared": False, "fixed": {"rho": 0}}
 
@@ -27,7 +28,7 @@ def simulated(n, rho=None):
 
 def test_terms_for_alpha_give_a_negative_binomial_with_a_regression_on_its_dispersion():
     frame = simulated(1500)
-    fit, total = pa.fit(frame, "a + b ~ x", **NEGBIN, terms={"alpha": "~ z"}), 0.0
+    fit, total = fit_mpa(frame, "a + b ~ x", **NEGBIN, terms={"alpha": "~ z"}), 0.0
     for margin in "ab":
 
         def loss(p, counts=frame[margin]):
@@ -60,7 +61,7 @@ def test_terms_for_rho_are_recovered_and_act_on_the_mean():
 
 def test_an_intercept_alone_is_the_constant():
     options = {"family": "nb_mpa", "shared": False}
-    fit = pa.fit(people(), FORMULA, **options, terms={"rho": "1", "alpha": "1"})
+    fit = fit_mpa(people(), FORMULA, **options, terms={"rho": "1", "alpha": "1"})
     assert fit.loglik == pytest.approx(fitted("nb").loglik, abs=1e-6)
     rho = special.expit(fit.params["beta_rho[Intercept]"])
     assert rho == pytest.approx(fitted("nb").params["rho"], rel=1e-4)
@@ -71,7 +72,7 @@ def test_terms_are_tested_against_a_constant_but_not_against_its_absence():
     assert (test.df, test.p_value) == (3, pytest.approx(stats.chi2.sf(test.statistic, 3)))
     with pytest.warns(UserWarning, match="no chi-square law"):
         assert np.isnan(
-            pa.likelihood_ratio(pa.fit(people(), FORMULA, **NEGBIN), fitted("terms")).p_value
+            pa.likelihood_ratio(fit_mpa(people(), FORMULA, **NEGBIN), fitted("terms")).p_value
         )
 
 
@@ -80,17 +81,17 @@ def test_a_dispersion_that_vanishes_is_on_the_boundary():
         {"a": np.resize([1, 2, 3, 0, 2, 9, 1, 0], 400), "g": np.resize([*"uuuvuvuv"], 400)}
     )
     with pytest.warns(UserWarning, match=r"cannot be finite: the data send alpha\[a\] to 0 or inf"):
-        fit = pa.fit(frame, "a ~ g", **NEGBIN, terms={"alpha": "~ g"})
+        fit = fit_mpa(frame, "a ~ g", **NEGBIN, terms={"alpha": "~ g"})
     assert fit.converged
     assert_allclose(fit.predict(frame[:1]).var(), 1.8, rtol=1e-5)
 
 
-@pytest.mark.parametrize("entry", [pa.fit, pa.build_model])
+@pytest.mark.parametrize("entry", [fit_mpa, build_mpa])
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"terms": "~ x"}, "terms must map names to terms"),
-        ({"terms": {"alpha": "~ x"}}, r"under MPA it takes \['rho'\]"),
+        ({"terms": {"alpha": "~ x"}}, r"under MPA it takes \['rho', 'share'\]"),
         ({"terms": {"rho": True}}, "must be terms such as"),
         ({"terms": {"rho": "~ (1 | g)"}}, r"terms\['rho'\] takes fixed terms only"),
         ({"terms": {"rho": "~ x + I(2 * x)"}}, r"collinear with \['x'\] in terms\['rho'\]"),
@@ -107,4 +108,4 @@ def test_terms_need_a_formula_and_a_parameter_that_belongs_to_a_row():
     with pytest.raises(ValueError, match="need a formula"):
         pa.fit(people()[["a", "b"]], terms={"rho": "~ x"})
     with pytest.raises(ValueError, match="belongs to a unit"):
-        pa.fit(people(), FORMULA, family="gamma_mpa", panel="id", terms={"alpha": "~ x"})
+        fit_mpa(people(), FORMULA, family="gamma_mpa", panel="id", terms={"alpha": "~ x"})

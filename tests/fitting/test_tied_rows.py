@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import pymc_polyaeppli as pa
 from tests.bayes.test_posteriors import prior_as_posterior
 from tests.real_data import REGRESSIONS
-from tests.support import slow_if
+from tests.support import fit_mpa, slow_if
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The fit is on the boundary", "ignore:The fitted mean"
@@ -81,7 +81,7 @@ def exact_loglik(p, frame):
 @pytest.mark.parametrize("name", slow_if(lambda x: x != "shared", LAWS))
 def test_the_estimates_are_near_the_exact_maximum(name):
     frame = units(name, 1, 250 if name == "factor" else 500)
-    fit = pa.fit(frame, FORMULA, **LAWS[name][0])
+    fit = fit_mpa(frame, FORMULA, **LAWS[name][0])
     labels = [x for x in TRUTH | LAWS[name][1] if x not in fit.on_boundary]
     at_estimates, slopes = exact_loglik(fit.params, frame), []
     for label in labels:
@@ -99,7 +99,7 @@ def test_intervals_cover(name):
     """Of some 200 intervals, under 88% would cover by chance in one run of a thousand."""
     truth, covered = pd.Series(TRUTH | LAWS[name][1]), []
     for seed in range(20):
-        ends = pa.fit(units(name, seed, 300), FORMULA, **LAWS[name][0]).conf_int().loc[truth.index]
+        ends = fit_mpa(units(name, seed, 300), FORMULA, **LAWS[name][0]).conf_int().loc[truth.index]
         covered += list(truth.between(ends["lower"], ends["upper"])[ends["lower"].notna()])
     assert np.mean(covered) > 0.88
 
@@ -122,8 +122,8 @@ def random_problem(seed, k=2, n_units=60):
 @pytest.mark.parametrize("seed", slow_if(lambda seed: seed > 1, range(12)))
 def test_no_fit_ends_clearly_below_a_model_that_it_contains(seed):
     frame, formula = random_problem(seed)
-    apart, constant, dot = (pa.fit(frame, formula, shared=x) for x in (False, True, "~ ."))
-    inflated = pa.fit(frame, formula, shared=False, zero_inflated=True)
+    apart, constant, dot = (fit_mpa(frame, formula, shared=x) for x in (False, True, "~ ."))
+    inflated = fit_mpa(frame, formula, shared=False, zero_inflated=True)
     for small, large in ((apart, constant), (constant, dot), (apart, inflated)):
         assert large.converged
         assert large.loglik > small.loglik - 1
@@ -132,7 +132,7 @@ def test_no_fit_ends_clearly_below_a_model_that_it_contains(seed):
 @pytest.mark.slow
 def test_classes_on_top_of_states_converge():
     data, formula, options = REGRESSIONS["Fatalities"]
-    plain = pa.fit(data(), formula + " + (1 | state)", shared=False, **options)
+    plain = fit_mpa(data(), formula + " + (1 | state)", shared=False, **options)
     fit = plain.refit(classes=2)
     assert fit.converged
     assert plain.loglik - 0.1 < fit.loglik < plain.loglik + 100
@@ -149,18 +149,19 @@ def test_six_margins_work():
 def test_too_many_tied_margins_are_refused():
     frame = pd.DataFrame(np.ones((40, 8), int)).add_prefix("y")
     with pytest.raises(ValueError, match="effects on 8 rates; the limit is 7"):
-        pa.fit(frame.assign(id=frame.index // 2), " + ".join(frame) + " ~ (1 | id)")
+        fit_mpa(frame.assign(id=frame.index // 2), " + ".join(frame) + " ~ (1 | id)")
 
 
 @functools.cache
 def with_dot(term):
     frame = random_problem(6)[0]
-    return pa.fit(frame, f"a + b ~ s(x) + {term}", shared="~ . - s(x)"), frame
+    return fit_mpa(frame, f"a + b ~ s(x) + {term}", shared="~ . - s(x)"), frame
 
 
 @pytest.mark.parametrize(
     "term", slow_if(lambda x: "t" in x, ["(1 | id)", "(1 + t | id)", "ar1(t | id)"])
 )
+@pytest.mark.slow
 def test_a_dot_makes_the_shared_rate_one_more_column(term, tmp_path):
     (fit, frame), key = with_dot(term), "ar1_id" if "ar1" in term else "id"
     assert fit.params.filter(like="beta_shared").index.tolist() == ["beta_shared[Intercept]"]
@@ -181,7 +182,7 @@ def test_a_dot_makes_the_shared_rate_one_more_column(term, tmp_path):
 
 
 def test_a_term_that_is_written_out_in_shared_stays_independent():
-    fit = pa.fit(random_problem(6)[0], FORMULA, shared="~ . + (1 | id)")
+    fit = fit_mpa(random_problem(6)[0], FORMULA, shared="~ . + (1 | id)")
     assert fit.params.filter(regex="shared").index.tolist() == [
         "beta_shared[Intercept]",
         "beta_shared[x]",

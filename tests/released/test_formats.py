@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._documents import FORMAT
+from tests.models import people
 from tests.released.write import CASES, FOLDER, answers, stored_rows
 
 FILES = {
@@ -49,6 +50,19 @@ def test_a_stored_fit_is_read_whole(name, tmp_path):
         json.loads(x.read_text("utf-8")) for x in (tmp_path / "again.json", FOLDER / name)
     )
     assert holds(written["content"], stored["content"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", [x for x in FILES if x.endswith(".json") and "format1" not in x])
+def test_a_stored_fit_refits_as_the_model_that_it_was(name):
+    """Format 1 has no call."""
+    fit = pa.load(FOLDER / name)
+    if fit.options is not None:
+        rows = people() if fit.formula else people()[["a", "b"]]
+        again = fit.refit(rows, **{name: None for name, x in fit.options.items() if x is ...})
+        assert again.params.index.equals(fit.params.index)
+        assert repr(again).partition(" fit by")[0] == repr(fit).partition(" fit by")[0]
 
 
 def test_a_stored_posterior_keeps_the_column_of_its_weights():

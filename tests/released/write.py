@@ -15,17 +15,18 @@ from tests.models import people
 
 FOLDER = Path(__file__).parent
 
-CURVES = "a + b ~ s(z, by=g, period=4, df=4) + te(x, years, df=3) + offset(z / 9)"
+BY_MARGIN = {"a": "cover", "b": "years"}
 
 CASES = {
-    "slopes.json": lambda: pa.fit(people(), "a + b ~ z + (1 + z | g)", shared=False),
-    "slopes.nc": lambda: CASES["slopes.json"]().sample(20, random_seed=1),
-    "joined.json": lambda: pa.fit(people(), "a + b ~ x + (1 | g, rank=1)", shared="~ ."),
-    "balanced.json": lambda: pa.fit(people(), "a + b ~ x + (1 | g)", balance=True),
-    "by_mean.json": lambda: pa.fit(people(), "a + b ~ x", balance=True, terms={"rho": "~ z"}),
-    "curves.json": lambda: pa.fit(people(), CURVES, shared=False),
-    "curves.nc": lambda: CASES["curves.json"]().sample(20, random_seed=1),
-    "weights.json": lambda: pa.fit(people(), "a + b ~ x", classes=2, terms={"weight": "~ z"}),
+    "share.json": lambda: pa.fit(people(), "a + b ~ x", exposure=BY_MARGIN),
+    "share.nc": lambda: CASES["share.json"]().sample(20, random_seed=1),
+    "groups.json": lambda: pa.fit(people(), "a + b ~ x + (1 | g)", terms={"share": "~ z"}),
+    "groups.nc": lambda: CASES["groups.json"]().sample(20, random_seed=1),
+    "classes.json": lambda: pa.fit(people(), "a + b ~ x", family="mpa", classes=2, panel="id"),
+    "by_mean.json": lambda: pa.fit(
+        people(), "a + b ~ x", shared=True, balance=True, terms={"rho": "~ z"}
+    ),
+    "zero.json": lambda: pa.fit(people().eval("b = 3 * (a == 0) * (z // 1)"), "a + b ~ x"),
 }
 """What the present format holds, and no earlier one did."""
 

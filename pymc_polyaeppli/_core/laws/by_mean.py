@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
-from pymc_polyaeppli._core.laws.components import Components
-from pymc_polyaeppli._core.laws.law import Wrapper
+from pymc_polyaeppli._core.laws.law import Reparametrised
 from pymc_polyaeppli._core.parameters import RATES, Parameters
 
 
-class ByMean(Wrapper):
+class ByMean(Reparametrised):
     """Its `lam` is each margin's mean, whatever the other parameters are. It needs a base law with
-    a `mean_factor`, and no shared clusters."""
+    a `mean_factor`, whose `lam` includes any shared clusters."""
 
     name = "by_mean"
     ties_margins = False
@@ -44,15 +43,3 @@ class ByMean(Wrapper):
                 through_rate = by_log_rate * (moved.imag / 1e-30 / factor)
                 scores[x.name] -= through_rate if x.axes else through_rate.sum(axis=1)
         return logp, scores
-
-    def mean(self, parameters: Parameters) -> Floats:
-        return self.base.mean(self.inner(parameters))
-
-    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
-        return self.base.cov(self.inner(parameters), multiplier_cov)
-
-    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
-        return self.base.sample(self.inner(parameters), rng)
-
-    def components(self, parameters: Parameters, sizes: Floats) -> Components:
-        return self.base.components(self.inner(parameters), sizes)

@@ -176,6 +176,23 @@ class Wrapper(Law):
         return parameters.broadcast_to(parameters.batch_shape).only(self.base.parameters)
 
 
+class Reparametrised(Wrapper):
+    """The base law in other parameters, which `inner` turns into the base's own."""
+
+    def mean(self, parameters: Parameters) -> Floats:
+        return self.base.mean(self.inner(parameters))
+
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        """Any multipliers act on the base's own rates."""
+        return self.base.cov(self.inner(parameters), multiplier_cov)
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        return self.base.sample(self.inner(parameters), rng)
+
+    def components(self, parameters: Parameters, sizes: Floats) -> Components:
+        return self.base.components(self.inner(parameters), sizes)
+
+
 class Recording(Wrapper):
     """How true counts come to be recorded. It lies outside any mixing, and adds no parameter.
 

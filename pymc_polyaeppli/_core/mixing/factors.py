@@ -22,9 +22,10 @@ LOADINGS = Parameter(
 class Factors(LatticeMixture):
     name, adds = "latent_factors", (LOADINGS,)
 
-    @staticmethod
-    def loadings(inputs: Arrays) -> tuple[Floats, Floats]:
-        return inputs["loadings"], -0.5 * (inputs["loadings"] ** 2).sum(axis=1)
+    @classmethod
+    def loadings(cls, inputs: Arrays) -> tuple[Floats, Floats]:
+        loadings = inputs[cls.adds[0].name]
+        return loadings, -0.5 * (loadings**2).sum(axis=1)
 
     def designs(self, points: Floats, inputs: Arrays) -> tuple[Floats, Floats, None]:
         design = np.ones((points.shape[1] + 1, len(points)))
@@ -36,7 +37,8 @@ class Factors(LatticeMixture):
         return np.vstack([loadings[0], offsets])
 
     def multiplier_cov(self, parameters: Parameters) -> Floats:
-        return np.expm1(parameters["loadings"].swapaxes(-1, -2) @ parameters["loadings"])
+        loadings = parameters[self.adds[0].name]
+        return np.expm1(loadings.mT @ loadings)
 
     def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         loadings, offsets = self.loadings(parameters.arrays)

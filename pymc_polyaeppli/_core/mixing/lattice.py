@@ -56,9 +56,6 @@ class LatticeMixture(Mixture):
     def multiplier_cov(self, parameters: Parameters) -> Floats:
         """Return the covariance of the k + 1 multipliers, whose mean is 1."""
 
-    def mean_factor(self, inputs: Arrays) -> Any:
-        return self.base.mean_factor(inputs)  # The multipliers have mean 1.
-
     def mean(self, parameters: Parameters) -> Floats:
         return self.base.mean(self.inner(parameters))
 

@@ -1,20 +1,27 @@
 """Factors of any number, round any law: what is unknown of a row's random effects."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.components import Components
 from pymc_polyaeppli._core.laws.law import take_rows
+from pymc_polyaeppli._core.mixing.classes import Classes
 from pymc_polyaeppli._core.mixing.cubature import hermite_rule, sobol_rule
-from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS, MAX_LOADING, Factors
+from pymc_polyaeppli._core.mixing.factors import LOADINGS, MAX_FACTORS, MAX_LOADING, Factors
 from pymc_polyaeppli._core.mixing.lattice import cluster_sizes
 from pymc_polyaeppli._core.mixing.mixture import CHUNK, Nodes, Units, mix_components
-from pymc_polyaeppli._core.parameters import Parameters
+from pymc_polyaeppli._core.moments import outer
+from pymc_polyaeppli._core.parameters import SHARE, Parameters, scale_rates
 
 NODES = 512
 MOST_HERMITE = 100  # Past this, the outermost multipliers overflow.
 ENOUGH_NODES = 128  # If fewer carry a row's posterior, the row gets more, round its mode.
 MOST_STEPS, NUDGE = 30, 1e-4  # Of Newton's method for that mode, and of its differences.
+BEND = 4.0  # The smooth minimum of the rates needs about the nodes that a count of this size does.
 
 
 def _rule(loadings: Floats, sizes: Floats) -> tuple[Floats, Floats]:
@@ -37,7 +44,7 @@ class Lognormal(Factors):
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
         """A row's rule depends on its own loadings alone."""
-        loadings, logp = inputs["loadings"], np.empty(len(counts))
+        loadings, logp = inputs[self.adds[0].name], np.empty(len(counts))
         on_lattice = np.broadcast_to(np.abs(loadings).max(axis=(1, 2)) <= MAX_LOADING, logp.shape)
         if loadings.shape[1] > MAX_FACTORS or not all(x.takes_factors for x in self.base.layers):
             on_lattice = np.zeros(len(counts), dtype=bool)
@@ -61,7 +68,7 @@ class Lognormal(Factors):
 
     def _peak(self, counts: Ints, inputs: Arrays, mode: Floats) -> tuple[Floats, Floats]:
         """Climb to each row's posterior mode. Return it, and a root of the covariance there."""
-        loadings, d = inputs["loadings"], mode.shape[1]
+        loadings, d = inputs[self.adds[0].name], mode.shape[1]
         for _ in range(MOST_STEPS):
             points = mode[:, None] + NUDGE * np.eye(d + 1, d, -1)
             nodes = self._at(counts, inputs, points, np.zeros(1))
@@ -82,7 +89,7 @@ class Lognormal(Factors):
 
         That is importance sampling from an even mixture of the prior and Laplace's approximation.
         """
-        points, weights = sobol_rule(inputs["loadings"].shape[1], NODES)
+        points, weights = sobol_rule(inputs[self.adds[0].name].shape[1], NODES)
         prior = np.broadcast_to(points, (len(counts), *points.shape))
         nodes = self._at(counts, inputs, prior, np.log(weights))
         logp, shares = nodes.logp, nodes.posterior.reshape(-1, NODES)
@@ -96,10 +103,15 @@ class Lognormal(Factors):
         logp[at] = self._at(counts, inputs, both, -np.logaddexp(0, log_ratio) - np.log(NODES)).logp
         return logp
 
+    def _nodes_of_prior(self, parameters: Parameters, sizes: Floats) -> tuple[Floats, Floats]:
+        """Return weights, and multipliers of mean 1 by row, node and rate."""
+        loadings = parameters[self.adds[0].name]
+        points, weights = _rule(loadings, cluster_sizes(parameters, sizes))
+        multipliers = np.exp(points @ loadings)
+        return weights, multipliers / (weights @ multipliers)[..., None, :]
+
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
-        points, weights = _rule(parameters["loadings"], cluster_sizes(parameters, sizes))
-        multipliers = np.exp(points @ parameters["loadings"])
-        multipliers /= (weights @ multipliers)[..., None, :]
+        weights, multipliers = self._nodes_of_prior(parameters, sizes)
         return mix_components(self.base, self.inner(parameters), weights, multipliers, sizes)
 
     def mean(self, parameters: Parameters) -> Floats:
@@ -111,3 +123,43 @@ class Lognormal(Factors):
         if self.family.clusters.weighted:
             return self.components(parameters, np.zeros(parameters.k)).cov()
         return super().cov(parameters, multiplier_cov)
+
+
+class BeforeSplit(Lognormal):
+    """Effects on whole rates, which the base law then splits. That may have factors of its own."""
+
+    adds = (replace(LOADINGS, name="effect_loadings"),)
+
+    def _unshared(self, parameters: Parameters) -> Parameters:
+        return parameters.replace(share=np.zeros_like(parameters[SHARE.name]))
+
+    def _gain(self, moment: Callable[[Parameters], Floats], parameters: Parameters) -> Floats:
+        """Return what sharing adds to a moment of the base law, averaged over the effects.
+
+        Only this part needs quadrature. It is small, and has a shorter tail than the moment has.
+        """
+        inner = self.inner(parameters)
+        weights, multipliers = self._nodes_of_prior(parameters, np.full(parameters.k, BEND))
+        total: Any = 0.0
+        for weight, at_node in zip(weights, np.moveaxis(multipliers, -2, 0), strict=True):
+            scaled = inner.replace(**scale_rates(inner.arrays, at_node))
+            total = total + weight * (moment(scaled) - moment(self._unshared(scaled)))
+        return total
+
+    def mean(self, parameters: Parameters) -> Floats:
+        has_classes = any(isinstance(layer, Classes) for layer in self.layers)
+        if self.family.clusters.weighted or not has_classes:
+            return super().mean(parameters)
+        # Where their weights have terms, a row's multipliers do not average 1.
+        return super().mean(self._unshared(parameters)) + self._gain(self.base.mean, parameters)
+
+    def cov(self, parameters: Parameters, multiplier_cov: Floats | None = None) -> Floats:
+        if self.family.clusters.weighted:
+            return super().cov(parameters)
+
+        def second_moment(inner: Parameters) -> Floats:
+            return self.base.cov(inner) + outer(self.base.mean(inner))
+
+        unshared = self._unshared(parameters)
+        moments = super().cov(unshared) + outer(super().mean(unshared))
+        return moments + self._gain(second_moment, parameters) - outer(self.mean(parameters))

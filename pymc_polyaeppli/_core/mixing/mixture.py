@@ -183,6 +183,9 @@ class Mixture(Wrapper):
 
     takes_factors = True
 
+    def mean_factor(self, inputs: Arrays) -> Any:
+        return self.base.mean_factor(inputs)  # In a fit, the multipliers have mean 1.
+
     @abstractmethod
     def nodes(self, counts: Ints, inputs: Arrays, units: Units, accuracy: float = 1.0) -> Nodes:
         """Return the nodes of each unit. `accuracy` multiplies the digits of any quadrature."""

@@ -33,6 +33,7 @@ class Chunk:
     """Which of the sample's units these are."""
     matrices: list[Matrix]
     log_exposure: Floats | None
+    at_risk: Flags | None
     is_separate: bool
     """Whether these events are of `separate_rows`, and were set apart for a quicker curvature."""
 
@@ -84,6 +85,7 @@ class Chunks:
             numbers,
             [matrix[rows] for matrix in self.matrices],
             None if x is None else x.log_exposure[rows],
+            None if x is None or x.at_risk is None else x.at_risk[rows],
             is_separate,
         )
 

@@ -30,11 +30,12 @@ NARROW = 0.05  # With a smaller posterior variance in every log rate, a quadrati
 def compiled_rows(inputs: Inputs, law: Law, events: Ints) -> Flags:
     """Return the rows that `CompiledEvaluation` can take."""
     spec = inputs.layout.spec
-    is_usual = isinstance(law, Family) and law.takes_factors and not spec.shared_vanishes
+    is_usual = isinstance(law, Family) and law.takes_factors
+    is_usual &= not (spec.has_shared_rate and spec.shared_vanishes)
     is_usual &= spec.has_formula and all(x.is_rate for x in inputs.regressed)
     if not is_usual or is_sparse(inputs.transform):
         return np.zeros(len(events), dtype=bool)
-    return separate_rows(events, spec.shared)
+    return separate_rows(events, spec.shares_clusters)
 
 
 @dataclass

@@ -26,9 +26,9 @@ class Differences:
     column `moved[i]`. If the margins are independent, one pass moves a parameter in all of them.
     """
 
-    def __init__(self, inputs: Inputs, lower: Floats, upper: Floats, independent: bool) -> None:
+    def __init__(self, inputs: Inputs, free: Ints, upper: Floats, independent: bool) -> None:
         kinds, self.upper = inputs.kinds, upper
-        keys = {a: kinds[a][0] if independent else a for a in inputs.free_columns(lower, upper)}
+        keys = {a: kinds[a][0] if independent else a for a in free}
         passes = {key: number for number, key in enumerate(dict.fromkeys(keys.values()))}
         self.moves = np.zeros((inputs.width, len(passes), 1))
         pairs = []
@@ -129,7 +129,10 @@ class Evaluation:
         constant = (first >= 0) & (last >= 0)
         triangle[first[constant], last[constant]] = (second @ np.ones(second.shape[1]))[constant]
         with_terms = {x.column: x for x in inputs.regressed}
-        for i in np.flatnonzero(~constant):
+        is_in_theta = position >= 0  # A mixture's multipliers are not.
+        is_in_theta[list(with_terms)] = True
+        both_in_theta = is_in_theta[differences.moved] & is_in_theta[differences.read]
+        for i in np.flatnonzero(both_in_theta & ~constant):
             a, b = differences.moved[i], differences.read[i]
             a, b = (a, b) if a in with_terms else (b, a)
             x, other = with_terms[a], with_terms.get(b)

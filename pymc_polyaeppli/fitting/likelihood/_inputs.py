@@ -13,7 +13,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Law
+from pymc_polyaeppli._core.laws.split import SCALES
 from pymc_polyaeppli._core.links import RECIPROCAL
 from pymc_polyaeppli._core.matrices import (
     Matrix,
@@ -32,6 +34,7 @@ from pymc_polyaeppli.model.mixing._regressed_classes import ODDS, row_weights
 from pymc_polyaeppli.model.terms._fixed import Fixed
 
 CLASS_TERMS = "class_terms"  # Among the inputs: the whitened terms of the classes' weights.
+NOT_IN_THETA = {AT_RISK.name, SCALES.name}  # Inputs beside a share. They are 1 unless given.
 LONGEST_STEP = 2.0  # In the root mean square of log rates. A leap could land where all is flat.
 
 
@@ -98,7 +101,10 @@ class Inputs:
         self.step_weights = np.ones(len(layout.labels))
         constants: list[tuple[int, int]] = []
         self.kinds: list[tuple[str, int | None]] = []  # Each column's parameter and margin.
-        for parameter in law.parameters:
+        # A share is of the margins at risk, so its law must know them.
+        knows_risk = layout.spec.is_split and isinstance(layout.spec.exposure, dict)
+        widths = {AT_RISK: layout.spec.k, SCALES: self.n_rates}
+        for parameter in (*law.parameters, *[AT_RISK] * knows_risk):
             variable = next(
                 (v for v in layout.variables.values() if v.parameter == parameter), None
             )
@@ -106,11 +112,13 @@ class Inputs:
             start = len(self.kinds)
             self.kinds += [
                 (parameter.name, i if by_margin else None)
-                for i in range(layout.spec.k if by_margin else 1)
+                for i in range(layout.spec.k if by_margin else widths.get(parameter, 1))
             ]
             self.places[parameter.name] = slice(start, len(self.kinds)) if parameter.axes else start
             if variable is not None and not variable.is_coefficient:
                 constants += enumerate(variable.positions.ravel(), start)
+        self.multiplied: slice = self.places.get(SCALES.name, slice(0, self.n_rates))
+        """The k + 1 columns that a mixture's nodes multiply."""
         self.width = len(self.kinds)
         self.constant_columns, self.constant_positions = np.array(constants, int).reshape(-1, 2).T
         self.position_of_column = np.full(self.width, -1)
@@ -179,12 +187,16 @@ class Inputs:
         theta = np.atleast_2d(theta)
         rows = np.zeros((len(theta), self.width), theta.dtype)
         rows[:, self.constant_columns] = theta[:, self.constant_positions]
+        for name in NOT_IN_THETA & self.places.keys():
+            rows[:, self.places[name]] = 1.0
         return rows
 
     def named(self, columns: Floats) -> Arrays:
         return {name: columns[:, place] for name, place in self.places.items()}
 
-    def at(self, theta: Floats, matrices: Sequence[Matrix], log_exposure: Any) -> Arrays:
+    def at(
+        self, theta: Floats, matrices: Sequence[Matrix], log_exposure: Any, at_risk: Any = None
+    ) -> Arrays:
         """Return the inputs of some rows, by name."""
         inputs = self.named(self.constants(theta))
         if not self.regressed:
@@ -201,12 +213,17 @@ class Inputs:
             inputs["weights"] = row_weights(terms, coefficients)
         if self.layout.spec.shared_vanishes:
             inputs["lam_shared"] = np.zeros(1)
+        if at_risk is not None and AT_RISK.name in self.places:
+            inputs[AT_RISK.name] = at_risk.astype(float)
         return inputs
 
     def stack(self, arrays: Arrays, n_rows: int) -> Floats:
         """Return named inputs or scores as one array, by column and row."""
         result = np.empty((self.width, n_rows))
         for name, place in self.places.items():
+            if name in NOT_IN_THETA and name not in arrays:  # Its score is not always wanted.
+                result[place] = 0.0
+                continue
             values = arrays[name]
             if values.ndim == 2 and place.stop - place.start < values.shape[1]:
                 values = values @ np.ones(values.shape[1])  # One rho stands for all margins'.
@@ -223,6 +240,8 @@ class Inputs:
         """Return the columns that theta can move."""
         free = lower < upper
         moving = [x.column for x in self.regressed if free[x.part].any()]
+        if SCALES.name in self.places:
+            moving += range(self.multiplied.start, self.multiplied.stop)
         return np.sort(
             np.append(self.constant_columns[free[self.constant_positions]], moving)
         ).astype(int)

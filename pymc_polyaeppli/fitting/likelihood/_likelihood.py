@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.laws.split import SplitAtNode
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import WIDE
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
@@ -20,7 +21,7 @@ from pymc_polyaeppli.fitting.likelihood._compiled import CompiledEvaluation, com
 from pymc_polyaeppli.fitting.likelihood._curvature import Conditional, Differences, Evaluation
 from pymc_polyaeppli.fitting.likelihood._inputs import CLASS_TERMS, Inputs
 from pymc_polyaeppli.fitting.likelihood._latent import Latent
-from pymc_polyaeppli.fitting.likelihood._louis import MixedEvaluation
+from pymc_polyaeppli.fitting.likelihood._louis import MixedEvaluation, SplitEvaluation
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._sample import Sample
@@ -79,18 +80,20 @@ class Likelihood(Objective):
         self.whitened_on = whitened_on or sample.covariates
         self.layout, self.mixture = Layout(spec), spec.mixture()
         # Only a row with two margins tells shared clusters from a margin's own.
-        if spec.shared and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
+        if spec.has_shared_rate and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
             is_fixed = self.layout.held[self.layout.positions_of(LAM_SHARED)].any()
             self.layout = Layout(spec := replace(spec, shared_vanishes=not is_fixed))
         if isinstance(self.mixture, LatticeMixture):
-            self.mixture = replace(self.mixture, has_shared=spec.shared)
+            self.mixture = replace(self.mixture, has_shared=spec.shares_clusters)
         self.spec, self.accuracy = spec, 1.0
-        self.row_law = spec.row_law() if self.mixture is None else self.mixture.base
+        if self.mixture is None:
+            self.row_law = spec.before_split(spec.row_law())
+        else:
+            self.row_law = spec.before_split(self.mixture.base, SplitAtNode)
         self.inputs = Inputs(self.layout, self.row_law, self.whitened_on)
         lower, upper = self.layout.lower.copy(), self.layout.upper.copy()
-        for x in self.layout.variables.values() if spec.shared_vanishes else ():
-            if x.name.endswith("_shared"):
-                lower[x.present] = upper[x.present] = 0.0
+        if spec.shared_vanishes:
+            lower[self.layout.shared_positions] = upper[self.layout.shared_positions] = 0.0
         self._tied = any(x.ties_margins for x in (*self.row_law.layers, *spec.recordings))
         self._attach(sample)
         self.mixing = spec.mixing
@@ -105,8 +108,9 @@ class Likelihood(Objective):
     def _hold(self, lower: Floats, upper: Floats) -> None:
         self.lower, self.upper = lower, upper
         self.latent = Latent(self.layout, self.mixing, lower == upper)
+        self._free_columns = self.inputs.free_columns(lower, upper)
         self.differences = Differences(
-            self.inputs, lower, upper, not (self.spec.shared or self._tied)
+            self.inputs, self._free_columns, upper, not (self.spec.shares_clusters or self._tied)
         )
         self._for_separate_rows: Differences | None = None
         self._curvature: _Curvature | None = None
@@ -117,9 +121,10 @@ class Likelihood(Objective):
         self.scale = 1.0 if self.spec.random_terms or sample.holds_effects else to_mean_one
         self.row_weights = sample.row_weights * self.scale
         apart: Any = None
+        is_large = len(sample.counts) * self.spec.k**2 > SPLIT
         if self.mixture is not None:
             apart = partial(compiled_rows, self.inputs, self.row_law)
-        elif self.spec.shared and not self._tied and len(sample.counts) * self.spec.k**2 > SPLIT:
+        elif self.spec.has_shared_rate and not self._tied and is_large:
             apart = partial(separate_rows, has_shared=True)
         weights = sample.by_unit(self.row_weights)
         self.chunks = Chunks(self.spec, sample, weights, self.matrices, apart)
@@ -198,13 +203,16 @@ class Likelihood(Objective):
         return chunks
 
     def _evaluate(self, theta: Floats, of_mixing: Arrays, chunk: Chunk) -> Any:
-        values = of_mixing | self.inputs.at(theta, chunk.matrices, chunk.log_exposure)
+        values = of_mixing | self.inputs.at(
+            theta, chunk.matrices, chunk.log_exposure, chunk.at_risk
+        )
 
         def evaluate(events: Chunk) -> Any:
             arguments = self.inputs, self.row_law, events, theta, values
             if self.mixture is None:
                 return Evaluation(*arguments)
-            kind = CompiledEvaluation if events.is_separate else MixedEvaluation
+            kind: Any = SplitEvaluation if self.spec.is_split else MixedEvaluation
+            kind = CompiledEvaluation if events.is_separate else kind
             return kind(*arguments, self.mixture, self.accuracy)
 
         if (given := chunk.of_condition) is None:
@@ -235,14 +243,17 @@ class Likelihood(Objective):
         chunks = self._chunks(of_mixing)
         return map_in_order(lambda x: function(self._evaluate(theta, of_mixing, x)), chunks)
 
+    def gradient(self, theta: Floats) -> Floats:
+        nothing = Differences(self.inputs, np.empty(0, int), self.upper, True)
+        return self._derivatives(theta, (nothing, nothing), 1.0)[0]
+
     def derivatives(self, theta: Floats, step_scale: float = 1.0) -> tuple[Floats, Floats]:
         kept = self._curvature
         if kept is not None and kept.reuses < REUSES and np.abs(theta - kept.theta).max() < STILL:
             self._curvature = replace(kept, reuses=kept.reuses + 1)
-            nothing = Differences(self.inputs, theta, theta, True)
-            return self._derivatives(theta, (nothing, nothing), 1.0)[0], kept.hessian.copy()
+            return self.gradient(theta), kept.hessian.copy()
         if self._for_separate_rows is None and self.chunks.separate.any():
-            self._for_separate_rows = Differences(self.inputs, self.lower, self.upper, True)
+            self._for_separate_rows = Differences(self.inputs, self._free_columns, self.upper, True)
         passes = self.differences, self._for_separate_rows
         gradient, hessian = self._derivatives(theta, passes, step_scale)
         if self.has_many_rows and self.mixture is None:
@@ -312,4 +323,5 @@ class Likelihood(Objective):
     def vanished(self, theta: Floats) -> Flags:
         """Return which of the k + 1 rates are zero in every row."""
         means = self.mean_inputs(theta)
-        return np.append(means["lam"], means["lam_shared"]) * self.row_weights.sum() < VANISHED
+        shared = means["share"] * means["lam"].min() if self.spec.is_split else means["lam_shared"]
+        return np.append(means["lam"], shared) * self.row_weights.sum() < VANISHED

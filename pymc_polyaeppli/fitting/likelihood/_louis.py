@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.law import take_rows
 from pymc_polyaeppli._core.matrices import Matrix, cross, side_by_side
 from pymc_polyaeppli._core.mixing.mixture import Mixture, summing_matrix
@@ -57,7 +57,7 @@ class MixedEvaluation(Evaluation):
     def columns(self) -> Floats:
         own = {name: self.values[name] for name in self.inputs.places}
         columns = self.inputs.stack(take_rows(own, self.nodes.row), len(self.nodes.row))
-        columns[: self.inputs.n_rates] *= self._multipliers
+        columns[self.inputs.multiplied] *= self._multipliers
         return columns
 
     def _chain(self, array: Floats, columns: Floats) -> Floats:
@@ -90,7 +90,7 @@ class MixedEvaluation(Evaluation):
             by_row = csr_array((scores[x.column], nodes.row, starts), shape)
             blocks.append(by_row @ self.chunk.matrices[x.source])
         design, by_weight, _ = self.designs
-        by_log_rate = by_node[:, : inputs.n_rates] * self._by_log_multiplier
+        by_log_rate = by_node[:, inputs.multiplied] * self._by_log_multiplier
         blocks += [*(by_log_rate * column[:, None] for column in design.T), by_weight]
         natural = np.arange(len(self.theta), self.size)
         return side_by_side(blocks), np.append(inputs.positions, natural)
@@ -114,19 +114,23 @@ class MixedEvaluation(Evaluation):
         sums, both = second @ design, (second @ squares).reshape(shape)
         if with_terms := {x.column: x for x in inputs.regressed}:
             by_row = [summing_matrix(nodes.row, n, column) @ by_pair for column in design.T]
+        rate_of = {inputs.multiplied.start + rate: rate for rate in range(n_rates)}
         for i, (a, b) in enumerate(zip(differences.moved, differences.read, strict=True)):
-            for one, rate in ((a, b), (b, a)):
-                if rate < n_rates and (x := with_terms.get(one)):
+            for one, other in ((a, b), (b, a)):
+                if (rate := rate_of.get(other)) is None:
+                    continue
+                if x := with_terms.get(one):
                     moments = np.column_stack([each[:, i] for each in by_row])
                     triangle[x.part, place[rate]] += self.chunk.matrices[x.source].T @ moments
-                elif rate < n_rates and position[one] >= 0:
+                elif position[one] >= 0:
                     triangle[position[one], place[rate]] += scale[rate] * sums[i]
-            if a < n_rates and b < n_rates:
-                triangle[place[a, :, None], place[b]] += scale[a] * scale[b] * both[i]
+            if a in rate_of and b in rate_of:
+                r, s = rate_of[a], rate_of[b]
+                triangle[place[r, :, None], place[s]] += scale[r] * scale[s] * both[i]
         if not with_terms:  # A rate is then theta times the multiplier, and not a sum of logs.
             weighted = self.scores[:n_rates] * self.row_weights
             sums, both = weighted @ design, (weighted @ squares).reshape(shape)
-            for rate in np.flatnonzero(position[:n_rates] >= 0):
+            for rate in np.flatnonzero(position[:n_rates] >= 0).tolist():
                 triangle[position[rate], place[rate]] += sums[rate]
                 triangle[place[rate, :, None], place[rate]] += 0.5 * scale[rate] * both[rate]
         return triangle
@@ -145,3 +149,27 @@ class MixedEvaluation(Evaluation):
         if (of_weighting := self.designs[2]) is not None:
             hessian[-1, -1] += node_weights @ of_weighting
         return gradient, hessian
+
+
+class SplitEvaluation(MixedEvaluation):
+    """With a share, the nodes multiply the rates after their split.
+
+    So the multipliers are columns of their own, beside the whole rates.
+    """
+
+    def __post_init__(self) -> None:
+        split = self.law.for_lattice(self.values)
+        self.nodes = self.mixture.nodes(self.chunk.counts, split, self.chunk.units, self.accuracy)
+        self.logp = self.nodes.logp
+
+    @cached_property
+    def named_scores(self) -> Arrays:  # type: ignore[override]
+        return self.law.scores(self.counts, self.inputs.named(self.columns.T))[1]
+
+    def _chain(self, array: Floats, columns: Floats) -> Floats:
+        array[self.inputs.multiplied] *= columns[self.inputs.multiplied]
+        return super()._chain(array, columns)
+
+    @cached_property
+    def _by_log_multiplier(self) -> Floats:
+        return np.ones(self.inputs.n_rates)

@@ -57,7 +57,9 @@ class Marginal(Layer):
             spec, x, sample.counts, likelihood.row_weights, sample.frequencies, design
         )
         if likelihood.mixture is not None and x.at_risk is None:  # It knows of no shared rate.
-            self.rows = replace(self.rows, law=spec.as_recorded(likelihood.mixture))
+            self.rows = replace(
+                self.rows, law=spec.as_recorded(spec.before_split(likelihood.mixture))
+            )
         self.rule = rule_for(self.rows)
         self.noise = self.rule.noise(self.rows)
         self.sizes = _variances.typical_sizes(self.parts, x, len(self.lower))

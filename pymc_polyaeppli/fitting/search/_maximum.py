@@ -83,8 +83,7 @@ def _with_curves_held(likelihood: Likelihood) -> Floats:
     assert isinstance(unmixed, Marginal)
     theta = rough_maximum(unmixed).theta
     sample = likelihood.sample.shifted(unmixed.mode(theta).shift.T)
-    fixed = {x: value for x, value in likelihood.spec.fixed.items() if not x.startswith("sd_")}
-    plain = Likelihood(replace(likelihood.spec.without(lambda x: x.is_random), fixed=fixed), sample)
+    plain = Likelihood(likelihood.spec.without_random_terms(), sample)
     start = carried_over(unmixed.likelihood, theta, likelihood, np.zeros(len(likelihood.lower)))
     return carried_over(plain, find_maximum(plain).theta, likelihood, start)
 

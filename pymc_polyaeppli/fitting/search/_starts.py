@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import sample_moments
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense
+from pymc_polyaeppli._core.parameters import SHARE
 from pymc_polyaeppli.fitting.likelihood._inputs import LONGEST_STEP, Regressed
 from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
@@ -120,7 +121,7 @@ def _guesses(
             (share / 2, rho / 2, inverse_shape / 2),
             (0.9, rho / 4, inverse_shape),
         ]
-        if shape.axes and spec.shared:  # A margin's own clusters may come in rare bursts.
+        if shape.axes and spec.shares_clusters:  # A margin's own clusters may come in rare bursts.
             plans.append((0.98, rho, np.where(seen & (mean == mean.min()), 8.0, 0.0)))
     has_shared = spec.shared and not spec.shared_vanishes
     return (
@@ -180,6 +181,9 @@ def _point(
     columns[inputs.constant_columns] = likelihood.clip(theta)[inputs.constant_positions]
     clusters = means * (1 - columns[inputs.places["rho"]])
     shared = share * clusters.min(axis=-1, keepdims=True)
+    if likelihood.spec.is_split:  # The rates are then the whole ones.
+        columns[inputs.places[SHARE.name]] = share
+        shared = np.zeros_like(shared)
     rates = likelihood.spec.family.clusters.rate_with_mean(np.hstack([clusters - shared, shared]))
     columns[: inputs.n_rates] = rates[0]
     theta[inputs.constant_positions] = columns[inputs.constant_columns]
@@ -219,7 +223,7 @@ def starts(stack: Stack, means: Floats | None = None) -> Iterator[Floats]:
         values: dict[str, Any] = {"rho": rho}
         values |= {spec.family.shape.name: inverse_shape} if spec.family.shape else {}
         values |= {name: value for added, _ in of_wrappers for name, value in added.items()}
-        share = max(share, 0.02) if x is not None and spec.shared else share
+        share = max(share, 0.02) if x is not None and spec.shares_clusters else share
         unwrapped = means / np.prod([factor for _, factor in of_wrappers])
         theta = _point(likelihood, projections, unwrapped, share, values)
         if (key := theta.tobytes()) not in seen:

@@ -29,7 +29,7 @@ def _strata(likelihood: Likelihood) -> Iterator[tuple[Matrix, Flags]]:
         yield terms, np.ones(len(counts), dtype=bool)
     for margin, rows in enumerate(has_event.T):
         yield terms_of_rate.get(margin, constant), rows
-    if likelihood.spec.shared:
+    if likelihood.spec.shares_clusters:
         may_be_shared = (has_event | (counts == MISSING)).all(axis=1)
         yield terms_of_rate.get(likelihood.spec.k, constant), may_be_shared
 

@@ -1,5 +1,7 @@
 """Each group's joint likelihood under each draw, with its own effects integrated out."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
@@ -38,8 +40,9 @@ def _log_diagonal(root: Root) -> Floats:
 
 def group_likelihoods(draws: Draws, rows: Design, groups: Ints) -> Floats:
     """Return the logs, by chain, draw and group."""
+    rows = replace(rows, spec=draws.spec)
     layout, x, n = Layout(with_full_rank(draws.spec)), rows.covariates, int(groups.max()) + 1
-    law, found = rows.spec.as_recorded(rows.spec.population_law(x)), np.empty((*draws.samples, n))
+    law, found = draws.spec.as_recorded(draws.spec.predicted_law(x)), np.empty((*draws.samples, n))
     parts, owners = _own_parts(layout, rows, groups)
     seen = np.flatnonzero(rows.rows.frequencies)
     counts = rows.rows.counts[seen]
@@ -69,8 +72,6 @@ def group_likelihoods(draws: Draws, rows: Design, groups: Ints) -> Floats:
             if parts:
                 found[at] = integrated(at)
             else:
-                found[at] = of_rows @ law.logpmf(
-                    counts, draws.at(at).parameters(x and x.take(seen))
-                )
+                found[at] = of_rows @ law.logpmf(counts, draws.at(at).predicted(x and x.take(seen)))
             advance(1)
     return found

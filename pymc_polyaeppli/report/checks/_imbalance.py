@@ -28,6 +28,8 @@ def _cause(spec: Specification) -> str:
     """Return a likely cause, with advice that this model has not taken already."""
     if any(label.startswith(("beta", "lam")) for label in spec.fixed):
         return "Some of its rates are fixed."
+    if spec.fixed.get("share"):
+        return "The fixed share may not suit the data."
     if spec.pool and spec.mixing.adds:
         return "A factor's long tail can do this. For the means, leave factors= out."
     if spec.pool:
@@ -74,9 +76,8 @@ def imbalances(fitted: PointFit, sample: Sample) -> Iterator[str]:
         gaps = np.where(own == 0, _gaps(fitted, sample, x), own)
     advice = _cause(spec)
     if _can_balance(spec):
-        advice += (
-            f" {'shared=False with ' if spec.shared else ''}balance=True makes the totals agree."
-        )
+        both = "shared=True with " if spec.shares_clusters else ""
+        advice += f" {both}balance=True makes the totals agree."
     (far,) = gaps.nonzero()
     for i in far[np.argsort(-np.abs(gaps[far]))][:MOST_NOTES] if len(far) > MOST_NOTES else far:
         whose = spec.margins[i] if own[i] else f"{spec.margins[i]} for new units, with no history,"
