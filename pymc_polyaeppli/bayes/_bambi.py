@@ -133,7 +133,7 @@ def _family_class() -> Any:
     from bambi.families.multivariate import MultivariateFamily
 
     class PolyaAeppliFamily(MultivariateFamily):
-        by_margin = ("lam", "rho_margins", "alpha_margins")
+        by_margin = ("mu", "lam", "rho_margins", "alpha_margins")
 
         def __reduce__(self) -> tuple[Any, ...]:
             return _unpickled_family, (), vars(self)
@@ -154,17 +154,22 @@ def _family_class() -> Any:
                     kwargs[name] = x[..., 0]
                 elif name in self.by_margin and x.ndim == 0:
                     kwargs[name] = x * np.ones(kwargs["observed"].shape[-1])
-            return kwargs
+            return self._with_share(kwargs)
+
+        def _with_share(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+            """With no shared clusters, the share is no parameter of Bambi's model."""
+            return {"share": 0.0} | kwargs if "mu" in kwargs else kwargs
 
         def transform_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
-            k = kwargs["lam"].shape[-1]
+            k = kwargs[self.likelihood.parent].shape[-1]
             for name in kwargs.keys() & self.by_margin:
                 if kwargs[name].shape[-1] < k:  # Bambi pads a constant's axes after its margins'.
                     kwargs[name] = kwargs[name].swapaxes(-1, -2)
-            return {
+            shaped = {
                 name: x * np.ones(k) if name in self.by_margin else x[..., 0]
                 for name, x in kwargs.items()
             }
+            return self._with_share(shaped)
 
     return PolyaAeppliFamily
 
@@ -178,16 +183,13 @@ def _unpickled_family() -> Any:
     return object.__new__(_family_class())
 
 
-def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
+def bambi_family(
+    family: str = "mpa", *, rho_margins: bool = False, shared: bool | str | None = None
+) -> Any:
     """Return a family for Bambi's formulas, such as ``c(a, b) ~ x``.
 
-    What `bambi.interpret` calls the mean is `lam`, the rate of a margin's own clusters, which is
-    less than the mean count. For counts, give it the response as its target, as in
-    ``target="c(a, b)"``.
-
-    The formula acts on the log of `lam`, and may hold an ``offset()``. The other parameters are
-    constant, unless `bambi.Formula` gives them terms, as in ``"lam_shared ~ x"``. For an exposure
-    that multiplies all rates, put the offset in both formulas.
+    The formula acts on the log of `mu`, each margin's mean, and may hold an ``offset()``. The other
+    parameters are constant, unless `bambi.Formula` gives them terms, as in ``"share ~ x"``.
 
     Parameters
     ----------
@@ -195,6 +197,12 @@ def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
         The distribution. Under "nb_mpa" each margin has its own shape, ``alpha_margins``.
     rho_margins : bool
         Whether each margin has its own rho, which is then named ``rho_margins``.
+    shared : {True, False, "rate"}, optional
+        True, the default, gives the parameter ``share``, and False no shared clusters. With "rate",
+        the formula acts on ``lam``, the rate of a margin's own clusters, beside a free
+        ``lam_shared``. An exposure must then be in the formulas of both. What `bambi.interpret`
+        calls the mean is then ``lam``, so give it the counts as its target, as in
+        ``target="c(a, b)"``. WMPA has only this form.
 
     Returns
     -------
@@ -203,21 +211,32 @@ def bambi_family(family: str = "mpa", *, rho_margins: bool = False) -> Any:
     """
     law = get_family(family)
     check_flag("rho_margins", rho_margins)
+    if shared is None:
+        shared = "rate" if law.clusters.weighted else True
+    if shared != "rate" and not isinstance(shared, bool):
+        raise ValueError(f"shared must be True, False or 'rate'; got {shared!r}.")
+    if shared != "rate" and law.clusters.weighted:
+        raise ValueError("WMPA's means are not proportional to its rates. Write shared='rate'.")
     try:
         import bambi
     except ImportError as error:
         raise ImportError("pa.bambi_family needs Bambi: pip install bambi") from error
     _adapt_bambi()
     rho = "rho_margins" if rho_margins else "rho"
-    links = {"lam": "log", "lam_shared": "log", rho: "logit"}
-    priors = {
-        "lam_shared": bambi.Prior("HalfNormal", sigma=1),
-        rho: bambi.Prior("Beta", alpha=1, beta=1.5),
-    }
+    parent = "lam" if shared == "rate" else "mu"
+    links, priors = {parent: "log"}, {}
+    if shared == "rate":
+        links["lam_shared"] = "log"
+        priors["lam_shared"] = bambi.Prior("HalfNormal", sigma=1)
+    elif shared:
+        links["share"] = "logit"
+        priors["share"] = bambi.Prior("Beta", alpha=1, beta=1)
+    links[rho] = "logit"
+    priors[rho] = bambi.Prior("Beta", alpha=1, beta=1.5)
     if law.shape is not None:
         links[law.shape.name] = "log"
         priors[law.shape.name] = bambi.Prior("LogNormal", mu=1, sigma=2)
-    likelihood = bambi.Likelihood(law.label, list(links), parent="lam", dist=DISTRIBUTIONS[family])
+    likelihood = bambi.Likelihood(law.label, list(links), parent=parent, dist=DISTRIBUTIONS[family])
     result = _family_class()(family, likelihood, links)
     result.set_default_priors(priors)
     return result

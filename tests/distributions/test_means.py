@@ -1,7 +1,9 @@
 """The distributions from `mu` and `share`, in PyMC, `pa.dims`, `pa.stats` and Bambi."""
 
+import bambi as bmb
 import mpmath as mp
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pymc.dims as pmd
 import pytensor
@@ -128,3 +130,21 @@ def test_a_share_out_of_range_is_refused(share):
         pa.stats.mpa(mu=[1, 1], share=share, rho=0.1)
     with pytest.raises(ParameterValueError):
         evaluate(pm.logp(pa.MPA.dist(mu=[1, 1], share=share, rho=0.1), [1, 1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [None, False])
+def test_bambis_formula_acts_on_the_mean(shared):
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 600), "t": np.arange(600) % 3 + 1.0})
+    means = frame[["t"]].to_numpy() * np.exp(np.outer(frame["x"], [1, -0.5]))
+    frame[["a", "b"]] = pa.stats.mpa(mu=means, share=0.6, rho=0.3).rvs(rng=1)
+    family = pa.bambi_family("mpa", shared=shared)
+    model = bmb.Model("c(a, b) ~ x + offset(np.log(t))", frame, family=family)
+    idata = model.fit(300, 400, chains=2, random_seed=1, progressbar=False)
+    fit = pa.fit(frame, "a + b ~ x", family="mpa", shared=shared, exposure="t")
+    model.predict(idata, kind="response")
+    found = idata.posterior.mean(["chain", "draw"])
+    assert_allclose(found["mu"], fit.predict(frame).mean(), rtol=0.03)
+    assert_allclose(found.get("share", 0), fit.params.get("share", 0), atol=0.02)
+    drawn = idata.posterior_predictive["c(a, b)"].to_numpy()
+    assert_allclose(drawn.mean(axis=(0, 1, 2)), frame[["a", "b"]].mean(), rtol=0.03)
