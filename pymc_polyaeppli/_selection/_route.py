@@ -57,6 +57,16 @@ class Route:
                 break
         return model
 
+    def _may_need_sharing(self, start: Model, mixed: Model) -> bool:
+        """Shared clusters in a mixture are slow, and are passed over if neither pays by itself."""
+        others = [mixed, *(replace(start, shared=form) for form in self.forms)]
+        return min(map(self.trials.score, others)) < self.trials.score(start)
+
+    def _first_gain(self, model: Model) -> float:
+        """Return what a mixture takes off the deviance; infinity if that is not known."""
+        unmixed = self.trials.get(replace(model, classes=1, factors=0))
+        return np.inf if unmixed is None else 2 * (self.trials[model].loglik - unmixed.loglik)
+
     def grow(self, start: Model, kind: str, families: Sequence[str]) -> None:
         """Add one class or factor at a time, while that pays and may catch up with the best model.
 
@@ -70,11 +80,15 @@ class Route:
         trials.run([model := replace(start, **{kind: size})], start, np.inf)
         if model not in trials:
             return
-        improved = self.improve(model, families)
+        route = (
+            self if self._may_need_sharing(start, model) else replace(self, forms=[start.shared])
+        )
+        improved = route.improve(model, families)
         model = trials.best_of(
             x for x in trials if getattr(x, kind) == size and "alpha" not in x.terms
         )
-        of_terms, gain = trials.score(model) - trials.score(improved), np.inf
+        of_terms = trials.score(model) - trials.score(improved)
+        gain = self._first_gain(model)
         while size < most:
             score, best = trials.score(model), min(map(trials.score, trials))
             if score - of_terms - min(most - size, LATER_GAINS) * gain > best:
@@ -84,10 +98,10 @@ class Route:
                 break
             model, size = larger, size + 1
             if not is_regression:  # A table is quick to fit.
-                model = self.improve(model, families)
+                model = route.improve(model, families)
         slack = trials.price * trials.candidates.design.spec.k  # As if all rhos or alphas could go.
         if trials.score(model) - 2 * of_terms - slack < min(map(trials.score, trials)):
-            self.improve(model, families, improved if is_regression else None)
+            route.improve(model, families, improved if is_regression else None)
 
     def follow(self, start: Model) -> None:
         trials = self.trials
