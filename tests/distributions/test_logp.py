@@ -57,7 +57,9 @@ def slow(*values):
     [
         ("mpa", "JAX"),
         *(slow(family, "JAX") for family in FAMILIES if family != "mpa"),
-        *(slow(family, backend) for family in FAMILIES for backend in ("NUMBA", "CVM")),
+        # The families' graphs are made of the same ops, and these take a minute to compile.
+        slow("wmpa", "NUMBA"),
+        slow("nb_mpa", "CVM"),
     ],
 )
 def test_the_graph_agrees_with_the_kernel(family, backend):
