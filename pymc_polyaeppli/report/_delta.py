@@ -180,7 +180,8 @@ class Estimated(Fitted):
                 continue
             for at in variable.present[self.working_cov.diagonal()[variable.present] != 0]:
                 size = STEP * (1 - self.working[at] if variable.parameter == RHO else 1)
-                size *= np.sqrt(self.working_cov[at, at]) if is_odds else 1
+                if is_odds:  # Their terms have any unit. A fit with no errors needs no slopes.
+                    size *= np.sqrt(np.nan_to_num(self.working_cov[at, at], nan=1.0))
                 step = size * (np.arange(len(self.working)) == at)
                 high, low = (self.at(self.working + sign * step).means(x) for sign in (1, -1))
                 yield Slope(

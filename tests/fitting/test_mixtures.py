@@ -289,6 +289,19 @@ def test_terms_on_the_weights_give_the_plain_likelihood_and_its_errors():
         fit.relativities()
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_terms_on_the_weights_give_means_where_there_are_no_errors(monkeypatch):
+    frame, options, _ = with_class_terms()
+    frame = frame[:200].assign(site=np.arange(200) % 4)
+    monkeypatch.setattr("pymc_polyaeppli.fitting._estimate.SINGULAR", 2.0)
+    fit = fit_mpa(frame, "a + b ~ x + (1 | site)", **options | {"shared": "~ ."})
+    assert fit.std_errors.isna().all()
+    new = frame[:3].assign(site=4)
+    found = fit.predict_mean(new)
+    assert_allclose(found["mean"], fit.predict(new).mean().ravel())
+    assert found[["lower", "upper"]].isna().all(axis=None)
+
+
 @pytest.mark.slow
 def test_nuts_agrees_on_terms_on_the_weights():
     frame, options, fit = with_class_terms()
