@@ -14,7 +14,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_less
 from scipy import stats
 
 import pymc_polyaeppli as pa
@@ -41,6 +41,7 @@ FEW = 3  # Rows that are given as new ones. Two of them may lack a count.
 STEP = 1e-4  # Of central differences, in x or in standard errors.
 LARGEST = 40  # The largest count whose probability is computed.
 REACH = 15  # Standard deviations above the mean, within which a margin has nearly all its mass.
+NEGLIGIBLE = 1e-5  # A tail that starts at this probability holds under 1% of a mean.
 SUMMED = 3e-3  # The error of a probability that is summed over effects at quasi-random points.
 DRAWS = 400
 FREE = ("family", "mixing", "shared")  # Only on these axes is the plain value part of a refusal.
@@ -210,6 +211,7 @@ def check_that_predictions_are_a_law(trial):
         assert_allclose(pmf.cumsum(axis=0), drawn, atol=3 / np.sqrt(len(draws)))
     # A tail that has ended leaves nothing of the mass, or of the mean.
     has_ended = (law.mean() + REACH * np.sqrt(law.var())).T < LARGEST
+    has_ended &= trial.pmfs[:, -1] < NEGLIGIBLE  # A rare class can reach further than that.
     assert_allclose(trial.pmfs.sum(axis=1)[has_ended], 1, atol=SUMMED)
     means = (trial.counts @ trial.pmfs)[has_ended]
     assert_allclose(means, law.mean().T[has_ended], rtol=5 * SUMMED)
@@ -217,18 +219,21 @@ def check_that_predictions_are_a_law(trial):
 
 def check_scores(trial):
     law, counts = trial.law, trial.recorded_counts(trial.new)
-    chances = law.pmf(counts)
+    chances, errors = law.pmf(counts), np.full(FEW, 1e-3)
     if trial.has("top-coded"):
         limit = trial.options["top_coded"]["a"]
         below = sum(law.pmf(counts * [0, 1] + [n, 0]) for n in range(limit))
         any_a = law.pmf(counts * [np.nan, 1])
-        chances = np.where(counts[:, 0] == limit, any_a - below, chances)
+        is_open = counts[:, 0] == limit
+        chances = np.where(is_open, any_a - below, chances)
+        if trial.has(*LEVELS):  # Each probability has its own points, so their errors remain.
+            errors = np.where(is_open, SUMMED * any_a / chances, errors)
     if trial.has("truncated"):
         unseen = law.pmf([0, 0])
         chances = (chances - unseen * ~(counts > 0).any(axis=1)) / (1 - unseen)
     scores = trial.fit.score(trial.new, **trial.history)
     assert scores.index.equals(trial.new.index)
-    assert_allclose(scores, np.log(chances), atol=1e-3)
+    assert_array_less(np.abs(scores - np.log(chances)), errors)
     assert_allclose(trial.fit.score(**trial.history)[:FEW], scores, atol=1e-3)
 
 
@@ -294,7 +299,9 @@ def check_rate_ratios(trial):
 
 def check_relativities(trial):
     fit, base = trial.fit, {"x": 0.0}
-    is_shared = trial.has(*FREE_RATES) and fit.params["beta_shared[Intercept]"] > -np.inf
+    # A rate that is zero in every row has an intercept of minus infinity, and no slopes.
+    of_shared = fit.params.filter(like="beta_shared").dropna()
+    is_shared = trial.has(*FREE_RATES) and list(of_shared) != [-np.inf]
     is_bent = trial.has("rho terms", "psi terms", "class terms") and not trial.has("balance")
     if is_shared or is_bent or trial.has("wmpa"):
         with pytest.raises(ValueError, match="not multiplicative"):
