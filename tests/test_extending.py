@@ -82,6 +82,12 @@ def test_a_new_kind_of_term_is_sampled_stored_and_predicted_from():
     assert_allclose(found, np.exp(log_lam) / (1 - draws["rho"]))
 
 
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_few_source_files_name_a_wrappers_option(wrapper):
+    sources = (x.read_text("utf-8") for x in (ROOT / "pymc_polyaeppli").rglob("*.py"))
+    assert 0 < sum(wrapper.name in re.sub('""".*?"""', "", x, flags=re.S) for x in sources) <= 8
+
+
 def test_no_two_files_import_each_other_and_no_folder_is_crowded():
     graph = grimp.build_graph("pymc_polyaeppli", cache_dir=None)
     imports = {x: graph.find_modules_directly_imported_by(x) for x in graph.modules}

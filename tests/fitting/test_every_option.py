@@ -102,12 +102,12 @@ def test_the_bootstrap_refits_the_same_model(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [x for x in OPTIONS if x not in ("fixed", "wmpa", "share wmpa")])
+@every_option
 def test_a_fit_expects_the_rows_zeros(name):
-    """The models that are left out are too far from the one that the rows were drawn from."""
     found = pa.goodness_of_fit(fitted(name), replications=2, random_seed=1)
     zeros = found.filter(like="zeros", axis=0)
-    assert_allclose(zeros["expected"], zeros["observed"], atol=0.08)
+    is_wrong = name in ("fixed", "wmpa")  # These models do not have the rows' zeros.
+    assert_allclose(zeros["expected"], zeros["observed"], atol=0.3 if is_wrong else 0.08)
 
 
 @pytest.mark.parametrize("name", [x for x in OPTIONS if "table" not in x])
