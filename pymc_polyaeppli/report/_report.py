@@ -262,8 +262,8 @@ class Report:
     def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
 
-        With ``shared=False`` that is ``exp(beta)``, which in ``g * x`` is the ratio for `g` where
-        `x` is 0. With shared clusters, under WMPA, or with terms in `zero_inflated`, it differs
+        Under the defaults that is ``exp(beta)``, which in ``g * x`` is the ratio for `g` where `x`
+        is 0. With a free shared rate, under WMPA, or with terms in `zero_inflated`, it differs
         between rows. The result is then the ratio of the means averaged over the training rows,
         and its heading says so. A covariate then changes in every term that it enters, and an
         interaction's line is a ratio of such ratios.
@@ -274,7 +274,7 @@ class Report:
             The level of the Wald intervals, or of a posterior's credible ones.
         new : DataFrame, optional
             Other rows to average over, with covariates and exposure. A loaded fit has none. They
-            count under ``shared=False`` too, if a covariate enters several terms.
+            count under the defaults too, if a covariate enters several terms.
 
         Returns
         -------
@@ -301,7 +301,7 @@ class Report:
         A row's mean is its exposure, times the base rate, times one relativity from each term. An
         interaction holds what its variables do not give one by one. A number is listed at each of
         its values or, past 100 of them, on a round grid with its ends. For a group term or a
-        series, the base is a new level. The means must be multiplicative, as with ``shared=False``.
+        series, the base is a new level. The means must be multiplicative, as the default's are.
 
         A level with no events has the relativity 0. At its upper limit, and the other estimates,
         the chance of no events is ``(1 - level) / 2``. A loaded fit has that for the level 0.95.
