@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.cells import records_two_margins
 from pymc_polyaeppli._core.laws.registry import FAMILIES, get_family
-from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.messages import silenced, warn
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
@@ -52,7 +52,7 @@ def _forms_of_shared(candidates: Candidates) -> list[str]:
         if not (shared := design.spec.predictors.get("lam_shared")):
             return ["share" if design.spec.has_share else "none"]
         return ["terms" if any(x.columns for x in shared.terms) else "constant"]
-    if not ((design.rows.counts != MISSING).sum(axis=1) > 1).any():
+    if not records_two_margins(design.rows.counts):
         return ["none"]
     return [
         "none",

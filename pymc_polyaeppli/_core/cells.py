@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
 
 
@@ -24,6 +24,16 @@ def merge_cells(counts: Ints, frequencies: Ints) -> tuple[Ints, Ints, Ints]:
     merged = np.zeros(len(first), dtype=np.int64)
     np.add.at(merged, cell, frequencies)
     return counts[first], merged, cell
+
+
+def records_two_margins(counts: Ints) -> bool:
+    """Whether any row does. Only such a row tells shared clusters from a margin's own."""
+    return bool(((counts != MISSING).sum(axis=1) > 1).any())
+
+
+def may_be_shared(counts: Ints) -> Flags:
+    """Return the rows that can have had a shared cluster, which leaves an event in every margin."""
+    return ((counts > 0) | (counts == MISSING)).all(axis=1)
 
 
 def sample_moments(counts: Ints, frequencies: Ints | Floats) -> tuple[Floats, Floats]:

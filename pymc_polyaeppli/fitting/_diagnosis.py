@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.cells import may_be_shared
 from pymc_polyaeppli._core.messages import MOST_LISTED, listed
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, SHARE, Parameter
 from pymc_polyaeppli.effects._design import parts_of
@@ -57,7 +57,7 @@ def _no_shared(likelihood: Likelihood) -> str:
         )
     if spec.family.ties_margins:
         return ""
-    never = not ((counts > 0) | (counts == MISSING)).all(axis=1).any()
+    never = not may_be_shared(counts).any()
     return (
         f"the margins are positively correlated, but {spec.family.label} sees dependence only in "
         f"rows with every margin positive, and {'there is none' if never else 'those show none'}. "

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_polyaeppli._core.cells import records_two_margins
 from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.model._design import Design
@@ -28,8 +29,8 @@ def without_share(design: Design, reason: str) -> Design:
 def _why_impossible(design: Design) -> str:
     if design.spec.k == 1:
         return "there is one margin only"
-    recorded = design.rows.counts[design.informative] != MISSING
-    return "" if (recorded.sum(axis=1) > 1).any() else "no row records two margins"
+    counts = design.rows.counts[design.informative]
+    return "" if records_two_margins(counts) else "no row records two margins"
 
 
 def _why_unwise(design: Design) -> str:

@@ -93,10 +93,15 @@ class Alias(NamedTuple):
         return abs(matrix @ self.direction) > NEGLIGIBLE * (abs(matrix) @ abs(self.direction))
 
 
+def _in_likelihood(design: Design) -> Flags:
+    """Return, by row and margin, which counts are in the likelihood."""
+    return (design.rows.counts != MISSING) & design.informative[:, None]
+
+
 def aliases(design: Design) -> Iterator[Alias]:
     """Yield coefficients without which all the others are identified."""
     spec = design.spec
-    recorded = (design.rows.counts != MISSING) & design.informative[:, None]
+    recorded = _in_likelihood(design)
     for term in spec.fixed_terms:
         assert design.covariates is not None
         matrix = design.covariates.matrices[term.name]
@@ -121,7 +126,7 @@ def require_each_margin(recorded: Flags, margins: Sequence[str]) -> None:
 def require_identified(design: Design) -> None:
     """Refuse a design whose rows cannot determine its coefficients."""
     spec, x = design.spec, design.covariates
-    recorded = (design.rows.counts != MISSING) & design.informative[:, None]
+    recorded = _in_likelihood(design)
     require_each_margin(recorded, spec.margins)
     if x is None:
         return

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
+from pymc_polyaeppli._core.cells import records_two_margins
 from pymc_polyaeppli._core.laws.split import SplitAtNode
-from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import WIDE
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.mixing.mixture import CHUNK as PAIRS
@@ -79,8 +79,7 @@ class Likelihood(Objective):
         """Theta is whitened on the sample's own rows, unless others are given."""
         self.whitened_on = whitened_on or sample.covariates
         self.layout, self.mixture = Layout(spec), spec.mixture()
-        # Only a row with two margins tells shared clusters from a margin's own.
-        if spec.has_shared_rate and not ((sample.counts != MISSING).sum(axis=1) > 1).any():
+        if spec.has_shared_rate and not records_two_margins(sample.counts):
             is_fixed = self.layout.held[self.layout.positions_of(LAM_SHARED)].any()
             self.layout = Layout(spec := replace(spec, shared_vanishes=not is_fixed))
         if isinstance(self.mixture, LatticeMixture):

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.cells import may_be_shared
 from pymc_polyaeppli._core.parameters import SHARE
 from pymc_polyaeppli.fitting.likelihood._layer import Stack, layer_of
 from pymc_polyaeppli.fitting.likelihood._likelihood import VANISHED, Likelihood
@@ -83,7 +83,7 @@ def large_share_starts(held: Likelihood, theta: Floats) -> list[Floats]:
     inputs, variables, counts = held.inputs, held.layout.variables, held.sample.counts
     rho_at, shape_at = inputs.position_of_column[inputs.places["rho"]], held.layout.shape_positions
     are_free = (rho_at >= 0).all() and not held.layout.held[np.append(rho_at, shape_at)].any()
-    could_share = ((counts > 0) | (counts == MISSING)).all(axis=1).any()
+    could_share = may_be_shared(counts).any()
     if not (are_free and len(shape_at) and could_share) or held.spec.is_by_mean:
         return []
     rho, rates = theta[rho_at], held.mean_inputs(theta)["lam"]

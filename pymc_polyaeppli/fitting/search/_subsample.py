@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.cells import may_be_shared
 from pymc_polyaeppli._core.matrices import Matrix, leverages
 from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._sample import Sample
@@ -30,8 +30,7 @@ def _strata(likelihood: Likelihood) -> Iterator[tuple[Matrix, Flags]]:
     for margin, rows in enumerate(has_event.T):
         yield terms_of_rate.get(margin, constant), rows
     if likelihood.spec.shares_clusters:
-        may_be_shared = (has_event | (counts == MISSING)).all(axis=1)
-        yield terms_of_rate.get(likelihood.spec.k, constant), may_be_shared
+        yield terms_of_rate.get(likelihood.spec.k, constant), may_be_shared(counts)
 
 
 def _importance(likelihood: Likelihood) -> Floats:
