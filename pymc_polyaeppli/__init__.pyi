@@ -1,15 +1,9 @@
 from . import datasets as datasets
 from . import dims as dims
 from . import stats as stats
-from ._compare import compare as compare
-from ._cross_validate import cross_validate as cross_validate
 from ._fit import fit as fit
-from ._goodness import goodness_of_fit as goodness_of_fit
 from ._load import load as load
-from ._nesting import likelihood_ratio as likelihood_ratio
 from ._result import Fit as Fit
-from ._select import select as select
-from ._study import simulation_study as simulation_study
 from ._version import __version__ as __version__
 from .bayes._bambi import bambi_family as bambi_family
 from .bayes._model import build_model as build_model
@@ -36,3 +30,9 @@ from .report.plots._effects import plot_effects as plot_effects
 from .report.plots._heatmap import plot_frequencies as plot_frequencies
 from .report.plots._residuals import plot_residuals as plot_residuals
 from .report.plots._rootogram import plot_rootogram as plot_rootogram
+from .selection._select import select as select
+from .validation._compare import compare as compare
+from .validation._cross_validate import cross_validate as cross_validate
+from .validation._goodness import goodness_of_fit as goodness_of_fit
+from .validation._nesting import likelihood_ratio as likelihood_ratio
+from .validation._study import simulation_study as simulation_study

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
@@ -19,14 +18,15 @@ from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.data.formula._grouping import level_labels
 from pymc_polyaeppli.data.formula._suspects import warn_of_lookalikes
-from pymc_polyaeppli.effects._design import EffectsDesign, check_size, parts_of
-from pymc_polyaeppli.effects._laplace import EffectRows
-from pymc_polyaeppli.effects._propagation import is_slow_when_tied
-from pymc_polyaeppli.fitting._diagnosis import problems
-from pymc_polyaeppli.fitting._estimate import Estimate, Method
-from pymc_polyaeppli.fitting._estimation import estimate
-from pymc_polyaeppli.fitting._point_fit import point_fit
-from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.estimation._diagnosis import problems
+from pymc_polyaeppli.estimation._estimate import Estimate, Method, Solution
+from pymc_polyaeppli.estimation._estimation import estimate
+from pymc_polyaeppli.estimation._point_fit import point_fit
+from pymc_polyaeppli.estimation._values import with_errors
+from pymc_polyaeppli.integration._design import EffectsDesign
+from pymc_polyaeppli.integration._parts import check_size, parts_of
+from pymc_polyaeppli.integration._rows import EffectRows
+from pymc_polyaeppli.integration._rules import is_slow_when_tied
 from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._default_share import without_share
 from pymc_polyaeppli.model._design import Design
@@ -34,12 +34,11 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import Options, respecify
 from pymc_polyaeppli.model._reading import read_design
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.model.terms._group import Group
+from pymc_polyaeppli.objectives._marginal import likelihood_of
 from pymc_polyaeppli.report._point import METHODS
 from pymc_polyaeppli.report.checks._imbalance import imbalances
 
 MAX_MARGINS = 1000  # Newton's method factorises a matrix with a few rows for each.
-SHARE_FAILED = "The share is held at 0, since no fit with a larger one converged to usable means."
 
 
 def read_for_fit(data: Any, options: Options) -> Design:
@@ -63,7 +62,8 @@ def _why_too_slow(design: Design) -> str:
         return ""
     sample = Sample.of(design)
     assert sample.covariates is not None
-    spec, x = design.spec, sample.covariates
+    spec = design.spec
+    x = sample.covariates
     effects = EffectsDesign.of_seen(parts_of(Layout(spec)), x, spec.k + 1)
     rows = EffectRows.of(spec, x, sample.counts, sample.row_weights, sample.frequencies, effects)
     if is_slow_when_tied(rows):
@@ -74,7 +74,7 @@ def _why_too_slow(design: Design) -> str:
 def _check_random_terms(design: Design) -> None:
     parts = parts_of(Layout(design.spec))
     for part in parts:
-        if isinstance(part.term, Group) and part.term.n_levels == 1:
+        if part.term.has_levels and part.term.n_levels == 1:
             raise ValueError(f"{part.term.label} has one level only. Leave it out of the formula.")
     check_size(parts, "Leave a term out, or use pa.build_model.")
 
@@ -103,27 +103,26 @@ def _check_method(design: Design, given: Mapping[str, Any]) -> None:
         table.ROBUST: given["robust"] and given["cluster"] is None,
         table.CLUSTER: given["cluster"] is not None,
         table.BALANCE: given["balance"],
+        table.REPEATED_UNITS: design.units is not None and (design.rows.frequencies > 1).any(),
     }
     features = table.features_of(design.spec) | table.present(flags)
     table.require_compatible(features, f"method={given['method']!r}")
-    if given["balance"] and design.units is not None and (design.rows.frequencies > 1).any():
-        raise Unsupported(
-            "balance=True needs each unit of a panel written out, with no frequencies=."
-        )
 
 
 def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
     """Check the arguments of `fit`, and read its data."""
     given = DEFAULTS | dict(call)
-    check_flag("robust", given["robust"])
+    if given["robust"] is not None:
+        check_flag("robust", given["robust"])
     if not isinstance(method := given["method"], str) or method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}; got {method!r}.")
-    if given["priors"] is not None and method != "map":
-        raise ValueError(f"priors go with method='map'; method={method!r} would ignore them.")
+    if given["priors"] is not None:
+        table.require_compatible({}, table.PRIORS, f"method={method!r}")
     balance = check_flag("balance", given["balance"])
     if balance and given["shared"] is None and not Options.among(given).asks_for_share:
         given["shared"] = False
-    design, cluster = read_for_fit(data, Options.among(given)), given["cluster"]
+    design = read_for_fit(data, Options.among(given))
+    cluster = given["cluster"]
     _check_method(design, given)
     if given["balance"] and len(design.spec.mean_terms) > 1:
         # No intercept could make up for the terms of rho or psi.
@@ -133,13 +132,15 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
 
 
 def method_of(design: Design, call: Mapping[str, Any]) -> Method:
-    given, priors = DEFAULTS | dict(call), None
+    given = DEFAULTS | dict(call)
+    priors = None
     if given["method"] == "map":
-        from pymc_polyaeppli.fitting._map import Priors  # This imports PyMC.
+        from pymc_polyaeppli.objectives._priors import Priors  # This imports PyMC.
 
         priors = Priors(given["priors"] or {}, design)
     implied = given["cluster"] is not None or design.weights is not None or given["balance"]
-    return Method(given["method"], given["robust"] or implied, given["balance"], priors)
+    calibrated = given["robust"] is None and given["cluster"] is None and design.spec.has_formula
+    return Method(given["method"], given["robust"] or implied, given["balance"], priors, calibrated)
 
 
 def call_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -153,23 +154,20 @@ def call_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def finish(
-    estimate: Estimate, design: Design, call: dict[str, Any], search: pd.DataFrame | None = None
+    found: Estimate,
+    solution: Solution,
+    design: Design,
+    call: dict[str, Any],
+    search: pd.DataFrame | None = None,
 ) -> Fit:
     """Return an estimate as a fit, with a warning for each of its problems."""
-    if estimate.optimum.value == -np.inf:
-        raise ValueError(
-            "The data have probability zero under this model. Is a rate fixed at 0, or a "
-            "zero-truncated row not at risk?"
-        )
-    fitted = point_fit(estimate, design.counted_by)
-    notes = tuple(imbalances(fitted, estimate.likelihood.sample))
-    for problem in (*problems(estimate), *notes):
+    fitted = point_fit(found, solution, design.counted_by)
+    of_totals = tuple(imbalances(fitted, found.likelihood.sample))
+    for problem in (*problems(found, solution), *of_totals):
         warn(problem)
-    estimate.objective.release()
-    design = replace(design, spec=estimate.likelihood.spec)  # It may now hold a share at 0.
-    of_share = [SHARE_FAILED] * estimate.share_failed
-    fitted = fitted.with_notes((*design.notes, *of_share, *notes))
-    return Fit(fitted, design, estimate, search, _call=call, _fit=fit)
+    fitted = replace(fitted, notes=(*design.notes, *found.notes, *of_totals))
+    design = replace(design, spec=found.likelihood.spec)  # It may now hold a share at 0.
+    return Fit(fitted, design, solution, search, _call=call, _fit=fit)
 
 
 def fit(
@@ -183,7 +181,7 @@ def fit(
     shared: str | bool | None = None,
     exposure: str | Mapping[str, str] | None = None,
     frequencies: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     cluster: str | None = None,
     weights: Any = None,
     fixed: Mapping[str, Any] | None = None,
@@ -232,15 +230,18 @@ def fit(
         clusters take the least positive exposure.
     frequencies : str or array_like, optional
         The column that says how often each row was seen. Without a formula, an array will do.
-    robust : bool
-        Whether a regression's standard errors are sandwich estimates.
+    robust : bool, optional
+        The kind of a regression's standard errors. The default is calibrated: the larger of the
+        model's errors and a sandwich's that is corrected for leverage, with Student's t for terms
+        with few levels. False gives the model's own, and True the plain sandwich.
     cluster : str, optional
-        The column within whose levels rows may be dependent. It implies `robust`. Each unit of a
-        group term or a series must lie in one cluster.
+        The column within whose levels rows may be dependent. The errors are then the plain sandwich
+        over those clusters. Each unit of a group term or a series must lie in one cluster.
     weights : str or array_like, optional
-        The column of survey or time-decay weights, each at least 0. They imply `robust`, and
-        leave AIC and BIC undefined. Each multiplies its row's log-likelihood, so with random terms
-        their scale matters. Groups and series keep the model's errors, unless there is a `cluster`.
+        The column of survey or time-decay weights, each at least 0. They leave AIC and BIC
+        undefined, and need a sandwich, so ``robust=False`` gives the plain one; beside groups and
+        series it gives the model's errors. Each multiplies its row's log-likelihood, so with random
+        terms their scale matters.
     fixed : mapping, optional
         Values to hold, by name or by label, such as ``{"rho": 0}`` or ``{"beta[a, x]": 1}``.
     classes : int, optional
@@ -270,8 +271,8 @@ def fit(
         across margins, with standard deviations that are learnt.
     balance : bool
         Whether the means are held at a Poisson regression's, whose totals agree with the data's.
-        The rest of the law is fitted round them. It has a share only with ``shared=True``. It
-        implies sandwich errors, and leaves AIC and BIC undefined.
+        The rest of the law is fitted round them. It has a share only with ``shared=True``. Its
+        errors always have a sandwich in them. It leaves AIC and BIC undefined.
 
     Returns
     -------
@@ -286,8 +287,10 @@ def fit(
     call = call_of(locals())
     design, sample = read_arguments(data, call)
     with progress("Fitting", shown=progressbar):
-        found = estimate(likelihood_of(design.spec, sample), method_of(design, call))
-        return finish(found, design, call)
+        likelihood = likelihood_of(design.spec, sample)
+        found = estimate(likelihood, method_of(design, call))
+        solution = with_errors(found)
+        return finish(found, solution, design, call)
 
 
 DEFAULTS = {

@@ -35,7 +35,7 @@ def load(path: str | Path) -> Fit:
 
     def build(content: dict[str, Any]) -> Fit:
         ends = content["intervals"] and np.array(content["intervals"], dtype=float)
-        call = read_call(content.get("call"))
+        call = read_call(content["call"])
         return Fit(read_results(content["results"]), _saved_ends=ends, _call=call, _fit=fit)
 
     return read_document("fit", Path(path).expanduser().read_bytes(), repr(str(path)), build)

@@ -13,8 +13,8 @@ from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.fitting import _intervals
-from pymc_polyaeppli.fitting._estimate import Estimate
+from pymc_polyaeppli.estimation._estimate import Solution
+from pymc_polyaeppli.estimation.intervals import _intervals
 from pymc_polyaeppli.model._compatibility import BOOTSTRAP, PROFILE, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
@@ -25,8 +25,9 @@ from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import write_call, write_results
-from pymc_polyaeppli.report._wald import is_unmeasured, wald
+from pymc_polyaeppli.report._wald import is_unmeasured
 from pymc_polyaeppli.report.contrasts import _ratios
+from pymc_polyaeppli.report.contrasts._anova import anova
 from pymc_polyaeppli.report.contrasts._empty_levels import limit_distances
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
@@ -47,20 +48,20 @@ class Fit(Report):
 
     _fitted: PointFit
     _design: Design | None = None
-    _estimate: Estimate | None = None
+    _solution: Solution | None = None
     _search: pd.DataFrame | None = None
     _saved_ends: Floats | None = None
     _call: dict[str, Any] | None = None
-    """The arguments of `fit`. A file of format 1 lacks them."""
+    """The arguments of `fit`. A saved fit may lack them."""
     _fit: Callable[..., "Fit"] = field(kw_only=True)
     """That function."""
 
     _lacking_rows = "which a saved fit does not hold"
 
-    def _training(self, what: str, advice: str = "") -> tuple[Design, Estimate]:
+    def _training(self, what: str, advice: str = "") -> tuple[Design, Solution]:
         design = self._training_rows(what, advice or "Fit the model again.")
-        assert self._estimate is not None
-        return design, self._estimate
+        assert self._solution is not None
+        return design, self._solution
 
     def _sample(self, what: str) -> Sample:
         return self._training(what)[1].likelihood.sample
@@ -78,14 +79,14 @@ class Fit(Report):
 
     def _given(self, what: str) -> dict[str, Any]:
         if self._call is None:
-            raise ValueError(f"{what} needs a fit that was saved by release 0.3 or later.")
+            raise ValueError(f"{what} needs the call of fit, which this saved fit does not hold.")
         return {
             name: copy(x) if isinstance(x, dict | list) else x for name, x in self._call.items()
         }
 
     @property
     def formula(self) -> Any:
-        """The formula as it was given; None if there was none, or if release 0.2 saved the fit."""
+        """The formula as it was given; None if there was none, or a saved fit does not hold it."""
         return None if self._call is None else self._given("formula")["formula"]
 
     @property
@@ -93,7 +94,7 @@ class Fit(Report):
         """The other arguments of `fit` that differ from their defaults.
 
         After `select` they are those of the chosen model. A saved fit has ``...`` for PyMC priors,
-        and for an array of weights or frequencies. One that release 0.2 saved has None.
+        and for an array of weights or frequencies. This is None if a saved fit does not hold them.
         """
         if self._call is None:
             return None
@@ -125,7 +126,7 @@ class Fit(Report):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates. A coefficient that runs away is infinite; one with no effect is NaN."""
+        """The estimates. Under separation a coefficient is infinite. One with no effect is NaN."""
         return pd.Series(self._fitted.values, self._labels, name="estimate", copy=True)
 
     @property
@@ -219,9 +220,10 @@ class Fit(Report):
 
         What is fixed, or on the boundary, stays there. A draw that leaves its parameter's range is
         reflected back into it. The standard deviation of a term's levels has the skewed law of a
-        variance, which matters when they are few. A constant shared rate is normal on its own
-        scale, and not in logs. If the draws' means are far from the fit's, there is a warning;
-        a loaded fit has no rows to check that on.
+        variance. With few levels that holds from an estimate of 0 too, and the coefficients have
+        Student's t. A constant shared rate is normal on its own scale, and not in logs. If the
+        draws' means are far from the fit's, there is a warning; a loaded fit has no rows to check
+        that on.
 
         Parameters
         ----------
@@ -243,9 +245,10 @@ class Fit(Report):
     def anova(self) -> pd.DataFrame:
         """Test whether each term has any effect, on any margin, with the other terms kept.
 
-        These are Wald tests, so they use robust standard errors if the fit has them. A term with a
-        coefficient that runs away has NaN; `likelihood_ratio` can test it. With G clusters, the
-        p-value is that of Hotelling's F test, for a covariance with G - 1 degrees of freedom.
+        These are Wald tests with the fit's own standard errors. A term with an infinite coefficient
+        has NaN; `likelihood_ratio` can test it. With clusters, or with a term of few levels, the
+        p-value is that of an F test. A smooth is tested as a whole, and a pooled term across all
+        margins, by weighted scores. Their ``df`` is no whole number.
 
         Returns
         -------
@@ -253,7 +256,7 @@ class Fit(Report):
             The chi-square ``statistic``, its ``df`` and the ``p_value``, by term.
         """
         self._require_formula("anova")
-        return _ratios.anova(self._fitted)
+        return anova(self._fitted)
 
     def conf_int(
         self,
@@ -275,9 +278,10 @@ class Fit(Report):
         method : {"profile", "wald", "bootstrap"}, optional
             A profile interval inverts the likelihood-ratio test, and holds on the boundary, where
             Wald's is NaN. The bootstrap resamples observations, a panel's units or clusters, and
-            gives percentiles. The default is "profile"; for moment estimates, robust standard
-            errors, random terms or margins, and loaded fits it is "wald". A correlation has no
-            profile.
+            gives percentiles. Calibrated errors widen a profile interval as they do Wald's. With
+            few levels, both give a standard deviation its chi-square interval. The default is
+            "profile". It is "wald" for moment estimates, weights, clusters, ``robust=True``,
+            random terms, pooled margins and loaded fits. A correlation has no profile.
         params : str or list of str, optional
             Labels such as ``"beta[a, x]"``, or names such as ``"rho"``. The default is all.
         replications : int
@@ -303,19 +307,19 @@ class Fit(Report):
             chosen = pd.unique(np.concatenate([chosen[:0], *found]))
             chosen = chosen[chosen >= 0]
         is_random = bool(fitted.spec.random_terms)
-        has_profile = self._estimate and self._estimate.has_profile and not is_random
+        has_profile = self._solution and self._solution.has_profile and not is_random
         method = method or ("profile" if has_profile else "wald")
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'profile', 'wald' or 'bootstrap'; got {method!r}.")
-        estimate = None
+        solution = None
         if method != "wald":
             require_compatible(fitted.features, PROFILE if method == "profile" else BOOTSTRAP)
-            estimate = self._training(f"A {method} interval", "Use method='wald'.")[1]
-        if estimate is None:
-            ends = wald(layout, fitted.values, fitted.cov, level, fitted.df)
+            solution = self._training(f"A {method} interval", "Use method='wald'.")[1]
+        if solution is None:
+            ends = fitted.intervals(level)
         elif method == "bootstrap":
             options = {"random_seed": random_seed, "n_jobs": n_jobs, "progressbar": progressbar}
-            ends = _intervals.bootstrap(estimate, level, replications, **options)
+            ends = _intervals.bootstrap(solution, level, replications, **options)
             # Each resample has the one cluster that decides a coefficient, or lacks its level.
             lacking = is_unmeasured(fitted.unmeasured, fitted.working_cov.diagonal())
             ends[layout.held | lacking] = np.nan
@@ -323,14 +327,15 @@ class Fit(Report):
             which = np.isin(np.arange(len(layout.labels)), chosen)
             for x in layout.variables.values():
                 which[x.present] &= x.link is not ANGLES
-            ends = _intervals.profile(estimate, level, which, progressbar)
+            ends = _intervals.profile(solution, fitted.profile_quantiles(level), which, progressbar)
+            ends = fitted.with_skewed_sds(ends, level)
         return pd.DataFrame(ends[chosen], self._labels[chosen], ["lower", "upper"])
 
     def _summary_ends(self, level: float) -> Floats:
-        if self._estimate is not None and _intervals.has_quick_profile(self._estimate):
-            return _intervals.wald_or_profile(self._estimate, level)
+        if self._solution is not None and _intervals.has_quick_profile(self._solution):
+            return _intervals.wald_or_profile(self._solution, level)
         fitted = self._fitted
-        ends = wald(fitted.layout, fitted.values, fitted.cov, level, fitted.df)
+        ends = fitted.intervals(level)
         if self._saved_ends is not None and level != SAVED_LEVEL:
             warn(
                 "A profile interval needs the training rows, so a saved fit has those on the "
@@ -381,7 +386,7 @@ class Fit(Report):
         has_profiles = np.isfinite(ends[np.isnan(fitted.cov.diagonal())]).any()
         if self._design is not None:
             fitted = replace(fitted, ranges=ranges_of(self._design))
-            if fitted.runaway.size and not _ratios.why_not_multiplicative(fitted):
+            if fitted.separation.size and not _ratios.why_not_multiplicative(fitted):
                 limits = limit_distances(self._fitted, self._design, SAVED_LEVEL)
                 fitted = replace(fitted, saved_limits=limits or None)
         content = {"results": write_results(fitted), "intervals": ends if has_profiles else None}

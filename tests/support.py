@@ -24,7 +24,9 @@ def _of_mpa(formula, options):
 
 
 def fit_mpa(data, formula=None, **options):
-    return pa.fit(data, formula, **_of_mpa(formula, options))
+    """Its standard errors are the model's own, as most oracles' are."""
+    errors = {"robust": False} if isinstance(formula, str | list | tuple) else {}
+    return pa.fit(data, formula, **errors | _of_mpa(formula, options))
 
 
 def build_mpa(data, formula=None, **options):

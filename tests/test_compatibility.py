@@ -5,9 +5,12 @@
 
 import re
 
+import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_polyaeppli as pa
+from pymc_polyaeppli._core.errors import Incompatible
 from pymc_polyaeppli.model import _compatibility as table
 from tests.models import people
 from tests.pages import ROOT
@@ -15,6 +18,8 @@ from tests.support import build_mpa, fit_mpa
 
 PAGE = ROOT / "docs" / "limits.md"
 IN_PAGE = re.compile(r"(?<=\| since \|\n\|---\|---\|---\|\n)(\|.*\n)*")
+
+MANY = [f"y{i}" for i in range(8)]
 
 ARGUMENTS = {
     table.CLASSES: {"classes": 2},
@@ -40,26 +45,65 @@ ARGUMENTS = {
     table.MAP: {"method": "map"},
     table.MOMENTS: {"method": "moments", "formula": None, "shared": None},
     table.BUILD_MODEL: {},
+    table.SHARE: {"shared": True},
+    table.SHARED_CLUSTERS: {"shared": "~ 1"},
+    table.RANK: {"formula": "a + b ~ x + (1 + x | g, rank=1)"},
+    table.TERMS: {"terms": {"rho": "~ 1"}},
+    table.RANDOM_IN_TERMS: {"terms": {"rho": "~ (1 | g)"}},
+    table.ALPHA_TERMS: {"terms": {"alpha": "~ x"}},
+    table.TERMS_BY_MARGIN: {"formula": ["a ~ x", "b ~ z"]},
+    table.NO_INTERCEPT: {"formula": "a + b ~ 0 + x"},
+    table.EXPOSURE: {"exposure": "years"},
+    table.FIXED_IN_POOL: {"fixed": {"beta[a, x]": 0.0}},
+    table.FIXED_CORRELATIONS: {"fixed": {"corr_g": 0.0}},
+    table.ONE_MARGIN: {"formula": "a ~ x"},
+    table.NO_PAIRS: {"formula": "a_or_not + b_or_not ~ x"},
+    table.MERGED_ROWS: {"formula": None, "weights": np.ones(9), "is_merged": True},
+    table.REPEATED_UNITS: {"panel": "id", "factors": 1, "frequencies": "twice"},
+    table.MANY_SPARSE_EFFECTS: {"formula": f"{' + '.join(MANY)} ~ 1 + (1 || id)"},
+    table.PRIORS: {"priors": {"rho": pm.Beta.dist(2, 2)}},
+    table.BOUNDED_PRIOR: {"priors": {"beta": pm.HalfNormal.dist()}},
+    table.MLE: {},
 }
 OF_A_FIT = {
     table.BOOTSTRAP: lambda fit: fit.conf_int(method="bootstrap"),
     table.PROFILE: lambda fit: fit.conf_int(method="profile"),
     table.LIKELIHOOD_RATIO: lambda fit: pa.likelihood_ratio(fit, fit),
     table.AIC: lambda fit: pa.compare([fit, fit]),
+    table.HISTORY: lambda fit: pa.predict(
+        fit.sample(2), people(), group_effects=False, history=people()
+    ),
+    table.FOLDS_IN_TIME: lambda fit: pa.cross_validate({"it": fit}, 2, "g", time="z"),
 }
+IN_WORDS = {
+    "Move that term to the formula.": {"formula": "a + b ~ x + (1 | g)", "terms": None},
+    "Give the rows themselves.": {"is_merged": False, "weights": "years"},
+    "Write family='nb_mpa' with factors=1.": {"family": "nb_mpa", "factors": 1},
+}
+"""The changes of arguments that these remedies ask for."""
 
 
 def call(function, options):
-    frame = people()[:120].dropna()
+    frame = people()[:120].dropna().assign(twice=2)
+    is_odd = frame.index % 2 == 1
+    frame = frame.assign(a_or_not=frame["a"].where(is_odd), b_or_not=frame["b"].mask(is_odd))
+    frame[MANY] = np.random.default_rng(0).integers(1, 3, (len(frame), len(MANY)))
     if options.get("zero_truncated"):
         frame = frame[frame["a"] + frame["b"] > 0]
-    if options["formula"] is None:
+    options = dict(options)
+    if options.pop("is_merged", False):
+        frame = pa.FrequencyTable.from_rows(frame[["a", "b"]])
+    elif options["formula"] is None:
         frame = frame[["a", "b", *(x for x in [options.get("weights")] if x)]]
     return function(frame, **options)
 
 
 def following(remedy, options):
     """Return the arguments as a remedy's first clause changes them."""
+    if remedy in IN_WORDS:
+        return options | IN_WORDS[remedy]
+    if remedy == "Use pa.build_model.":
+        return {name: x for name, x in options.items() if name != "method"}
     dropped = re.findall(r"Leave (\w+)= out|in place of (\w+)=", remedy)
     written = re.findall(r"^Write (\w+)=('.*?'|\w+)", remedy)
     assert dropped or written
@@ -74,28 +118,39 @@ def following(remedy, options):
 )
 def test_a_conflict_is_refused_and_its_remedy_runs(conflict, other):
     options = {"formula": "a + b ~ x", "shared": False}
-    options |= ARGUMENTS.get(conflict.feature, {}) | ARGUMENTS[other]
+    options |= ARGUMENTS.get(conflict.feature, {}) | ARGUMENTS.get(other, {})
     if conflict.feature == table.CLASS_TERMS:
         options["factors"] = None
-    refused = pytest.raises(ValueError, match=re.escape(f"{conflict.reason}. {conflict.remedy}"))
+    refused = pytest.raises(Incompatible, match=re.escape(f"{conflict.reason}. {conflict.remedy}"))
     if conflict.feature not in OF_A_FIT:
         function = build_mpa if conflict.feature == table.BUILD_MODEL else fit_mpa
         with refused:
             call(function, options)
+        function = build_mpa if conflict.remedy == "Use pa.build_model." else function
         call(function, following(conflict.remedy, options))
         return
     fit = call(fit_mpa, options)
     with refused:
         OF_A_FIT[conflict.feature](fit)
-    if "cross_validate" in conflict.remedy:
+    if conflict.feature == table.HISTORY:
+        assert pa.predict(fit.sample(2), people(), group_effects=False).predictions["y"].size
+    elif conflict.feature == table.FOLDS_IN_TIME:
+        assert pa.cross_validate({"it": fit}, 2, time="z")["score"].item() < 0
+    elif "cross_validate" in conflict.remedy:
         assert pa.cross_validate({"it": fit}, 2, random_seed=1)["score"].item() < 0
     else:
         assert fit.conf_int(**following(conflict.remedy, {})).notna().any(axis=None)
 
 
+def test_only_the_table_refuses_a_combination():
+    sources = (ROOT / "pymc_polyaeppli").rglob("*.py")
+    raising = [x.name for x in sources if "raise Incompatible" in x.read_text("utf-8")]
+    assert raising == ["_compatibility.py"]
+
+
 def rows():
     def shown(name):
-        return f"`{name}`" if "=" in name or "_" in name else name
+        return re.sub(r"\S*[=_]\S*", r"`\g<0>`", name)
 
     lines = ((shown(x.feature), "; ".join(map(shown, x.others)), x.reason) for x in table.CONFLICTS)
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -15,11 +15,12 @@ from pymc_polyaeppli import _fit
 from pymc_polyaeppli._core.laws import negbin
 from pymc_polyaeppli._core.laws.clusters import Poisson
 from pymc_polyaeppli._core.laws.registry import FAMILIES, WRAPPERS
-from pymc_polyaeppli.fitting._estimation import estimate
-from pymc_polyaeppli.fitting.likelihood._marginal import likelihood_of
+from pymc_polyaeppli.estimation._estimation import estimate
+from pymc_polyaeppli.estimation._values import with_errors
 from pymc_polyaeppli.model._predictor import TERM_KINDS
 from pymc_polyaeppli.model.terms import _smooth
 from pymc_polyaeppli.model.terms._term import Term
+from pymc_polyaeppli.objectives._marginal import likelihood_of
 from tests.bayes.test_posteriors import prior_as_posterior
 from tests.models import people
 from tests.pages import ROOT
@@ -110,7 +111,7 @@ def fit_with(frame, **call):
     """Do as `pa.fit` does, with arguments that its signature lacks."""
     design, sample = _fit.read_arguments(frame, call)
     found = estimate(likelihood_of(design.spec, sample), _fit.method_of(design, call))
-    return _fit.finish(found, design, call)
+    return _fit.finish(found, with_errors(found), design, call)
 
 
 def add_copy(name, monkeypatch):

@@ -49,7 +49,9 @@ def test_a_dask_cluster_runs_the_replications_and_counts_a_partitioned_frame():
     ):
         with joblib.parallel_config(backend="dask"):
             results = replicated(-1)
-        loaded = client.run(lambda: "pymc_polyaeppli._study" in __import__("sys").modules)
+        loaded = client.run(
+            lambda: "pymc_polyaeppli.validation._study" in __import__("sys").modules
+        )
         counts = (
             dd.from_pandas(HEALTH.to_rows(), npartitions=5)
             .groupby(list(HEALTH.names))

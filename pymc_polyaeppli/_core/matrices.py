@@ -14,7 +14,7 @@ type Matrix = Any
 
 WIDE = 64  # A design is held sparse if a factor in it has so many levels.
 FILLED = 0.2  # A column with a larger share of non-zero entries counts as dense.
-CHUNK = 2**12  # Rows whose leverages are computed at one time.
+CHUNK = 2**12  # Rows whose quadratic forms are computed at one time.
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -44,11 +44,15 @@ def cross(left: Matrix, weights: Floats, right: Matrix) -> Floats:
     return dense(left.T @ scale_rows(right, weights))
 
 
+def quadratic_forms(matrix: Matrix, square: Floats) -> Floats:
+    """Return the diagonal of matrix @ square @ matrix.T."""
+    parts = (matrix[start : start + CHUNK] for start in range(0, matrix.shape[0], CHUNK))
+    return np.hstack([(part * (part @ square)).sum(axis=1) for part in parts])
+
+
 def leverages(matrix: Matrix, weights: Floats) -> Floats:
     """Return the diagonal of the hat matrix of weighted least squares."""
-    inverse = pinvh(cross(matrix, weights, matrix))
-    parts = (matrix[start : start + CHUNK] for start in range(0, len(weights), CHUNK))
-    return weights * np.hstack([(part * (part @ inverse)).sum(axis=1) for part in parts])
+    return weights * quadratic_forms(matrix, pinvh(cross(matrix, weights, matrix)))
 
 
 def row_products(left: Matrix, right: Matrix) -> Matrix:

@@ -5,9 +5,8 @@ import functools
 import itertools
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
@@ -101,15 +100,11 @@ def map_in_order[T, R](function: Callable[[T], R], items: Sequence[T]) -> Iterat
         yield from map(function, items)
         return
     count = _thread_count()
+    # joblib's threads poll for results every 10 ms, which is longer than most of these calls.
     with _limited, ThreadPoolExecutor(count) as pool:
-        waiting: deque[Future[R]] = deque()
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > count:
-                yield waiting.popleft().result()
-                pulse()
-        while waiting:
-            yield waiting.popleft().result()
+        for result in pool.map(function, items):
+            yield result
+            pulse()
 
 
 def _with_one_blas_thread[R](task: Callable[[], R]) -> R:

@@ -24,9 +24,11 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import read_document, write_document
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._options import arguments_of
+from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model._stored import formula_groups, read_specification, write_specification
+from pymc_polyaeppli.model._stored import read_specification, write_specification
+from pymc_polyaeppli.model.terms._group import Group
 
 SETTING = "setting"
 """Its labels are the settings in words. A posterior from release 0.1 has these alone."""
@@ -52,6 +54,12 @@ def _alike(first: Any, second: Any, ignored: tuple[str, ...] = ()) -> bool:
     return bool(first == second)
 
 
+def _formula_groups(predictor: Predictor, margins: tuple[str, ...]) -> list[Group]:
+    """Return the group terms of the formula for some margins, in the order of that formula."""
+    groups = [x for x in predictor.terms if isinstance(x, Group) and margins in x.places]
+    return sorted(groups, key=lambda group: group.places[margins])
+
+
 def _fingerprint(design: Design) -> list[float]:
     """Return a few sums that change if any row's covariates do, from which no row can be told."""
     if (x := design.covariates) is None:
@@ -60,7 +68,7 @@ def _fingerprint(design: Design) -> list[float]:
         group.name
         for predictor in design.spec.predictors.values()
         for margins in (predictor.fixed.formulas if predictor.fixed else ())
-        for group in formula_groups(predictor, margins)
+        for group in _formula_groups(predictor, margins)
     ]
     # Stored posteriors have the sums in this order.
     matrices = [x.matrices[term.name] for term in design.spec.fixed_terms]
@@ -80,7 +88,7 @@ class Recipe:
     spec: Specification
     fingerprint: list[float]
     counted_by: dict[str, str] = field(default_factory=dict)
-    """As in `Design`. A posterior from release 0.2 lacks it."""
+    """As in `Design`."""
     ranges: Ranges | None = None
 
     @classmethod
@@ -92,9 +100,7 @@ class Recipe:
     def _read(text: str) -> "Recipe":
         def build(content: Any) -> Recipe:
             spec = read_specification(content["spec"])
-            return Recipe(
-                spec, content["fingerprint"], content.get("counted_by", {}), content.get("ranges")
-            )
+            return Recipe(spec, content["fingerprint"], content["counted_by"], content["ranges"])
 
         return read_document("model", text, "The posterior's specification", build)
 
@@ -117,7 +123,10 @@ class Recipe:
     @property
     def meaning(self) -> dict[str, Any]:
         """The specification as plain data, but for the units in which a sampler moves."""
-        return write_specification(self.spec) | {"bases": {}}
+        spec = self.spec
+        for term in spec.levelled_terms:
+            spec = spec.with_term(term.in_own_units())
+        return write_specification(spec)
 
     @property
     def open_to_priors(self) -> dict[str, Parameter]:
@@ -192,11 +201,7 @@ class Recipe:
         if (theirs := self.of_posterior(idata)) is not None:
             ours, other = self.meaning, theirs.meaning
             for name in (x for x in ours | other if not _alike(ours.get(x), other.get(x), _LEARNT)):
-                what = (
-                    "other terms"
-                    if "predictor" in name or "terms" in name
-                    else f"{name}={other[name]}"
-                )
+                what = "other terms" if name == "formula_terms" else f"{name}={other[name]}"
                 raise ValueError(f"The posterior is of a model with {what}. {advice}")
 
     def has_other_rows(self, idata: xr.DataTree) -> bool:

@@ -15,6 +15,7 @@ from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._predictor import Predictor
@@ -74,17 +75,17 @@ def pooled_variables(layout: Layout) -> list[Variable]:
 
 def check_pool(layout: Layout) -> None:
     spec = layout.spec
-    if spec.k < 2:
-        raise ValueError("pool=True lets margins borrow from each other, so it needs two or more.")
-    if any(len({x.labels for x in term.formulas.values()}) > 1 for term in spec.fixed_terms):
-        raise ValueError("pool=True needs the same terms for all margins. Write one formula.")
+    formulas = ({terms.labels for terms in term.formulas.values()} for term in spec.fixed_terms)
+    flags = {
+        table.ONE_MARGIN: spec.k < 2,
+        table.TERMS_BY_MARGIN: any(len(distinct) > 1 for distinct in formulas),
+    }
+    features = table.present(flags)
     loadings = [x for x in layout.variables.values() if x.stem.startswith("loading")]
-    for x in (*pooled_variables(layout), *loadings):
-        if layout.held[x.present].any():
-            raise Unsupported(
-                f"With pool=True the margins share one law for {x.stem}, so fixed= cannot hold "
-                "some of its values. Leave out one or the other."
-            )
+    for variable in (*pooled_variables(layout), *loadings):
+        if layout.held[variable.present].any():
+            features[table.FIXED_IN_POOL] = f"fixed= for some values of {variable.stem}"
+    table.require_compatible(features, table.POOL)
     if len(layout.labels) > MOST_POOLED:
         raise Unsupported(
             f"This model has {len(layout.labels):,} parameters; the limit with pool=True is "

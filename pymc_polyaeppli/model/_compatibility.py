@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_polyaeppli._core.errors import Unsupported
+from pymc_polyaeppli._core.errors import Incompatible
 from pymc_polyaeppli._core.laws.law import Law, Recording, Wrapper
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
@@ -14,24 +14,62 @@ type Features = dict[str, str]
 """What a call asks for: the table's name for each feature, and the user's."""
 
 # Features of a model.
-CLASSES, FACTORS, PANEL, POOL = "classes=", "factors=", "panel=", "pool=True"
-GAMMA_PANEL = "a panel's gamma multiplier"
-NOTHING_LATENT = "no classes, factors or gamma multiplier"
-SHARED, LEVELS, SMOOTHS = "a free shared rate", "group terms or series", "smooths"
+CLASSES = "classes="
+FACTORS = "factors="
+PANEL = "panel="
+POOL = "pool=True"
+GAMMA_PANEL = "a panel's gamma frailty"
+NOTHING_LATENT = "no classes, factors or gamma frailty"
+SHARE = "a share"
+SHARED = "a free shared rate"
+SHARED_CLUSTERS = "shared clusters"
+LEVELS = "group terms or series"
+SMOOTHS = "smooths"
+RANK = "rank="
+TERMS = "terms on other parameters than the rates"
+RANDOM_IN_TERMS = "a random term among those"
+ALPHA_TERMS = "terms on alpha"
 CLASS_TERMS = "terms on the classes' weights"
-NO_FORMULA = "counts that have no formula"
-INFLATION, TRUNCATION = "zero_inflated=", "zero_truncated="
+TERMS_BY_MARGIN = "terms that differ by margin"
+NO_INTERCEPT = "a margin with no free intercept"
+EXPOSURE = "exposure="
+FIXED_IN_POOL = "fixed values for only some margins, or for loadings"
+FIXED_CORRELATIONS = "fixed correlations of that term"
+INFLATION = "zero_inflated="
+TRUNCATION = "zero_truncated="
 WITHOUT_FACTORS = "WMPA or GammaMPA"
 WITHOUT_PROPORTION = "WMPA, truncation or top-coding"
 BEYOND_PAPER = "anything but the paper's two models of a table"
 
-# Ways to estimate it.
-WEIGHTS, ROBUST, CLUSTER, BALANCE = "weights=", "robust=True", "cluster=", "balance=True"
-MAP, MOMENTS, BUILD_MODEL = "method='map'", "method='moments'", "build_model"
+# Features of the data.
+NO_FORMULA = "counts that have no formula"
+ONE_MARGIN = "one margin only"
+NO_PAIRS = "no row that records two margins"
+MERGED_ROWS = "a FrequencyTable"
+REPEATED_UNITS = "a panel with frequencies"
+MANY_SPARSE_EFFECTS = "groups with few events, past the limit on their rates"
+
+# Ways to estimate a model.
+WEIGHTS = "weights="
+ROBUST = "robust=True"
+CLUSTER = "cluster="
+BALANCE = "balance=True"
+PRIORS = "priors="
+BOUNDED_PRIOR = "a bounded prior on a coefficient"
+MLE = "method='mle'"
+MAP = "method='map'"
+MOMENTS = "method='moments'"
+BUILD_MODEL = "build_model"
 
 # What is asked of the result.
-BOOTSTRAP, PROFILE = "the bootstrap", "a profile interval"
-LIKELIHOOD_RATIO, AIC = "a likelihood-ratio test", "a ranking by AIC"
+BOOTSTRAP = "the bootstrap"
+PROFILE = "a profile interval"
+LIKELIHOOD_RATIO = "a likelihood-ratio test"
+AIC = "a ranking by AIC"
+HISTORY = "history="
+NO_EFFECTS = "group_effects=False"
+FOLDS_IN_TIME = "folds by time="
+FOLDS_OF_GROUPS = "folds by group="
 
 
 class Conflict(NamedTuple):
@@ -60,15 +98,36 @@ CONFLICTS = [
              "Leave panel= out, and write a group term of its column."),
     Conflict(CLASS_TERMS, (PANEL, BALANCE), "the weights then differ by row, and bend the means",
              "Leave terms= out."),
+    Conflict(ALPHA_TERMS, (GAMMA_PANEL,), "alpha then belongs to a unit, and not to a row",
+             "Write family='nb_mpa' with factors=1."),
+    Conflict(TERMS, (RANDOM_IN_TERMS,), "they take fixed terms only, such as '~ x'",
+             "Move that term to the formula."),
+    Conflict(RANK, (FIXED_CORRELATIONS,), "the factors set those", "Leave fixed= out."),
+    Conflict(SHARE, (ONE_MARGIN, NO_PAIRS), "shared clusters cannot then be told from the others",
+             "Write shared=False."),
+    Conflict(SHARED_CLUSTERS, (MANY_SPARSE_EFFECTS,), "each row would need too many nodes",
+             "Write shared=False, or use pa.build_model."),
     Conflict(TRUNCATION, (INFLATION,), "truncated data cannot show extra zeros",
              "Leave zero_inflated= out."),
     Conflict(POOL, (CLASSES,), "their multipliers have no law across margins",
              "Write factors=1 in place of classes=."),
     Conflict(POOL, (MAP, WEIGHTS, ROBUST, CLUSTER), "it gives the margins a prior of its own",
              "Leave pool= out."),
+    Conflict(POOL, (ONE_MARGIN,), "it lets margins borrow from each other", "Leave pool= out."),
+    Conflict(POOL, (TERMS_BY_MARGIN, FIXED_IN_POOL), "the margins share one law for each value",
+             "Leave pool= out."),
+    Conflict(WEIGHTS, (MERGED_ROWS,), "that has merged its rows", "Give the rows themselves."),
+    Conflict(PRIORS, (MLE, MOMENTS), "that would ignore them", "Write method='map'."),
+    Conflict(MAP, (BOUNDED_PRIOR,), "a coefficient's prior must allow every real number",
+             "Use pa.build_model."),
     Conflict(ROBUST, (LEVELS,), "rows that share effects are not independent",
              "Leave robust= out, or name clusters that hold whole units with cluster=."),
-    Conflict(NO_FORMULA, (ROBUST, CLUSTER, BALANCE), "that is for a regression", _FORMULA),
+    Conflict(NO_FORMULA, (ROBUST, CLUSTER, BALANCE, EXPOSURE, TERMS), "that is for a regression",
+             _FORMULA),
+    Conflict(BALANCE, (NO_INTERCEPT,), "the intercepts make the totals agree",
+             "Leave balance= out, or free that intercept."),
+    Conflict(BALANCE, (REPEATED_UNITS,), "its errors need each unit written out",
+             "Leave frequencies= out, and repeat those units under ids of their own."),
     Conflict(BALANCE, (SHARED,), "it adds to each mean", "Write shared=False."),
     Conflict(BALANCE, (WITHOUT_PROPORTION,), "the recorded means are not proportional to the rates",
              "Leave balance= out."),
@@ -86,6 +145,9 @@ CONFLICTS = [
              "it needs the maximum of a true likelihood", "Use pa.cross_validate."),
     Conflict(AIC, (BALANCE, WEIGHTS), "it needs the maximum of a true likelihood",
              "Use pa.cross_validate."),
+    Conflict(HISTORY, (NO_EFFECTS,), "a history acts through the effects", "Leave history= out."),
+    Conflict(FOLDS_IN_TIME, (FOLDS_OF_GROUPS,), "a forecast is of every group",
+             "Leave group= out."),
 ]
 # fmt: on
 
@@ -149,4 +211,4 @@ def go_together(features: Features, *more: str) -> bool:
 
 def require_compatible(features: Features, *more: str) -> None:
     if refusal := next(refusals(features | {name: name for name in more}), None):
-        raise Unsupported(refusal)
+        raise Incompatible(refusal)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_polyaeppli._core.cells import records_two_margins
-from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._options import respecify
 
@@ -26,11 +26,18 @@ def without_share(design: Design, reason: str) -> Design:
     return replace(design, spec=spec, notes=(*design.notes, note))
 
 
-def _why_impossible(design: Design) -> str:
+IMPOSSIBLE = {
+    table.ONE_MARGIN: "there is one margin only",
+    table.NO_PAIRS: "no row records two margins",
+}
+"""The reason that a note gives, by the feature of the data."""
+
+
+def _obstacle(design: Design) -> str:
+    """Return the feature of the data that rules a share out, if there is one."""
     if design.spec.k == 1:
-        return "there is one margin only"
-    counts = design.rows.counts[design.informative]
-    return "" if records_two_margins(counts) else "no row records two margins"
+        return table.ONE_MARGIN
+    return "" if records_two_margins(design.rows.counts[design.informative]) else table.NO_PAIRS
 
 
 def _why_unwise(design: Design) -> str:
@@ -53,8 +60,9 @@ def with_checked_share(design: Design, is_asked_for: bool) -> Design:
     """Leave out a default share that the rows cannot support, and refuse one that was asked for."""
     if not design.spec.has_share:
         return design
-    impossible = _why_impossible(design)
-    if impossible and is_asked_for:
-        raise Unsupported(f"A share cannot be estimated, since {impossible}. Write shared=False.")
-    reason = "" if is_asked_for else impossible or _why_unwise(design)
+    obstacle = _obstacle(design)
+    if is_asked_for:
+        table.require_compatible({}, table.SHARE, obstacle)
+        return design
+    reason = IMPOSSIBLE.get(obstacle) or _why_unwise(design)
     return without_share(design, reason) if reason else design

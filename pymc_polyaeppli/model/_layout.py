@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.correlations import ANGLES
+from pymc_polyaeppli._core.differentiation import COMPLEX_STEP, complex_steps
 from pymc_polyaeppli._core.links import IDENTITY, LOG
 from pymc_polyaeppli._core.parameters import SHARE, Parameter
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
 from pymc_polyaeppli.model.mixing._mixing import Mixing
@@ -103,7 +105,7 @@ class Layout:
             slopes = self.slopes(self.from_working(working))
         for term in self.spec.random_terms:
             at = self.positions_of_term(term)
-            jacobian = term.reported(working[at] + 1e-30j * np.eye(len(at))).imag / 1e-30
+            jacobian = term.reported(complex_steps(working[at])).imag / COMPLEX_STEP
             working_cov[at] = jacobian.T @ working_cov[at]
             working_cov[:, at] = working_cov[:, at] @ jacobian
             slopes[at] = 1.0
@@ -203,7 +205,8 @@ class Layout:
         for x in (x for x in self.variables.values() if x.link is ANGLES):
             given = result[x.present]
             if x.name in ranked and not np.isnan(given).all():
-                raise ValueError(f"{x.name} has a rank, so it cannot be fixed. Leave one out.")
+                named = {table.FIXED_CORRELATIONS: f"a fixed {x.name}"}
+                table.require_compatible(named, table.RANK)
             if not np.isnan(given).all() and not (
                 np.isfinite(given).all() and np.allclose(ANGLES.invert(ANGLES.apply(given)), given)
             ):

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arguments import by_margin, check_count, check_flag
-from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.registry import WRAPPERS, get_family
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
@@ -60,10 +59,7 @@ def _open_to_terms(spec: Specification, name: Any) -> Parameter:
             "their own arguments."
         )
     if known[name] in spec.mixing.adds:
-        raise Unsupported(
-            f"In a panel, {name} belongs to a unit and not to a row, so it takes no terms. Write "
-            "family='nb_mpa' with factors=1."
-        )
+        table.require_compatible({}, table.ALPHA_TERMS, table.GAMMA_PANEL)
     return known[name]
 
 

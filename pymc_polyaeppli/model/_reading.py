@@ -26,6 +26,7 @@ from pymc_polyaeppli.data.formula._syntax import (
     split_formula,
     without_dot,
 )
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._across_margins import check_pool
 from pymc_polyaeppli.model._covariates import Covariates, read_amounts, read_exposure
 from pymc_polyaeppli.model._default_share import with_checked_share
@@ -65,9 +66,9 @@ def _learn_terms(
         else:
             sides = [RightSide(tuple(margins), *read_terms(text)) for margins, text in theirs]
         for side, (_, text) in zip(sides, theirs, strict=True):
-            if parameter not in RATES and (side.groups or not side.terms):
-                where = spec.option_of(parameter)
-                raise ValueError(f"{where} takes fixed terms only, such as '~ x'; got {text!r}.")
+            if parameter not in RATES and side.groups:
+                named = {table.TERMS: spec.option_of(parameter), table.RANDOM_IN_TERMS: repr(text)}
+                table.require_compatible(named)
             if not side.terms:
                 raise ValueError(f"The terms {text!r} need a fixed term, such as 1.")
         for kind in TERM_KINDS:
@@ -175,10 +176,10 @@ def _read_table(data: Any, options: Options) -> Design:
     for parameter, text in options.right_sides(spec).items():
         terms, groups = read_terms(without_dot(text, ["1"])[0])
         if parameter != LAM_SHARED or any(terms) or groups:
-            where = spec.option_of(parameter)
-            raise ValueError(f"The terms in {where} need a formula, as in 'a + b ~ 1'.")
+            named = {table.TERMS: f"the terms in {spec.option_of(parameter)}"}
+            table.require_compatible(named, table.NO_FORMULA)
     if options.exposure is not None:
-        raise ValueError("Exposures need a formula, as in 'a + b ~ 1'.")
+        table.require_compatible({}, table.NO_FORMULA, table.EXPOSURE)
     index = pd.RangeIndex(len(rows.counts)) if index is None else index
     weights = _read_weights(data, options.weights, len(rows.counts))
     return Design(spec, rows, index, weights=weights, is_table=isinstance(data, FrequencyTable))
@@ -188,7 +189,7 @@ def _read_weights(data: Any, weights: Any, n_rows: int) -> Floats | None:
     if weights is None:
         return None
     if isinstance(data, FrequencyTable):
-        raise ValueError("A FrequencyTable has merged its rows, so give weights= with the rows.")
+        table.require_compatible({}, table.WEIGHTS, table.MERGED_ROWS)
     if not isinstance(weights, str):
         require_same_order(data, weights)
         if np.shape(weights) != (n_rows,):

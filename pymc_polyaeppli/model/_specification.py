@@ -91,6 +91,11 @@ class Specification:
         return self.is_split and bool(self.family.clusters.weighted or ODDS.name in self.predictors)
 
     @property
+    def has_tying_layer(self) -> bool:
+        """Whether the family or a wrapper makes margins dependent, shared clusters apart."""
+        return any(layer.ties_margins for layer in (*self.row_law().layers, *self.recordings))
+
+    @property
     def is_by_mean(self) -> bool:
         return any(isinstance(layer, ByMean) for layer in self.wrappers)
 
@@ -244,7 +249,7 @@ class Specification:
             return None
         frames = dict.fromkeys((term.name for term in self.terms), frame)
         for term in unseen:
-            absent = {name: x for name, x in term.stand_ins.items() if name not in frame.columns}
+            absent = {name: x for name, x in term.placeholders.items() if name not in frame.columns}
             frames[term.name] = frame.assign(**absent)
         matrices = matrices or {x.name: x.matrix(frames[x.name], quiet) for x in self.terms}
         codes = {term.name: term.level_codes(frames[term.name]) for term in self.terms}

@@ -1,18 +1,24 @@
-"""The search among starts: all climb a little, and then the best go on."""
+"""The search among starts: the optimiser takes a few steps from each, and then the best go on."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.optimize._newton import TOLERANCE, Objective, Optimum, maximize
+from pymc_polyaeppli.optimize._newton import TOLERANCE, Newton, Optimum
 
-DISTINCT = 1e-2  # Climbs whose values are closer are taken to be on one hill.
+DISTINCT_VALUES = 1e-2  # Runs whose values are closer are taken to be near one maximum.
 
-type Rounds = Sequence[tuple[int | None, int]]
-"""In each round every climb takes up to so many Newton steps, and so many of the best go on."""
 
-TO_THE_TOP: Rounds = ((None, 1),)
+class Round(NamedTuple):
+    steps: int | None
+    """The most Newton steps of each run. With None, it goes on until it converges."""
+    survivors: int
+    """How many of the best runs go on."""
+
+
+TO_CONVERGENCE = (Round(steps=None, survivors=1),)
 
 
 def highest(found: Sequence[Optimum]) -> Optimum:
@@ -22,31 +28,35 @@ def highest(found: Sequence[Optimum]) -> Optimum:
     return max(equals, key=lambda optimum: optimum.converged)
 
 
+def _best_distinct(runs: list[Optimum], most: int) -> list[Optimum]:
+    best: list[Optimum] = []
+    while runs and len(best) < most:
+        best.append(highest(runs))
+        runs = [run for run in runs if run.value < best[-1].value - DISTINCT_VALUES]
+    return best
+
+
 def search(
-    objective: Objective,
+    optimizer: Newton,
     starts: Iterable[Floats],
-    rounds: Rounds = TO_THE_TOP,
+    rounds: Sequence[Round] = TO_CONVERGENCE,
     tolerance: float = TOLERANCE,
     bar: float = -np.inf,
 ) -> list[Optimum]:
-    """Return the climbs that survive the last round, best first.
+    """Return the runs that survive the last round, best first.
 
     If the first start leads to a decisive maximum, no other is taken from `starts`. The last round
-    gives up climbs that cannot reach the value `bar`.
+    gives up runs that cannot reach the value `bar`.
     """
-    climbs: Iterable[Optimum] = (Optimum(start, -np.inf, False) for start in starts)
-    for number, (steps, places) in enumerate(rounds, 1):
-        least = bar if number == len(rounds) else -np.inf
+    runs: Iterable[Optimum] = (Optimum(start, -np.inf, False) for start in starts)
+    for number, (steps, survivors) in enumerate(rounds, 1):
+        own_bar = bar if number == len(rounds) else -np.inf
         done: list[Optimum] = []
-        for climb in climbs:
-            if not climb.converged:
-                climb = maximize(objective, climb.theta, done, tolerance, steps, least)
-            done.append(climb)
-            if done[0].decisive:
+        for run in runs:
+            if not run.converged:
+                run = optimizer.maximize(run.theta, done, tolerance, steps, own_bar)
+            done.append(run)
+            if done[0].is_decisive:
                 return done
-        survivors: list[Optimum] = []
-        while done and len(survivors) < places:
-            survivors.append(highest(done))
-            done = [x for x in done if x.value < survivors[-1].value - DISTINCT]
-        climbs = survivors
-    return survivors
+        runs = _best_distinct(done, survivors)
+    return list(runs)

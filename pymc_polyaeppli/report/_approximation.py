@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._recipe import Recipe
-from pymc_polyaeppli.effects._design import as_variables, parts_of
+from pymc_polyaeppli.integration._parts import as_variables, parts_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._point import PointFit
@@ -80,6 +80,33 @@ def _with_skewed_sds(fit: PointFit, errors: Floats) -> Floats:
     return working
 
 
+def _with_few_levels(
+    fit: PointFit, errors: Floats, rng: np.random.Generator
+) -> tuple[Floats, dict[int, Floats]]:
+    """Draw the variances of each term with few levels, and scale what rests on them to match.
+
+    That turns normal errors into Student's. Also return the drawn sds, by their places.
+    """
+    if not fit.few_levels:
+        return errors, {}
+    scale = np.sqrt(np.where(fit.working_cov.diagonal() > 0, fit.working_cov.diagonal(), 1))
+    inverse = np.linalg.pinv(fit.working_cov / scale / scale[:, None], 1e-12, hermitian=True)
+    weighted = (errors / scale) @ inverse / scale
+    sds: dict[int, Floats] = {}
+    for part, term in fit.with_few_levels:
+        chances = rng.random((len(errors), 1))
+        ratios = np.minimum(term.df / chdtri(term.df, chances), LARGEST_RATIO)
+        errors = errors + (np.sqrt(ratios) - 1) * (weighted @ term.directions @ term.directions.T)
+
+        inverse_basis = np.linalg.inv(part.term.from_standardised(np.eye(part.width)))
+        cov, noise = (inverse_basis @ x @ inverse_basis.T for x in (term.cov, term.noise))
+        drawn = term._replace(cov=cov, noise=noise).sds_at(
+            np.minimum(term.ratios_at(chances), LARGEST_RATIO)
+        )
+        sds |= {at: x for at, x, df in zip(part.sd, drawn.T, term.dfs, strict=True) if df < np.inf}
+    return errors, sds
+
+
 def sample_fit(
     fit: PointFit, design: Design | None, draws: int, rng: np.random.Generator
 ) -> xr.DataTree:
@@ -90,18 +117,17 @@ def sample_fit(
     check_grid(float(draws) * (len(cov) + n_effects), "These draws", "Ask for fewer.")
     shared = _constant_shared_rate(fit)
     errors = _errors(fit, shared, draws, rng)
+    errors, of_few_levels = _with_few_levels(fit, errors, rng)
     working = _with_skewed_sds(fit, errors)
+    for at, sds in of_few_levels.items():
+        working[:, at] = sds
     working[:, shared] = fit.working[shared] + np.log(np.abs(1 + errors[:, shared]))
     working = layout.standard_form(np.clip(working, layout.lower, layout.upper), layout.held)
     padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
-    if fit.normal is not None:
-        effects = fit.normal.effects
-        drawn = effects.mean + errors @ effects.slopes.T
-        drawn += (
-            effects.root.times(rng.normal(size=(n_effects, draws))).T
-            * fit.normal.widening_by_effect
-        )
+    if (effects := fit.effects) is not None:
+        drawn = effects.mean + errors @ effects.jacobian.T
+        drawn += effects.root.times(rng.normal(size=(n_effects, draws))).T * fit.widening_by_effect
         values |= as_variables(effects.parts, drawn)
 
     recipe = (
@@ -118,7 +144,7 @@ def sample_fit(
     variables = {name: (("chain", "draw", *dims[name]), values[name][None]) for name in dims}
     if design is not None:
         chain = {name: x for name, (_, x) in variables.items()}
-        _warn_of_far_means(fit, Draws(fit.spec, chain, (1, draws)), design)
+        _warn_of_far_means(fit, Draws.of(fit.spec, chain, (1, draws)), design)
     posterior = xr.Dataset(variables, {"chain": [0], "draw": np.arange(draws), **used})
     stored = {
         name: xr.DataArray(np.ones(len(x), np.int8), {dim: x}) for name, dim, x in recipe.constants

@@ -1,35 +1,38 @@
 """The delta method: standard errors from a quantity's derivatives in a fit's working values."""
 
-import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
+from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
+from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LOG
 from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, Parameters
-from pymc_polyaeppli.effects._normal import NormalEffects
-from pymc_polyaeppli.effects._panel import Panel
-from pymc_polyaeppli.effects._posterior import Effects
-from pymc_polyaeppli.effects._unseen import Unseen
+from pymc_polyaeppli.integration._effects import Effects
+from pymc_polyaeppli.integration._parts import Part, parts_of
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.mixing._regressed_classes import ODDS
 from pymc_polyaeppli.model.terms._random import RandomTerm
+from pymc_polyaeppli.prediction._conditional import Conditional
+from pymc_polyaeppli.prediction._new_rows import (
+    NewRows,
+    unknown_covariance,
+    unknown_covariance_from,
+)
+from pymc_polyaeppli.report._few_levels import FewLevels, satterthwaite
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 from pymc_polyaeppli.report._wald import is_unmeasured, wald_quantile
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard errors.
-DRIFT = 1e-2  # A log mean that runs away has a slope of order 1 that way, and any other of about 0.
+DRIFT = 1e-2  # Along a separation, an infinite log mean has a slope of order 1, and any other 0.
 CHUNK = 2**21  # Entries of the Jacobians that are held at one time.
 
 
@@ -67,83 +70,104 @@ class Linearised(Quantity):
         return replace(self, value=LOG.apply(self.value), is_log=True, **scaled)
 
     @property
-    def runs_away(self) -> Flags:
+    def is_infinite(self) -> Flags:
         """Where a log follows a coefficient to infinity."""
-        return (np.abs(self.jacobian @ self.fit.runaway[self.at]) > DRIFT).any(axis=-1)
+        return (np.abs(self.jacobian @ self.fit.separation[self.at]) > DRIFT).any(axis=-1)
 
     @property
     def error(self) -> Floats:
-        """NaN where a sandwich cannot measure it, or a log runs away with a coefficient."""
+        """NaN where a sandwich cannot measure it, or a log is infinite with a coefficient."""
         fit, jacobian, at = self.fit, self.jacobian, self.at
         variance = np.maximum(((jacobian @ fit.working_cov[at][:, at]) * jacobian).sum(axis=-1), 0)
         variance += (np.atleast_1d(self.of_effects) ** 2).sum(axis=-1)
         lacking = is_unmeasured(jacobian @ fit.unmeasured[at], variance)
         if self.is_log:
-            lacking |= self.runs_away
+            lacking |= self.is_infinite
         return np.where(lacking, np.nan, np.sqrt(variance))
 
+    @property
+    def on_few_levels(self) -> list[Floats]:
+        """The parts of its variance that rest on each term with few levels."""
+        along = (self.jacobian @ term.directions[self.at] for term in self.fit.few_levels)
+        return [(x**2).sum(axis=-1) for x in along]
+
     def summary(self, level: float) -> Summary:
-        half = wald_quantile(level, self.fit.df) * (error := self.error)
+        error = self.error
+        df = self.fit.df_of(error**2, self.on_few_levels)
+        half = wald_quantile(level, df) * error
         is_median = np.zeros(error.shape, dtype=bool)
-        return Summary(self.value, error, self.value - half, self.value + half, is_median)
+        return Summary(self.value, error, self.value - half, self.value + half, df, is_median)
 
 
 @dataclass(frozen=True)
 class Estimated(Fitted):
-    """One estimate and its covariance. All its laws are those of `unseen`."""
+    """One estimate and its covariance."""
 
-    spec: Specification
+    conditional: Conditional
+    layout: Layout
     working: Floats
     """The finite point from which predictions are made."""
     working_cov: Floats
     unmeasured: Floats
     """Columns of directions that one cluster decides, so that a sandwich misses their variance."""
-    runaway: Floats
-    """Columns of directions in which `working` is on its way to infinity, and has no variance."""
-    effects: Effects | None
+    separation: Floats
+    """Columns of directions in which the estimate is infinite, and `working` has no variance."""
     dispersions: list[float] | None
     """By margin: how many times too small the model takes the variance of the effects to be."""
-
-    @cached_property
-    def unseen(self) -> Unseen:
-        point = self.spec, self.layout, self.working
-        if self.effects is not None:
-            widening = np.sqrt([*(self.dispersions or np.ones(self.spec.k)), 1.0])
-            return NormalEffects(*point, self.effects, widening)
-        return Unseen(*point) if self.spec.panel is None else Panel(*point)
+    few_levels: tuple[FewLevels, ...] = field(default=(), kw_only=True)
 
     @property
-    def normal(self) -> NormalEffects | None:
-        return self.unseen if isinstance(self.unseen, NormalEffects) else None
+    def with_few_levels(self) -> list[tuple[Part, FewLevels]]:
+        by_name = {part.term.name: part for part in parts_of(self.layout)}
+        return [(by_name[term.name], term) for term in self.few_levels]
 
-    def _with(self, unseen: Unseen) -> Self:
-        other = copy.copy(self)
-        vars(other).update(unseen=unseen, spec=unseen.spec, working=unseen.working)
-        return other
+    def df_of(self, variance: Floats, parts: list[Floats]) -> Floats:
+        """Return the degrees of freedom of a variance, given its parts that rest on few levels."""
+        if not self.few_levels:
+            return np.full(np.shape(variance), self.df)
+        return satterthwaite(self.few_levels, variance, parts)
+
+    @property
+    def effects(self) -> Effects | None:
+        return self.conditional.effects
+
+    @property
+    def widening(self) -> Floats:
+        """By rate: what multiplies the effects' own errors, where a sandwich is used."""
+        return np.sqrt([*(self.dispersions or np.ones(self.spec.k)), 1.0])
+
+    @property
+    def widening_by_effect(self) -> Floats:
+        assert self.effects is not None
+        parts = self.effects.parts
+        by_part = (np.broadcast_to(self.widening[part.rates, None], part.shape) for part in parts)
+        return np.concatenate([x.ravel() for x in by_part])
 
     def at(self, working: Floats) -> Self:
         """Return the same fit, predicting from another point."""
-        return self._with(self.unseen.at(working))
-
-    def given(self, history: pd.DataFrame, new: pd.DataFrame) -> Self:
-        return self._with(self.unseen.given(history, new, self.counted_by))
-
-    @property
-    def variables(self) -> Arrays:
-        return self.unseen.variables
-
-    def predicted(self, x: Covariates | None) -> Parameters:
-        return self.unseen.predicted(x)
-
-    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
-        return self.unseen.law(x)
+        return replace(self, conditional=self.conditional.at(self.layout, working), working=working)
 
     def left_out(self, training: Design) -> Iterator[tuple[Law, Parameters, Floats]]:
-        yield *self.unseen.left_out(training), np.zeros(1)
+        yield *self.conditional.left_out(training), np.zeros(1)
 
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
-        assert self.normal is not None
-        return self.normal.of_term(term, self.working_cov)
+        """Their standard errors include those of the estimates."""
+        effects = self.effects
+        assert effects is not None
+        span = effects.part_named(term.name).span
+        jacobian = effects.jacobian[span]
+        variances = (effects.variances * self.widening_by_effect**2)[span]
+        variances += ((jacobian @ self.working_cov) * jacobian).sum(axis=1)
+        return effects.mean[span], np.sqrt(variances)
+
+    def dfs_of_effects(self, term: RandomTerm) -> Floats:
+        assert self.effects is not None
+        jacobian = self.effects.jacobian[self.effects.part_named(term.name).span]
+        means, errors = self.effects_of(term)
+        return self.df_of(errors**2, Linearised(self, means, jacobian).on_few_levels)
+
+    def _design(self, effects: Effects, x: Covariates) -> NewRows:
+        return NewRows(effects.parts, x, self.working, self.spec.k + 1)
 
     def _slopes(self, x: Covariates) -> Iterator[Slope]:
         """Yield the derivatives of the rows' means in all that acts on them.
@@ -151,7 +175,7 @@ class Estimated(Fitted):
         One difference in a linear predictor serves for all of its coefficients.
         """
         spec = self.spec
-        law, parameters = self.unseen.predicted_law(x)
+        law, parameters = self.conditional.predicted_law(x)
         margins = np.arange(spec.k)
 
         def difference(name: str, steps: Any) -> Floats:
@@ -202,38 +226,38 @@ class Estimated(Fitted):
         for positions, matrix, by, _ in slopes:
             np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
         found = Linearised(self, weights @ self.means(x), jacobian[:, :ABSENT])
-        if (normal := self.normal) is None:
+        if (effects := self.effects) is None:
             return found
-        design = normal.design(x)
+        design = self._design(effects, x)
         by_rate = (self._by_log_rate(slopes, i) * weights for i in range(self.spec.k))
         by_effect = np.array([design.transposed_times(each) for each in by_rate])
-        errors = normal.effects.root.transposed_times(by_effect.T).T * normal.widening[:-1, None]
-        jacobian = found.jacobian + by_effect @ normal.effects.slopes
+        errors = effects.root.transposed_times(by_effect.T).T * self.widening[:-1, None]
+        jacobian = found.jacobian + by_effect @ effects.jacobian
         return replace(found, jacobian=jacobian, of_effects=errors)
 
     def _row_means(
         self, x: Covariates, errors_of: Callable[[Floats], Floats]
     ) -> Iterator[Linearised]:
         """`errors_of` takes a margin's derivatives in the log rates to its errors from effects."""
-        slopes, normal = list(self._slopes(x)), self.normal
-        moves = np.empty(0) if normal is None else normal.design(x).times(normal.effects.slopes)
+        slopes = list(self._slopes(x))
+        effects = self.effects
+        moves = np.empty(0) if effects is None else self._design(effects, x).times(effects.jacobian)
         for i, mean in enumerate(self.means(x).T):
             at = np.concatenate([slope.positions[i] for slope in slopes])
             own = np.hstack([dense(scale_rows(terms, by[:, i])) for _, terms, by, _ in slopes])
             found = Linearised(self, mean, own[:, at != ABSENT], at[at != ABSENT])
-            if normal is not None:  # The effects are uncertain, and follow the estimates.
+            if effects is not None:  # The effects are uncertain, and follow the estimates.
                 by_rate = self._by_log_rate(slopes, i)
                 jacobian = np.einsum("rn,rnp->np", by_rate, moves)
                 jacobian[:, found.at] += found.jacobian
-                errors = errors_of(by_rate) * normal.widening[i]
+                errors = errors_of(by_rate) * self.widening[i]
                 found = Linearised(self, mean, jacobian, of_effects=errors)
             yield found
 
     def each_mean(self, x: Covariates) -> Iterator[Linearised]:
-        normal = self.normal
-        errors = (
-            np.empty(0) if normal is None else normal.design(x).times(normal.effects.level_root)
-        )
+        errors = np.empty(0)
+        if (effects := self.effects) is not None:
+            errors = self._design(effects, x).times(effects.level_root)
         return self._row_means(x, lambda by_rate: np.einsum("rn,rnc->nc", by_rate, errors))
 
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
@@ -242,25 +266,63 @@ class Estimated(Fitted):
         step = step if with_errors else n_rows
         return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
-    def _log_errors(self, x: Covariates) -> Floats:
-        """Return the standard error of the log of each row's mean."""
-        cov = np.empty(0) if self.normal is None else self.normal.covariance(x)
+    def _unknown_covariances(self, x: Covariates) -> tuple[Floats, list[Floats]]:
+        """Return the covariance that unseen levels give each row's log rates. Also return, for each
+        term with few levels, its own part of that with the noise of a level's estimate."""
+        assert self.effects is not None
+        n_rates = self.spec.k + 1
+        records = {term.name: term for term in self.few_levels}
+        total = np.zeros((len(x), n_rates, n_rates))
+        with_noise = dict.fromkeys(records, np.zeros(total.shape))
+        for part in (part for part in self.effects.parts if part.term.has_levels):
+            if (term := records.get(part.term.name)) is None:
+                total += unknown_covariance([part], x, self.working, n_rates)
+                continue
+            unknown = part.term.reach(x, term.of_precision).unknown
+            total += unknown_covariance_from(part, x, square_root(term.cov), unknown, n_rates)
+            root = square_root(term.cov + term.noise)
+            with_noise[term.name] = unknown_covariance_from(part, x, root, unknown, n_rates)
+        return total, list(with_noise.values())
+
+    def _log_errors(self, x: Covariates) -> tuple[Floats, Floats]:
+        """Return the standard error of the log of each row's mean, and its degrees of freedom."""
+        cov = np.empty(0)
+        with_noise: list[Floats] = []
+        if (effects := self.effects) is not None:
+            cov, with_noise = self._unknown_covariances(x)
+            cov += self._design(effects, x).covariance(effects.cov)
+        of_unseen: list[list[Floats]] = []
 
         def errors_of(by_rate: Floats) -> Floats:
-            variance = np.einsum("rn,nrs,sn->n", by_rate, cov, by_rate)
-            return np.sqrt(np.maximum(variance, 0))[:, None]
+            whole, *parts = (
+                np.einsum("rn,nrs,sn->n", by_rate, y, by_rate) for y in (cov, *with_noise)
+            )
+            of_unseen.append(parts)
+            return np.sqrt(np.maximum(whole, 0))[:, None]
 
-        return np.column_stack([mean.log().error for mean in self._row_means(x, errors_of)])
+        errors = np.zeros((len(x), self.spec.k))
+        dfs = np.zeros(errors.shape)
+        for i, mean in enumerate(self._row_means(x, errors_of)):
+            log = mean.log()
+            errors[:, i] = log.error
+            parts = log.on_few_levels
+            if with_noise:
+                squares = np.where(mean.value > 0, mean.value, 1) ** 2
+                parts = [a + b / squares for a, b in zip(parts, of_unseen[i], strict=True)]
+            dfs[:, i] = self.df_of(errors[:, i] ** 2, parts)
+        return errors, dfs
 
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
-        population = self._with(self.unseen.population)
+        population = self.with_conditional(self.conditional.population)
         errors = np.zeros((n_rows, self.spec.k))
-        for rows in self.chunks(n_rows, with_errors=True):
-            errors[rows] = 0.0 if x is None else population._log_errors(x.take(rows))
-        if x is None or population.unseen is not self.unseen:
+        dfs = np.full(errors.shape, self.df)
+        if x is not None:
+            for rows in self.chunks(n_rows, with_errors=True):
+                errors[rows], dfs[rows] = population._log_errors(x.take(rows))
+        if x is None or population.conditional is not self.conditional:
             differenced = linearise(self, lambda moved: moved.means(x)).log().error
             errors = np.where(np.isnan(errors), np.nan, differenced)
-        ends = self.unseen.mean_interval(x, errors, wald_quantile(level, self.df))
+        ends = self.conditional.mean_interval(x, errors, wald_quantile(level, dfs))
         return np.stack(
             [np.broadcast_to(self.means(x), errors.shape), *ends, np.zeros(errors.shape)]
         )

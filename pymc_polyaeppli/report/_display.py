@@ -9,10 +9,12 @@ from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
 from pymc_polyaeppli._core.messages import listed
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.report._point import BALANCED, METHODS, PointFit
-from pymc_polyaeppli.report.contrasts._ratios import two_sided
+from pymc_polyaeppli.report._point import BALANCED, CALIBRATED, METHODS, PointFit
+from pymc_polyaeppli.report._wald import two_sided
+from pymc_polyaeppli.report.contrasts._anova import positions_by_term, straight_parts
 
 FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.
+MOST_DF = 100  # More degrees of freedom are not shown.
 UNSEEN_ZEROS = (
     "The number of unseen zeros, and so each population mean, rests on the family alone. The data "
     "cannot check it, and no interval allows for that."
@@ -82,11 +84,18 @@ def _table(fitted: PointFit) -> pd.DataFrame:
     z = np.full(len(errors), np.nan)
     for at in (x.present for x in layout.variables.values() if x.is_coefficient):
         z[at] = fitted.values[at] / np.where(errors[at] > 0, errors[at], np.nan)
+    for term, at in positions_by_term(layout).items():
+        if term in straight_parts(fitted.spec):  # anova() tests the smooth as a whole.
+            z[at] = np.nan
     p_values = [
         "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-        for p in two_sided(z, fitted.df)
+        for p in two_sided(z, fitted.dfs)
     ]
-    table["z" if fitted.df == np.inf else "t"] = ["" if np.isnan(x) else f"{x:.2f}" for x in z]
+    is_normal = fitted.df == np.inf and not fitted.few_levels
+    table["z" if is_normal else "t"] = ["" if np.isnan(x) else f"{x:.2f}" for x in z]
+    if fitted.few_levels:
+        dfs = [f">{MOST_DF}" if x > MOST_DF else f"{x:.1f}" for x in fitted.dfs]
+        table["df"] = np.where(np.isnan(z), "", dfs)
     return table.assign(p_value=p_values)
 
 
@@ -95,8 +104,11 @@ def _notes(fitted: PointFit) -> list[str]:
     spreads = ", ".join(f"{label} {sd:.3g}" for label, sd in fitted.sds_across_margins.items())
     is_wide = _is_wide(fitted)
     df = "" if fitted.df == np.inf else f", with {fitted.df:,.0f} degrees of freedom"
+    few = listed([part.term.label for part, _ in fitted.with_few_levels])
+    is_usual = fitted.errors in ("model", CALIBRATED)
     notes = {
-        f"Standard errors are {fitted.errors}{df}.": fitted.errors != "model",
+        f"Standard errors are {fitted.errors}{df}.": df or not is_usual,
+        f"Standard errors allow for the few levels of {few}, by REML and Student's t.": few,
         f"Effects are integrated out by {fitted.effects and fitted.effects.rule}.": fitted.effects,
         f"Each line is over the {fitted.spec.k} margins; summary() has every estimate.": is_wide,
         f"Pooled sd, for standardised terms and on the link's scale: {spreads}": (

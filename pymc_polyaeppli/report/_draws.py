@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +11,23 @@ from scipy.special import logsumexp
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
-from pymc_polyaeppli._core.parameters import Parameters, scale_rates
+from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.data._rows import number_rows
 from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model._specification import Specification
-from pymc_polyaeppli.model.terms._random import Levelled, RandomTerm
+from pymc_polyaeppli.model.terms._random import RandomTerm
+from pymc_polyaeppli.prediction._choice import of_draws
+from pymc_polyaeppli.prediction._conditional import Conditional
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
 
 CHUNK = 2**20  # Counts drawn or scored at one time.
 MOST_POINTS = 200  # Draws that are taken one by one, for residuals and latent states.
 MOST_AVERAGED = 1000  # Draws for means over all rows, of which one report needs many.
-NEW_LEVEL = "new level of "  # Begins the name of the draws that stand for any unseen level.
 TOP = 0.01  # The share of the draws that counts as a few.
 MOST_CARRIED = 0.25  # If a few draws carry more of a mean, it moves widely from run to run.
 
@@ -74,30 +77,36 @@ class Sampled(Quantity):
         with np.errstate(invalid="ignore"):
             value, is_median = _summed_up(draws, self.point, self.is_log)
             lower, upper = self.ends(level)
-            return Summary(value, draws.std(axis=0), lower, upper, is_median)
+            df = np.full(value.shape, np.inf)
+            return Summary(value, draws.std(axis=0), lower, upper, df, is_median)
 
 
 @dataclass(frozen=True)
 class Draws(Fitted):
-    spec: Specification
-    values: Arrays
+    conditional: Conditional
     samples: tuple[int, ...] = ()
     counted_by: dict[str, str] = field(default_factory=dict)
     ranges: Ranges | None = None
     point: str | None = None
     """Either "mean", "median", or None for a mean unless a few draws carry it."""
 
-    @property
-    def variables(self) -> Arrays:
-        return self.values
+    @classmethod
+    def of(
+        cls, spec: Specification, values: Arrays, samples: tuple[int, ...], *others: Any
+    ) -> Self:
+        """The values are by chain and draw first."""
+        return cls(of_draws(spec, values, samples), samples, *others)
+
+    @cached_property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return Layout(self.spec)
 
     def thinned(self, most: int) -> Self:
         """Return evenly spaced draws, as one chain."""
         total = int(np.prod(self.samples))
         kept = np.linspace(0, total - 1, min(most, total)).round().astype(int)
-        at = np.unravel_index(kept[None], self.samples)
-        values = {name: x[at] for name, x in self.values.items()}
-        return replace(self, values=values, samples=(1, len(kept)))
+        conditional = self.conditional.take(np.unravel_index(kept[None], self.samples))
+        return replace(self, conditional=conditional, samples=(1, len(kept)))
 
     def by_medians(self) -> Self:
         return replace(self, point="median")
@@ -106,8 +115,7 @@ class Draws(Fitted):
         return _summed_up(draws, self.point)
 
     def at(self, draw: tuple[int, ...]) -> Self:
-        values = {name: np.asarray(x[draw]) for name, x in self.values.items()}
-        return replace(self, values=values, samples=())
+        return replace(self, conditional=self.conditional.take(draw), samples=())
 
     def points(self) -> Iterator[Self]:
         thinned = self.thinned(MOST_POINTS)
@@ -116,55 +124,10 @@ class Draws(Fitted):
                 yield thinned.at(at)
                 advance(1)
 
-    def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
-        """Every unseen level gets the same draws, so that no row's results depend on the others."""
-        values = dict(self.values)
-        for term in self.spec.levelled_terms if self._with_unseen(x) else ():
-            values[NEW_LEVEL + term.name] = term.population_draws(values, 1, rng)
-        return replace(self, values=values)
-
-    def for_joint_draws(self, x: Covariates | None, rng: np.random.Generator) -> Self:
-        """Return it with effects of their own for the unseen levels of some rows."""
-        values = dict(self.values)
-        for term in self.spec.terms:
-            assert x is not None
-            values |= term.for_new_rows(values, x, rng)
-        return replace(self, values=values)
-
-    def _with_unseen(self, x: Covariates | None) -> list[Levelled]:
-        """Return the terms in which some rows have a level with no draws."""
-        return [
-            term
-            for term in self.spec.levelled_terms
-            if x is not None
-            and x.levels[term.name].max() >= self.values[term.name].shape[len(self.samples)]
-        ]
-
-    def _predicted(self, x: Covariates | None, new_levels: Arrays) -> Parameters:
-        values = dict(self.values)
-        for term in self._with_unseen(x):
-            assert x is not None
-            values[term.name] = term.by_row(values, x, new_levels.get(NEW_LEVEL + term.name))
-            x = term.at_codes(x, np.arange(len(x)))
-        return self.spec.predicted(values, x)
-
-    def predicted(self, x: Covariates | None) -> Parameters:
-        return self._predicted(x, self.values)
-
-    def means(self, x: Covariates | None) -> Floats:
-        """They are averaged over any unseen effects. That takes their draws if a mean is not
-        proportional to its rate."""
-        if self.spec.family.clusters.weighted or self.spec.share_moves_means:
-            return super().means(x)
-        parameters = self._predicted(x, {})
-        for term in self._with_unseen(x):
-            assert x is not None
-            variance = term.unknown_variance(self.values, x) @ np.eye(self.spec.k + 1)[term.rates]
-            parameters = parameters.replace(**scale_rates(parameters.arrays, np.exp(variance / 2)))
-        return self.spec.predicted_law(x).mean(parameters)
-
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
         step = max(1, CHUNK // int(np.prod(self.samples) * self.spec.k))
+        if not self.conditional.samples:  # One point takes all rows at once, as a fit does.
+            step = n_rows
         with progress("Predictions", n_rows) as advance:
             for start in range(0, n_rows, step):
                 yield slice(start, min(start + step, n_rows))
@@ -175,11 +138,11 @@ class Draws(Fitted):
         for term in self.spec.mean_terms:
             is_slope = np.array(term.labels) != INTERCEPT  # An intercept is no ratio.
             at = self.layout.variables[term.name].positions
-            by_label[:, :, at] = self.values[term.name] * is_slope
+            by_label[:, :, at] = self.variables[term.name] * is_slope
         return Sampled(by_label[..., :-1], True, self.point).summary(level)
 
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
-        draws = self.values[term.name].reshape(np.prod(self.samples), -1)
+        draws = self.variables[term.name].reshape(np.prod(self.samples), -1)
         average = np.median if self.point == "median" else np.mean
         return average(draws, axis=0), draws.std(axis=0)
 
@@ -197,10 +160,12 @@ class Draws(Fitted):
     def mean_with_interval(self, x: Covariates | None, n_rows: int, level: float) -> Floats:
         """For a level that is not known, the interval is for that level's own mean."""
         assert x is not None
-        draws, found = self.for_new_rows(x, np.random.default_rng(0)), []
+        draws = self.for_new_rows(x, np.random.default_rng(0))
+        found = []
         for some in map(x.take, draws.chunks(n_rows)):
             law, parameters = draws.law(some)
-            ends = Sampled(law.mean(parameters)).ends(level)
+            own_means = law.mean(parameters).reshape(*self.samples, len(some), -1)
+            ends = Sampled(own_means).ends(level)
             mean = Sampled(draws.means(some), point=self.point).summary(level)
             found.append((mean.value, *ends, mean.is_median))
         return np.concatenate(found, axis=1)

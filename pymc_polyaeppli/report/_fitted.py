@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.terms._random import RandomTerm
+from pymc_polyaeppli.prediction._conditional import Conditional
 
 
 class Summary(NamedTuple):
@@ -24,6 +25,8 @@ class Summary(NamedTuple):
     error: Floats
     lower: Floats
     upper: Floats
+    df: Floats
+    """The degrees of freedom of the error. Draws have infinitely many."""
     is_median: Flags
     """Where the value is a median of draws, because a few of them carry their mean."""
 
@@ -44,7 +47,9 @@ class Quantity(ABC):
 class Fitted(ABC):
     """Either one estimate with its covariance, or draws."""
 
-    spec: Specification
+    conditional: Conditional
+    """The distribution of any rows, given the estimate or each draw."""
+    layout: Layout
     df: float = np.inf
     """The degrees of freedom of its uncertainty."""
     samples: tuple[int, ...] = ()
@@ -54,18 +59,21 @@ class Fitted(ABC):
     ranges: Ranges | None
     """What was stored of the training rows for a tariff."""
 
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.spec)
+    @property
+    def spec(self) -> Specification:
+        return self.conditional.spec
 
     @property
-    @abstractmethod
     def variables(self) -> Arrays:
-        """Their values by name, with any axes of `samples` first."""
+        return self.conditional.variables
+
+    def with_conditional(self, conditional: Conditional) -> Self:
+        return replace(self, conditional=conditional)  # type: ignore[type-var]
 
     def for_new_rows(self, x: Covariates | None, rng: np.random.Generator) -> Self:
         """Return it with what some rows need, each by itself, such as draws for unseen levels."""
-        return self
+        drawn = self.conditional.with_common_noise(x, rng)
+        return self if drawn is self.conditional else self.with_conditional(drawn)
 
     @abstractmethod
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
@@ -95,6 +103,10 @@ class Fitted(ABC):
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         """Return a term's effects and their standard errors, by level, margin and column."""
 
+    def dfs_of_effects(self, term: RandomTerm) -> Floats:
+        """Return the degrees of freedom of those standard errors."""
+        return np.full(self.effects_of(term)[1].shape, self.df)
+
     @abstractmethod
     def average_mean(self, x: Covariates, weights: Floats) -> Quantity:
         """Return a weighted sum of some rows' true means, by margin."""
@@ -116,20 +128,17 @@ class Fitted(ABC):
         """Yield laws of the training rows, with log weights by row. Their weighted average leaves
         a row's own counts out of its effects."""
 
-    def predicted(self, x: Covariates | None) -> Parameters:
-        """Return what the predictors give some rows, before any share is split off."""
-        return self.spec.predicted(self.variables, x)
-
     def parameters(self, x: Covariates | None) -> Parameters:
-        return self.spec.after_split(self.predicted(x), x)
+        return self.conditional.parameters(x)
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         """Return the law of some rows' true counts, and its parameters."""
-        return self.spec.population_law(x), self.parameters(x)
+        return self.conditional.law(x)
 
     def means(self, x: Covariates | None) -> Floats:
-        law, parameters = self.law(x)
-        return law.mean(parameters)
+        """Return some rows' true means, with any axes of `samples` first."""
+        means = self.conditional.means(x)
+        return means.reshape(self.samples + means.shape[len(self.conditional.samples) :])
 
 
 def noting_medians(table: pd.DataFrame, is_median: Any) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.top_coding import TopCoded
 from pymc_polyaeppli._core.limits import MAX_GRID
@@ -15,13 +14,14 @@ from pymc_polyaeppli.data._rows import Rows
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
+from pymc_polyaeppli.prediction._conditional import Conditional
 from pymc_polyaeppli.report._draws import MOST_AVERAGED, Draws
 from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
 
 
 @dataclass(frozen=True)
-class OwnDraws(Draws):
-    """Its values are the parameters of the observed law, by draw and row."""
+class OwnConditional(Conditional):
+    """Its variables are the parameters of the observed law, by draw and row."""
 
     uncapped: Any = None
     """That law with its wrappers, but for any top-coding, which the specification applies."""
@@ -29,13 +29,10 @@ class OwnDraws(Draws):
     def parameters(self, x: Covariates | None) -> Parameters:
         assert x is not None
         rows = (slice(None),) * len(self.samples) + (x.levels["row"],)
-        return Parameters(self.uncapped.parameters, {k: v[rows] for k, v in self.values.items()})
+        return Parameters(self.uncapped.parameters, {k: v[rows] for k, v in self.variables.items()})
 
     def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
         return self.uncapped, self.parameters(x)
-
-    def means(self, x: Covariates | None) -> Floats:
-        return self.uncapped.mean(self.parameters(x))
 
 
 def _split_top_coding(law: Law) -> tuple[Law, Law]:
@@ -45,7 +42,7 @@ def _split_top_coding(law: Law) -> tuple[Law, Law]:
     return law, law.family
 
 
-def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[OwnDraws, Design]:
+def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[Draws, Design]:
     """Return evenly spaced draws for the rows that the model holds now, and those rows."""
     source = PosteriorSource(idata, model, var_name)
     counts, frequencies, numbers = source.as_observed
@@ -63,5 +60,6 @@ def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[OwnDra
     spec = Specification(tuple(source.names), recorded, {})
     rows = Rows(counts, frequencies, spec.margins, spec.upper)
     at = Covariates({}, {"row": np.arange(n_rows)}, np.zeros((n_rows, 1)), None)
-    draws = OwnDraws(spec, values, (1, n_draws), uncapped=uncapped)
+    samples = 1, n_draws
+    draws = Draws(OwnConditional(spec, values, uncapped, samples=samples), samples)
     return draws, Design(spec, rows, pd.Index(numbers), at)

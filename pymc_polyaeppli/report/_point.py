@@ -1,26 +1,29 @@
 """All that a fit knows without its training rows. This is what is saved."""
 
-import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.laws.law import Law
-from pymc_polyaeppli._core.links import RECIPROCAL
-from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.model import _compatibility as table
-from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.report._delta import Estimated
 from pymc_polyaeppli.report._fitted import Summary
-from pymc_polyaeppli.report._wald import is_unmeasured, wald
+from pymc_polyaeppli.report._wald import is_unmeasured, wald, wald_quantile
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
 SAVED_LEVEL = 0.95  # That of the intervals which need the training rows, and so are saved.
 BALANCED = "balanced"  # The method of a fit with balance=True.
+CALIBRATED = "calibrated"  # The kind of a regression's default errors.
+
+
+class ChiSquare(NamedTuple):
+    """A test's statistic, and its degrees of freedom."""
+
+    statistic: float
+    df: float
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -40,7 +43,7 @@ class PointFit(Estimated):
     converged: bool
     method: str
     errors: str
-    """The kind of standard errors: "model", "robust" or "cluster-robust"."""
+    """The kind of standard errors: "calibrated", "model", "robust" or "cluster-robust"."""
     weighted: bool
     digest: str
     """A name for the recorded counts, by which fits of different data are told apart."""
@@ -51,18 +54,15 @@ class PointFit(Estimated):
     fingerprint: dict[str, list[float]] = field(default_factory=dict)
     """Sums by which fits with other exposures, units or covariates are told apart."""
     df: float = np.inf
-    """The degrees of freedom of the covariance: one fewer than the clusters, if there are any."""
+    """The degrees of freedom of the covariance, with clusters or with a panel of few units."""
     sds_across_margins: dict[str, float] = field(default_factory=dict)
     """With pooled margins: the standard deviations across them, by label."""
-    adds_rate_errors: bool = False
-    """A pooled fit of format 2 has too large an alpha, and makes up for that in its predictions."""
     saved_limits: list[float] | None = None
     """For levels with no events: their `limit_distances`, at the level that a saved fit keeps."""
-
-    def with_notes(self, notes: tuple[str, ...]) -> Self:
-        other = copy.copy(self)  # That keeps what it has cached.
-        vars(other)["notes"] = notes
-        return other
+    model_cov: Floats | None = None
+    """The model's own covariance of the working values, if `working_cov` has a sandwich in it."""
+    tests: dict[str, ChiSquare] = field(default_factory=dict)
+    """Those of penalised terms, which the covariance cannot give. Their keys are as in `Errors`."""
 
     @property
     def features(self) -> table.Features:
@@ -88,23 +88,39 @@ class PointFit(Estimated):
         loglik = self.loglik if table.go_together(self.features, table.AIC) else np.nan
         return information_criteria(loglik, self.n_params, self.n_units)
 
-    def law(self, x: Covariates | None) -> tuple[Law, Parameters]:
-        law, parameters = super().law(x)
-        if self.adds_rate_errors and "alpha_margins" in parameters.arrays:
-            variance = RECIPROCAL.apply(parameters["alpha_margins"]) + self._own_variances(x)
-            parameters = parameters.replace(alpha_margins=RECIPROCAL.invert(variance))
-        return law, parameters
+    @cached_property
+    def dfs(self) -> Floats:
+        """The degrees of freedom of each estimate's standard error."""
+        parts = [(term.directions**2).sum(axis=1) for term in self.few_levels]
+        return self.df_of(self.working_cov.diagonal(), parts)
 
-    def _own_variances(self, x: Covariates | None) -> Floats:
-        """Return the variance of each log rate's estimate."""
-        cov, variables = np.nan_to_num(self.working_cov), self.layout.variables
-        if x is None:
-            return cov.diagonal()[variables["lam"].positions] / self.variables["lam"] ** 2
-        matrix = x.matrices["beta"]
-        blocks = (cov[np.ix_(at, at)] for at in variables["beta"].positions)
-        return np.column_stack([(matrix * (matrix @ block)).sum(axis=1) for block in blocks])
+    def intervals(self, level: float) -> Floats:
+        """Return Wald's, and for the standard deviations of few levels their skewed ones."""
+        ends = wald(self.layout, self.values, self.cov, level, self.dfs)
+        return self.with_skewed_sds(ends, level)
+
+    def with_skewed_sds(self, ends: Floats, level: float) -> Floats:
+        ends = ends.copy()
+        for part, term in self.with_few_levels:
+            at = part.sd[term.dfs < np.inf]
+            lower, upper = term.sd_intervals(level)[term.dfs < np.inf].T
+            ends[at, 0] = np.minimum(lower, self.values[at])
+            ends[at, 1] = np.maximum(upper, self.values[at])
+        return ends
+
+    def profile_quantiles(self, level: float) -> Floats:
+        """Return how far each profile reaches, in the model's own standard errors.
+
+        Calibrated errors widen it as they widen Wald's interval.
+        """
+        ratios = np.ones(len(self.values))
+        if self.model_cov is not None:
+            of_model = self.model_cov.diagonal()
+            np.divide(self.working_cov.diagonal(), of_model, out=ratios, where=of_model > 0)
+        return wald_quantile(level, self.dfs) * np.sqrt(np.maximum(ratios, 1.0))
 
     def log_ratios(self, level: float) -> Summary:
-        lower, upper = wald(self.layout, self.values, self.cov, level, self.df).T
+        lower, upper = self.intervals(level).T
         errors = np.sqrt(np.abs(self.cov.diagonal()))
-        return Summary(self.values, errors, lower, upper, np.zeros(len(errors), dtype=bool))
+        is_median = np.zeros(len(errors), dtype=bool)
+        return Summary(self.values, errors, lower, upper, self.dfs, is_median)

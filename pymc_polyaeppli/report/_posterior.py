@@ -1,7 +1,8 @@
 """A posterior's reports, and its predictions and scores for new rows."""
 
+import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,14 @@ from pymc_polyaeppli.bayes._posterior import get_model, get_posterior, training_
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
+from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like
 from pymc_polyaeppli.model.terms._term import SCALED
 from pymc_polyaeppli.report._display import model_name
 from pymc_polyaeppli.report._draws import Draws
-from pymc_polyaeppli.report._own_model import OwnDraws, read_own_model
-from pymc_polyaeppli.report._prediction import Prediction, rated, unseen_terms
+from pymc_polyaeppli.report._own_model import OwnConditional, read_own_model
+from pymc_polyaeppli.report._prediction import Prediction, conditioned_on_history, unseen_terms
 from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 
 
@@ -61,7 +63,7 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
         shape = tuple(len(recipe.coords[dim]) for dim in dims[name])
         values[name] = np.broadcast_to(given[name], samples + shape)
     spec = recipe.spec if with_groups else recipe.spec.without_levels()
-    return Draws(spec, values, samples, recipe.counted_by, recipe.ranges)
+    return Draws.of(spec, values, samples, recipe.counted_by, recipe.ranges)
 
 
 class Posterior(Report):
@@ -125,8 +127,18 @@ class Posterior(Report):
         else:
             draws, design = read_draws(idata, model, True, "Posterior"), training_rows(idata, model)
         draws = replace(draws, counted_by=design.counted_by) if design else draws
-        super().__init__(replace(draws, point=point), design)
-        self._idata, self._model = idata, model
+        self._fitted = replace(draws, point=point)
+        self._design = design
+        self._idata = idata
+        self._model = model
+
+    def _unwrapped(self, model: Any) -> tuple[Any, Any]:
+        return self._idata, self._model if model is None else model
+
+    def _thinned(self, most: int) -> Self:
+        other = copy.copy(self)
+        other._fitted = self._fitted.thinned(most)
+        return other
 
     def _rows(self, what: str, new: Any, counted: bool = True, history: Any = None) -> Design:
         if new is not None or what == "latent":
@@ -138,7 +150,7 @@ class Posterior(Report):
         super()._require_formula(what)
 
     def _require_built(self, what: str) -> None:
-        if isinstance(self._fitted, OwnDraws):
+        if isinstance(self._fitted.conditional, OwnConditional):
             raise ValueError(
                 f"{what} needs a model as build_model returned it. A model of your own has score, "
                 "residuals and evaluate; for new rows, call pm.set_data before pa.Posterior."
@@ -172,8 +184,8 @@ def predict(
     new_frame : DataFrame
         The covariates, groups and exposure of any number of rows.
     model : Model, optional
-        Needed only for a posterior from release 0.1, or one without its ``constant_data``. The
-        default is the model in context, if there is one.
+        Needed only for a posterior that lacks its specification, which lies in its
+        ``constant_data``. The default is the model in context, if there is one.
     random_seed : int or Generator, optional
         The seed of the draws.
     group_effects : bool
@@ -190,15 +202,18 @@ def predict(
     """
     idata, model = unwrapped(idata, model)
     draws = read_draws(idata, model, group_effects, "predict")
+    if not (group_effects or history is None or history is False or draws.spec.panel):
+        table.require_compatible({}, table.HISTORY, table.NO_EFFECTS)
     frame, rng, spec = as_frame(new_frame), np.random.default_rng(random_seed), draws.spec
     shape = (*draws.samples, len(frame), spec.k)
     advice = "Predict fewer rows at a time, or thin the draws."
     check_grid(float(np.prod(shape)), "These predictions", advice)
     y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
     unseen = unseen_terms(draws, history)
-    draws = rated(draws, frame, history, rng)
+    draws = conditioned_on_history(draws, frame, history, rng)
     x = draws.spec.covariates(frame, unseen=unseen)
-    for rows, prediction in Prediction(draws.for_joint_draws(x, rng), x, len(frame)).parts():
+    draws = draws.with_conditional(draws.conditional.with_joint_effects(x, rng))
+    for rows, prediction in Prediction(draws, x, len(frame)).parts():
         view = prediction.view()
         y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
 
@@ -231,7 +246,7 @@ def score(
     new : DataFrame
         Rows with their counts, covariates, groups and exposure.
     model : Model, optional
-        Needed only for a posterior from release 0.1, or one without its ``constant_data``.
+        As in `predict`.
     random_seed : int or Generator, optional
         The seed of the effects of groups that the posterior has not seen.
     group_effects : bool

@@ -13,15 +13,14 @@ from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameters
 from pymc_polyaeppli.data._frames import as_frame, to_pandas
-from pymc_polyaeppli.effects._panel import history_of
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.terms._random import Levelled
-from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.prediction._given_history import given_history
+from pymc_polyaeppli.prediction._panel import history_of
 from pymc_polyaeppli.report._fitted import Fitted
-from pymc_polyaeppli.report._rating import rated_draws
 from pymc_polyaeppli.stats._view import View
 
 
@@ -58,15 +57,16 @@ def _warn_of_other_levels(spec: Specification, history: pd.DataFrame, new: pd.Da
                 )
 
 
-def rated(fitted: Any, frame: Any, history: Any, rng: np.random.Generator | None = None) -> Any:
+def conditioned_on_history(
+    fitted: Any, frame: Any, history: Any, rng: np.random.Generator | None = None
+) -> Any:
     """Return the model for a frame's rows, given any history."""
     if history is None or is_empty(history):
         return fitted
     history = as_frame(history, "history=")
     _warn_of_other_levels(fitted.spec, history, frame)
-    if isinstance(fitted, Draws):
-        return rated_draws(fitted, history, frame, rng)
-    return fitted.given(history, frame)
+    conditional = given_history(fitted.conditional, history, frame, fitted.counted_by, rng)
+    return fitted.with_conditional(conditional)
 
 
 def _includes(history: Any, frame: pd.DataFrame) -> bool:
@@ -86,7 +86,7 @@ class Prediction:
     @classmethod
     def read(cls, fitted: Fitted, frame: pd.DataFrame, history: Any) -> "Prediction":
         unseen = unseen_terms(fitted, history)
-        fitted = rated(fitted, frame, history)
+        fitted = conditioned_on_history(fitted, frame, history)
         return cls(fitted, fitted.spec.covariates(frame, unseen=unseen), len(frame))
 
     @classmethod
@@ -99,7 +99,7 @@ class Prediction:
         if history is None or is_empty(history):
             return cls(fitted, x, len(rows.index))
         assert rows.frame is not None
-        fitted = rated(fitted, rows.frame, history)
+        fitted = conditioned_on_history(fitted, rows.frame, history)
         if _includes(as_frame(history), rows.frame):
             warn(
                 "history= includes the very rows that are scored, so each is predicted from its "

@@ -1,8 +1,7 @@
 """The methods that a fit and a posterior share, each written once against `Fitted`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -28,13 +27,6 @@ from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from pymc_polyaeppli.report.contrasts._relativities import Tariff
 
 
-def unwrapped(result: Any, model: Any) -> tuple[Any, Any]:
-    """Return a `Posterior` as its draws and its model, and anything else as it is."""
-    if not hasattr(result, "_idata"):  # That class's module imports PyMC.
-        return result, model
-    return result._idata, result._model if model is None else model
-
-
 def chosen_group(idata: Any, group: str) -> Any:
     """Return draws in which the group that is asked for stands as the posterior."""
     if group not in ("posterior", "prior"):
@@ -47,13 +39,20 @@ def chosen_group(idata: Any, group: str) -> Any:
     return type(idata).from_dict(groups | {"posterior": idata["prior"].to_dataset()})
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Report:
     _fitted: Fitted
-    _design: Design | None = None
+    _design: Design | None
     """The training rows, if they are at hand."""
 
     _lacking_rows: ClassVar[str]
+
+    def _unwrapped(self, model: Any) -> tuple[Any, Any]:
+        """Return what holds the results, and any PyMC model: the one that is given, or its own."""
+        return self, model
+
+    def _thinned(self, most: int) -> Self:
+        """Return the same reports from no more than so many draws."""
+        return self
 
     def _training_rows(self, what: str, advice: str) -> Design:
         if self._design is None:
@@ -75,7 +74,7 @@ class Report:
         return self._rows(what, None if new is None else as_frame(new).assign(**blank))
 
     def _ranges(self, what: str, new: Any) -> Ranges:
-        """Return those of the training rows. Early releases stored none, so `new` stands in."""
+        """Return those of the training rows. If those were not stored, take those of `new`."""
         return self._fitted.ranges or ranges_of(self._design or self._rows_to_average(what, new))
 
     def _require_formula(self, what: str) -> None:
@@ -117,7 +116,7 @@ class Report:
         """Return the expected true counts of new rows, with confidence or credible intervals.
 
         A fit's intervals come from the delta method on the log of the mean. They are NaN for a
-        mean that depends on a coefficient that runs away, as in a level with no events. With a
+        mean that depends on an infinite coefficient, as in a level with no events. With a
         `history` they are for the unit's own mean, and also hold what its history leaves unknown.
 
         Parameters
@@ -127,7 +126,7 @@ class Report:
         level : float
             The confidence level.
         history : DataFrame, optional
-            For a panel: earlier rows, as in `predict`.
+            The units' earlier rows, as in `predict`.
 
         Returns
         -------
@@ -152,7 +151,7 @@ class Report:
             Rows with counts, covariates and exposure. The default is the training rows. Each row
             is scored once, whatever its frequency or weight.
         history : DataFrame, optional
-            For a panel: earlier rows, as in `predict`.
+            The units' earlier rows, as in `predict`.
 
         Returns
         -------
@@ -313,8 +312,6 @@ class Report:
         new : DataFrame, optional
             Columns of numbers at which their curves are listed. With a series' columns, its
             periods are listed too: next year's rows give each unit's factor for that year.
-            For a fit that release 0.3 or an
-            earlier one saved, it needs all covariates.
         base : mapping, optional
             The values whose relativity is 1, such as ``{"age": 40}``. The default is a factor's
             reference level, 0 for a column of 0 and 1, and the median of any other number.
@@ -365,3 +362,8 @@ class Report:
             return table
         n_medians = evaluation_table(rows, is_median.astype(float), by)["expected"]
         return noting_medians(table, n_medians > 0)
+
+
+def unwrapped(result: Any, model: Any) -> tuple[Any, Any]:
+    """Return a `Posterior` as its draws and its model, and anything else as it is."""
+    return result._unwrapped(model) if isinstance(result, Report) else (result, model)

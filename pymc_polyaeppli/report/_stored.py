@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.chains import Recursion
 from pymc_polyaeppli.data.formula._stored import Stored
-from pymc_polyaeppli.effects._blocks import Root
-from pymc_polyaeppli.effects._design import parts_of
-from pymc_polyaeppli.effects._posterior import Effects
+from pymc_polyaeppli.integration._blocks import Root
+from pymc_polyaeppli.integration._effects import Effects
+from pymc_polyaeppli.integration._parts import parts_of
 from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification
-from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.prediction._choice import of_estimate
+from pymc_polyaeppli.report._earlier_pooling import WithRateErrors
+from pymc_polyaeppli.report._few_levels import FewLevels
+from pymc_polyaeppli.report._point import ChiSquare, PointFit
 
 
 def _write_effects(effects: Effects) -> Stored:
@@ -24,7 +28,7 @@ def _write_effects(effects: Effects) -> Stored:
     root = {"own": effects.root.own, "link": effects.root.link, "rest": effects.root.rest}
     if (recursion := effects.root.recursion) is not None:
         root |= {"gains": recursion.gains, "scale": effects.root.scale}
-    return {"mean": effects.mean, "slopes": effects.slopes, "root": root, "rule": effects.rule}
+    return {"mean": effects.mean, "slopes": effects.jacobian, "root": root, "rule": effects.rule}
 
 
 def _read_effects(stored: Stored, layout: Layout) -> Effects:
@@ -34,7 +38,33 @@ def _read_effects(stored: Stored, layout: Layout) -> Effects:
         gains, scale = (np.array(stored["root"][name], float) for name in ("gains", "scale"))
         root = root._replace(recursion=Recursion(gains), scale=scale)
     mean, slopes = (np.array(stored[name], float) for name in ("mean", "slopes"))
-    return Effects(parts_of(layout), mean, root, slopes, stored.get("rule", "Laplace's method"))
+    return Effects(parts_of(layout), mean, root, slopes, stored["rule"])
+
+
+def _write_symmetric(matrix: Floats) -> Floats:
+    return matrix[np.tril_indices(len(matrix))]
+
+
+def _read_symmetric(stored: list[float], n: int) -> Floats:
+    matrix = np.zeros((n, n))
+    matrix[np.tril_indices(n)] = matrix.T[np.tril_indices(n)] = stored
+    return matrix
+
+
+def _write_few_levels(term: FewLevels) -> Stored:
+    return {
+        "term": term.name,
+        "cov": term.cov,
+        "noise": term.noise,
+        "of_precision": term.of_precision,
+        "dfs": term.dfs,
+        "directions": term.directions,
+    }
+
+
+def _read_few_levels(stored: Stored) -> FewLevels:
+    names = "cov", "noise", "of_precision", "dfs", "directions"
+    return FewLevels(stored["term"], *(np.array(stored[name], float) for name in names))
 
 
 def _as_plain(value: Any) -> Any:
@@ -63,8 +93,8 @@ def write_results(fitted: PointFit) -> Stored:
         "labels": fitted.layout.labels,
         "values": fitted.values,
         "working": fitted.working,
-        "working_cov": fitted.working_cov[np.tril_indices(len(fitted.values))],
-        "runaway": fitted.runaway,
+        "working_cov": _write_symmetric(fitted.working_cov),
+        "runaway": fitted.separation,
         "on_boundary": fitted.on_boundary,
         "loglik": fitted.loglik,
         "n": fitted.n,
@@ -84,8 +114,11 @@ def write_results(fitted: PointFit) -> Stored:
         "spreads": fitted.sds_across_margins,
         "dispersions": fitted.dispersions,
         "ranges": fitted.ranges,
-        "adds_rate_errors": fitted.adds_rate_errors,
+        "adds_rate_errors": isinstance(fitted, WithRateErrors),
         "empty_limits": fitted.saved_limits,
+        "model_cov": None if fitted.model_cov is None else _write_symmetric(fitted.model_cov),
+        "few_levels": [_write_few_levels(term) for term in fitted.few_levels],
+        "tests": {name: [test.statistic, test.df] for name, test in fitted.tests.items()},
     }
 
 
@@ -93,14 +126,17 @@ def read_results(stored: Stored) -> PointFit:
     spec, n = read_specification(stored["spec"]), len(stored["labels"])
     if (layout := Layout(spec)).labels != stored["labels"]:
         raise ValueError("its estimates are not those of its model.")
-    cov = np.zeros((n, n))
-    cov[np.tril_indices(n)] = cov.T[np.tril_indices(n)] = stored["working_cov"]
-    return PointFit(
-        spec=spec,
+    model_cov = stored["model_cov"]
+    working = np.array(stored["working"], float).reshape(n)
+    effects = _read_effects(stored["effects"], layout) if spec.random_terms else None
+    kind = WithRateErrors if stored["adds_rate_errors"] else PointFit
+    return kind(
+        conditional=of_estimate(spec, layout, working, effects),
+        layout=layout,
         values=np.array(stored["values"], float).reshape(n),
-        working=np.array(stored["working"], float).reshape(n),
-        working_cov=cov,
-        runaway=np.reshape(stored["runaway"], (n, -1)),
+        working=working,
+        working_cov=_read_symmetric(stored["working_cov"], n),
+        separation=np.reshape(stored["runaway"], (n, -1)),
         on_boundary=np.array(stored["on_boundary"], bool).reshape(n),
         loglik=stored["loglik"],
         n=stored["n"],
@@ -112,17 +148,15 @@ def read_results(stored: Stored) -> PointFit:
         weighted=stored["weighted"],
         digest=stored["digest"],
         counted_by=stored["counted_by"],
-        # Format 2 added the fields below.
-        notes=tuple(stored.get("notes", ())),
-        df=stored.get("df", np.inf),
-        unmeasured=np.reshape(stored.get("unmeasured", [[]] * n), (n, -1)),
-        fingerprint=stored.get("fingerprint", {}),
-        effects=_read_effects(stored["effects"], layout) if spec.random_terms else None,
-        sds_across_margins=stored.get("spreads", {}),
-        dispersions=stored.get("dispersions"),
-        # Format 3 added these.
-        adds_rate_errors=stored.get("adds_rate_errors", spec.pool),
-        ranges=stored.get("ranges"),
-        # Only a fit with a level that has no events needs this.
-        saved_limits=stored.get("empty_limits"),
+        notes=tuple(stored["notes"]),
+        df=stored["df"],
+        unmeasured=np.reshape(stored["unmeasured"], (n, -1)),
+        fingerprint=stored["fingerprint"],
+        sds_across_margins=stored["spreads"],
+        dispersions=stored["dispersions"],
+        ranges=stored["ranges"],
+        saved_limits=stored["empty_limits"],
+        model_cov=None if model_cov is None else _read_symmetric(model_cov, n),
+        few_levels=tuple(map(_read_few_levels, stored["few_levels"])),
+        tests={name: ChiSquare(*test) for name, test in stored["tests"].items()},
     )

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli.model._layout import Layout
@@ -17,13 +17,18 @@ def normal_quantile(level: Any, name: str = "level") -> float:
     return float(ndtri((1 + level) / 2))
 
 
-def wald_quantile(level: Any, df: float) -> float:
+def wald_quantile(level: Any, df: Any) -> Any:
     """Return how many standard errors an interval reaches to each side."""
-    normal = normal_quantile(level)
-    return normal if df == np.inf else float(stdtrit(df, (1 + level) / 2))
+    quantiles = np.full(np.shape(df), normal_quantile(level))
+    return stdtrit(df, (1 + level) / 2, out=quantiles, where=df < np.inf)
 
 
-def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: float) -> Floats:
+def two_sided(z: Any, df: Any) -> Any:
+    """Return the p-value of an estimate that is z standard errors from zero."""
+    return 2 * stdtr(df, -np.abs(z))
+
+
+def wald(layout: Layout, values: Floats, cov: Floats, level: float, df: Any) -> Floats:
     half = wald_quantile(level, df) * np.sqrt(np.abs(cov.diagonal()))
     ends = values[:, None] + half[:, None] * [-1, 1]
     for x in layout.variables.values():

@@ -1,7 +1,5 @@
 """Reports of hand-written models, priors by label, medians, and leaving out whole groups."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -100,9 +98,10 @@ def test_a_groups_likelihood_is_its_marginal_one(term):
     design, draws = fit._design, pa.Posterior(fit.sample(20, random_seed=1))._fitted
     at_fit = fit._fitted.layout.unpack(np.nan_to_num(fit.params.to_numpy()))
     values = {
-        name: np.broadcast_to(at_fit.get(name, x), x.shape) for name, x in draws.values.items()
+        name: np.broadcast_to(at_fit.get(name, x), x.shape) for name, x in draws.variables.items()
     }
-    logs = group_likelihoods(replace(draws, values=values), design, pd.factorize(frame["town"])[0])
+    draws = draws.of(draws.spec, values, (1, 20))
+    logs = group_likelihoods(draws, design, pd.factorize(frame["town"])[0])
     assert logsumexp(logs[0], axis=0, b=1 / 20).sum() == pytest.approx(fit.loglik, abs=0.5)
 
 

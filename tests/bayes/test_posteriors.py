@@ -176,7 +176,7 @@ def test_draws_close_to_a_fit_get_its_reports(name):
     steps = 0.01 * (axes * np.sqrt(np.abs(variances) * len(axes))).T
     values = layout.from_working(point.working + np.stack([steps, -steps]))
     padded = np.pad(values, [(0, 0), (0, 0), (0, 1)])
-    draws = Draws(
+    draws = Draws.of(
         point.spec,
         {x: padded[..., v.positions] for x, v in layout.variables.items()},
         (2, len(steps)),

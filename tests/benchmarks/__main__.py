@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from tests.benchmarks import (
+    calibration,
     evidence,
     fits,
     gradient,
@@ -41,6 +42,10 @@ PARTS = {
     "million": ratios.run_rows,
     "nuts": fits.run_nuts,
     "checks": fits.run_checks,
+    "noise": calibration.run_noise,
+    "coverage": calibration.run_levels,
+    "anova": calibration.run_tests,
+    "errors": calibration.run_time,
 }
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.fitting._rivals import RIVALS, Rival
 from pymc_polyaeppli.optimize import _newton
+from pymc_polyaeppli.validation._rivals import RIVALS, Rival
 from tests import real_data, references
 from tests.support import frozen, grid
 

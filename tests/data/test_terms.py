@@ -11,10 +11,12 @@ import pytest
 from formulaic.transforms import poly
 from numpy.testing import assert_allclose
 
+import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.data.formula import _stored
 from pymc_polyaeppli.data.formula._syntax import read_terms
 from pymc_polyaeppli.data.formula._terms import Terms
+from tests.models import people
 
 _rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -234,3 +236,11 @@ def test_polynomials_and_knots_are_formulaics_and_numpys():
     assert_allclose(learn("0 + poly(x, 4)")[1], poly(FRAME["x"].to_numpy(), 4), atol=1e-12)
     knots = learn("bs(x, df=7)")[0].learnt["bs(x, df=7)"]["knots"]
     assert_allclose(knots, np.quantile(FRAME["x"], np.linspace(0, 1, 6)))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("z", [0.0, -1.0])
+def test_a_spline_of_a_value_that_is_not_finite_names_its_row(z):
+    fit = pa.fit(people(), "a + b ~ bs(log(z), df=4)")
+    with pytest.raises(ValueError, match="row 101"):
+        fit.predict(people()[:3].assign(z=[2.0, z, 2.0]))

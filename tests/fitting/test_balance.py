@@ -224,7 +224,7 @@ def test_balance_keeps_most_of_a_factors_held_out_gain():
 
 
 def test_balance_needs_an_intercept():
-    with pytest.raises(ValueError, match="balance=True needs a free intercept"):
+    with pytest.raises(ValueError, match="balance=True and no free intercept in"):
         fit_mpa(people(), "a + b ~ 0 + x", balance=True)
 
 

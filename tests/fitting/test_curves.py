@@ -229,9 +229,11 @@ def test_a_trend_beside_a_cycle_has_its_ratio_and_its_test():
         ("g + te(x, z, df=3)", ["g"]),
     ],
 )
-def test_only_the_straight_part_of_a_smooth_is_left_untested(terms, listed):
+def test_a_smooths_straight_part_has_no_test_of_its_own(terms, listed):
     fit = fit_mpa(simulated("g + s(x, by=g)", n=200), f"a ~ {terms}", **POISSON)
-    assert list(fit.anova().index) == listed
+    *plain, smooth = fit.anova().dropna().index
+    assert plain == listed
+    assert smooth.startswith(("s(", "te("))
 
 
 def monthly():

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting._estimation import refit as refit_on
+from pymc_polyaeppli.estimation._estimation import refit as refit_on
+from pymc_polyaeppli.estimation.search._sharing import with_share_free
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.report._delta import linearise
 from tests.models import OPTIONS, arguments, fitted
@@ -38,12 +39,13 @@ def test_the_likelihood_is_the_sum_of_the_scores(name):
 
 @every_option
 def test_the_derivatives_are_those_of_the_value(name):
-    estimate, rng = fitted(name)._estimate, np.random.default_rng(0)
+    estimate, rng = fitted(name)._solution, np.random.default_rng(0)
     likelihood = estimate.likelihood.with_accuracy(2)
     free = likelihood.lower < likelihood.upper
     theta = np.clip(estimate.theta, -3, None) + 0.02 * rng.random(len(free))
     theta = np.where(free, np.minimum(theta, likelihood.upper - 0.02), likelihood.lower)
-    gradient, information = likelihood.derivatives(theta)[0], likelihood.information(theta)
+    point = likelihood.at(theta)
+    gradient, information = point.derivatives.gradient, point.information
     for _ in range(3):
         step = 2e-4 * rng.normal(size=len(theta)) * free
         low, middle, high = (likelihood.value(theta + i * step) for i in (-1, 0, 1))
@@ -85,17 +87,17 @@ def test_the_checks_find_nothing_wrong_with_the_totals(name):
 @every_option
 @pytest.mark.slow
 def test_the_bootstrap_refits_the_same_model(name):
-    (data, options), estimate = arguments(name), fitted(name)._estimate
+    (data, options), estimate = arguments(name), fitted(name)._solution
     if name in ("table", "table factor"):  # Their rows are merged, so count each cell twice.
         sample = estimate.likelihood.sample
         refit = refit_on(estimate, replace(sample, frequencies=2 * sample.frequencies))
-        assert refit.loglik == pytest.approx(2 * estimate.loglik, abs=1e-3)
+        assert refit.loglik == pytest.approx(2 * fitted(name).loglik, abs=1e-3)
         return
     data = data.assign(n=1 + (data["id"] % 3 == 0))
     fresh = fit_mpa(data, **options, frequencies="n")
     refit = refit_on(estimate, Sample.of(fresh._design))
-    likelihood = refit.with_share_free().likelihood
-    theta = np.linalg.solve(likelihood.inputs.transform, fresh._estimate.working)
+    likelihood = with_share_free(refit.objective).likelihood
+    theta = np.linalg.solve(likelihood.inputs.transform, fresh._fitted.working)
     assert likelihood.value(theta) / likelihood.scale == pytest.approx(fresh.loglik, abs=0.02)
     # "panel factor" has two maxima here, 0.03 apart, and the refit climbs to the higher.
     assert refit.loglik > fresh.loglik - 0.02

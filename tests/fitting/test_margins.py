@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting.likelihood import _compiled
+from pymc_polyaeppli.objectives.rows import _compiled
 from tests.real_data import REGRESSIONS
 from tests.support import build_mpa, fit_mpa
 
@@ -208,9 +208,9 @@ def test_a_wide_fit_prints_on_one_screen():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "y0 ~ x1"}, "needs two or more"),
-        ({"formula": ["y0 ~ x1", "y1 ~ x2"]}, "same terms"),
-        ({"fixed": {"beta[y0, x1]": 0}}, "cannot hold"),
+        ({"formula": "y0 ~ x1"}, "pool=True and one margin only"),
+        ({"formula": ["y0 ~ x1", "y1 ~ x2"]}, "terms that differ by margin"),
+        ({"fixed": {"beta[y0, x1]": 0}}, "fixed= for some values of beta"),
         ({"pool": "yes"}, "pool must be"),
     ],
 )

@@ -173,7 +173,7 @@ def test_ids_of_another_type_are_noticed():
 
 def test_a_panel_is_resampled_and_simulated_by_unit():
     fit = fitted("panel classes")
-    sample = fit._estimate.likelihood.sample.resampled(np.random.default_rng(1))
+    sample = fit._solution.likelihood.sample.resampled(np.random.default_rng(1))
     assert (pd.Series(sample.frequencies).groupby(sample.unit_labels).nunique() == 1).all()
     doubled = fit_mpa(
         people().assign(n=2),
@@ -293,7 +293,7 @@ def test_terms_on_the_weights_give_the_plain_likelihood_and_its_errors():
 def test_terms_on_the_weights_give_means_where_there_are_no_errors(monkeypatch):
     frame, options, _ = with_class_terms()
     frame = frame[:200].assign(site=np.arange(200) % 4)
-    monkeypatch.setattr("pymc_polyaeppli.fitting._estimate.SINGULAR", 2.0)
+    monkeypatch.setattr("pymc_polyaeppli.estimation.errors._covariance.SINGULAR", 2.0)
     fit = fit_mpa(frame, "a + b ~ x + (1 | site)", **options | {"shared": "~ ."})
     assert fit.std_errors.isna().all()
     new = frame[:3].assign(site=4)

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.fitting.likelihood._likelihood import Likelihood
 from pymc_polyaeppli.model._options import Options
 from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.objectives._likelihood import Likelihood
 from tests.models import FORMULA, fitted, people
 from tests.support import fit_mpa
 
@@ -174,7 +174,10 @@ def test_an_id_as_a_term_and_too_many_margins_are_refused():
         pa.fit(np.ones((3, 1001), dtype=int))
 
 
-def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
+def test_the_memory_of_many_margins_does_not_grow_with_the_rows(monkeypatch):
+    """A fixed number of chunks may be kept besides."""
+    monkeypatch.setattr("pymc_polyaeppli.objectives._likelihood.MOST_KEPT_CHUNKS", 0)
+
     def peak(n):
         counts = np.random.default_rng(1).poisson(1.0, (n, 40))
         spec = Options(family="nb_mpa", rho_margins=True, shared="~ 1").specify(
@@ -182,7 +185,7 @@ def test_the_memory_of_many_margins_does_not_grow_with_the_rows():
         )
         likelihood = Likelihood(spec, Sample(counts, np.ones(n, dtype=int)))
         tracemalloc.start()
-        likelihood.derivatives(np.full(len(likelihood.lower), 0.3))
+        assert likelihood.at(np.full(len(likelihood.lower), 0.3)).derivatives.hessian.size
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -12,6 +12,9 @@ from scipy import optimize, stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._ranges import ranges_of
+from pymc_polyaeppli.objectives._layer import layer_of
+from pymc_polyaeppli.objectives._marginal import Marginal
+from pymc_polyaeppli.optimize._differences import differenced_hessian
 from pymc_polyaeppli.report._posterior import read_draws
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects, mean_with
 from tests.models import people
@@ -82,15 +85,15 @@ def fitted(name):
 
 @every_option
 def test_the_gradient_is_that_of_the_value(name):
-    estimate, rng = fitted(name)._estimate, np.random.default_rng(0)
-    assert estimate.optimum.converged
-    likelihood = estimate.marginal
+    estimate, rng = fitted(name)._solution, np.random.default_rng(0)
+    assert fitted(name).converged
+    likelihood = layer_of(estimate.objective, Marginal)
     free = likelihood.lower < likelihood.upper
     theta = np.clip(estimate.theta, -3, None) + 0.05 * (1 + rng.random(len(free)))
     theta = np.where(free, np.minimum(theta, likelihood.upper - 0.02), likelihood.lower)
     for step in 3e-4 * rng.normal(size=(3, len(theta))) * free:
         low, high = (likelihood.value(theta + i * step) for i in (-1, 1))
-        assert likelihood.gradient(theta) @ step == pytest.approx((high - low) / 2, 1e-3, 1e-5)
+        assert likelihood.at(theta).gradient @ step == pytest.approx((high - low) / 2, 1e-3, 1e-5)
 
 
 def test_the_likelihood_is_laplaces_approximation_of_crossed_correlated_effects():
@@ -334,7 +337,7 @@ def test_classes_that_may_stand_in_for_the_effects_converge():
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_flat_posterior_of_the_effects_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("pymc_polyaeppli.effects._laplace.Mode.is_flat", True)
+    monkeypatch.setattr("pymc_polyaeppli.integration._laplace.Laplace.is_sound", False)
     data, formula, options = REGRESSIONS["Fatalities"]
     with pytest.warns(UserWarning, match="more than one mode"):
         fit_mpa(data()[:140], f"{formula} + (1 | state)", **options)
@@ -406,9 +409,12 @@ def test_classes_beside_a_smooth_have_the_errors_of_the_full_curvature():
     frame = pd.DataFrame({"x": rng.uniform(-2, 2, 1500)})
     lam = np.exp(np.sin(2 * frame[["x"]].to_numpy()) + rng.choice([-0.5, 1], (1500, 1)) + [0, 0.3])
     frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
-    estimate = fit_mpa(frame, "a + b ~ s(x)", classes=2, shared=False)._estimate
-    marginal, theta = estimate.marginal, estimate.theta
-    steps = np.full(len(theta), 1e-4)
-    full = -marginal.difference(marginal.gradient, theta, marginal.gradient(theta), steps)
-    errors = [np.linalg.inv(x).diagonal() ** 0.5 for x in (marginal.information(theta), full)]
+    estimate = fit_mpa(frame, "a + b ~ s(x)", classes=2, shared=False)._solution
+    marginal, theta = estimate.objective, estimate.theta
+    point, steps = marginal.at(theta), np.full(len(theta), 1e-4)
+    bounds = marginal.lower, marginal.upper
+    full = -differenced_hessian(
+        lambda x: marginal.at(x).gradient, theta, point.gradient, steps, *bounds
+    )
+    errors = [np.linalg.inv(x).diagonal() ** 0.5 for x in (point.information, full)]
     assert_allclose(*errors, rtol=0.02)

@@ -83,7 +83,7 @@ def test_an_intercept_alone_is_the_table_fit(family):
 @every_family
 def test_estimates_and_every_kind_of_error_match_numerical_derivatives(family):
     frame = simulated(family).assign(site=np.arange(1500) % 40)
-    fit = fit_simulated(family, frame)
+    fit = fit_simulated(family, frame, robust=False)
     p = fit.params.to_numpy()
 
     def logp(p):

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.threads import one_blas_thread
-from pymc_polyaeppli.fitting import _intervals
-from pymc_polyaeppli.fitting.likelihood import _likelihood
-from pymc_polyaeppli.fitting.search import _maximum, _starts
+from pymc_polyaeppli.estimation.intervals import _intervals
+from pymc_polyaeppli.estimation.search import _maximum, _starts
+from pymc_polyaeppli.objectives.rows import _chunks
 from tests.models import fitted, people
 from tests.support import FALSE_ALARM, fit_mpa, frozen
 
@@ -172,8 +172,8 @@ def test_a_fit_shows_its_tests():
 @pytest.mark.parametrize("blas", [nullcontext, one_blas_thread])
 def test_chunks_threads_and_a_single_start_change_nothing(monkeypatch, blas):
     expected = fit_mpa(people(), "a + b ~ x + g", cluster="id").summary()
-    monkeypatch.setattr(_likelihood, "ROWS", 16)
-    monkeypatch.setattr(_starts, "MANY_ROWS", 100)
+    monkeypatch.setattr(_chunks, "MOST_ROWS", 16)
+    monkeypatch.setattr(_starts, "ROWS_FOR_ONE_START", 100)
     found = []
     for threads in (1, 3):
         with threadpool_limits(threads), blas():

@@ -159,7 +159,7 @@ def test_a_refit_takes_changes_and_asks_again_for_what_it_lacks(tmp_path):
     assert pa.load(tmp_path / "fit.json").options == {"weights": ...}
     old = pa.load(next((FOLDER / "format1").glob("[!e]*.json")))
     assert (old.formula, old.options) == (None, None)
-    with pytest.raises(ValueError, match=r"saved by release 0\.3"):
+    with pytest.raises(ValueError, match=r"this saved fit does not hold"):
         old.refit(frame)
 
 

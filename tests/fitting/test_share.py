@@ -15,7 +15,9 @@ from statsmodels.tools.numdiff import approx_hess3
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli._core.mixing.cubature import hermite_rule
-from pymc_polyaeppli.fitting import _estimation
+from pymc_polyaeppli.estimation import _estimation
+from pymc_polyaeppli.estimation.methods import _maximum
+from pymc_polyaeppli.integration._laplace import Laplace
 from pymc_polyaeppli.optimize._newton import Optimum
 from tests import oracle, real_data
 from tests.support import evaluate
@@ -142,8 +144,8 @@ def test_a_share_of_zero_has_a_profile_interval_and_can_grow_in_a_refit():
     held = pa.fit(opposed_rows(), FORMULA, fixed={"share": upper})
     assert lower == 0
     assert 2 * (fit.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)
-    sample = pa.fit(rows(), FORMULA)._estimate.likelihood.sample
-    again = _estimation.refit(fit._estimate, sample)
+    sample = pa.fit(rows(), FORMULA)._solution.likelihood.sample
+    again = _estimation.refit(fit._solution, sample)
     assert again.loglik == pytest.approx(pa.fit(rows(), FORMULA).loglik, abs=1e-6)
 
 
@@ -156,17 +158,32 @@ def test_a_likelihood_ratio_tests_the_share_on_its_boundary():
 
 
 def test_a_share_that_cannot_be_fitted_is_held_at_zero_with_a_note(monkeypatch):
-    find_maximum = _estimation.find_maximum
+    find_maximum = _maximum.find_maximum
 
-    def failing_with_a_share(stack, *arguments):
-        found = find_maximum(stack, *arguments)
-        return Optimum(found.theta, found.value, not stack.likelihood.spec.is_split)
+    def failing_with_a_share(optimizer, *arguments):
+        found = find_maximum(optimizer, *arguments)
+        return Optimum(found.theta, found.value, not optimizer.objective.likelihood.spec.is_split)
 
-    monkeypatch.setattr(_estimation, "find_maximum", failing_with_a_share)
+    monkeypatch.setattr(_maximum, "find_maximum", failing_with_a_share)
     fit = pa.fit(rows(), FORMULA)
     assert fit.converged
     assert fit.params["share"] == 0
     assert "no fit with a larger one converged" in repr(fit)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_share_is_compared_with_none_by_one_rule_of_integration(monkeypatch):
+    """With many events in each period, only the model with a share needs propagation."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"t": np.arange(120)})
+    level = np.exp(0.3 * np.sin(frame[["t"]].to_numpy() / 8))
+    frame[["a", "b"]] = pa.stats.mpa(6 * level * [1, 1], 8 * level[:, 0], 0.1).rvs(rng=rng)
+    usual = pa.fit(frame, "a + b ~ ar1(t)", family="mpa")
+    assert "propagation" in repr(usual)
+    assert "Laplace" in repr(usual.refit(shared=False))
+
+    monkeypatch.setattr(Laplace, "correction", lambda self: 100.0)  # As if it erred so far.
+    assert usual.refit().params["share"] == pytest.approx(usual.params["share"])
 
 
 def _hires():

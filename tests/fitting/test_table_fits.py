@@ -270,7 +270,7 @@ def test_a_newton_fit_and_its_checks_never_import_pymc():
             "rho_margins=True, since the paper",
         ),
         ({"priors": {}}, "would ignore them"),
-        ({"exposure": "years"}, "need a formula"),
+        ({"exposure": "years"}, "no formula and exposure="),
         ({"robust": True}, "no formula and robust"),
         ({"method": "map", "priors": {"alpha": pm.Beta.dist(1, 1)}}, "parameters are"),
         ({"method": "map", "priors": {"rho": 0.3}}, "continuous distribution"),

@@ -93,7 +93,7 @@ def test_a_dispersion_that_vanishes_is_on_the_boundary():
         ({"terms": "~ x"}, "terms must map names to terms"),
         ({"terms": {"alpha": "~ x"}}, r"under MPA it takes \['rho', 'share'\]"),
         ({"terms": {"rho": True}}, "must be terms such as"),
-        ({"terms": {"rho": "~ (1 | g)"}}, r"terms\['rho'\] takes fixed terms only"),
+        ({"terms": {"rho": "~ (1 | g)"}}, r"terms\['rho'\] and .* fixed terms only"),
         ({"terms": {"rho": "~ x + I(2 * x)"}}, r"collinear with \['x'\] in terms\['rho'\]"),
         ({"terms": {"rho": "~ a"}}, "both a count to explain and a covariate"),
         ({"terms": {"rho": "~ x"}, "fixed": {"rho": 0}}, "fixed names 'rho'"),
@@ -105,7 +105,7 @@ def test_bad_terms_are_named(entry, options, message):
 
 
 def test_terms_need_a_formula_and_a_parameter_that_belongs_to_a_row():
-    with pytest.raises(ValueError, match="need a formula"):
+    with pytest.raises(ValueError, match="no formula and the terms in"):
         pa.fit(people()[["a", "b"]], terms={"rho": "~ x"})
     with pytest.raises(ValueError, match="belongs to a unit"):
         fit_mpa(people(), FORMULA, family="gamma_mpa", panel="id", terms={"alpha": "~ x"})

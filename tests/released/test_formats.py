@@ -43,13 +43,26 @@ def holds(written, stored):
     return written == stored
 
 
+def leaves(data):
+    if not isinstance(data, dict | list):
+        return {data}
+    return set().union(*map(leaves, data.values() if isinstance(data, dict) else data))
+
+
 @pytest.mark.parametrize("name", [x for x in FILES if x.endswith(".json")])
 def test_a_stored_fit_is_read_whole(name, tmp_path):
     pa.load(FOLDER / name).save(tmp_path / "again.json")
     written, stored = (
         json.loads(x.read_text("utf-8")) for x in (tmp_path / "again.json", FOLDER / name)
     )
+    # Each format lays the terms out in its own way, so those are compared by their values.
+    spec = stored["content"]["results"]["spec"]
+    lists = "other_terms", "joined", "ranks", "bases"
+    of_terms = [x for x in spec if "predictor" in x or x in lists]
+    terms = [spec.pop(x) for x in of_terms]
     assert holds(written["content"], stored["content"])
+    names = {x for x in leaves(terms) if str(x).startswith(("effect_", "lam"))}
+    assert leaves(terms) - names - {None} <= leaves(written["content"]["results"]["spec"])
 
 
 @pytest.mark.slow

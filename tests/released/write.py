@@ -27,6 +27,15 @@ CASES = {
         people(), "a + b ~ x", shared=True, balance=True, terms={"rho": "~ z"}
     ),
     "zero.json": lambda: pa.fit(people().eval("b = 3 * (a == 0) * (z // 1)"), "a + b ~ x"),
+    "terms.json": lambda: pa.fit(
+        people(),
+        [
+            "a ~ s(x) + offset(z / 9) + (1 + z | g, rank=1)",
+            "b ~ s(z, period=4.5) + (1 + z | g, rank=1)",
+        ],
+        shared=False,
+    ),
+    "terms.nc": lambda: CASES["terms.json"]().sample(20, random_seed=1),
 }
 """What the present format holds, and no earlier one did."""
 

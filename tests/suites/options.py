@@ -73,7 +73,11 @@ AXES = {
         "default priors": {"method": "map", "priors": "default"},
     },
     "balance": {"unbalanced": {}, "balance": {"balance": True}},
-    "errors": {"model errors": {}, "robust": {"robust": True}, "cluster": {"cluster": "id"}},
+    "errors": {
+        "model errors": {"robust": False},
+        "robust": {"robust": True},
+        "cluster": {"cluster": "id"},
+    },
     "counts": {"complete": {}, "missing": {}},
 }
 VALUES = {name: options for values in AXES.values() for name, options in values.items()}
@@ -113,7 +117,7 @@ REFUSED = {
     ("gamma", "panel", "alpha terms"): "belongs to a unit",
     ("panel", "truncated"): "panel= and zero_truncated=",
     ("panel", "class terms"): "weights and panel=",
-    ("panel", "frequencies", "balance"): "each unit of a panel written out",
+    ("panel", "frequencies", "balance"): "each unit written out",
     **{(x, "alpha terms"): "terms names 'alpha'" for x in ("mpa", "wmpa")},
     **{(x, "class terms"): "is for the weights of classes" for x in ("unmixed", "factor")},
     ("fixed rho", "rho terms"): "fixed names 'rho'",

@@ -21,37 +21,38 @@ from tests.support import slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-LIKELIHOOD, MAXIMUM = "fitting.likelihood._likelihood", "fitting.search._maximum"
+LIKELIHOOD, MAXIMUM = "objectives._likelihood", "estimation.search._maximum"
+CHUNKS = "objectives.rows._chunks"
 SWITCHES = {
     "a subsample": {
-        f"{LIKELIHOOD}.MANY_ROWS": 100,
-        f"{LIKELIHOOD}.ROWS_FOR_EACH": 1,
+        f"{LIKELIHOOD}.ROWS_TO_SUBSAMPLE": 100,
+        f"{LIKELIHOOD}.ROWS_FOR_A_PARAMETER": 1,
         f"{MAXIMUM}.SEARCH_ROWS": 150,
         f"{MAXIMUM}.PROBE_ROWS": 80,
     },
     "fewer starts": {
-        "fitting.search._starts.MANY_ROWS": 10,
-        "fitting.search._starts.FEW_ROWS": 10,
+        "estimation.search._starts.ROWS_FOR_ONE_START": 10,
+        "estimation.search._starts.MOST_ROWS_TO_TILT": 10,
         f"{MAXIMUM}.MANY_PARAMETERS": 2,
     },
     "chunks and threads": {
-        f"{LIKELIHOOD}.ROWS": 128,
-        f"{LIKELIHOOD}.PAIRS": 2**9,
-        f"{LIKELIHOOD}.SCORES": 2**9,
-        f"{LIKELIHOOD}.FEWEST_NODES": 2**9,
-        f"{LIKELIHOOD}.KEPT": 1,
+        f"{CHUNKS}.MOST_ROWS": 128,
+        f"{CHUNKS}.MOST_PAIRS": 2**9,
+        f"{CHUNKS}.MOST_COMPILED_SCORES": 2**9,
+        f"{CHUNKS}.FEWEST_COMPILED_NODES": 2**9,
+        f"{LIKELIHOOD}.MOST_KEPT_CHUNKS": 1,
         "_core.laws.law.CHUNK": 256,
         "_core.matrices.CHUNK": 64,
-        "effects._laplace.MANY_ROWS": 10,
-        "effects._pieces.PAIRS": 2**11,
+        "integration._rows.ROWS_FOR_THREADS": 10,
+        "integration._pieces.NODES_IN_A_CALL": 2**11,
         "model._rank.CHUNK": 64,
         "report._delta.CHUNK": 2**10,
     },
-    "rows set apart": {f"{LIKELIHOOD}.SPLIT": 1},
+    "rows set apart": {f"{LIKELIHOOD}.SIZE_TO_SEPARATE": 1},
     "sparse matrices": {
         "data.formula._factors.WIDE": 2,
-        "fitting.likelihood._latent.WIDE": 1,
-        "fitting.likelihood._compiled.MANY_SCORES": 1,
+        "objectives.rows._latent.WIDE": 1,
+        "objectives.rows._compiled.MANY_SCORES": 1,
     },
 }
 
@@ -140,7 +141,7 @@ def test_a_search_chooses_the_same_on_both_sides_in_any_order(switches, monkeypa
 
 def test_both_integrators_agree_where_levels_have_many_events(monkeypatch):
     laplace = usual_fit("a group")
-    monkeypatch.setattr("pymc_polyaeppli.effects._propagation.THIN", 0.0)
+    monkeypatch.setattr("pymc_polyaeppli.integration._rules.FEW_EVENTS", 0.0)
     propagated = laplace.refit()
     assert "Laplace" in repr(laplace)
     assert "propagation" in repr(propagated)

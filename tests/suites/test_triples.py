@@ -29,6 +29,7 @@ from tests.suites.options import (
     PRIOR_SD,
     REFUSED,
     SMOOTHS,
+    UNITS,
     label,
     options_of,
     rows_of,
@@ -103,6 +104,10 @@ class Trial:
         df = len(clusters) - 1 if self.has("cluster") else np.inf
         return stats.t.ppf(0.975, df)
 
+    @property
+    def has_few_levels(self):
+        return self.has(*LEVELS) and self.options.get("robust", False) is None
+
     @cached_property
     def counts(self):
         return np.arange(LARGEST + 1)
@@ -176,7 +181,12 @@ def check_the_table_of_estimates(trial):
 
     slopes = summary.loc[[f"beta[{x}, x]" for x in MARGINS]]
     assert (slopes["std_error"] > 0).all() or slopes["on_boundary"].any()
-    half = trial.quantile * slopes["std_error"]
+    quantiles = trial.quantile
+    if trial.has_few_levels:  # Student's t then has at least a quarter of the units' freedom.
+        quantiles = (slopes["upper"] - slopes["estimate"]) / slopes["std_error"]
+        assert not (quantiles < trial.quantile - 1e-9).any()
+        assert not (quantiles > stats.t.ppf(0.975, UNITS / 4)).any()
+    half = quantiles * slopes["std_error"]
     ends = np.column_stack([slopes["estimate"] - half, slopes["estimate"] + half])
     assert_allclose(slopes[["lower", "upper"]], ends)
     assert_allclose(fit.conf_int(method="wald", params=list(slopes.index)), ends)
@@ -193,9 +203,19 @@ def check_anova(trial):
     cov = trial.fit.cov_params.loc[names, names].to_numpy()
     statistic = values @ np.linalg.solve(cov, values) if np.isfinite(cov).all() else np.nan
     found = trial.fit.anova().loc["g"]
+    if trial.has("pool"):  # That test weights the scores. Its level has tests of its own.
+        assert 0 < found["df"] <= len(names) + 1e-9
+        assert not abs(found["statistic"] - statistic) > statistic + len(names)
+        return
+    if (of_model := trial.fit._fitted.model_cov) is not None and not np.isnan(statistic):
+        at = trial.fit.params.index.get_indexer(names)
+        statistic = min(statistic, values @ np.linalg.solve(of_model[np.ix_(at, at)], values))
     assert_allclose(found[["statistic", "df"]], [statistic, len(names)], rtol=1e-6)
-    if not trial.has("cluster"):
-        assert_allclose(found["p_value"], stats.chi2.sf(statistic, len(names)), rtol=1e-6)
+    p_value = stats.chi2.sf(statistic, len(names))
+    if trial.has_few_levels:  # An F test is less sure than a chi-square test.
+        assert not found["p_value"] < p_value * (1 - 1e-6)
+    elif not trial.has("cluster"):
+        assert_allclose(found["p_value"], p_value, rtol=1e-6)
 
 
 def check_that_predictions_are_a_law(trial):
@@ -402,8 +422,11 @@ def check_the_saved_fit(trial):
 CHECKS = [check for name, check in list(globals().items()) if name.startswith("check_")]
 
 
-def trials_of(case):
-    options = options_of(case)
+CHECKS_OF_ERRORS = check_the_table_of_estimates, check_anova, check_sample, check_the_saved_fit
+
+
+def trials_of(case, **changes):
+    options = options_of(case) | changes
     for frame in (rows_of(case, size) for size in SIZES):
         yield Trial(case, frame, options, pa.fit(frame, **options))
 
@@ -418,6 +441,20 @@ def test_every_report_of_a_case_is_right(case):
     trial = next((x for x in trials_of(case) if x.is_determined), None)
     assert trial is not None, "No set of rows gave a fit with usable errors."
     for check in CHECKS:
+        check(trial)
+
+
+def is_cheap(case):
+    return np.prod([COSTS.get(name, 1.0) for name in case]) <= 6
+
+
+@pytest.mark.parametrize(
+    "case", [as_parameter(x) for x in CASES if "model errors" in x and is_cheap(x)]
+)
+def test_a_case_has_calibrated_errors_too(case):
+    trial = next((x for x in trials_of(case, robust=None) if x.is_determined), None)
+    assert trial is not None, "No set of rows gave a fit with usable errors."
+    for check in CHECKS_OF_ERRORS:
         check(trial)
 
 

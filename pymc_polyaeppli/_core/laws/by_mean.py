@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.differentiation import COMPLEX_STEP
 from pymc_polyaeppli._core.laws.law import Reparametrised
 from pymc_polyaeppli._core.parameters import RATES, Parameters
 
@@ -37,9 +38,9 @@ class ByMean(Reparametrised):
         scores["lam"] /= factor
         by_log_rate = scores["lam"] * inputs["lam"]
         for x in (x for x in self.parameters if x not in RATES):
-            stepped: Any = inputs | {x.name: inputs[x.name] + 1e-30j}
+            stepped: Any = inputs | {x.name: inputs[x.name] + 1j * COMPLEX_STEP}
             moved = self.base.mean_factor(stepped)
             if np.iscomplexobj(moved):
-                through_rate = by_log_rate * (moved.imag / 1e-30 / factor)
+                through_rate = by_log_rate * (moved.imag / COMPLEX_STEP / factor)
                 scores[x.name] -= through_rate if x.axes else through_rate.sum(axis=1)
         return logp, scores

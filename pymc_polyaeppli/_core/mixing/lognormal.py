@@ -67,7 +67,7 @@ class Lognormal(Factors):
         )
 
     def _peak(self, counts: Ints, inputs: Arrays, mode: Floats) -> tuple[Floats, Floats]:
-        """Climb to each row's posterior mode. Return it, and a root of the covariance there."""
+        """Find each row's posterior mode. Return it, and a root of the covariance there."""
         loadings, d = inputs[self.adds[0].name], mode.shape[1]
         for _ in range(MOST_STEPS):
             points = mode[:, None] + NUDGE * np.eye(d + 1, d, -1)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import splev
+from scipy.interpolate import BSpline
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli.data.formula._columns import plain
@@ -160,8 +160,11 @@ def bs(
         state["knots"] = _knots(seen, frequencies, count, knots, lower_bound, upper_bound)
     memory.notes.extend(outside_range(memory.subject, seen, state["knots"]))
     padded = np.pad(state["knots"], state["degree"], mode="edge")
-    units = np.eye(len(padded) - state["degree"] - 1)[0 if state["intercept"] else 1 :]
-    return np.column_stack([splev(x, (padded, unit, state["degree"])) for unit in units])
+    is_finite = np.isfinite(x)  # Any other row stays NaN, and is then refused by its label.
+    finite = np.where(is_finite, x, padded[0])
+    basis = BSpline.design_matrix(finite, padded, state["degree"], extrapolate=True).toarray()
+    basis[~is_finite] = np.nan
+    return basis if state["intercept"] else basis[:, 1:]
 
 
 def binary(memory: Memory, x: Any, success: Any = None) -> Floats:

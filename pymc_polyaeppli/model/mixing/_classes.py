@@ -167,7 +167,7 @@ class LatentClasses(Mixing):
         order = linear_sum_assignment(cdist(theirs, ours, "sqeuclidean"))[1]
         return self._in_order(working, order)
 
-    def moot(self, working: Arrays) -> Masks:
+    def unidentified(self, working: Arrays) -> Masks:
         return {"multipliers": working["weights"] <= LOG_ZERO / 2}
 
     def boundary_notes(self, values: Arrays, lost: Masks, labels: Arrays) -> Iterator[str]:

@@ -62,7 +62,7 @@ class LatentFactors(Mixing):
         nothing = offsets[:, :0]
         return np.concatenate([loadings, offsets[:, None]], axis=1), nothing, nothing
 
-    def natural_slopes(self, working: Arrays, gradient: Floats) -> tuple[Matrix, Floats]:
+    def natural_derivatives(self, working: Arrays, gradient: Floats) -> tuple[Matrix, Floats]:
         """The loadings are natural parameters, and each offset depends on its own rate's alone."""
         loadings = working["loadings"]
         of_offsets = sparse.hstack([sparse.diags_array(-row) for row in loadings])

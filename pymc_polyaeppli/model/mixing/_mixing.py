@@ -16,7 +16,7 @@ type Masks = dict[str, Flags]
 
 
 class Start(NamedTuple):
-    """A point to climb from: the smaller model's maximum, with these changes."""
+    """A starting point: the smaller model's maximum, with these changes."""
 
     working: Arrays
     rho_share: float = 1.0
@@ -104,7 +104,7 @@ class Mixing:
         """
         return np.empty((1, 0, 1)), np.empty((1, 0)), np.empty((1, 0))
 
-    def natural_slopes(self, working: Arrays, gradient: Floats) -> tuple[Any, Floats] | None:
+    def natural_derivatives(self, working: Arrays, gradient: Floats) -> tuple[Any, Floats] | None:
         """Return the Jacobian of the natural parameters in the flattened working values, and the
         Hessian of their product with `gradient`. With None, both are found by differences."""
         return None
@@ -144,7 +144,7 @@ class Mixing:
         """
         return working
 
-    def moot(self, working: Arrays) -> Masks:
+    def unidentified(self, working: Arrays) -> Masks:
         """Return the values that have no effect."""
         return {}
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_polyaeppli._core.matrices import Matrix, dense, side_by_side
 from pymc_polyaeppli._core.parameters import Parameter
+from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
@@ -82,3 +83,12 @@ class Fixed(Term):
         cells = [(margin, label) for margin, terms in self.by_margin() for label in terms.labels]
         dims = self.dims[self.name]
         yield Variable(self.name, self.parameter, dims, cells=cells if self.margins else None)
+
+    def write(self) -> dict[str, Any]:
+        formulas = self.formulas.items()
+        return {"formulas": [{"margins": at, "terms": write_terms(x)} for at, x in formulas]}
+
+    @classmethod
+    def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
+        formulas = {tuple(x["margins"]): read_terms(x["terms"]) for x in stored["formulas"]}
+        return cls(parameter, margins, formulas)

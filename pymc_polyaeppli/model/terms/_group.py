@@ -14,6 +14,7 @@ from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._calls import GroupTerm
 from pymc_polyaeppli.data.formula._grouping import Grouping, level_labels
+from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
 from pymc_polyaeppli.data.formula._terms import INTERCEPT, Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model.terms._random import Levelled
@@ -107,13 +108,13 @@ class Group(Levelled):
     def mixes_units(self) -> bool:
         return self.basis is not None or super().mixes_units
 
-    def _from_standardised(self, root: Any) -> Any:
+    def from_standardised(self, root: Any) -> Any:
         if self.basis is None:
             return root
         return np.kron(np.eye(len(self.rates)), self.basis) @ root
 
     def root(self, sd: Any, angles: Any) -> Any:
-        return self._from_standardised(super().root(sd, angles))
+        return self.from_standardised(super().root(sd, angles))
 
     def reported(self, working: Any) -> Any:
         if self.basis is None:
@@ -200,7 +201,7 @@ class Group(Levelled):
         else:
             scaled = self.sd_priors(parts, 1.0, SCALED)
             z, root = self.standard_effects(parts)
-            sd, root = sds_and_unit_root(self._from_standardised(scaled[:, None] * root))
+            sd, root = sds_and_unit_root(self.from_standardised(scaled[:, None] * root))
             own = len(self.labels) - self.joins_shared * len(self.basis)
             for name, values in zip(self.sd_names, (sd[:own], sd[own:]), strict=False):
                 self._derived(parts, name, values)
@@ -221,9 +222,33 @@ class Group(Levelled):
         by_margin = effects.swapaxes(0, 1).reshape((len(self.rates), -1)) @ weights
         return self.on_all_margins(by_margin.T).T
 
-    def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
+    def with_unseen_drawn(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
         """Each unseen level gets one draw from the population, for all its rows."""
         if (unseen := int(x.levels[self.name].max()) + 1 - self.n_levels) <= 0:
             return {}
         both = values[self.name], self.population_draws(values, unseen, rng)
         return {self.name: np.concatenate(both, axis=-len(self.dims[self.name]))}
+
+    def write(self) -> dict[str, Any]:
+        return {
+            "factor": self.grouping.factor,
+            "terms": write_terms(self.grouping.terms),
+            "levels": self.grouping.levels,
+            "places": [{"margins": at, "place": place} for at, place in self.places.items()],
+            "basis": self.basis,
+            "rank": self.rank,
+            "joins_shared": self.joins_shared,
+        }
+
+    @classmethod
+    def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
+        terms = read_terms(stored["terms"])
+        return cls(
+            parameter,
+            margins,
+            grouping=Grouping(tuple(stored["factor"]), terms, tuple(stored["levels"])),
+            places={tuple(x["margins"]): x["place"] for x in stored["places"]},
+            basis=stored["basis"],
+            rank=stored["rank"],
+            joins_shared=stored["joins_shared"],
+        )

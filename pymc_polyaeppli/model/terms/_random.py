@@ -32,7 +32,6 @@ CORRELATION = Parameter("corr", (), "between -1 and 1", -1.0, 1.0, (True, True))
 
 SHARED = "shared"  # The shared rate's label among the margins'.
 FEW_LEVELS = 10  # With fewer, a variance is too vague to be taken as known.
-ENDLESS = 20.0  # Added to the log of a time scale, this lets a series forget nothing.
 
 
 class Reach(NamedTuple):
@@ -48,8 +47,8 @@ class Reach(NamedTuple):
 class RandomTerm(Term):
     """Each level has an effect for each of the term's own margins and each column of its matrix.
 
-    A level's effects are `root` times standard normal variables. That is all that `fit` needs to
-    integrate them out, if levels are independent.
+    A level's effects are `root` times standard normal variables, which `precision` may correlate
+    between levels. That is all that `fit` needs to integrate them out.
     """
 
     is_random = True
@@ -95,12 +94,17 @@ class RandomTerm(Term):
         """The fixed terms that are only its straight part."""
         return []
 
+    @property
+    def slopes(self) -> list[str]:
+        """Those of its `lines` that are zero if its covariates have no effect."""
+        return self.lines
+
     def effect_columns(self, x: Covariates) -> Floats:
         """Return what multiplies a level's effects in each row."""
         return x.matrices[self.name]
 
-    def reach(self, x: Covariates, in_time: Any) -> Reach:
-        """`in_time` has any working values that say how its levels follow each other."""
+    def reach(self, x: Covariates, of_precision: Floats) -> Reach:
+        """`of_precision` has the working values of the `precision`, on its last axis."""
         codes = x.levels.get(self.name, np.zeros(len(x), dtype=np.int64))
         seen = codes < self.n_levels
         return Reach((codes * seen)[None], seen[None].astype(float), (~seen).astype(float))
@@ -130,20 +134,29 @@ class RandomTerm(Term):
         """Return any values that draws keep besides, as the user's units may lose their digits."""
         return {}
 
-    def chain(self, in_time: Any) -> Chain | None:
-        """Return the precision of its levels, unless they are independent."""
+    def precision(self, working: Any) -> Chain | None:
+        """Return the precision of its levels, or None if they are independent.
+
+        Its parameters are any of the term's `variables` that are no sd or correlation.
+        """
         return None
 
     @property
-    def start_in_time(self) -> Floats:
+    def precision_start(self) -> Floats:
+        """Where a fit starts those parameters."""
         return np.empty(0)
 
-    def note_in_time(self, in_time: Floats) -> str:
-        """Say what it means that those values are on a bound."""
+    @property
+    def precision_grid(self) -> tuple[Floats, Floats]:
+        """Values of those parameters, a row for each, and the prior weights to average them by."""
+        return self.precision_start[None], np.ones(1)
+
+    def boundary_note(self, working: Floats) -> str:
+        """Say what it means that those parameters are on a bound."""
         return ""
 
     def warnings(self) -> Iterator[str]:
-        """Yield what a user should know of any estimate of its variances."""
+        """Yield what a user should know if the errors take its variances as known."""
         return iter(())
 
     @property
@@ -268,9 +281,9 @@ class Levelled(RandomTerm):
     def warnings(self) -> Iterator[str]:
         if self.n_levels < FEW_LEVELS:
             yield (
-                f"{self.label} has only {self.n_levels} levels. The fit takes their variance as "
-                "known, so its intervals are too narrow. pa.build_model samples the same formula, "
-                "and allows for that."
+                f"{self.label} has only {self.n_levels} levels. These standard errors take their "
+                "variance as known, so the intervals are too narrow. Leave robust= and cluster= "
+                "out, or use pa.build_model."
             )
 
     @property
@@ -284,7 +297,7 @@ class Levelled(RandomTerm):
         return self.own_margins if INTERCEPT in self.column_labels else ()
 
     @property
-    def stand_ins(self) -> dict[str, Any]:
+    def placeholders(self) -> dict[str, Any]:
         """Values for the columns that say a row's level, for rows whose levels are not wanted."""
         return dict.fromkeys(self.unit, "\0")
 
@@ -295,7 +308,7 @@ class Levelled(RandomTerm):
 
     def is_new(self, x: Covariates) -> Flags:
         """Return the rows of whose effects the known levels say nothing at all."""
-        return self.reach(x, self.start_in_time + ENDLESS).unknown >= 1
+        return x.levels[self.name] >= self.n_levels
 
     def unseen_draws(self, x: Covariates) -> Ints:
         """Return, for each row of an unseen level, a number for the draw that it depends on."""
@@ -315,7 +328,7 @@ class Levelled(RandomTerm):
         return self.at_codes(x, codes)
 
     def root(self, sd: Any, angles: Any) -> Any:
-        return sd[..., None] * self._unit_root(angles)
+        return sd[..., None] * self.unit_root(angles)
 
     @cached_property
     def n_factors(self) -> int | None:
@@ -335,7 +348,12 @@ class Levelled(RandomTerm):
             return np.full(len(self.pairs), np.pi / 2)
         return start_of_factors(len(self.labels), self.n_factors)
 
-    def _unit_root(self, angles: Any) -> Any:
+    def from_standardised(self, root: Any) -> Any:
+        """Take a root from the units in which its sds are fitted to those of its effects."""
+        return root
+
+    def unit_root(self, angles: Any) -> Any:
+        """Return the root of the correlations of a level's standardised effects."""
         if self.n_factors is None:
             return root_of_angles(angles)
         used = angles[..., : len(self.start_angles)]
@@ -343,7 +361,7 @@ class Levelled(RandomTerm):
 
     def reported(self, working: Any) -> Any:
         sd, angles = np.split(working, [len(self.labels)], axis=-1)
-        return np.concatenate([sd, correlations_of_root(self._unit_root(angles))], axis=-1)
+        return np.concatenate([sd, correlations_of_root(self.unit_root(angles))], axis=-1)
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:
         return np.tile(np.sqrt(mean_squares), len(self.rates))
@@ -383,14 +401,15 @@ class Levelled(RandomTerm):
 
     # The rest is for draws, whose values have the axes of their samples first.
 
-    def in_time_of(self, values: Arrays) -> list[Floats]:
-        return []
+    def precision_working(self, values: Arrays) -> Floats:
+        """Return the working values of the `precision`, on a last axis."""
+        return self._sds(values)[..., :0]
 
     def working_of(self, values: Arrays) -> Floats:
         """Return the flat working values of the term in its own units."""
         sd = self._sds(values)
         angles = [angles_of(values[self.named("corr")])] if self.pairs else []
-        return np.concatenate([sd, *angles, *self.in_time_of(values)], axis=-1)
+        return np.concatenate([sd, *angles, self.precision_working(values)], axis=-1)
 
     def _sds(self, values: Arrays) -> Floats:
         sd = values[self.named("sd")]
@@ -409,24 +428,3 @@ class Levelled(RandomTerm):
         *batch, size, _ = (root := self._population_root(values)).shape
         new = rng.normal(size=(*batch, n, size)) @ root.swapaxes(-1, -2)
         return new.reshape(*batch, n, *values[self.name].shape[len(batch) + 1 :])
-
-    def by_row(self, values: Arrays, x: Covariates, new_level: Floats | None) -> Floats:
-        """Return each row's own effects. What is unknown of them is taken from the effects of one
-        `new_level`, or else is zero."""
-        levels, weights, unknown = self.reach(x, self.in_time_of(values))
-        batch = self._sds(values).shape[:-1]
-        known = values[self.name].reshape(*batch, self.n_levels, -1)
-        effects = sum(
-            w[..., None] * known[..., at, :] for at, w in zip(levels, weights, strict=True)
-        )
-        if new_level is not None:
-            effects += np.sqrt(unknown)[..., None] * new_level.reshape(*batch, 1, -1)
-        return np.reshape(effects, (*batch, len(x), *values[self.name].shape[len(batch) + 1 :]))
-
-    def unknown_variance(self, values: Arrays, x: Covariates) -> Floats:
-        """Return the variance that it adds to each of its rates, given the known levels."""
-        *batch, size, _ = (root := self._population_root(values)).shape
-        root = root.reshape(*batch, -1, len(self.column_labels), size)
-        loadings = np.einsum("nc,...mce->...nme", self.effect_columns(x), root)
-        unknown = self.reach(x, self.in_time_of(values)).unknown
-        return (loadings**2).sum(axis=-1) * unknown[..., None]

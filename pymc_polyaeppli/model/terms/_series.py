@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.links import log_log
 from pymc_polyaeppli._core.matrices import Matrix
@@ -34,6 +34,8 @@ PERSISTENCE = Parameter("phi", (), "at least 0 and below 1", 0.0, 1.0)
 DECAYS = 10.0, 1e-5  # The range of minus the log correlation over a typical gap.
 START_DECAY = 0.3  # Its value where a fit starts.
 LEAST_PERIODS = 3
+CORRELATION_EDGES = np.array([0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 0.98, 1])
+"""Those of the cells of a grid, over which the errors of a short series average."""
 PRIOR_SHAPE = 1.5  # The correlation over a typical gap is Beta(1.5, 1).
 
 
@@ -71,9 +73,12 @@ class Series(Levelled):
     """Those of the levels."""
     step: float = 1.0
     """The median gap between two periods of a unit."""
-    gap: float = 1.0
-    """That over which a fit or a sampler takes the correlation. Users see it over a gap of 1,
-    where it rounds to 0 or 1 if the unit of time is far from the step."""
+    phi_distance: float = 1.0
+    """The distance in time over which a sampler, or a prior, takes the correlation phi.
+
+    With w the working value, periods at the distance d have the correlation exp(-d / exp(w)). Users
+    see that for d = 1, where it rounds to 0 or 1 if the unit of time is far from the `step`. So a
+    sampler takes it at the `step`. A stored model is not sampled again, and so has the default."""
     calendar: Calendar | None = None
     """What numbers the periods, if the column holds dates or pandas periods."""
 
@@ -103,7 +108,7 @@ class Series(Levelled):
                     f"than one. Write (1 | {term.by or term.time}) in its place."
                 )
             step = float(np.median(term.gaps[term.continues]))
-            yield replace(term, step=step, gap=step), term.matrix(frame, True)
+            yield replace(term, step=step, phi_distance=step), term.matrix(frame, True)
 
     def _with_calendar_of(self, frame: pd.DataFrame) -> Self:
         column = complete_column(frame, self.time, "The formula")
@@ -165,8 +170,8 @@ class Series(Levelled):
         return (self.by,) if self.by else ()
 
     @property
-    def stand_ins(self) -> dict[str, Any]:
-        return super().stand_ins | {self.time: self._time_of(self.periods[0])}
+    def placeholders(self) -> dict[str, Any]:
+        return super().placeholders | {self.time: self._time_of(self.periods[0])}
 
     @property
     def places_in_units(self) -> Ints:
@@ -200,7 +205,12 @@ class Series(Levelled):
     def variables(self) -> Iterator[Variable]:
         yield from super().variables()
         yield Variable(
-            self.named("phi"), PERSISTENCE, (), self.bounds, log_log(self.gap), of_effects=True
+            self.named("phi"),
+            PERSISTENCE,
+            (),
+            self.bounds,
+            log_log(self.phi_distance),
+            of_effects=True,
         )
 
     def reported(self, working: Any) -> Any:
@@ -208,30 +218,36 @@ class Series(Levelled):
         return np.concatenate([super().reported(working[..., :-1]), phi], axis=-1)
 
     def in_own_units(self) -> Self:
-        return replace(self, gap=1.0)
+        return replace(self, phi_distance=1.0)
 
     def scaled_variables(self, working: Floats) -> Arrays:
         if self.step == 1:
             return {}
         return {self.named("phi") + SCALED: log_log(self.step).invert(working[..., -1])}
 
-    def in_time_of(self, values: Arrays) -> list[Floats]:
+    def precision_working(self, values: Arrays) -> Floats:
         name = self.named("phi")
-        phi, gap = (
-            (values[name + SCALED], self.step) if name + SCALED in values else (values[name], 1)
-        )
-        return [log_log(gap).apply(np.clip(phi, 1e-300, 1 - 1e-16))[..., None]]
+        is_scaled = name + SCALED in values
+        phi = np.clip(values[name + SCALED if is_scaled else name], 1e-300, 1 - 1e-16)
+        return log_log(self.step if is_scaled else 1).apply(phi)[..., None]
 
-    def chain(self, in_time: Any) -> Chain:
-        return Chain.of(-np.exp(-in_time[0]) * self.gaps, self.continues)
+    def precision(self, working: Any) -> Chain:
+        """Its one parameter is the log of the time over which the correlation falls to 1 / e."""
+        return Chain.of(-np.exp(-working[0]) * self.gaps, self.continues)
 
     @property
-    def start_in_time(self) -> Floats:
+    def precision_start(self) -> Floats:
         return np.log([self.step / START_DECAY])
 
-    def note_in_time(self, in_time: Floats) -> str:
+    @property
+    def precision_grid(self) -> tuple[Floats, Floats]:
+        """The prior is uniform in the correlation over a typical gap."""
+        correlations = (CORRELATION_EDGES[1:] + CORRELATION_EDGES[:-1]) / 2
+        return np.log(-self.step / np.log(correlations))[:, None], np.diff(CORRELATION_EDGES)
+
+    def boundary_note(self, working: Floats) -> str:
         found = f"{self.named('phi')} is at an end of its range"
-        if in_time[0] > self.start_in_time[0]:
+        if working[0] > self.precision_start[0]:
             remedy = f" Write (1 | {self.by})." if self.by else ""
             return f"{found}: the effects of {self.label} do not change.{remedy}"
         return (
@@ -329,13 +345,17 @@ class Series(Levelled):
     def changed(self, x: Covariates, frame: pd.DataFrame) -> Matrix:
         return x.matrices[self.name]
 
+    def is_new(self, x: Covariates) -> Flags:
+        """Those are the rows of units that it has no period of."""
+        return ~np.isin(x.matrices[self.name][:, 0], self.level_units)
+
     def unseen_draws(self, x: Covariates) -> Ints:
         """All unseen periods of a unit move together."""
         return x.matrices[self.name][x.levels[self.name] >= self.n_levels, 0].astype(np.int64)
 
-    def reach(self, x: Covariates, in_time: Any) -> Reach:
+    def reach(self, x: Covariates, of_precision: Floats) -> Reach:
         levels, *distances = self._neighbours(_places(x.matrices[self.name]))
-        *weights, unknown = _between(np.exp(-in_time[0]), *distances)
+        *weights, unknown = _between(np.exp(-of_precision), *distances)
         return Reach(levels, np.array(weights), unknown)
 
     def by_rate(self, values: Mapping[str, Any], x: Covariates) -> Any:
@@ -349,12 +369,12 @@ class Series(Levelled):
     def prior(self, parts: PriorParts, x: Covariates) -> Any:
         """The effects are non-centred. The recursion runs by doubling its reach, with no loop."""
         sd = self.sd_priors(parts, 1.0)
-        if self.gap == 1:
+        if self.phi_distance == 1:
             phi = parts.fraction(self.named("phi"), PRIOR_SHAPE * self.step)
         else:
             phi = parts.fraction(self.named("phi") + SCALED, PRIOR_SHAPE)
-            parts.derived(self.named("phi"), phi ** (1 / self.gap), ())
-        gains = phi ** np.roll(self.gaps / self.gap, 1) * np.roll(self.continues, 1)
+            parts.derived(self.named("phi"), phi ** (1 / self.phi_distance), ())
+        gains = phi ** np.roll(self.gaps / self.phi_distance, 1) * np.roll(self.continues, 1)
         effects = self.correlated(parts, *self.standard_effects(parts))
         effects = effects * ((1 - gains**2) ** 0.5)[:, None]
         for reach in 2 ** np.arange(int(np.bincount(self.level_units).max() - 1).bit_length()):
@@ -363,7 +383,7 @@ class Series(Levelled):
         effects = (effects if self.margins else effects[:, 0]) * sd
         return parts.derived(self.name, effects, self.dims[self.name])
 
-    def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
+    def with_unseen_drawn(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
         """Each unseen period is drawn given the one before it, and the next known one."""
         places = np.unique(_places(x.matrices[self.name])[x.levels[self.name] >= self.n_levels])
         if not len(places):
@@ -372,7 +392,7 @@ class Series(Levelled):
         from_last = np.append(np.inf, _distances(places[:-1], places[1:]))
         at, follows = np.arange(len(places)), from_last < back
         before = np.where(follows, self.n_levels + at - 1, before)
-        decay = np.exp(-self.in_time_of(values)[0])
+        decay = np.exp(-self.precision_working(values))
         first, second, unknown = (
             x[..., None] for x in _between(decay, np.minimum(from_last, back), ahead)
         )
@@ -389,18 +409,32 @@ class Series(Levelled):
         return {self.name: joined}
 
     def write(self) -> dict[str, Any]:
-        levels = {"units": self.units, "level_units": self.level_units, "periods": self.periods}
         return {
             "time": self.time,
             "unit": self.by,
             "margins": self.present,
+            "units": self.units,
+            "level_units": self.level_units,
+            "periods": self.periods,
             "step": self.step,
             "calendar": self.calendar and asdict(self.calendar),
-        } | levels
+            "rank": self.rank,
+            "joins_shared": self.joins_shared,
+        }
 
     @classmethod
     def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
-        levels = stored["units"], stored["level_units"], stored["periods"]
-        names = stored["time"], stored["unit"], tuple(stored["margins"])
-        calendar = Calendar(**stored["calendar"]) if stored.get("calendar") else None
-        return cls(parameter, margins, *names, *levels, stored["step"], calendar=calendar)
+        return cls(
+            parameter,
+            margins,
+            time=stored["time"],
+            by=stored["unit"],
+            present=tuple(stored["margins"]),
+            units=stored["units"],
+            level_units=stored["level_units"],
+            periods=stored["periods"],
+            step=stored["step"],
+            calendar=stored["calendar"] and Calendar(**stored["calendar"]),
+            rank=stored["rank"],
+            joins_shared=stored["joins_shared"],
+        )

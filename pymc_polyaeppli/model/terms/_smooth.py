@@ -105,9 +105,20 @@ def _by_level(parsed: SmoothTerm, levels: Sequence[Any], rows: _Rows) -> Iterato
             yield Piece(str(level).removesuffix(".0"), [spline], j)
 
 
-def _write_spline(spline: Spline) -> dict[str, Any]:
-    stored = {"knots": spline.knots, "curves": spline.curves, "is_cyclic": spline.is_cyclic}
-    return stored | ({"gaps": spline.gaps} if spline.gaps else {})
+def _write_piece(piece: Piece) -> dict[str, Any]:
+    splines = [
+        {"knots": x.knots, "curves": x.curves, "is_cyclic": x.is_cyclic, "gaps": x.gaps}
+        for x in piece.splines
+    ]
+    return {"name": piece.name, "splines": splines, "by": piece.by, "scale": piece.scale}
+
+
+def _read_piece(stored: dict[str, Any]) -> Piece:
+    splines = [
+        Spline(x["knots"], x["curves"], is_cyclic=x["is_cyclic"], gaps=x["gaps"])
+        for x in stored["splines"]
+    ]
+    return Piece(stored["name"], splines, stored["by"], stored["scale"])
 
 
 @dataclass(frozen=True)
@@ -231,6 +242,11 @@ class Smooth(RandomTerm):
         return [x, by, *products, *(f"{mark.label}:{x}" for mark in marks)]
 
     @property
+    def slopes(self) -> list[str]:
+        """A factor in `by=` has an effect of its own besides."""
+        return [line for line in self.lines if not (self._levels and line == self.names[1])]
+
+    @property
     def own_margins(self) -> tuple[str, ...]:
         return self.present
 
@@ -285,12 +301,18 @@ class Smooth(RandomTerm):
     def matrix(self, frame: pd.DataFrame, quiet: bool) -> Matrix:
         values = [dense(terms.evaluate(frame, quiet=True))[:, 0] for terms in self.axes]
         by = None if self.by is None else dense(self.by.evaluate(frame, quiet=True))
-        for _, splines, column, _ in () if quiet else self.pieces[: None if self.by else 1]:
-            rows = slice(None) if by is None else by[:, column] != 0
-            for name, x, spline in zip(self.names, values, splines, strict=False):
+        if not quiet:
+            self._warn_of_extrapolation(values, by)
+        return self._matrix(values, by)
+
+    def _warn_of_extrapolation(self, values: list[Floats], by: Floats | None) -> None:
+        # Each level of `by=` has its own range. A surface's pieces all have the first's.
+        pieces = self.pieces[:1] if by is None else self.pieces
+        for piece in pieces:
+            rows = slice(None) if by is None else by[:, piece.by] != 0
+            for name, x, spline in zip(self.names, values, piece.splines, strict=False):
                 for note in spline.extrapolations(name, x[rows]):
                     warn(note)
-        return self._matrix(values, by)
 
     def contribution(self, values: Mapping[str, Any], x: Covariates) -> Any:
         effects, matrix = values[self.name], x.matrices[self.name]
@@ -317,26 +339,22 @@ class Smooth(RandomTerm):
         return self.on_all_margins(found.T).T if self.margins else found
 
     def write(self) -> dict[str, Any]:
-        first = self.pieces[0].splines[0]
-        if len(self.covariates) == 1 and not first.is_cyclic:
-            learnt = {"knots": first.knots, "curves": first.curves}
-            return {"covariate": write_terms(self.axes[0]), "margins": self.present, **learnt}
-        pieces = [
-            piece._asdict() | {"splines": list(map(_write_spline, piece.splines))}
-            for piece in self.pieces
-        ]
-        terms = {"axes": list(map(write_terms, self.axes)), "by": self.by and write_terms(self.by)}
-        named = {"named_period": self.named_period} if self.named_period else {}
-        return terms | {"margins": self.present, "pieces": pieces} | named
+        return {
+            "axes": [write_terms(axis) for axis in self.axes],
+            "by": self.by and write_terms(self.by),
+            "margins": self.present,
+            "pieces": [_write_piece(piece) for piece in self.pieces],
+            "named_period": self.named_period,
+        }
 
     @classmethod
     def read(cls, parameter: Parameter, margins: tuple[str, ...], stored: dict[str, Any]) -> Self:
-        present = tuple(stored["margins"])
-        if "covariate" in stored:  # A plain curve.
-            pieces = [Piece("", [Spline(stored["knots"], stored["curves"])])]
-            return cls(parameter, margins, [read_terms(stored["covariate"])], None, present, pieces)
-        pieces = [
-            Piece(**x | {"splines": [Spline(**y) for y in x["splines"]]}) for x in stored["pieces"]
-        ]
-        axes, by = list(map(read_terms, stored["axes"])), stored["by"] and read_terms(stored["by"])
-        return cls(parameter, margins, axes, by, present, pieces, stored.get("named_period"))
+        return cls(
+            parameter,
+            margins,
+            axes=[read_terms(axis) for axis in stored["axes"]],
+            by=stored["by"] and read_terms(stored["by"]),
+            present=tuple(stored["margins"]),
+            pieces=[_read_piece(piece) for piece in stored["pieces"]],
+            named_period=stored["named_period"],
+        )

@@ -150,7 +150,7 @@ class Term(ABC):
         return self
 
     def write(self) -> dict[str, Any]:
-        """Return it as plain data. Fixed and group terms are stored with their formulas instead."""
+        """Return it as plain data."""
         raise NotImplementedError
 
     @classmethod
@@ -182,6 +182,6 @@ class Term(ABC):
         """Return each row's level, if it has levels. Unseen ones come after the known."""
         return None
 
-    def for_new_rows(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
+    def with_unseen_drawn(self, values: Arrays, x: Covariates, rng: np.random.Generator) -> Arrays:
         """Return the values that joint draws of new rows need changed, for unseen levels."""
         return {}

@@ -4,7 +4,7 @@ from typing import Any
 
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.report._report import chosen_group, unwrapped
+from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 from pymc_polyaeppli.report.checks._source import FitSource, Source
 
 
@@ -18,12 +18,19 @@ def read_source(
 ) -> Source:
     result, model = unwrapped(result, model)
     result = chosen_group(result, group)
-    if hasattr(result, "_estimate"):
+    if isinstance(result, Report):  # A `Posterior` has been unwrapped, so this is a `Fit`.
+        fit: Any = result
         if model is not None or var_name is not None:
             raise ValueError("model= and var_name= go with a posterior; a fit holds its own data.")
         count = check_count("replications", default if replications is None else replications, 2)
-        return FitSource(result._fitted, result._sample("A check"), count)
-    if not hasattr(result, "children"):
+        return FitSource(fit._fitted, fit._sample("A check"), count)
+
+    # These are slow to import, and the second imports PyMC.
+    from xarray import DataTree
+
+    from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
+
+    if not isinstance(result, DataTree):
         raise ValueError(
             f"Expected the result of pa.fit or of pm.sample; got {type(result).__name__}."
         )
@@ -32,10 +39,6 @@ def read_source(
             "A posterior gives one replicate for each draw. For fewer, thin it: "
             "idata.sel(draw=slice(None, None, 10))."
         )
-    from pymc_polyaeppli.report.checks._posterior_source import (
-        PosteriorSource,
-    )  # This imports PyMC.
-
     source = PosteriorSource(result, model, var_name)
     if source.changed:
         warn(

@@ -70,18 +70,19 @@ class FitSource(Source):
             (1, replications),
             sample.units if is_panel else None,
         )
-        self.unseen, self.sample = fitted.unseen, sample
+        self.conditional = fitted.conditional
+        self.sample = sample
 
     @cached_property
     def _parameters(self) -> Parameters:
-        found = self.unseen.parameters(self.sample.covariates)
+        found = self.conditional.parameters(self.sample.covariates)
         return found if self.sample.is_table else found.broadcast_to(self.frequencies.shape)
 
     def parameters(self) -> Iterator[Parameters]:
         return iter([self._parameters] * self.samples[1])
 
     def _draw(self, parameters: Parameters, rng: np.random.Generator) -> Replicate:
-        with_effects = self.unseen.draw(self.sample.covariates, rng)
+        with_effects = self.conditional.draw(self.sample.covariates, rng)
         return self.replicator.draw(with_effects or parameters, rng)
 
     def draw(self, rng: np.random.Generator) -> Replicate:

@@ -1,6 +1,6 @@
 """Levels with no events: a rate of zero, and how large the data allow that rate to be.
 
-Such a level's coefficient runs away, and has no standard error. It is moved back, with the other
+Such a level's coefficient is infinite, and has no standard error. It is moved back, with the other
 estimates held, until seeing no event is as unlikely as the interval's tail. For Poisson counts that
 is Garwood's exact limit: 3.69 expected events, at the level 0.95.
 """
@@ -17,7 +17,7 @@ from pymc_polyaeppli.report._delta import Linearised
 from pymc_polyaeppli.report._fitted import Summary
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
 
-FAR = 10.0  # A fit leaves a log that runs away at 20 or more, and a ratio of two such near 0.
+FAR = 10.0  # A fit leaves an infinite log at 20 or more, and a ratio of two such near 0.
 LARGEST_MEAN = 1e4  # If zeros are still likely at this mean, they are extra zeros, with no limit.
 UNMOVED = 1e-6  # A smaller slope along a direction is rounding error.
 
@@ -26,10 +26,10 @@ def directions(fit: PointFit) -> Floats:
     """Return a column for each infinite coefficient of the margins' rates: the way back that
     leaves all rows with events as they are."""
     if "beta" not in fit.layout.variables:
-        return fit.runaway[:, :0]
+        return fit.separation[:, :0]
     at = fit.layout.variables["beta"].present
     at = at[np.isinf(fit.values[at])]
-    basis = np.linalg.qr(fit.runaway).Q
+    basis = np.linalg.qr(fit.separation).Q
     return basis @ basis[at].T * -np.sign(fit.values[at])
 
 
@@ -48,7 +48,7 @@ def _distance(fit: PointFit, training: Design, direction: Floats, log_tail: floa
 
     def loglik(distance: float) -> float:
         moved = fit.at(fit.working + distance * direction)
-        return moved.unseen.log_marginal(rows, np.arange(len(at))).sum()
+        return moved.conditional.log_marginal(rows, np.arange(len(at))).sum()
 
     room = np.log(LARGEST_MEAN) - LOG.apply(fit.means(rows.covariates))
     furthest = (room[rises[at]] / slopes[at][rises[at]]).min()
@@ -76,7 +76,7 @@ def distances_at_hand(fit: PointFit, training: Design | None, level: float) -> F
 
 
 def with_limits(log: Linearised, fit: PointFit, distances: Floats, level: float) -> Summary:
-    """Return the summary of some logs, of which those that run away are infinite, or else NaN."""
+    """Return the summary of some logs, of which those under separation are infinite or NaN."""
     found = log.summary(level)
     slopes = log.jacobian @ directions(fit)[log.at]
     sign = np.where(np.abs(found.value) > FAR, np.sign(found.value), np.nan)
@@ -85,7 +85,7 @@ def with_limits(log: Linearised, fit: PointFit, distances: Floats, level: float)
     limit = found.value - sign * np.fmax.reduce(moves, axis=1, initial=np.nan)
     value = sign * np.inf
     return found._replace(
-        value=np.where(log.runs_away, value, found.value),
-        lower=np.where(log.runs_away, np.where(sign > 0, limit, value), found.lower),
-        upper=np.where(log.runs_away, np.where(sign < 0, limit, value), found.upper),
+        value=np.where(log.is_infinite, value, found.value),
+        lower=np.where(log.is_infinite, np.where(sign > 0, limit, value), found.lower),
+        upper=np.where(log.is_infinite, np.where(sign < 0, limit, value), found.upper),
     )

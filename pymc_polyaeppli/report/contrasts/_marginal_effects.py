@@ -14,7 +14,7 @@ from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
-from pymc_polyaeppli.report._delta import STEP
+from pymc_polyaeppli.report._delta import STEP, Linearised
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary, noting_medians
 
 PROBES = 16  # Values at which a term that is flat in some rows is tried for a slope.
@@ -134,8 +134,11 @@ def marginal_effects(fitted: Fitted, design: Design, ranges: Ranges, level: floa
             mean_with(fitted, design, {name: x}, shares / distance) for x in (before, after)
         )
         rows[label] = np.column_stack((high - low).summary(level))
+        for mean in (low, high):  # The delta method sees no error in a mean that has gone to zero.
+            if isinstance(mean, Linearised) and mean.fit.separation.size:
+                rows[label][mean.log().is_infinite, 1:4] = np.nan
     index = pd.MultiIndex.from_product([margins, list(rows)], names=["margin", "covariate"])
     lines = [rows[label][i] for i in range(len(margins)) for label in rows]
     values = np.reshape(lines, (-1, len(Summary._fields)))
-    table = pd.DataFrame(values[:, :-1], index, ["effect", "std_error", "lower", "upper"])
+    table = pd.DataFrame(values[:, :4], index, ["effect", "std_error", "lower", "upper"])
     return noting_medians(table, values[:, -1])

@@ -1,60 +1,19 @@
-"""Rate ratios, and Wald tests of whole terms."""
+"""Rate ratios."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, stdtr
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RATES
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.report._fitted import Fitted, Summary, noting_medians
-from pymc_polyaeppli.report._point import PointFit
+from pymc_polyaeppli.report._wald import two_sided
+from pymc_polyaeppli.report.contrasts._anova import straight_parts, term_columns, without_reference
 from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
-
-
-def two_sided(z: Any, df: float) -> Any:
-    return 2 * stdtr(df, -np.abs(z))
-
-
-def _wald_p_value(statistic: float, size: int, df: float) -> float:
-    """With a covariance of `df` degrees of freedom, the statistic is Hotelling's T², a multiple
-    of an F. Dividing it by its size alone would reject too often."""
-    if df == np.inf:
-        return chdtrc(size, statistic)
-    left = df - size + 1
-    return fdtrc(size, left, statistic * left / (df * max(size, 1)))
-
-
-def _term_columns(fixed: list[Fixed]) -> dict[str, list[str]]:
-    """Return the labels of each term's columns, over some predictors, without the intercept."""
-    found: dict[str, dict[str, None]] = {}
-    for terms in (terms for each in fixed for terms in each.formulas.values()):
-        for term, labels in terms.by_term.items():
-            found.setdefault(term, {}).update(dict.fromkeys(labels))
-    return {term: list(labels) for term, labels in found.items() if term != INTERCEPT}
-
-
-def _smoothed(fitted: Fitted) -> set[str]:
-    """Return the columns that are only the straight part of a curve, and mean little alone."""
-    return {line for term in fitted.spec.random_terms for line in term.lines}
-
-
-def _without_reference(fixed: list[Fixed]) -> set[str]:
-    """Return, with a warning, the terms whose coefficients are log rates and not contrasts."""
-    terms = {x.in_place_of_intercept or "" for each in fixed for x in each.formulas.values()} - {""}
-    for term in sorted(terms):
-        warn(
-            f"With no intercept, {term!r} has no reference level, so its results are NaN. Add the "
-            "intercept to the formula and to shared=; the fitted rates stay the same."
-        )
-    return terms
 
 
 def _positions(fitted: Fitted, fixed: list[Fixed], label: str) -> np.ndarray:
@@ -130,7 +89,9 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
     coefficients: Floats = np.column_stack(fitted.log_ratios(level)).astype(float)
     rows = {}
     fixed = fitted.spec.mean_terms
-    columns = {x: each for x, each in _term_columns(fixed).items() if x not in _smoothed(fitted)}
+    columns = {
+        x: each for x, each in term_columns(fixed).items() if x not in straight_parts(fitted.spec)
+    }
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
     averaged = None if ratios is None else _averaged(ratios, list(places), level)
     for i, margin in enumerate(fitted.spec.margins):
@@ -143,38 +104,17 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
                     rows[margin, label][0] = np.nan
                 if np.isnan(coefficients[used, 1]).all():  # It is fixed, or on the boundary.
                     rows[margin, label][1:] = np.nan
-    unmatched = {x for term in _without_reference(fixed) for x in columns.get(term, ())}
+    unmatched = {x for term in without_reference(fixed) for x in columns.get(term, ())}
     rows |= {key: np.full(len(Summary._fields), np.nan) for key in rows if key[1] in unmatched}
     lines = np.reshape(list(rows.values()), (-1, len(Summary._fields)))
-    log, error, lower, upper, is_median = lines.T
+    log, error, lower, upper, df, is_median = lines.T
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         ends = np.exp([log, lower, upper])
         table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"])
         if not fitted.samples:
-            table["p_value"] = two_sided(log / error, fitted.df)
+            table["p_value"] = two_sided(log / error, df)
     table.attrs["method"] = "exp(beta)" if averaged is None else "ratio of averaged means"
     if averaged is not None:
         table = table.rename_axis(columns=table.attrs["method"])
     return noting_medians(table, is_median == 1)
-
-
-def anova(fitted: PointFit) -> pd.DataFrame:
-    fixed = fitted.spec.fixed_terms
-    rows, unmatched = {}, _without_reference(fixed)
-    for term, labels in _term_columns(fixed).items():
-        if term in _smoothed(fitted):
-            continue
-        places = (fitted.layout.variables[x.name].positions for x in fixed)
-        each = (p[..., np.isin(x.labels, labels)] for p, x in zip(places, fixed, strict=True))
-        at = np.unique(np.concatenate([x.ravel() for x in each]))
-        at = at[(at != ABSENT) & ~fitted.layout.held[at] & ~np.isnan(fitted.values[at])]
-        values, cov, statistic = fitted.values[at], fitted.cov[np.ix_(at, at)], np.nan
-        if len(at) and np.isfinite(cov).all() and term not in unmatched:
-            sd = np.sqrt(cov.diagonal())
-            variances, axes = np.linalg.eigh(cov / sd / sd[:, None])
-            if variances[0] > 1e-12:  # With few clusters, a robust covariance is singular.
-                statistic = (((values / sd) @ axes) ** 2 / variances).sum()
-        rows[term] = statistic, len(at), _wald_p_value(statistic, len(at), fitted.df)
-    columns = ["statistic", "df", "p_value"]
-    return pd.DataFrame(list(rows.values()), pd.Index(rows, name="term"), columns)

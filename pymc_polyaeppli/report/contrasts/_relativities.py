@@ -152,7 +152,7 @@ class Tariff:
 
     def _summariser(self, level: float, training: Design | None) -> Callable[[Any], Summary]:
         fit = self.fitted
-        if not (isinstance(fit, PointFit) and fit.runaway.size):
+        if not (isinstance(fit, PointFit) and fit.separation.size):
             return lambda log: log.summary(level)
         distances = distances_at_hand(fit, training, level)
         return lambda log: with_limits(log, fit, distances, level)

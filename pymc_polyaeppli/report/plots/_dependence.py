@@ -1,6 +1,5 @@
 """How the margins go together once the covariates are allowed for."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -108,8 +107,7 @@ def plot_dependence(fit: Any, new: Any = None, *, random_seed: Any = None, **pc_
     fitted = require_fit(fit)._fitted
     if len(names := fitted.spec.margins) < 2:
         raise ValueError("plot_dependence needs two or more margins.")
-    fit = copy.copy(fit)
-    vars(fit)["_fitted"] = fitted.thinned(DRAWS)
+    fit = fit._thinned(DRAWS)
     residuals = fit.residuals(new, random_seed=random_seed)
     draws: dict[str, Callable[[Axes], Any]] = {
         "residuals": partial(_correlations, residuals=residuals)

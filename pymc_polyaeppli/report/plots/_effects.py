@@ -16,7 +16,7 @@ from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._fitted import Fitted
 from pymc_polyaeppli.report._report import Report
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report._wald import normal_quantile, wald_quantile
 from pymc_polyaeppli.report.contrasts._marginal_effects import (
     changed_covariates,
     column_levels,
@@ -87,7 +87,8 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
     """A group's levels are in order of their effects. Of many series, some are evenly chosen."""
     shape = term.n_levels, len(term.rates), -1
     estimate, error = (x.reshape(shape)[..., 0] for x in fitted.effects_of(term))
-    ends = np.exp(estimate + normal_quantile(level) * error * np.reshape([0, -1, 1], (3, 1, 1)))
+    quantiles = wald_quantile(level, fitted.dfs_of_effects(term).reshape(shape)[..., 0])
+    ends = np.exp(estimate + quantiles * error * np.reshape([0, -1, 1], (3, 1, 1)))
 
     def draw(axes: Axes, i: int) -> Any:
         x_label = (

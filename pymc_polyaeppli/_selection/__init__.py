@@ -1,1 +1,0 @@
-"""The search through the models: the candidates, their trials, and the route among them."""

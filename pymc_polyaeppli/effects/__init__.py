@@ -1,1 +1,0 @@
-"""What is unseen: random effects, their integration, and what they mean for any rows."""

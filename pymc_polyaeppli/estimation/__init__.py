@@ -1,0 +1,1 @@
+"""From an objective to an estimate, its standard errors and its intervals."""

@@ -1,0 +1,1 @@
+"""The step after an estimate: its boundaries and its covariance."""

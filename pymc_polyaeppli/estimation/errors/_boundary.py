@@ -1,0 +1,119 @@
+"""Which estimates are on the boundary, and which are infinite. They have no standard errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pymc_polyaeppli._core.arrays import Flags, Floats
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.estimation._estimate import Estimate
+from pymc_polyaeppli.estimation.search._standard_form import switched_off, unidentified
+from pymc_polyaeppli.integration._parts import Part
+from pymc_polyaeppli.objectives._layer import layer_of
+from pymc_polyaeppli.objectives._likelihood import Likelihood
+from pymc_polyaeppli.objectives._marginal import Marginal
+
+LEAST_INFORMATION = 1e-3
+"""Less information than this leaves log rates uncertain by a factor of e^30. Newton's method ends
+there only under separation, on its way to an infinite estimate."""
+
+ALONG_SEPARATION = 1e-4  # A coefficient with a larger share in such a direction is infinite.
+
+
+class Boundary(NamedTuple):
+    is_held: Flags
+    """The entries of theta that count as known in the others' errors."""
+    separation: Floats
+    """As in `Errors`."""
+
+
+def _redundant_in_root(part: Part, theta: Floats, is_live: Flags, is_fixed: Flags) -> Flags:
+    """Return which of a term's sds and angles are on the boundary, or change the covariance of its
+    live effects only as earlier ones can."""
+    root = part.root(theta)
+    sds = np.linalg.norm(root, axis=1)
+    sds = np.where(sds > 0, sds, 1.0)
+    halves = part.root_derivatives(theta) @ root.T * np.outer(is_live, is_live)
+    changes = ((halves + halves.mT) / sds / sds[:, None]).reshape(len(halves), -1)
+    changes[: len(part.sd)] *= theta[part.sd, None]  # They are then in the log sds.
+
+    is_redundant = np.append(theta[part.sd] == 0, np.abs(np.sin(theta[part.angles])) < 1e-12)
+    basis = np.empty((0, changes.shape[1]))
+    for i, change in enumerate(changes):  # Gram and Schmidt's process.
+        new = change - change @ basis.T @ basis
+        is_redundant[i] |= np.linalg.norm(new) < 1e-8
+        if not is_redundant[i] and not is_fixed[part.of_root[i]]:
+            basis = np.vstack([basis, new / np.linalg.norm(new)])
+    return is_redundant
+
+
+def _redundant_variances(marginal: Marginal, theta: Floats) -> Flags:
+    has_vanished = marginal.likelihood.vanished(theta)
+    is_fixed = marginal.likelihood.layout.held
+    is_redundant = np.zeros(len(theta), dtype=bool)
+    for part in marginal.parts:
+        is_live = np.repeat(~has_vanished[part.rates], part.n_columns)
+        is_redundant[part.of_root] = _redundant_in_root(part, theta, is_live, is_fixed)
+        # With no variance, how the levels depend on each other is not identified.
+        is_redundant[part.of_precision] = not part.root(theta)[is_live].any()
+    return is_redundant
+
+
+def _with_flat_variances(is_held: Flags, information: Floats, sizes: Floats) -> Flags:
+    """Next to a singular covariance of effects, some of its parameters have no curvature. Hold the
+    flattest until the rest have some."""
+    is_held = is_held.copy()
+    others = np.flatnonzero(~is_held & (sizes == 0))
+    of_others = np.linalg.pinv(information[np.ix_(others, others)])
+    while len(at := np.flatnonzero(~is_held & (sizes > 0))):
+        crossed = information[np.ix_(others, at)]
+        profiled = information[np.ix_(at, at)] - crossed.T @ of_others @ crossed
+        curvatures, axes = np.linalg.eigh(profiled / sizes[at] / sizes[at, None])
+        if curvatures[0] > 0:
+            break
+        is_held[at[np.abs(axes[:, 0]).argmax()]] = True
+    return is_held
+
+
+def _separation(estimate: Estimate, is_held: Flags) -> Floats:
+    inputs = estimate.likelihood.inputs
+    n = len(is_held)
+    found = [np.empty((n, 0))]
+    for part in (*(each.part for each in inputs.regressed), *inputs.class_parts):
+        at = np.arange(part.start, part.stop)[~is_held[part]]
+        block = estimate.point.information[np.ix_(at, at)]
+        if len(at) == 0 or not lapack.dpotrf(block - LEAST_INFORMATION * np.eye(len(at)))[1]:
+            continue  # That is a quick way to see that no eigenvalue is so small.
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(block))
+        flat_axes = axes[:, np.abs(curvatures) < LEAST_INFORMATION]
+        directions = np.zeros((n, flat_axes.shape[1]))
+        directions[at] = flat_axes
+        found.append(directions)
+    directions = np.hstack(found)
+    is_held_back = directions[estimate.has_prior].any(axis=0)
+    return directions[:, ~is_held_back]
+
+
+def find_boundary(estimate: Estimate) -> Boundary:
+    objective = estimate.objective
+    likelihood = estimate.likelihood
+    theta = estimate.theta
+    is_held = (theta <= objective.lower) | (theta >= objective.upper)
+    is_held |= unidentified(likelihood, theta) & ~estimate.has_prior
+    is_held |= switched_off(likelihood.layout, theta)
+    if marginal := layer_of(objective, Marginal):
+        is_held |= _redundant_variances(marginal, theta)
+        if np.isfinite(estimate.point.information).all():
+            is_held = _with_flat_variances(is_held, estimate.point.information, marginal.sizes)
+    return Boundary(is_held, _separation(estimate, is_held))
+
+
+def on_boundary(likelihood: Likelihood, boundary: Boundary) -> Flags:
+    """Return the estimates that are reported as on the boundary. A fixed value is not."""
+    flags = boundary.is_held
+    if boundary.separation.size:
+        transform = likelihood.inputs.transform
+        along = np.linalg.norm(transform @ boundary.separation, axis=1)
+        flags = flags | (along > ALONG_SEPARATION * np.linalg.norm(dense(transform), axis=1))
+    return flags & ~(likelihood.layout.held | likelihood.layout.from_factors)

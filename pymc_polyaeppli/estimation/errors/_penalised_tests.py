@@ -1,0 +1,152 @@
+"""Tests that a penalised term is zero: a smooth, or a term whose coefficients are pooled.
+
+Wald's test takes shrunk estimates for free ones, and so hardly ever rejects. Each statistic here is
+a weighted sum of squared scores, whose law is that of a weighted sum of chi-squares.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import pinvh
+
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli.estimation._estimate import Errors, Estimate
+from pymc_polyaeppli.estimation.errors._leverage import LARGEST_LEVERAGE
+from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
+from pymc_polyaeppli.integration._parts import Part
+from pymc_polyaeppli.model._across_margins import pools
+from pymc_polyaeppli.objectives._likelihood import Likelihood
+from pymc_polyaeppli.report._point import ChiSquare
+from pymc_polyaeppli.report.contrasts._anova import positions_by_term
+
+NO_INFORMATION = 1e-9  # In a standardised value. What has less is not tested.
+
+
+def as_chi_square(statistic: float, weights: Floats) -> ChiSquare:
+    """Return the chi-square with the same first three moments."""
+    first, second, third = ((np.maximum(weights, 0) ** power).sum() for power in (1, 2, 3))
+    if not third > 0:
+        return ChiSquare(np.nan, 0.0)
+    df = second**3 / third**2
+    return ChiSquare(max(float((statistic - first) * second / third + df), 0.0), float(df))
+
+
+def _effective_rows(likelihood: Likelihood) -> dict[str, float]:
+    """Return, by term, how many equal rows would make a sandwich of its scores as noisy."""
+    sample = likelihood.sample
+    x = sample.covariates
+    assert x is not None
+    found = {}
+    for pool in pools(likelihood.layout, sample.counts, sample.row_weights, x):
+        if pool.variable.is_coefficient:
+            standardised = x.matrices[pool.variable.name] @ pool.basis
+            for term, columns in pool.terms.items():
+                sizes = (standardised[:, columns] ** 2).sum(axis=1)
+                found[term] = (sample.frequencies @ sizes) ** 2 / (sample.frequencies @ sizes**2)
+    return found
+
+
+def _without_noise(sandwich: Floats, of_model: Floats, n_rows: float) -> Floats:
+    """Move a sandwich towards the model's covariance, in shape and in size, by as much as is noise.
+
+    Noise adds the squared trace over `n_rows` to its sum of squares.
+    The result is never smaller than the model's, on the whole.
+    """
+    ratio = sandwich.trace() / of_model.trace()
+    gap = sandwich / ratio - of_model
+    noise = of_model.trace() ** 2 / n_rows
+    shape = of_model + gap * np.sqrt(1 - noise / max((gap**2).sum(), noise))
+
+    excess = max(ratio - 1, 0.0)
+    noise = 2 * (of_model**2).sum() / of_model.trace() ** 2 / n_rows
+    return shape * (1 + excess * (1 - noise / max(excess**2, noise)))
+
+
+def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> dict[str, ChiSquare]:
+    """`precision` is that of the slopes' normal density across margins, in working values.
+
+    The model's covariance weights the scores at zero. Any sandwich says how they really vary, since
+    the margins may go together more than the model has it.
+    """
+    likelihood = estimate.likelihood
+    transform = likelihood.inputs.transform
+    of_model = transform @ (transform @ errors.model_cov).T
+    sandwich = None if errors.sandwich is None else transform @ (transform @ errors.sandwich).T
+    effective_rows = _effective_rows(likelihood)
+    # HC3 corrects twice for leverage. One coefficient needs that, and a sum over margins does not.
+    once = 1 - min(len(effective_rows) / likelihood.sample.frequencies.sum(), LARGEST_LEVERAGE)
+
+    tests = {}
+    for term, at in positions_by_term(likelihood.layout).items():
+        at = at[of_model.diagonal()[at] > 0]
+        if not len(at) or term not in effective_rows:
+            continue
+        block = np.ix_(at, at)
+        sds = np.sqrt(of_model.diagonal()[at])
+        root = np.linalg.cholesky(of_model[block] / sds / sds[:, None]) * sds[:, None]
+        whitening = np.linalg.inv(root)
+
+        # If the term is zero, the spread of its own coefficients is no part of their variance.
+        of_spread = root.T @ precision[block] @ root
+        variance = np.eye(len(at)) - of_spread
+        if sandwich is not None:
+            measured = once * (whitening @ sandwich[block] @ whitening.T - of_spread)
+            variance = _without_noise(measured, variance, effective_rows[term])
+        statistic = float(((whitening @ estimate.working[at]) ** 2).sum())
+        tests[term] = as_chi_square(statistic, np.linalg.eigvalsh(variance))
+    return tests
+
+
+def _curves(part: Part, theta: Floats) -> Iterator[Ints]:
+    """Yield the places, among a smooth's effects, of those that share one standard deviation."""
+    for derivative in part.root_derivatives(theta):
+        yield np.flatnonzero(derivative.diagonal())
+
+
+def _weighting_variances(part: Part, theta: Floats, information: Floats) -> Floats:
+    """Return the variances under which each curve's second smoothest shape is shrunk by half.
+
+    They are no estimates, so the counts do not choose the weights that they are tested with.
+    """
+    variances = np.zeros(len(information))
+    for at in _curves(part, theta):
+        second = np.linalg.eigvalsh(information[np.ix_(at, at)])[-2:][0]
+        variances[at] = 1 / second if second > NO_INFORMATION else 0.0
+    return variances
+
+
+def of_smooth(
+    estimate: Estimate, model: WorkingModel, part: Part, cov: Floats, of_model: Floats
+) -> ChiSquare:
+    """Test a smooth's straight part and its curve together, in all of its margins.
+
+    The statistic is divided by how far `cov` exceeds `of_model`, in any straight part.
+    """
+    layout = estimate.likelihood.layout
+    transform = dense(estimate.likelihood.inputs.transform)
+    reduced = model.reduced_to([part])
+
+    # The curve, given the straight part.
+    sds = np.sqrt(_weighting_variances(part, estimate.theta, reduced.information))
+    values, axes = np.linalg.eigh(reduced.information * sds * sds[:, None])
+    values = np.maximum(values, 0)
+    statistic = (((reduced.score * sds) @ axes) ** 2 / (1 + values)).sum()
+    weights = values / (1 + values)
+
+    # The straight part, with no curve. The two statistics are independent.
+    by_term = positions_by_term(layout)
+    of_slopes = [by_term[term] for term in part.term.slopes if term in by_term]
+    lines = np.intersect1d(np.concatenate([[], *of_slopes]), model.positions).astype(int)
+    if len(lines):
+        contrasts = transform[np.ix_(lines, model.positions)]
+        contrasts = np.linalg.qr(contrasts.T)[0].T
+        slopes = contrasts @ reduced.coefficients
+        inverse, rank = pinvh(contrasts @ reduced.cov @ contrasts.T, return_rank=True)
+        statistic += slopes @ inverse @ slopes
+        weights = np.append(weights, np.ones(rank))
+
+    measured = np.linalg.qr(transform[lines if len(lines) else model.positions].T)[0]
+    inverse, rank = pinvh(measured.T @ of_model @ measured, return_rank=True)
+    ratio = np.vdot(inverse, measured.T @ cov @ measured) / max(rank, 1)
+    return as_chi_square(statistic / max(float(ratio), 1.0), weights)

@@ -1,0 +1,1 @@
+"""Profile-likelihood and bootstrap intervals, which need the training rows."""

@@ -1,0 +1,1 @@
+"""The methods of estimation. Each returns an `Estimate`."""

@@ -1,0 +1,1 @@
+"""The search for the highest maximum: starting values, and the standard form of the result."""

@@ -1,1 +1,0 @@
-"""The likelihood, its maximum and its intervals. Only MAP imports PyMC."""

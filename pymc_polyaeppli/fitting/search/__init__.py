@@ -1,1 +1,0 @@
-"""The search for the highest maximum: starts, climbs and boundaries."""

@@ -1,0 +1,1 @@
+"""The rows' log-probabilities and their derivatives, chunk by chunk."""

@@ -1,0 +1,1 @@
+"""The distribution of any rows, given an estimate or a posterior's draws."""

@@ -1,0 +1,1 @@
+"""Choosing a model: the candidates, their trials, and the route among them."""

@@ -1,0 +1,1 @@
+"""Validating a model: rankings, tests, cross-validation and simulation studies."""

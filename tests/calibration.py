@@ -1,0 +1,136 @@
+"""Simulated data whose truth is known, and whether a default fit's intervals and tests hold on it.
+
+The tests run a few draws of each case, and the benchmark many.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pymc_polyaeppli as pa
+
+SD, BETWEEN, WITHIN, INTERCEPT, PERSISTENCE = 0.5, 0.3, 0.2, 0.7, 0.5
+ROWS_IN_A_LEVEL = 20
+RANDOM_TERMS = {"alone": "(1 | g)", "crossed": "(1 | g) + (1 | h)", "series": "ar1(g)"}
+
+
+def quiet_fit(frame, formula, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return pa.fit(frame, formula, progressbar=False, **options)
+
+
+def with_counts(frame, log_means, rng, names=("a", "b"), alpha=3.0):
+    """Independent negative binomial counts, which are in our default family and in glmmTMB's."""
+    counts = rng.negative_binomial(alpha, alpha / (alpha + np.exp(log_means)))
+    return frame.assign(**dict(zip(names, counts.T, strict=True)))
+
+
+class WithLevels(NamedTuple):
+    frame: pd.DataFrame
+    formula: str
+    new: pd.DataFrame
+    """One row, of a new level or the next period."""
+    new_mean: float
+    """Its true mean in the margin a."""
+
+
+def with_levels(kind, n_levels, seed):
+    """`z` is constant within the levels of g, and `x` is not."""
+    rng = np.random.default_rng([seed, n_levels, list(RANDOM_TERMS).index(kind)])
+    n = n_levels * ROWS_IN_A_LEVEL
+    g = np.repeat(np.arange(n_levels), ROWS_IN_A_LEVEL)
+    h = rng.permutation(g)
+    z = rng.normal(size=n_levels + 1)
+    cov = SD**2 * np.array([[1, 0.5], [0.5, 1]])
+    of_g, of_h = rng.multivariate_normal([0, 0], cov, (2, n_levels + 1))
+    if kind == "series":
+        for t in range(1, n_levels + 1):
+            of_g[t] = PERSISTENCE * of_g[t - 1] + (1 - PERSISTENCE**2) ** 0.5 * of_g[t]
+    of_h *= kind == "crossed"
+
+    frame = pd.DataFrame({"g": g, "h": h, "z": z[g], "x": rng.normal(size=n)})
+    fixed = INTERCEPT + BETWEEN * frame[["z"]].to_numpy() + WITHIN * frame[["x"]].to_numpy()
+    new = pd.DataFrame({"g": [n_levels], "h": [n_levels], "z": z[-1:], "x": [0.0]})
+    return WithLevels(
+        frame=with_counts(frame, fixed + of_g[g] + of_h[h], rng),
+        formula=f"a + b ~ z + x + {RANDOM_TERMS[kind]}",
+        new=new,
+        new_mean=float(np.exp(INTERCEPT + BETWEEN * z[-1] + of_g[-1, 0] + of_h[-1, 0])),
+    )
+
+
+def covered(case, **options):
+    """Whether 95% intervals hold the slopes between and within levels, the sd and a new mean."""
+    fit = quiet_fit(case.frame, case.formula, **options)
+    table = fit.summary()
+    sd = next(label for label in table.index if label.startswith("sd_") and "g[a" in label)
+    ends = table.loc[["beta[a, z]", "beta[a, x]", sd], ["lower", "upper"]].to_numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        ends = np.vstack([ends, fit.predict_mean(case.new)[["lower", "upper"]].to_numpy()[0]])
+    truth = [BETWEEN, WITHIN, SD, case.new_mean]
+    return (ends[:, 0] <= truth) & (truth <= ends[:, 1])
+
+
+NOISES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "skewed": lambda rng, n: rng.lognormal(size=n),
+    "binary": lambda rng, n: rng.permutation(np.arange(n) < n / 5).astype(float),
+}
+
+
+def with_noise(frame, kind, seed):
+    rng = np.random.default_rng([seed, list(NOISES).index(kind)])
+    return frame.assign(noise=NOISES[kind](rng, len(frame)))
+
+
+def noise_p_values(frame, formula, **options):
+    """The p-value of the column `noise` in each margin."""
+    fit = quiet_fit(frame, f"{formula} + noise", **options)
+    return fit.rate_ratios().xs("noise", level="term")["p_value"].to_numpy()
+
+
+def from_the_model(seed, n=1000):
+    """Three margins with a share, and five covariates."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(n, 5)), columns=list("vwxyz"))
+    frame["v"] = (frame["v"] > 0.5).astype(float)
+    means = np.exp([0.5, 0.0, -0.5] + frame.to_numpy() @ rng.normal(0, 0.15, (5, 3)))
+    law = pa.stats.nb_mpa(mu=means, share=0.3, rho_margins=[0.2] * 3, alpha_margins=[3.0] * 3)
+    return frame.assign(**dict(zip("abc", law.rvs(rng=rng).T, strict=True)))
+
+
+def width_over_the_models(seed):
+    frame, formula = from_the_model(seed), "a + b + c ~ v + w + x + y + z"
+    errors = [quiet_fit(frame, formula, robust=robust).std_errors for robust in (None, False)]
+    return (errors[0] / errors[1]).filter(like="beta").mean()
+
+
+def many_margins(seed, slope_sd, row_sd):
+    """40 rows of 24 margins, whose slopes have a mean of 0. A row's effect acts on all margins."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=40)})
+    names = [f"y{i}" for i in range(24)]
+    log_means = rng.normal(1, 0.7, 24) + frame[["x"]].to_numpy() * rng.normal(0, slope_sd, 24)
+    log_means += rng.normal(0, row_sd, (40, 1))
+    return with_counts(frame, log_means, rng, names), " + ".join(names) + " ~ x"
+
+
+def pooled_p_value(seed, slope_sd=0.0, row_sd=0.0):
+    fit = quiet_fit(*many_margins(seed, slope_sd, row_sd), pool=True)
+    return fit.anova().loc["x", "p_value"]
+
+
+def with_a_wave(seed, height, n=200):
+    """The wave in `x` has no straight part."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "z": rng.normal(size=n)})
+    log_means = INTERCEPT + BETWEEN * frame["z"] + height * np.cos(np.pi * frame["x"])
+    return with_counts(frame, np.column_stack([log_means] * 2), rng)
+
+
+def smooth_p_value(seed, height=0.0):
+    return quiet_fit(with_a_wave(seed, height), "a + b ~ z + s(x)").anova().loc["s(x)", "p_value"]
