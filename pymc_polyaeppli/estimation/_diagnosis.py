@@ -10,7 +10,6 @@ from pymc_polyaeppli._core.messages import MOST_LISTED, listed
 from pymc_polyaeppli._core.parameters import LAM, LAM_SHARED, RHO, SHARE, Parameter
 from pymc_polyaeppli.estimation._estimate import Estimate, Method, Solution
 from pymc_polyaeppli.estimation._point_fit import working_cov
-from pymc_polyaeppli.estimation.errors._restricted import with_few_levels
 from pymc_polyaeppli.estimation.search._guesses import rough_moments
 from pymc_polyaeppli.integration._laplace import Laplace
 from pymc_polyaeppli.integration._parts import parts_of
@@ -278,8 +277,7 @@ def problems(estimate: Estimate, solution: Solution) -> Iterator[str]:
     yield from advice_to_pool(estimate, solution)
     layout = estimate.likelihood.layout
     if estimate.method.name != "map":
-        few = with_few_levels(estimate) if estimate.method.calibrated else []
-        allowed_for = {part.term.name for part in few}
+        allowed_for = {term.name for term in solution.errors.few_levels}
         for part in parts_of(layout):
             if not (layout.held[part.sd].all() or part.term.name in allowed_for):
                 yield from part.term.warnings()

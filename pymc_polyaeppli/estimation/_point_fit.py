@@ -13,14 +13,8 @@ from pymc_polyaeppli.prediction._conditional import Conditional
 from pymc_polyaeppli.report._point import BALANCED, PointFit
 
 
-def _in_working(solution: Solution, cov: Floats) -> Floats:
-    transform = solution.likelihood.inputs.transform
-    cov = transform @ (transform @ cov).T
-    return (cov + cov.T) / 2
-
-
 def working_cov(solution: Solution) -> Floats:
-    return _in_working(solution, solution.errors.cov)
+    return solution.likelihood.inputs.working_cov(solution.errors.cov)
 
 
 def _conditional(estimate: Estimate, effects: Effects | None) -> Conditional:
@@ -80,7 +74,9 @@ def point_fit(estimate: Estimate, solution: Solution, counted_by: dict[str, str]
         fingerprint=likelihood.sample.fingerprint(spec),
         conditional=_conditional(estimate, effects),
         dispersions=errors.widening,
-        model_cov=None if errors.of_model is None else _in_working(solution, errors.of_model),
+        model_cov=None
+        if errors.of_model is None
+        else likelihood.inputs.working_cov(errors.of_model),
         few_levels=tuple(term.moved_by(transform) for term in errors.few_levels),
         tests=errors.tests,
         df=min(likelihood.sample.df, errors.df),

@@ -175,6 +175,16 @@ def test_only_the_models_own_errors_warn_of_few_levels():
     assert pa.fit(case.frame, case.formula).loglik == of_model.loglik
 
 
+def test_levels_whose_restricted_likelihood_fails_get_the_warning(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("pymc_polyaeppli.estimation.errors._of_maximum.restricted", fail)
+    with pytest.warns(UserWarning, match="has only 5 levels"):
+        fit = pa.fit(cases.with_levels("alone", 5, 0).frame, "a + b ~ s(x) + (1 | g)")
+    assert 0 < fit.anova().loc["s(x)", "p_value"] < 1
+
+
 def test_a_saved_fit_has_the_same_intervals_and_tests(tmp_path):
     case = cases.with_levels("crossed", 5, 2)
     fit = quiet_fit(case.frame, "a + b ~ z + s(x) + ar1(g) + (1 | h)")

@@ -81,13 +81,16 @@ def _with_random_terms(
         return errors
 
     model = WorkingModel(estimate, ~boundary.is_held)
-    with suppress(np.linalg.LinAlgError):  # A mixture's quadratics may have no maximum.
-        if few:
+    # A mixture's quadratics may have no maximum. The levels then get a warning, and a test is NaN.
+    if few:
+        with suppress(np.linalg.LinAlgError):
             added, few_levels = restricted(estimate, model, few)
             errors = replace(errors, cov=errors.cov + added, few_levels=few_levels)
-        tests = {x.term.name: of_smooth(estimate, model, x, errors.cov, of_model) for x in smooths}
-        errors = replace(errors, tests=tests)
-    return errors
+    tests = {}
+    for part in smooths:
+        with suppress(np.linalg.LinAlgError):
+            tests[part.term.name] = of_smooth(estimate, model, part, errors.cov, of_model)
+    return replace(errors, tests=tests)
 
 
 def errors_of_maximum(estimate: Estimate) -> Errors:

@@ -70,9 +70,8 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     the margins may go together more than the model has it.
     """
     likelihood = estimate.likelihood
-    transform = likelihood.inputs.transform
-    of_model = transform @ (transform @ errors.model_cov).T
-    sandwich = None if errors.sandwich is None else transform @ (transform @ errors.sandwich).T
+    of_model = likelihood.inputs.working_cov(errors.model_cov)
+    sandwich = None if errors.sandwich is None else likelihood.inputs.working_cov(errors.sandwich)
     effective_rows = _effective_rows(likelihood)
     # HC3 corrects twice for leverage. One coefficient needs that, and a sum over margins does not.
     once = 1 - min(len(effective_rows) / likelihood.sample.frequencies.sum(), LARGEST_LEVERAGE)

@@ -282,8 +282,8 @@ class Levelled(RandomTerm):
         if self.n_levels < FEW_LEVELS:
             yield (
                 f"{self.label} has only {self.n_levels} levels. These standard errors take their "
-                "variance as known, so the intervals are too narrow. Leave robust= and cluster= "
-                "out, or use pa.build_model."
+                "variance as known, so the intervals are too narrow. Leave out any robust= or "
+                "cluster=, or use pa.build_model."
             )
 
     @property

@@ -211,6 +211,11 @@ class Inputs:
             theta[part] = np.linalg.solve(dense(self.sources[source].whitening), working[part])
         return theta
 
+    def working_cov(self, cov: Floats) -> Floats:
+        """Return a covariance of theta as one of the working values."""
+        cov = self.transform @ (self.transform @ cov).T
+        return (cov + cov.T) / 2
+
     def constants(self, theta: Floats) -> Floats:
         """Return a row of all columns for each theta, with zero in those that have terms."""
         theta = np.atleast_2d(theta)
