@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.parameters import LAM
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli._result import Fit
 from pymc_polyaeppli.data._frames import as_frame
@@ -124,7 +125,7 @@ def read_arguments(data: Any, call: Mapping[str, Any]) -> tuple[Design, Sample]:
     design = read_for_fit(data, Options.among(given))
     cluster = given["cluster"]
     _check_method(design, given)
-    if given["balance"] and len(design.spec.mean_terms) > 1:
+    if given["balance"] and any(x.parameter != LAM for x in design.spec.mean_terms):
         # No intercept could make up for the terms of rho or psi.
         design = replace(design, spec=respecify(design.spec, by_mean=True))
     clusters = None if cluster is None else _read_clusters(data, cluster, design)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.arguments import check_count, check_flag
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
@@ -25,10 +25,11 @@ from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import write_call, write_results
-from pymc_polyaeppli.report._wald import is_unmeasured
 from pymc_polyaeppli.report.contrasts import _ratios
 from pymc_polyaeppli.report.contrasts._anova import anova
 from pymc_polyaeppli.report.contrasts._empty_levels import limit_distances
+from pymc_polyaeppli.report.contrasts._equal_effects import anova_of_equal_effects
+from pymc_polyaeppli.report.intervals._wald import is_unmeasured
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 
@@ -242,7 +243,7 @@ class Fit(Report):
         rng = np.random.default_rng(random_seed)
         return sample_fit(self._fitted, self._design, check_count("draws", draws), rng)
 
-    def anova(self) -> pd.DataFrame:
+    def anova(self, *, equal: bool = False) -> pd.DataFrame:
         """Test whether each term has any effect, on any margin, with the other terms kept.
 
         These are Wald tests with the fit's own standard errors. A term with an infinite coefficient
@@ -250,13 +251,22 @@ class Fit(Report):
         p-value is that of an F test. A smooth is tested as a whole, and a pooled term across all
         margins, by weighted scores. Their ``df`` is no whole number.
 
+        Parameters
+        ----------
+        equal : bool
+            If True, test whether each term's effect is the same in all margins, as it is in
+            ``common()``. A term that is common already, or is in one margin only, has no line.
+
         Returns
         -------
         DataFrame
             The chi-square ``statistic``, its ``df`` and the ``p_value``, by term.
         """
         self._require_formula("anova")
-        return anova(self._fitted)
+        if not check_flag("equal", equal):
+            return anova(self._fitted)
+        ranges = self._fitted.ranges if self._design is None else ranges_of(self._design)
+        return anova_of_equal_effects(self._fitted, ranges)
 
     def conf_int(
         self,

@@ -4,8 +4,10 @@ The tests run a few draws of each case, and the benchmark many.
 """
 
 import warnings
+from itertools import combinations
 from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -109,12 +111,14 @@ def width_over_the_models(seed):
     return (errors[0] / errors[1]).filter(like="beta").mean()
 
 
-def many_margins(seed, slope_sd, row_sd):
-    """40 rows of 24 margins, whose slopes have a mean of 0. A row's effect acts on all margins."""
+def many_margins(seed, slope_sd, row_sd, mean_slope=0.0):
+    """40 rows of 24 margins, with normal slopes. A row's effect acts on all margins."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"x": rng.normal(size=40)})
     names = [f"y{i}" for i in range(24)]
-    log_means = rng.normal(1, 0.7, 24) + frame[["x"]].to_numpy() * rng.normal(0, slope_sd, 24)
+    log_means = rng.normal(1, 0.7, 24) + frame[["x"]].to_numpy() * rng.normal(
+        mean_slope, slope_sd, 24
+    )
     log_means += rng.normal(0, row_sd, (40, 1))
     return with_counts(frame, log_means, rng, names), " + ".join(names) + " ~ x"
 
@@ -130,6 +134,78 @@ def with_a_wave(seed, height, n=200):
     frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "z": rng.normal(size=n)})
     log_means = INTERCEPT + BETWEEN * frame["z"] + height * np.cos(np.pi * frame["x"])
     return with_counts(frame, np.column_stack([log_means] * 2), rng)
+
+
+def equal_curves_p_value(seed, gap=0.0):
+    """Both margins have a wave, and that of b is higher by `gap`. Margin b is the rarer."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(-1, 1, 200)})
+    log_means = np.outer(np.cos(np.pi * frame["x"]), [0.4, 0.4 + gap]) + np.array([1.5, 0.3])
+    fit = quiet_fit(with_counts(frame, log_means, rng), "a + b ~ s(x)")
+    return fit.anova(equal=True).loc["s(x)", "p_value"]
+
+
+def equal_pooled_p_value(seed, slope_sd=0.0):
+    fit = quiet_fit(*many_margins(seed, slope_sd, 0.0, mean_slope=0.2), pool=True)
+    return fit.anova(equal=True).loc["x", "p_value"]
+
+
+def holds_all(table, truth):
+    return bool(((table["lower"] <= truth) & (truth <= table["upper"])).all())
+
+
+def pairs_are_covered(seed, n_groups=0):
+    """Whether joint intervals hold all six pairs of four arms, in both margins.
+
+    With groups, each of them lies in one arm.
+    """
+    rng = np.random.default_rng([seed, n_groups])
+    g = np.arange(240) % (n_groups or 4)
+    frame = pd.DataFrame({"g": g, "arm": np.take(list("pqrs"), g % 4), "x": rng.normal(size=240)})
+    by_arm = np.array([[0, 0], [0.3, 0.1], [-0.2, 0], [0.5, 0.4]])
+    log_means = INTERCEPT + by_arm[g % 4] + WITHIN * frame[["x"]].to_numpy()
+    if n_groups:
+        log_means += rng.normal(0, SD, (n_groups, 2))[g]
+    formula = "a + b ~ arm + x" + " + (1 | g)" * bool(n_groups)
+    fit = quiet_fit(with_counts(frame, log_means, rng), formula)
+    truth = [by_arm[j, i] - by_arm[low, i] for i in (0, 1) for low, j in combinations(range(4), 2)]
+    return holds_all(fit.contrasts("arm", pairs=True, joint=True), np.exp(truth))
+
+
+def with_two_curves(seed, n=400):
+    """Return rows, and the function of x and g that gives their log means."""
+
+    def log_mean(x, g):
+        return INTERCEPT + 0.5 * np.sin(2.5 * x) + g * (0.2 + 0.4 * np.cos(2 * x))
+
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "g": np.arange(n) % 2})
+    return with_counts(
+        frame, np.column_stack([log_mean(frame["x"], frame["g"])] * 2), rng
+    ), log_mean
+
+
+def band_of(plot):
+    """Return the values along the first band of a plot, and its two ends at each."""
+    figure = plot.viz["figure"].item()
+    corners = pd.DataFrame(
+        figure.axes[0].collections[0].get_paths()[0].vertices, columns=["x", "y"]
+    )
+    plt.close(figure)
+    return corners.groupby("x")["y"].agg(lower="min", upper="max")
+
+
+def curves_are_covered(seed):
+    """Whether a plot's joint band holds a curve, and joint contrasts the ratio of two curves."""
+    frame, log_mean = with_two_curves(seed)
+    fit = quiet_fit(frame, "a + b ~ s(x, by=C(g))")
+    band = band_of(pa.plot_effects(fit, "x", frame, joint=True, margins=["a"]))
+    x = band.index.to_numpy()
+    at_0, at_1 = np.exp(log_mean(x, 0)), np.exp(log_mean(x, 1))
+    with warnings.catch_warnings():  # The ends of one level's rows lie just outside the other's.
+        warnings.simplefilter("ignore", UserWarning)
+        ratios = fit.contrasts("g", at={"x": x}, joint=True, new=frame[:1])
+    return holds_all(band, (at_0 + at_1) / 2), holds_all(ratios, np.tile(at_1 / at_0, 2))
 
 
 def smooth_p_value(seed, height=0.0):

@@ -48,6 +48,8 @@ ARGUMENTS = {
     table.SHARE: {"shared": True},
     table.SHARED_CLUSTERS: {"shared": "~ 1"},
     table.RANK: {"formula": "a + b ~ x + (1 + x | g, rank=1)"},
+    table.COMMON: {"formula": "a + b ~ common(x)"},
+    table.PARTLY_RANDOM: {"formula": ["a ~ common(x) + (1 | g)", "b ~ common(x)"]},
     table.TERMS: {"terms": {"rho": "~ 1"}},
     table.RANDOM_IN_TERMS: {"terms": {"rho": "~ (1 | g)"}},
     table.ALPHA_TERMS: {"terms": {"alpha": "~ x"}},
@@ -77,6 +79,7 @@ OF_A_FIT = {
 }
 IN_WORDS = {
     "Move that term to the formula.": {"formula": "a + b ~ x + (1 | g)", "terms": None},
+    "Give each of those margins a random term.": {"formula": "a + b ~ common(x) + (1 | g)"},
     "Give the rows themselves.": {"is_merged": False, "weights": "years"},
     "Write family='nb_mpa' with factors=1.": {"family": "nb_mpa", "factors": 1},
 }

@@ -19,6 +19,7 @@ from pymc_polyaeppli.model._across_margins import SLOPE_SD
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._predictor import Predictor
 from pymc_polyaeppli.model._variable import ABSENT
+from pymc_polyaeppli.model.terms._common import Common
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._standardising import standardising_each
 
@@ -89,7 +90,7 @@ def add_coefficients(
     for rows, own_to_beta, regress in _bases(predictor.fixed, priors, design):
         # With no intercept the terms carry the level between them.
         own_mean = level[..., None] * regress.sum(axis=1).round(12)
-        for term in (term for term in predictor.terms if term.is_random):
+        for term in (x for x in predictor.terms if x.is_random or x is predictor.common):
             own_mean = own_mean - term.projection(values, design.covariates, regress)
         if to_beta is None:
             mean, to_beta = own_mean, own_to_beta
@@ -100,6 +101,17 @@ def add_coefficients(
     return priors.coefficients(name, mean, sd, to_beta)
 
 
+def _add_common(term: Common, priors: Priors, design: Design) -> TensorVariable:
+    """The default is that of a margin's own slopes, on the same standardised scale."""
+    held = priors.held(term.name)[0]
+    if term.name in priors.given or held.all():
+        return priors.add(term.name, pm.Flat.dist, term.dims[term.name])
+    root = np.sqrt(design.rows.frequencies / design.rows.frequencies.sum())
+    matrix = np.column_stack([root, _matrix(term, design) * root[:, None]])
+    basis = standardising_each(term.with_intercept, matrix, np.append(False, held))[1:, 1:]
+    return priors.coefficients(term.name, 0.0, np.full(len(held), SLOPE_SD), basis.T)
+
+
 def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors, known: Values) -> Values:
     """Add the rates' effects and any coefficients that are not `known`, given a typical `rho`."""
     spec, scales = design.spec, rate_scales(design)
@@ -108,6 +120,8 @@ def add_rate_terms(design: Design, rho: TensorVariable, priors: Priors, known: V
     for term in spec.random_terms:
         pm.modelcontext(None).add_coords(term.coords)
         values[term.name] = term.prior(parts, design.covariates)
+    if common := spec.predictors["lam"].common:
+        values[common.name] = _add_common(common, priors, design)
     # Larger clusters, or more shared ones, leave fewer of a margin's own for the same mean.
     level = np.log(scales) + pm.math.log1p(-rho)
     if (shared := spec.predictors.get("lam_shared")) and shared.fixed:

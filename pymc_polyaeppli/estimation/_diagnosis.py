@@ -25,7 +25,7 @@ from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.objectives.rows._inputs import Regressed
-from pymc_polyaeppli.report._wald import is_unmeasured
+from pymc_polyaeppli.report.intervals._wald import is_unmeasured
 
 FEW_CLUSTERS = 20
 LEAST_SHAPE = 1e-6  # With a smaller alpha, hardly one row in a million has a cluster of its own.
@@ -118,7 +118,7 @@ def _infinite_coefficients(solution: Solution, regressed: Regressed) -> Iterator
     if not is_infinite.any():
         return
     has_vanished = regressed.is_rate and likelihood.vanished(solution.theta)[regressed.column]
-    if has_vanished and is_infinite.all():
+    if has_vanished and is_infinite[: regressed.n_own].all():
         if reason := _reason(likelihood, parameter, regressed.margin):
             yield f"{regressed.name} is 0 in every row: {reason}"
         return

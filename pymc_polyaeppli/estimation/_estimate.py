@@ -12,8 +12,8 @@ from pymc_polyaeppli.integration._effects import Effects
 from pymc_polyaeppli.objectives._layer import Stack, StackPoint
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.optimize._newton import Optimum
-from pymc_polyaeppli.report._few_levels import FewLevels
 from pymc_polyaeppli.report._point import ChiSquare
+from pymc_polyaeppli.report.intervals._few_levels import FewLevels
 
 
 @dataclass(frozen=True)

@@ -58,10 +58,11 @@ def point_fit(estimate: Estimate, solution: Solution, counted_by: dict[str, str]
     spec = likelihood.spec
     transform = likelihood.inputs.transform
     errors = solution.errors
+    in_working = likelihood.inputs.working_cov
     effects = estimate.effects
     if effects is not None and errors.effects_jacobian is not None:
-        in_working = np.linalg.solve(dense(transform).T, errors.effects_jacobian.T).T
-        effects = replace(effects, jacobian=in_working)
+        jacobian = np.linalg.solve(dense(transform).T, errors.effects_jacobian.T).T
+        effects = replace(effects, jacobian=jacobian)
     return replace(
         to_predict(estimate, counted_by),
         values=solution.values,
@@ -74,9 +75,7 @@ def point_fit(estimate: Estimate, solution: Solution, counted_by: dict[str, str]
         fingerprint=likelihood.sample.fingerprint(spec),
         conditional=_conditional(estimate, effects),
         dispersions=errors.widening,
-        model_cov=None
-        if errors.of_model is None
-        else likelihood.inputs.working_cov(errors.of_model),
+        model_cov=None if errors.of_model is None else in_working(errors.of_model),
         few_levels=tuple(term.moved_by(transform) for term in errors.few_levels),
         tests=errors.tests,
         df=min(likelihood.sample.df, errors.df),

@@ -42,10 +42,10 @@ def _with_infinite_values(values: Floats, estimate: Estimate, errors: Errors) ->
     for each in likelihood.inputs.regressed:
         is_infinite = errors.on_boundary[each.part]
         values[each.part] = np.where(is_infinite, infinities[each.part], values[each.part])
-        is_zero = each.is_rate and has_vanished[each.column] and is_infinite.all()
+        is_zero = each.is_rate and has_vanished[each.column] and is_infinite[: each.n_own].all()
         if is_zero and each.intercept is not None:  # Its slopes are not identified.
-            values[each.part] = np.nan
-            values[each.part.start + each.intercept] = -np.inf
+            values[each.own] = np.nan
+            values[each.own[each.intercept]] = -np.inf
     return values
 
 

@@ -121,7 +121,10 @@ def log_residuals(counts: Ints, weights: Any, x: Covariates | None) -> Floats:
     """Return log(1 + count), less what the covariates and the exposure explain. Each row is
     multiplied by the root of its share of the weights."""
     root = np.sqrt(weights / weights.sum())
-    columns = [] if x is None else [dense(x.matrices["beta"]), x.log_exposure]
+    columns = []
+    if x is not None:
+        names = (name for name in ("beta", "beta_common") if name in x.matrices)
+        columns = [*(dense(x.matrices[name]) for name in names), x.log_exposure]
     terms = np.hstack([np.ones((len(counts), 1)), *columns]) * root[:, None]
     terms /= np.maximum(np.linalg.norm(terms, axis=0), 1e-300)
     residuals = np.zeros(counts.shape)

@@ -26,6 +26,8 @@ SHARED_CLUSTERS = "shared clusters"
 LEVELS = "group terms or series"
 SMOOTHS = "smooths"
 RANK = "rank="
+COMMON = "common()"
+PARTLY_RANDOM = "random terms for only some of its margins"
 TERMS = "terms on other parameters than the rates"
 RANDOM_IN_TERMS = "a random term among those"
 ALPHA_TERMS = "terms on alpha"
@@ -116,6 +118,10 @@ CONFLICTS = [
     Conflict(POOL, (ONE_MARGIN,), "it lets margins borrow from each other", "Leave pool= out."),
     Conflict(POOL, (TERMS_BY_MARGIN, FIXED_IN_POOL), "the margins share one law for each value",
              "Leave pool= out."),
+    Conflict(POOL, (COMMON,), "pooling already draws the margins' slopes towards one value",
+             "Leave pool= out."),
+    Conflict(COMMON, (PARTLY_RANDOM,), "their coefficients are not on the same footing",
+             "Give each of those margins a random term."),
     Conflict(WEIGHTS, (MERGED_ROWS,), "that has merged its rows", "Give the rows themselves."),
     Conflict(PRIORS, (MLE, MOMENTS), "that would ignore them", "Write method='map'."),
     Conflict(MAP, (BOUNDED_PRIOR,), "a coefficient's prior must allow every real number",
@@ -187,6 +193,7 @@ def features_of(spec: Specification) -> Features:
         f"{spec.mixing.option}=": spec.mixing.size,
         PANEL: spec.panel is not None,
         POOL: spec.pool,
+        COMMON: spec.predictors["lam"].common,
         SHARED: spec.has_shared_rate,
         CLASS_TERMS: ODDS.name in spec.predictors,
         NO_FORMULA: not spec.has_formula,

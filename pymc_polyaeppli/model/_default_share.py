@@ -41,9 +41,8 @@ def _obstacle(design: Design) -> str:
 
 
 def _why_unwise(design: Design) -> str:
-    fixed = design.spec.predictors["lam"].fixed
-    assert fixed is not None
-    n_coefficients = max(len(terms.labels) for terms in fixed.formulas.values())
+    plain = design.spec.predictors["lam"].plain_terms
+    n_coefficients = sum(max(len(terms.labels) for terms in x.covariates) for x in plain)
     frequencies = design.rows.frequencies[design.informative]
     if (n := int(frequencies.sum())) < ROWS_FOR_A_COEFFICIENT * n_coefficients:
         return (

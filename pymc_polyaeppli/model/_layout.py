@@ -16,6 +16,7 @@ from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import ABSENT, LOG_ZERO, Variable
 from pymc_polyaeppli.model.mixing._mixing import Mixing
+from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._term import Term
 
 ADVICE = {
@@ -93,6 +94,10 @@ class Layout:
     def slopes(self, values: Floats) -> Floats:
         """Return the derivative of each value in its working value."""
         return self._through_links("slope", values)
+
+    def positions_by_column(self, term: Fixed) -> Ints:
+        """Return where a term's coefficients lie: by margin if it has margins, and by column."""
+        return term.for_each_margin(self.variables[term.name].positions)
 
     def positions_of_term(self, term: Term) -> Ints:
         places = (at for x in term.variables() for at in self.variables[x.name].present)

@@ -21,6 +21,7 @@ from pymc_polyaeppli.model.mixing._factors import LatentFactors, PooledFactors
 from pymc_polyaeppli.model.mixing._gamma import SharedGamma
 from pymc_polyaeppli.model.mixing._mixing import Mixing
 from pymc_polyaeppli.model.mixing._regressed_classes import ODDS, RegressedClasses
+from pymc_polyaeppli.model.terms._common import Common
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._term import Term
@@ -192,7 +193,7 @@ class Options:
 
 def with_terms(spec: Specification, terms: Iterable[Term]) -> Specification:
     """Give each parameter its terms. Those of a parameter that the model lacks are left out."""
-    terms = sorted(terms, key=lambda term: term.is_random)
+    terms = sorted(terms, key=lambda term: (term.is_random, isinstance(term, Common)))
     if not spec.has_shared_rate:
         terms = [replace(x, joins_shared=False) if isinstance(x, Levelled) else x for x in terms]
     predictors = {

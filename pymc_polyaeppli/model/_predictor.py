@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_polyaeppli._core.links import LOG, LOGIT, Link
+from pymc_polyaeppli._core.matrices import Matrix, side_by_side
 from pymc_polyaeppli._core.parameters import RHO, Parameter
+from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._common import Common
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.model.terms._group import Group
 from pymc_polyaeppli.model.terms._offset import Offset
@@ -18,7 +21,7 @@ from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.model.terms._smooth import Smooth
 from pymc_polyaeppli.model.terms._term import Term
 
-TERM_KINDS: list[type[Term]] = [Group, Series, Smooth, Offset, Fixed]
+TERM_KINDS: list[type[Term]] = [Group, Series, Smooth, Offset, Common, Fixed]
 """Each in turn takes its own terms from a formula, and `Fixed` takes what is left."""
 
 
@@ -44,7 +47,16 @@ class Predictor:
 
     @property
     def fixed(self) -> Fixed | None:
-        return next((term for term in self.terms if isinstance(term, Fixed)), None)
+        """Its plain terms, apart from those in `common`."""
+        return next((term for term in self.terms if type(term) is Fixed), None)
+
+    @property
+    def common(self) -> Common | None:
+        return next((term for term in self.terms if isinstance(term, Common)), None)
+
+    @property
+    def plain_terms(self) -> list[Fixed]:
+        return [term for term in (self.fixed, self.common) if term is not None]
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -56,8 +68,19 @@ class Predictor:
         if not self.terms:
             dims = ("margin",) if self.margins else ()
             yield Variable(self.name, self.parameter, dims, self.bounds, self.parameter.link)
-        elif self.fixed is not None:
-            yield from self.fixed.variables()
+        for term in self.plain_terms:
+            yield from term.variables()
+
+    def plain_columns(self, x: Covariates, margin: str | None, own: Terms) -> Matrix:
+        """Return the matrix of one margin's `own` terms, and then of any common ones."""
+        assert self.fixed is not None
+        matrix = self.fixed.own_columns(x.matrices[self.fixed.name], own)
+        if (common := self.common_of(margin)) is None:
+            return matrix
+        return side_by_side([matrix, x.matrices[common.name]])
+
+    def common_of(self, margin: str | None) -> Common | None:
+        return self.common if self.common and margin in self.common.present else None
 
     def inverse_link(self, linear: Any) -> Any:
         value = self.link.invert(linear)

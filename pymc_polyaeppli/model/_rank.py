@@ -11,9 +11,10 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
-from pymc_polyaeppli.model.terms._fixed import Fixed
+from pymc_polyaeppli.model._predictor import Predictor
 
 COLLINEAR = 1e-10
 """A term is collinear if the ones before it leave less than this share of its length."""
@@ -83,13 +84,15 @@ class Alias(NamedTuple):
     """A coefficient that some rows do not identify."""
 
     label: str
-    term: Fixed
+    predictor: Predictor
+    margin: str | None
+    terms: Terms
     direction: Floats
-    """A change of the term's coefficients that changes nothing in those rows."""
+    """A change of the coefficients of the `plain_columns` that changes nothing in those rows."""
 
     def affects(self, x: Covariates) -> Flags:
         """Return the rows that cannot be predicted without this coefficient."""
-        matrix = x.matrices[self.term.name]
+        matrix = self.predictor.plain_columns(x, self.margin, self.terms)
         return abs(matrix @ self.direction) > NEGLIGIBLE * (abs(matrix) @ abs(self.direction))
 
 
@@ -102,18 +105,22 @@ def aliases(design: Design) -> Iterator[Alias]:
     """Yield coefficients without which all the others are identified."""
     spec = design.spec
     recorded = _in_likelihood(design)
-    for term in spec.fixed_terms:
+    for term in spec.own_terms:
         assert design.covariates is not None
-        matrix = design.covariates.matrices[term.name]
+        predictor = spec.predictors[term.parameter.name]
         for margin, terms in term.by_margin():
+            matrix = predictor.plain_columns(design.covariates, margin, terms)
+            cells = (", ".join(filter(None, [margin, label])) for label in terms.labels)
+            labels = [f"{term.name}[{cell}]" for cell in cells]
+            if common := predictor.common_of(margin):
+                labels += [f"{common.name}[{label}]" for label in common.labels]
             rows = recorded[:, spec.margins.index(margin)] if margin else recorded.any(axis=1)
-            kept = [term.labels.index(label) for label in terms.labels]
+            kept = list(range(len(labels)))
             while (found := _first_alias(matrix[:, kept], rows)) is not None:
                 j, weights, is_used = found
-                direction = np.zeros(len(term.labels))
+                direction = np.zeros(len(labels))
                 direction[kept[: j + 1]] = np.append(-weights * is_used, 1.0)
-                cell = ", ".join(filter(None, [margin, term.labels[kept.pop(j)]]))
-                yield Alias(f"{term.name}[{cell}]", term, direction)
+                yield Alias(labels[kept.pop(j)], predictor, margin, terms, direction)
 
 
 def require_each_margin(recorded: Flags, margins: Sequence[str]) -> None:
@@ -131,7 +138,8 @@ def require_identified(design: Design) -> None:
     if x is None:
         return
     checked = set()
-    for term in spec.fixed_terms:
+    for term in spec.own_terms:
+        predictor = spec.predictors[term.parameter.name]
         whole, where = x.matrices[term.name], spec.option_of(term.parameter)
         for margins, terms in term.formulas.items() if id(whole) not in checked else ():
             matrix = term.own_columns(whole, terms)
@@ -140,4 +148,7 @@ def require_identified(design: Design) -> None:
             for name, rows in zip(margins, theirs.T, strict=False):
                 if (rows != some).any():
                     require_full_rank(matrix, terms.labels, rows, f"the rows that record {name!r}")
+            if margins and (common := predictor.common_of(margins[0])):
+                both = predictor.plain_columns(x, margins[0], terms)
+                require_full_rank(both, terms.labels + common.labels, some, where)
         checked.add(id(whole))

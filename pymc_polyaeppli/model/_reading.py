@@ -135,6 +135,15 @@ def _counted_frequencies(
     return rows.frequencies * recorded.any(axis=1)
 
 
+def _check_common(spec: Specification) -> None:
+    if (common := spec.predictors[LAM.name].common) is None:
+        return
+    with_effects = {margin for term in spec.random_terms for margin in term.rate_labels}
+    is_partly_random = len({margin in with_effects for margin in common.present}) > 1
+    flags = {table.POOL: spec.pool, table.PARTLY_RANDOM: is_partly_random}
+    table.require_compatible(table.present(flags), table.COMMON)
+
+
 def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
     own = _split_formulas(options.formula)
     spec = options.specify(tuple(name for responses, _ in own for name in responses))
@@ -153,6 +162,7 @@ def _read_regression(frame: pd.DataFrame, options: Options) -> Design:
         ]
     learnt = _learn_terms(frame, spec, formulas, learn)
     spec = with_terms(spec, (term for term, _ in learnt))
+    _check_common(spec)
     if clash := set(spec.margins) & {
         name for term in spec.terms if not term.has_levels for name in term.columns
     }:

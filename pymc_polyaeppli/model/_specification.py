@@ -121,6 +121,11 @@ class Specification:
         return [term for term in self.terms if isinstance(term, Fixed)]
 
     @property
+    def own_terms(self) -> list[Fixed]:
+        """The fixed terms, apart from those that are common to margins. A predictor has one."""
+        return [x.fixed for x in self.predictors.values() if x.fixed is not None]
+
+    @property
     def idle_in_means(self) -> list[Parameter | None]:
         """The parameters on which no mean depends."""
         return [self.family.shape] if self.share_moves_means else [self.family.shape, SHARE]

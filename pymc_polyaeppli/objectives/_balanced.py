@@ -28,8 +28,8 @@ def intercept_directions(likelihood: Likelihood) -> Floats:
     for rate in likelihood.inputs.regressed:
         if rate.predictor.parameter == LAM:
             project = Projection(likelihood, rate)
-            directions[rate.part, rate.column] = project.adding(1.0)
-            if not np.allclose(project.matrix @ directions[rate.part, rate.column], 1):
+            directions[rate.own, rate.column] = project.adding(1.0)
+            if not np.allclose(project.matrix @ directions[rate.own, rate.column], 1):
                 named = {table.NO_INTERCEPT: f"no free intercept in {rate.margin!r}"}
                 table.require_compatible(named, table.BALANCE)
     return directions

@@ -39,7 +39,7 @@ def _gradient(likelihood: Likelihood, theta: Floats, df: Floats) -> Floats:
     gradient[inputs.constant_positions] = by_column[inputs.constant_columns].sum(axis=1)
     for each in inputs.regressed:
         by_linear = by_column[each.column] * each.derivative(columns[each.column])
-        gradient[each.part] = by_linear @ likelihood.matrices[each.source]
+        gradient[each.part] += by_linear @ likelihood.matrices[each.source]
     return gradient
 
 

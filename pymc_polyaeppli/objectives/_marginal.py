@@ -154,7 +154,7 @@ class MarginalPoint(BasePoint):
                 own_values = inputs.stack(values, len(weights))[regressed.column]
                 by_linear = by_linear * regressed.derivative(own_values)
             matrix = likelihood.matrices[regressed.source]
-            sums[:, regressed.part] = dense((summing * by_linear) @ matrix)
+            sums[:, regressed.part] += dense((summing * by_linear) @ matrix)
 
         # The mixing law's parameters.
         jacobians, of_penalty = likelihood.latent.input_jacobians(self.theta)

@@ -97,7 +97,8 @@ class Pooled(Layer):
         for each in inputs.regressed:
             if each.predictor.name in bases:
                 whitening = dense(inputs.sources[each.source].whitening)
-                basis[each.part, each.part] = np.linalg.solve(whitening, bases[each.predictor.name])
+                block = np.ix_(each.part, each.part)
+                basis[block] = np.linalg.solve(whitening, bases[each.predictor.name])
         return sparse.csr_array(basis)
 
     def to_theta(self, z: Floats) -> Floats:

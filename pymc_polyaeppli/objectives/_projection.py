@@ -12,11 +12,14 @@ from pymc_polyaeppli.objectives.rows._inputs import Regressed
 
 
 class Projection:
-    """Sets the free coefficients of one input so that its linear predictor is near some values."""
+    """Sets an input's own free coefficients so that its linear predictor is near some values.
+
+    Any common terms are left out of that.
+    """
 
     def __init__(self, likelihood: Likelihood, regressed: Regressed) -> None:
-        self.matrix = likelihood.matrices[regressed.source]
-        self.part = regressed.part
+        self.matrix = regressed.own_columns(likelihood.matrices[regressed.source])
+        self.part = regressed.own
         self.lower = likelihood.lower[self.part]
         self.upper = likelihood.upper[self.part]
         self._is_free = self.lower < self.upper

@@ -146,12 +146,13 @@ def _given_sites(likelihood: Likelihood, integral: Propagation) -> tuple[Floats,
     rates = rates_with_effects(likelihood, integral)
     for rate in rates:
         matrix = likelihood.matrices[rate.source]
-        hessian[others, rate.part] = score_changes[:, rate.column] @ matrix
-        hessian[rate.part, others] = hessian[others, rate.part].T
+        with_others = score_changes[:, rate.column] @ matrix
+        hessian[np.ix_(others, rate.part)] += with_others
+        hessian[np.ix_(rate.part, others)] += with_others.T
         for other in rates:
             if (curvature := integral.curvature.get((rate.column, other.column))) is not None:
                 other_matrix = likelihood.matrices[other.source]
-                hessian[rate.part, other.part] = -cross(matrix, curvature, other_matrix)
+                hessian[np.ix_(rate.part, other.part)] -= cross(matrix, curvature, other_matrix)
     return hessian, iter(zip(others, score_changes, strict=True))
 
 
@@ -159,12 +160,17 @@ def _given_sites(likelihood: Likelihood, integral: Propagation) -> tuple[Floats,
 
 
 def changes_by_coefficient(likelihood: Likelihood, integral: Integral) -> ScoreChanges:
-    for rate in rates_with_effects(likelihood, integral):
+    columns: dict[int, list[tuple[int, Floats]]] = {}  # A common one acts on several rates.
+    rates = rates_with_effects(likelihood, integral)
+    matrices = {source: dense(likelihood.matrices[source]) for source in {x.source for x in rates}}
+    for rate in rates:
+        for position, column in zip(rate.part.tolist(), matrices[rate.source].T, strict=True):
+            columns.setdefault(position, []).append((rate.column, column))
+    for position, by_rate in columns.items():
         shift = np.zeros(integral.design.shape)
-        columns = dense(likelihood.matrices[rate.source]).T
-        for position, column in enumerate(columns, rate.part.start):
-            shift[rate.column] = column
-            yield position, -times(integral.curvature, shift)
+        for i, column in by_rate:
+            shift[i] = column
+        yield position, -times(integral.curvature, shift)
 
 
 def _variance_shifts(integral: Integral) -> dict[int, Floats]:

@@ -5,7 +5,6 @@ import xarray as xr
 from scipy.special import chdtri, ndtr
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.bayes._recipe import Recipe
@@ -34,10 +33,8 @@ def _errors(fit: PointFit, shared: Ints, draws: int, rng: np.random.Generator) -
     """
     cov, lower, upper = fit.working_cov, fit.layout.lower.copy(), fit.layout.upper
     lower[shared] = fit.working[shared] - 1
-    sd = np.sqrt(np.abs(cov.diagonal()))
-    unit = np.where(sd > 0, sd, 1)
-    errors = rng.normal(size=(draws, len(sd))) @ square_root(cov / unit / unit[:, None]).T * sd
-    for j in np.flatnonzero((sd > 0) & (np.isfinite(lower) | np.isfinite(upper))):
+    errors = rng.normal(size=(draws, len(cov))) @ fit.working_root.T
+    for j in np.flatnonzero((cov.diagonal() != 0) & (np.isfinite(lower) | np.isfinite(upper))):
         drawn = fit.working[j] + errors[:, j]
         beyond = drawn - np.clip(drawn, lower[j], upper[j])
         errors -= 2 * np.outer(beyond, cov[j] / cov[j, j])

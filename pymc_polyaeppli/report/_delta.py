@@ -1,7 +1,8 @@
 """The delta method: standard errors from a quantity's derivatives in a fit's working values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,14 +27,22 @@ from pymc_polyaeppli.prediction._new_rows import (
     unknown_covariance,
     unknown_covariance_from,
 )
-from pymc_polyaeppli.report._few_levels import FewLevels, satterthwaite
 from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary
-from pymc_polyaeppli.report._wald import is_unmeasured, wald_quantile
+from pymc_polyaeppli.report.intervals._few_levels import FewLevels, satterthwaite
+from pymc_polyaeppli.report.intervals._largest_t import LargestT
+from pymc_polyaeppli.report.intervals._wald import is_unmeasured, two_sided, wald_quantile
 
 STEP = 1e-5  # Of central differences: about the cube root of the rounding error.
 AXIS_STEP = 1e-4  # Of differences along the covariance's axes, in standard errors.
 DRIFT = 1e-2  # Along a separation, an infinite log mean has a slope of order 1, and any other 0.
 CHUNK = 2**21  # Entries of the Jacobians that are held at one time.
+
+
+def from_errors(value: Floats, error: Floats, lower: Floats, upper: Floats, df: Floats) -> Summary:
+    """Return the summary of some estimates, with Wald's p-values."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = two_sided(value / error, df)
+    return Summary(value, error, lower, upper, df, np.zeros(error.shape, dtype=bool), p_value)
 
 
 class Slope(NamedTuple):
@@ -58,16 +67,35 @@ class Linearised(Quantity):
     is_log: bool = False
     of_effects: Any = 0.0
     """On a further last axis: the independent errors that it has from any random effects."""
+    has_vanished: Any = False
+    """Where it rests on a mean that has gone to zero, in which the delta method sees no error."""
 
     def __sub__(self, other: Any) -> Self:
         names = "value", "jacobian", "of_effects"
-        return replace(self, **{x: getattr(self, x) - getattr(other, x) for x in names})
+        differences = {x: getattr(self, x) - getattr(other, x) for x in names}
+        return replace(self, has_vanished=self.has_vanished | other.has_vanished, **differences)
+
+    @property
+    def _by_number(self) -> dict[str, Any]:
+        """Its arrays that have an entry for each of its numbers."""
+        names = "value", "jacobian", "of_effects", "has_vanished"
+        return {name: getattr(self, name) for name in names if np.ndim(getattr(self, name))}
+
+    def take(self, at: Any) -> Self:
+        return replace(self, **{name: array[at] for name, array in self._by_number.items()})
+
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> Self:
+        names = parts[0]._by_number
+        return replace(
+            parts[0], **{x: np.concatenate([getattr(y, x) for y in parts]) for x in names}
+        )
 
     def log(self) -> Self:
         """A mean of zero, as of a margin that is not at risk, does not vary."""
         size = np.where(self.value > 0, self.value, 1)[..., None]
         scaled = {"jacobian": self.jacobian / size, "of_effects": self.of_effects / size}
-        return replace(self, value=LOG.apply(self.value), is_log=True, **scaled)
+        return replace(self, value=LOG.apply(self.value), is_log=True, has_vanished=False, **scaled)
 
     @property
     def is_infinite(self) -> Flags:
@@ -81,9 +109,20 @@ class Linearised(Quantity):
         variance = np.maximum(((jacobian @ fit.working_cov[at][:, at]) * jacobian).sum(axis=-1), 0)
         variance += (np.atleast_1d(self.of_effects) ** 2).sum(axis=-1)
         lacking = is_unmeasured(jacobian @ fit.unmeasured[at], variance)
-        if self.is_log:
-            lacking |= self.is_infinite
+        lacking |= self.is_infinite if self.is_log else self.has_vanished
         return np.where(lacking, np.nan, np.sqrt(variance))
+
+    @property
+    def error_of_exponential(self) -> Floats:
+        return np.exp(self.value) * self.error
+
+    @property
+    def independent_errors(self) -> Floats:
+        """On a further last axis. They are a root of its covariance."""
+        of_estimates = self.jacobian @ self.fit.working_root[self.at]
+        if not np.ndim(self.of_effects):
+            return of_estimates
+        return np.concatenate([of_estimates, self.of_effects], axis=-1)
 
     @property
     def on_few_levels(self) -> list[Floats]:
@@ -95,8 +134,20 @@ class Linearised(Quantity):
         error = self.error
         df = self.fit.df_of(error**2, self.on_few_levels)
         half = wald_quantile(level, df) * error
-        is_median = np.zeros(error.shape, dtype=bool)
-        return Summary(self.value, error, self.value - half, self.value + half, df, is_median)
+        return from_errors(self.value, error, self.value - half, self.value + half, df)
+
+    def joint_summary(self, level: float) -> Summary:
+        """A number that has no error, or lacks one, is left out of the family."""
+        found = self.summary(level)
+        if not (varies := (found.error > 0) & np.isfinite(found.value)).any():
+            return found
+        value, error = found.value[varies], found.error[varies]
+        root = self.take(varies).independent_errors / error[:, None]
+        largest = LargestT(root @ root.T, found.df[varies])
+        half = largest.quantiles(level) * error
+        found.lower[varies], found.upper[varies] = value - half, value + half
+        found.p_value[varies] = largest.p_values(value / error)
+        return found
 
 
 @dataclass(frozen=True)
@@ -115,6 +166,14 @@ class Estimated(Fitted):
     dispersions: list[float] | None
     """By margin: how many times too small the model takes the variance of the effects to be."""
     few_levels: tuple[FewLevels, ...] = field(default=(), kw_only=True)
+
+    @cached_property
+    def working_root(self) -> Floats:
+        """A root of `working_cov`, which keeps its digits whatever the covariates' units."""
+        cov = np.nan_to_num(self.working_cov)
+        sds = np.sqrt(np.abs(cov.diagonal()))
+        units = np.where(sds > 0, sds, 1)
+        return sds[:, None] * square_root(cov / units / units[:, None])
 
     @property
     def with_few_levels(self) -> list[tuple[Part, FewLevels]]:
@@ -160,11 +219,20 @@ class Estimated(Fitted):
         variances += ((jacobian @ self.working_cov) * jacobian).sum(axis=1)
         return effects.mean[span], np.sqrt(variances)
 
-    def dfs_of_effects(self, term: RandomTerm) -> Floats:
-        assert self.effects is not None
-        jacobian = self.effects.jacobian[self.effects.part_named(term.name).span]
-        means, errors = self.effects_of(term)
-        return self.df_of(errors**2, Linearised(self, means, jacobian).on_few_levels)
+    def first_effects(self, term: RandomTerm, level: float, joint: bool) -> Iterator[Summary]:
+        effects = self.effects
+        assert effects is not None
+        part = effects.part_named(term.name)
+        for at in np.arange(part.span.start, part.span.stop).reshape(part.shape)[..., 0].T:
+            found = Linearised(self, effects.mean[at], effects.jacobian[at])
+            widening = self.widening_by_effect[at, None]
+            if joint:
+                chosen = 1.0 * (np.arange(len(effects.mean))[:, None] == at)
+                errors = effects.root.transposed_times(chosen).T * widening
+                yield replace(found, of_effects=errors).joint_summary(level)
+            else:
+                errors = np.sqrt(effects.variances[at, None]) * widening
+                yield replace(found, of_effects=errors).summary(level)
 
     def _design(self, effects: Effects, x: Covariates) -> NewRows:
         return NewRows(effects.parts, x, self.working, self.spec.k + 1)
@@ -186,7 +254,7 @@ class Estimated(Fitted):
 
         for term in (x for x in spec.mean_terms if x.parameter != ODDS):
             name, matrix = term.parameter.name, x.matrices[term.name]
-            positions = self.layout.variables[term.name].positions
+            positions = self.layout.positions_by_column(term)
             by_margin = np.broadcast_to(positions, (spec.k, len(term.labels)))
             if term.parameter == LAM and spec.share_moves_means:  # Each mean has every rate in it.
                 for j in margins:
@@ -224,8 +292,10 @@ class Estimated(Fitted):
         slopes = list(self._slopes(x))
         jacobian = np.zeros((self.spec.k, len(self.working) + 1))
         for positions, matrix, by, _ in slopes:
-            np.put_along_axis(jacobian, positions % jacobian.shape[1], (by.T * weights) @ matrix, 1)
+            jacobian[np.arange(self.spec.k)[:, None], positions] += (by.T * weights) @ matrix
         found = Linearised(self, weights @ self.means(x), jacobian[:, :ABSENT])
+        if self.separation.size:
+            found = replace(found, has_vanished=found.log().is_infinite)
         if (effects := self.effects) is None:
             return found
         design = self._design(effects, x)

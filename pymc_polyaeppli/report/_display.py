@@ -10,8 +10,8 @@ from pymc_polyaeppli._core.laws.zeros import ZeroTruncated
 from pymc_polyaeppli._core.messages import listed
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.report._point import BALANCED, CALIBRATED, METHODS, PointFit
-from pymc_polyaeppli.report._wald import two_sided
 from pymc_polyaeppli.report.contrasts._anova import positions_by_term, straight_parts
+from pymc_polyaeppli.report.intervals._wald import two_sided
 
 FEW_MARGINS, MOST_LINES = 8, 40  # With more of both, a printed fit gives ranges over the margins.
 MOST_DF = 100  # More degrees of freedom are not shown.

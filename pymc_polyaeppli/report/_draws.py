@@ -1,6 +1,6 @@
 """A fitted model that is a sample of draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -68,6 +68,17 @@ class Sampled(Quantity):
     def log(self) -> Self:
         return replace(self, draws=LOG.apply(self.draws), is_log=True)
 
+    def take(self, at: Any) -> Self:
+        return replace(self, draws=self.draws[..., at])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> Self:
+        return replace(parts[0], draws=np.concatenate([x.draws for x in parts], axis=-1))
+
+    @property
+    def error_of_exponential(self) -> Floats:
+        return LOG.invert(self.draws).std(axis=(0, 1))
+
     def ends(self, level: float) -> Floats:
         with np.errstate(invalid="ignore"):  # The log of a mean is -inf where none is at risk.
             return np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
@@ -78,7 +89,21 @@ class Sampled(Quantity):
             value, is_median = _summed_up(draws, self.point, self.is_log)
             lower, upper = self.ends(level)
             df = np.full(value.shape, np.inf)
-            return Summary(value, draws.std(axis=0), lower, upper, df, is_median)
+            p_value = np.full(value.shape, np.nan)
+            return Summary(value, draws.std(axis=0), lower, upper, df, is_median, p_value)
+
+    def joint_summary(self, level: float) -> Summary:
+        """Each side of each interval is stretched from the median by one factor, until a share
+        `level` of the draws lies within all of them."""
+        found = self.summary(level)
+        varies = (found.lower < found.upper) & np.isfinite(found.error)
+        draws = self.draws.reshape(-1, len(varies))[:, varies]
+        middle = np.median(draws, axis=0)
+        below, above = middle - found.lower[varies], found.upper[varies] - middle
+        reach = np.maximum(np.where(draws > middle, above, below), np.finfo(float).tiny)
+        factor = max(np.quantile((np.abs(draws - middle) / reach).max(axis=1, initial=0), level), 1)
+        found.lower[varies], found.upper[varies] = middle - factor * below, middle + factor * above
+        return found
 
 
 @dataclass(frozen=True)
@@ -145,6 +170,12 @@ class Draws(Fitted):
         draws = self.variables[term.name].reshape(np.prod(self.samples), -1)
         average = np.median if self.point == "median" else np.mean
         return average(draws, axis=0), draws.std(axis=0)
+
+    def first_effects(self, term: RandomTerm, level: float, joint: bool) -> Iterator[Summary]:
+        draws = self.variables[term.name].reshape(*self.samples, term.n_levels, len(term.rates), -1)
+        for of_margin in np.moveaxis(draws[..., 0], -1, 0):
+            found = Sampled(of_margin, point=self.point or "mean")
+            yield found.joint_summary(level) if joint else found.summary(level)
 
     def average_mean(self, x: Covariates, weights: Floats) -> Sampled:
         first, kind = number_rows(x.keys)

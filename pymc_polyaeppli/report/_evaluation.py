@@ -8,8 +8,8 @@ from scipy.special import kl_div
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.model._design import Design
+from pymc_polyaeppli.report._tables import row_groups
 
 COLUMNS = ["actual", "expected", "ratio", "deviance", "gini"]
 
@@ -36,18 +36,14 @@ def evaluation_table(rows: Design, means: Floats, by: Any) -> pd.DataFrame:
     logs = np.zeros((1, 1)) if x is None else x.log_exposure - rows.spec.offsets(x.matrices)
     exposure = np.broadcast_to(np.exp(logs[:, : len(names)]), means.shape)
     weights, losses = rows.row_weights[:, None] * (counts != MISSING), _deviances(rows, means)
-    index, parts = pd.Index(names, name="margin"), [np.arange(len(counts))]
-    if by := list(by) if isinstance(by, list | tuple) else [by] * (by is not None):
-        if rows.data is None:
-            raise ValueError("by= names a column, so it needs the rows as a data frame.")
-        columns = [complete_column(rows.data, name, "by") for name in by]
-        codes, levels = pd.MultiIndex.from_arrays(columns).factorize(sort=True)
-        parts = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-        keys = [(name, *level) for name in names for level in levels]
-        index = pd.MultiIndex.from_tuples(keys, names=["margin", *by])
+    groups = row_groups(rows, by)
+    index = pd.Index(names, name="margin")
+    if groups.names:
+        keys = [(name, *key) for name in names for key in groups.keys]
+        index = pd.MultiIndex.from_tuples(keys, names=["margin", *groups.names])
     table = []
     for i in range(len(names)):
-        for at in (part[weights[part, i] > 0] for part in parts):
+        for at in (part[weights[part, i] > 0] for part in groups.rows):
             weight, mean, size = weights[at, i], means[at, i], exposure[at, i]
             actual, expected = weight * counts[at, i], weight @ mean
             ratio = actual.sum() / expected if expected else np.nan

@@ -1,7 +1,7 @@
 """A model with what the data say of its variables. Reports are written once against this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +29,8 @@ class Summary(NamedTuple):
     """The degrees of freedom of the error. Draws have infinitely many."""
     is_median: Flags
     """Where the value is a median of draws, because a few of them carry their mean."""
+    p_value: Floats
+    """For the hypothesis that it is zero. Draws have NaN."""
 
 
 class Quantity(ABC):
@@ -41,7 +43,26 @@ class Quantity(ABC):
     def log(self) -> Self: ...
 
     @abstractmethod
-    def summary(self, level: float) -> Summary: ...
+    def take(self, at: Any) -> Self:
+        """Return some of its numbers, which lie on one axis."""
+
+    @classmethod
+    @abstractmethod
+    def joined(cls, parts: Sequence[Any]) -> Self:
+        """Return the numbers of several quantities of one kind, one after the other."""
+
+    @abstractmethod
+    def summary(self, level: float) -> Summary:
+        """Each interval holds by itself."""
+
+    @abstractmethod
+    def joint_summary(self, level: float) -> Summary:
+        """All intervals hold together, by the law of the largest standardised error."""
+
+    @property
+    @abstractmethod
+    def error_of_exponential(self) -> Floats:
+        """That of a ratio, if this is its log."""
 
 
 class Fitted(ABC):
@@ -103,9 +124,9 @@ class Fitted(ABC):
     def effects_of(self, term: RandomTerm) -> tuple[Floats, Floats]:
         """Return a term's effects and their standard errors, by level, margin and column."""
 
-    def dfs_of_effects(self, term: RandomTerm) -> Floats:
-        """Return the degrees of freedom of those standard errors."""
-        return np.full(self.effects_of(term)[1].shape, self.df)
+    @abstractmethod
+    def first_effects(self, term: RandomTerm, level: float, joint: bool) -> Iterator[Summary]:
+        """Yield, by margin, the effects of a term's first column in each of its levels."""
 
     @abstractmethod
     def average_mean(self, x: Covariates, weights: Floats) -> Quantity:

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli.model import _compatibility as table
 from pymc_polyaeppli.model._ranges import Ranges
-from pymc_polyaeppli.report._delta import Estimated
+from pymc_polyaeppli.report._delta import Estimated, from_errors
 from pymc_polyaeppli.report._fitted import Summary
-from pymc_polyaeppli.report._wald import is_unmeasured, wald, wald_quantile
+from pymc_polyaeppli.report.intervals._wald import is_unmeasured, wald, wald_quantile
 
 METHODS = {"mle": "maximum likelihood", "moments": "moments", "map": "MAP"}
 SAVED_LEVEL = 0.95  # That of the intervals which need the training rows, and so are saved.
@@ -24,6 +24,15 @@ class ChiSquare(NamedTuple):
 
     statistic: float
     df: float
+
+    @classmethod
+    def of_weighted_sum(cls, statistic: float, weights: Floats) -> Self:
+        """Take a weighted sum of chi-squares to the one with the same first three moments."""
+        first, second, third = ((np.maximum(weights, 0) ** power).sum() for power in (1, 2, 3))
+        if not third > 0:
+            return cls(np.nan, 0.0)
+        df = second**3 / third**2
+        return cls(max(float((statistic - first) * second / third + df), 0.0), float(df))
 
 
 def information_criteria(loglik: float, n_params: int, n: float) -> tuple[float, float]:
@@ -122,5 +131,4 @@ class PointFit(Estimated):
     def log_ratios(self, level: float) -> Summary:
         lower, upper = self.intervals(level).T
         errors = np.sqrt(np.abs(self.cov.diagonal()))
-        is_median = np.zeros(len(errors), dtype=bool)
-        return Summary(self.values, errors, lower, upper, self.dfs, is_median)
+        return from_errors(self.values, errors, lower, upper, self.dfs)

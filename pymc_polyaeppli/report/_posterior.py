@@ -24,6 +24,8 @@ from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report._own_model import OwnConditional, read_own_model
 from pymc_polyaeppli.report._prediction import Prediction, conditioned_on_history, unseen_terms
 from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
+from pymc_polyaeppli.report._summary_of_draws import summary_of_draws
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 
 
 def _set_by_hand(idata: xr.DataTree, model: pm.Model | None, recipe: Recipe) -> dict[str, Any]:
@@ -155,6 +157,26 @@ class Posterior(Report):
                 f"{what} needs a model as build_model returned it. A model of your own has score, "
                 "residuals and evaluate; for new rows, call pm.set_data before pa.Posterior."
             )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each parameter's posterior, under the labels of `Fit.summary`.
+
+        Parameters
+        ----------
+        level : float
+            The level of the equal-tailed credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: the ``estimate``, the posterior's standard deviation ``std_error``,
+            ``lower`` and ``upper``. ArviZ's ``ess_bulk`` and ``r_hat`` show whether the chains have
+            converged; ``r_hat`` needs two chains.
+        """
+        normal_quantile(level)
+        self._require_built("summary")
+        assert isinstance(self._fitted, Draws)
+        return summary_of_draws(self._fitted, level)
 
     def __repr__(self) -> str:
         chains, draws = self._fitted.samples

@@ -1,11 +1,12 @@
 """The methods that a fit and a posterior share, each written once against `Fitted`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.model._design import Design
@@ -20,11 +21,16 @@ from pymc_polyaeppli.report._prediction import (
     unseen_terms,
 )
 from pymc_polyaeppli.report._residuals import quantile_residuals
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report._tables import row_groups
 from pymc_polyaeppli.report.contrasts import _ratios
 from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
+from pymc_polyaeppli.report.contrasts._averages import Averages
+from pymc_polyaeppli.report.contrasts._changes import change_of, read_at, read_columns
+from pymc_polyaeppli.report.contrasts._contrasts import Contrasts, placeholders
+from pymc_polyaeppli.report.contrasts._empty_levels import Summariser
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from pymc_polyaeppli.report.contrasts._relativities import Tariff
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 
 
 def chosen_group(idata: Any, group: str) -> Any:
@@ -72,6 +78,9 @@ class Report:
         """Return rows in which the counts play no part."""
         blank = dict.fromkeys(self._fitted.spec.margins, np.nan)
         return self._rows(what, None if new is None else as_frame(new).assign(**blank))
+
+    def _averages(self, what: str, new: Any) -> Averages:
+        return Averages.over(self._fitted, self._rows_to_average(what, new))
 
     def _ranges(self, what: str, new: Any) -> Ranges:
         """Return those of the training rows. If those were not stored, take those of `new`."""
@@ -235,6 +244,85 @@ class Report:
         estimate, error = self._fitted.effects_of(term)
         return pd.DataFrame({"estimate": estimate, "std_error": error}, index)
 
+    def contrasts(
+        self,
+        columns: str | Sequence[str] | Mapping[str, Any],
+        *,
+        pairs: bool = False,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "ratio",
+        between_margins: bool = False,
+        joint: bool = False,
+        level: float = 0.95,
+        new: Any = None,
+    ) -> pd.DataFrame:
+        """Return what changing a column does to each margin's mean, averaged over the rows.
+
+        Every row is given one value of the column, and then another. It keeps its other covariates,
+        its exposure and its groups. The two averages of the rows' true means are then compared.
+
+        Parameters
+        ----------
+        columns : str, list of str, or mapping
+            The column to change, or several, one at a time. Each level of a factor is compared with
+            the reference, and 1 with 0 in a column of those two. Any other number rises by one
+            unit. A mapping gives the values, as ``{"age": (30, 60)}`` does, with the reference
+            first; or it gives a number's step, as ``{"age": 10}`` does.
+        pairs : bool
+            Whether to compare all pairs of values, and not only each with the reference.
+        by : str or list of str, optional
+            Columns that split the rows into groups, each with its own averages.
+        at : mapping, optional
+            Values at which other columns are held in all rows, such as ``{"age": [30, 60]}``. Each
+            combination gets its own lines. The exposure can be held too.
+        scale : {"ratio", "difference"}
+            How two averages are compared.
+        between_margins : bool
+            If True, compare the contrasts of each pair of margins. The line ``a vs b`` has the
+            contrast of ``a`` over that of ``b``, or minus it on the scale of differences.
+        joint : bool
+            If True, the intervals and p-values hold for the whole table, by the largest t.
+        level : float
+            The level of the intervals.
+        new : DataFrame, optional
+            Other rows to average over, with covariates and exposure. A loaded fit needs them.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``lower``, ``upper`` and ``p_value``, by margin, contrast,
+            and the columns of `by` and `at`. A ratio's interval and test are found on the log
+            scale. A posterior has no p-values.
+
+        Examples
+        --------
+        >>> frame = pa.datasets.australian_health().to_rows().assign(x=lambda x: x.index % 2)
+        >>> pa.fit(frame, "visits + medications ~ x").contrasts("x").index.tolist()
+        [('visits', 'x: 1 vs 0'), ('medications', 'x: 1 vs 0')]
+        """
+        normal_quantile(level)
+        self._require_formula("contrasts")
+        for name, flag in {
+            "pairs": pairs,
+            "between_margins": between_margins,
+            "joint": joint,
+        }.items():
+            check_flag(name, flag)
+        spec = self._fitted.spec
+        asked, held = read_columns(spec, columns), read_at(spec, at)
+        if new is not None:
+            new = as_frame(new, "contrasts")
+            new = new.assign(
+                **{x: y for x, y in placeholders(spec, asked, held).items() if x not in new}
+            )
+        averages = self._averages("contrasts", new)
+        ranges, frame = self._ranges("contrasts", new), averages.frame({})
+        changes = [change_of(spec, ranges, frame, name, x, pairs) for name, x in asked.items()]
+        groups = row_groups(averages.rows, by)
+        found = Contrasts(averages, changes, groups, held, scale, between_margins)
+        return found.table(Summariser(self._fitted, self._design, level), joint)
+
     def marginal_effects(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return each covariate's effect on each margin's mean, averaged over the data.
 
@@ -255,8 +343,8 @@ class Report:
         """
         normal_quantile(level)
         self._require_formula("marginal_effects")
-        rows = self._rows_to_average("marginal_effects", new)
-        return marginal_effects(self._fitted, rows, self._ranges("marginal_effects", new), level)
+        averages = self._averages("marginal_effects", new)
+        return marginal_effects(averages, self._ranges("marginal_effects", new), level)
 
     def rate_ratios(self, level: float = 0.95, *, new: Any = None) -> pd.DataFrame:
         """Return the factor by which one unit of each term multiplies each margin's mean.
@@ -289,7 +377,7 @@ class Report:
         if not (is_averaged or _ratios.why_not_multiplicative(fitted)):
             return _ratios.rate_ratios(fitted, None, level)
         what = "A ratio of averaged means"
-        ratios = AveragedRatios(fitted, self._rows_to_average(what, new), self._ranges(what, new))
+        ratios = AveragedRatios(self._averages(what, new), self._ranges(what, new))
         return _ratios.rate_ratios(fitted, ratios, level)
 
     def relativities(

@@ -19,8 +19,8 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model._stored import read_specification, write_specification
 from pymc_polyaeppli.prediction._choice import of_estimate
 from pymc_polyaeppli.report._earlier_pooling import WithRateErrors
-from pymc_polyaeppli.report._few_levels import FewLevels
 from pymc_polyaeppli.report._point import ChiSquare, PointFit
+from pymc_polyaeppli.report.intervals._few_levels import FewLevels
 
 
 def _write_effects(effects: Effects) -> Stored:

@@ -39,10 +39,10 @@ class Model:
 
 def _fixed_terms(spec: Specification) -> str:
     """Return the text of all that any margin has among its fixed terms."""
-    fixed = spec.predictors["lam"].fixed
     products = (
         ":".join(terms.factors[i].expression.source for i, _ in max(blocks, key=len))
-        for terms in (fixed.formulas.values() if fixed else ())
+        for term in spec.predictors["lam"].plain_terms
+        for terms in term.covariates
         for blocks in filter(None, terms.blocks)
     )
     return " + ".join(filter(None, dict.fromkeys(products)))

@@ -1,8 +1,8 @@
 """The likelihood-ratio test of one fit within another."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.parameters import RHO
 from pymc_polyaeppli._result import Fit
+from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._compatibility import LIKELIHOOD_RATIO, require_compatible
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.model._variable import Variable
+from pymc_polyaeppli.model.terms._common import Common
 from pymc_polyaeppli.report._point import CALIBRATED, PointFit
 
 ROUNDING = 1e-3  # A difference of log-likelihoods that quadrature or rounding could give.
@@ -51,13 +53,33 @@ def require_same_data(fits: dict[Any, Any]) -> None:
             )
 
 
-def _designs(fit: Fit) -> dict[str, tuple[Any, Any]]:
+type _Counts = Callable[[Common], bool]
+"""Whether a fit's common terms count among each margin's."""
+
+
+class _Columns(NamedTuple):
+    labels: list[str]
+    """Those of a design matrix."""
+    columns: list[str]
+    """Those of the frame that it reads."""
+
+    @classmethod
+    def of(cls, *parts: Terms) -> Self:
+        return cls([x for y in parts for x in y.labels], [x for y in parts for x in y.columns])
+
+
+def _designs(fit: Fit, counts_common: _Counts) -> dict[str, tuple[Any, Any]]:
     """Return each linear predictor's terms, and its matrix if the fit has its rows."""
     spec, x = fit._fitted.spec, fit._design and fit._design.covariates
     found: dict[str, tuple[Any, Any]] = {}
-    for term in spec.fixed_terms:
-        for margin, terms in term.by_margin():
-            matrix = term.own_columns(x.matrices[term.name], terms) if x else None
+    for term in spec.own_terms:
+        predictor = spec.predictors[term.parameter.name]
+        for margin, own in term.by_margin():
+            terms = _Columns.of(own)
+            matrix = term.own_columns(x.matrices[term.name], own) if x else None
+            if (common := predictor.common_of(margin)) and counts_common(common):
+                terms = _Columns.of(own, *common.covariates)
+                matrix = predictor.plain_columns(x, margin, own) if x else None
             name = term.parameter.suffix[1:]
             if margin is not None and name:
                 found[f"{name} for {margin!r}"] = terms, matrix
@@ -89,8 +111,23 @@ def _paired_rows(small: Design | None, large: Design | None) -> list[Ints] | Non
 
 
 def _unnested_terms(small: Fit, large: Fit) -> Iterator[str]:
-    theirs, orders = _designs(large), _paired_rows(small._design, large._design)
-    for name, (terms, matrix) in _designs(small).items():
+    """The larger model's common terms can stand in only for ones that the same margins share."""
+    ours = small._fitted.spec.predictors["lam"].common
+
+    def stands_in(theirs: Common) -> bool:
+        return ours is not None and set(theirs.present) <= set(ours.present)
+
+    orders = _paired_rows(small._design, large._design)
+    yield from _unspanned(small, large, orders, lambda _: False, lambda _: False)
+    if ours is not None:
+        yield from _unspanned(small, large, orders, lambda _: True, stands_in)
+
+
+def _unspanned(
+    small: Fit, large: Fit, orders: list[Ints] | None, in_small: _Counts, in_large: _Counts
+) -> Iterator[str]:
+    theirs = _designs(large, in_large)
+    for name, (terms, matrix) in _designs(small, in_small).items():
         other, other_matrix = theirs.get(name, (None, None))
         if orders and other is not None:
             inner, outer = dense(matrix)[orders[0]], dense(other_matrix)[orders[1]]

@@ -27,7 +27,7 @@ from pymc_polyaeppli.model._options import CONSTANT_RATE, Options
 from pymc_polyaeppli.model._sample import Sample
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.objectives._likelihood import Likelihood
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
 from pymc_polyaeppli.stats._wrappers import whole_view

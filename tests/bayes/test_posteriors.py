@@ -16,6 +16,7 @@ import pymc_polyaeppli as pa
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.report._draws import Draws
 from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
+from pymc_polyaeppli.report.contrasts._averages import Averages
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from pymc_polyaeppli.report.contrasts._ratios import rate_ratios, why_not_multiplicative
 from tests import real_data
@@ -182,11 +183,11 @@ def test_draws_close_to_a_fit_get_its_reports(name):
         (2, len(steps)),
     )
     found, expected = (
-        marginal_effects(draws, design, ranges_of(design), 0.95),
+        marginal_effects(Averages.over(draws, design), ranges_of(design), 0.95),
         fit.marginal_effects(),
     )
     assert_allclose(found["effect"], expected["effect"], atol=1e-3)
     assert_allclose(100 * found["std_error"], expected["std_error"], rtol=0.01, atol=1e-6)
-    averaged = AveragedRatios(draws, design, ranges_of(design))
+    averaged = AveragedRatios(Averages.over(draws, design), ranges_of(design))
     ratios = rate_ratios(draws, averaged if why_not_multiplicative(point) else None, 0.95)
     assert_allclose(ratios["ratio"], fit.rate_ratios()["ratio"], 1e-3)

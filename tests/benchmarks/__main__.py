@@ -45,6 +45,8 @@ PARTS = {
     "noise": calibration.run_noise,
     "coverage": calibration.run_levels,
     "anova": calibration.run_tests,
+    "joint": calibration.run_joint,
+    "contrasts": calibration.run_contrasts,
     "errors": calibration.run_time,
 }
 

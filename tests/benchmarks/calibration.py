@@ -147,6 +147,43 @@ def run_tests():
     report("% found: a wave of height 0.2", 100 * found.mean())
 
 
+def run_joint():
+    curves = 100 * each(cases.curves_are_covered, range(DRAWS)).mean(axis=0)
+    found = {"a curve's band": curves[0], "the ratio of two curves, in two margins": curves[1]}
+    for name, n_groups in {"12 pairs of arms": 0, "the same, with 12 groups": 12}.items():
+        is_covered = each(partial(cases.pairs_are_covered, n_groups=n_groups), range(DRAWS))
+        found[name] = 100 * is_covered.mean()
+    for name, value in found.items():
+        limit = {"at_most": 98} if value > 95 else {"at_least": 93}
+        report(f"% covered jointly: {name}", value, **limit)
+    tests = {
+        "equal curves": (cases.equal_curves_p_value, 0.4),
+        "equal pooled slopes": (cases.equal_pooled_p_value, 0.2),
+    }
+    for name, (p_value, gap) in tests.items():
+        report(f"% rejected: {name}", 100 * (each(p_value, range(DRAWS)) < 0.05).mean(), 7)
+        is_found = each(lambda seed: p_value(seed, gap), range(DRAWS // 4)) < 0.05  # noqa: B023
+        report(f"  where they differ by {gap}", 100 * is_found.mean())
+
+
+def run_contrasts():
+    """The predictions are those of all rows, with intervals, at each of three levels."""
+    frame = real_data.nmes().sample(100_000, replace=True, random_state=1)
+    frame = frame.assign(age=frame["age"] + np.random.default_rng(1).normal(0, 0.1, len(frame)))
+    frame = frame.sort_values("age", ignore_index=True)
+    training = frame.iloc[np.linspace(0, len(frame) - 1, 10_000).astype(int)]
+    for terms in ("age * health + chronic", "s(age) + health + chronic + (1 | school)"):
+        fit = cases.quiet_fit(training, f"visits + emergency + hospital ~ {terms}")
+        changed = [frame.assign(health=level) for level in frame["health"].unique()]
+        table, with_intervals, means = best_times(
+            partial(fit.contrasts, "health", pairs=True, by="region", joint=True, new=frame),
+            lambda: [fit.predict_mean(rows) for rows in changed],  # noqa: B023
+            lambda: [fit.predict(rows).mean() for rows in changed],  # noqa: B023
+        )
+        detail = f"{table:.2f} s; {table / means:.1f} times the bare means"
+        report(f"contrasts / predict_mean: {terms}", table / with_intervals, 1.5, detail=detail)
+
+
 def run_time():
     read, formula = REAL_SETS["NMES1988, 551 rows"]
     fits = {

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from pymc_polyaeppli.estimation.errors._penalised_tests import as_chi_square
+from pymc_polyaeppli.report._point import ChiSquare
 from tests import calibration as cases
 from tests import real_data
 from tests.calibration import quiet_fit
@@ -202,7 +202,7 @@ def test_a_saved_fit_has_the_same_intervals_and_tests(tmp_path):
 def test_a_weighted_sum_of_chi_squares_has_its_level(weights):
     weights = np.array(weights, float)
     sums = np.random.default_rng(1).chisquare(1, (100_000, len(weights))) @ weights
-    test = as_chi_square(np.quantile(sums, 0.95), weights)
+    test = ChiSquare.of_weighted_sum(np.quantile(sums, 0.95), weights)
     assert stats.chi2.sf(*test) == pytest.approx(0.05, abs=0.01)
 
 

@@ -16,7 +16,8 @@ from pymc_polyaeppli.objectives._layer import layer_of
 from pymc_polyaeppli.objectives._marginal import Marginal
 from pymc_polyaeppli.optimize._differences import differenced_hessian
 from pymc_polyaeppli.report._posterior import read_draws
-from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects, mean_with
+from pymc_polyaeppli.report.contrasts._averages import Averages
+from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from tests.models import people
 from tests.real_data import FLEXIBLE, REGRESSIONS
 from tests.support import build_mpa, evaluate, fit_mpa, slow_if
@@ -259,7 +260,7 @@ def test_residuals_checks_and_effects_take_a_pooled_fit(name):
     assert_allclose(zeros["expected"], zeros["observed"], atol=0.08)
     drawn = read_draws(fit.sample(2000, random_seed=1), None, True, "")
     ours = fit.marginal_effects()
-    theirs = marginal_effects(drawn, fit._design, ranges_of(fit._design), 0.95)
+    theirs = marginal_effects(Averages.over(drawn, fit._design), ranges_of(fit._design), 0.95)
     assert_allclose(ours["std_error"], theirs["std_error"], rtol=0.2, atol=1e-3)
 
 
@@ -363,8 +364,8 @@ def test_intervals_for_coefficients_group_means_and_curves_cover():
         held["means"].append((ends["lower"] < truth) & (truth < ends["upper"]))
         for z in grid:  # The curve that plot_effects draws.
             truth = (means * np.exp(np.outer(curve(z) - curve(frame["z"]), [1, 0.5]))).mean(axis=0)
-            found = mean_with(fit._fitted, fit._design, {"z": z}, np.full(600, 1 / 600))
-            _, _, lower, upper, _ = found.log().summary(0.95)
+            found = Averages.over(fit._fitted, fit._design).at({"z": z})
+            _, _, lower, upper, *_ = found.log().summary(0.95)
             held["curves"].append((lower < np.log(truth)) & (np.log(truth) < upper))
     coverage = {name: np.mean(x) for name, x in held.items()}
     print(coverage)

@@ -36,6 +36,8 @@ CASES = {
         shared=False,
     ),
     "terms.nc": lambda: CASES["terms.json"]().sample(20, random_seed=1),
+    "common.json": lambda: pa.fit(people(), ["a ~ z + common(x)", "b ~ common(x)"]),
+    "common.nc": lambda: CASES["common.json"]().sample(20, random_seed=1),
 }
 """What the present format holds, and no earlier one did."""
 

@@ -66,9 +66,15 @@ class Covering:
         wanted[:, each, each] = apart
         return wanted
 
-    def cases(self, in_pairs: Collection[str] = ()) -> list[tuple[str, ...]]:
-        """The values `in_pairs` need only meet each other value, and not each pair."""
+    def cases(self, in_pairs: Collection[str] = (), only: Collection[str] = ()) -> list[tuple]:
+        """The values `in_pairs` need only meet each other value, and not each pair.
+
+        If `only` names some values, the cases need hold only what has one of those.
+        """
         wanted, cases = self._wanted(in_pairs), []
+        if only:
+            named = np.isin(self.names, list(only))
+            wanted &= named | named[:, None] | named[:, None, None]
         triples = self.rng.permutation(np.argwhere(wanted))
         # The dearest go first: their cases must be run anyway, and hold many cheap triples too.
         for triple in triples[np.argsort(-self.costs[triples].prod(axis=1), kind="stable")]:

@@ -87,7 +87,9 @@ class Definition:
         return self.frame["z"].to_numpy() / 4 if "offset(z / 4)" in self.options["formula"] else 0
 
     def predicted_rate(self, margin):
-        rate = self.exposure(margin) * np.exp(self._linear(f"beta[{margin}, ") + self.offset)
+        common = self.params.get("beta_common[z]", 0.0) * self.frame["z"].to_numpy()
+        linear = self._linear(f"beta[{margin}, ") + common + self.offset
+        rate = self.exposure(margin) * np.exp(linear)
         if self.options.get("balance") and self.params.index.str.match("beta_(rho|psi)").any():
             return rate * (1 - self.rho(margin)) / self.psi  # The coefficients are the means'.
         return rate

@@ -41,6 +41,7 @@ AXES = {
         "series": {"formula": "ar1(t | id)"},
         "smooth": {"formula": "s(z)"},
         "offset": {"formula": "offset(z / 4)"},
+        "common": {"formula": "common(z)"},
         "slopes": {"formula": "(1 + z || id)"},
         "rank": {"formula": "(1 + z | id, rank=1)"},
         "curves": {"formula": "s(z, by=C(t % 2), period=3.2, df=5)"},
@@ -86,6 +87,7 @@ FORMULA = "a + b ~ x + g"
 # These vary a value that is tried in triples, and so are tried in pairs only.
 IN_PAIRS = (
     "offset",
+    "common",
     "slopes",
     "rank",
     "curves",
@@ -96,6 +98,9 @@ IN_PAIRS = (
     "shared dot",
     "share terms",
 )
+
+# These get cases of their own. Another value among the rest would reshuffle all their cases.
+APART = ("common",)
 
 # About how many times longer a value makes a case. The array joins dear values only where it must.
 COSTS = {
@@ -122,6 +127,7 @@ REFUSED = {
     **{(x, "class terms"): "is for the weights of classes" for x in ("unmixed", "factor")},
     ("fixed rho", "rho terms"): "fixed names 'rho'",
     ("classes", "pool"): "pool=True and classes=",
+    ("common", "pool"): "pool=True and common()",
     ("weights", "pool"): "pool=True and weights=",
     ("pool", "robust"): "pool=True and robust=True",
     ("pool", "cluster"): "pool=True and cluster=",

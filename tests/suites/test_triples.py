@@ -21,6 +21,7 @@ import pymc_polyaeppli as pa
 from tests.suites.covering import Covering
 from tests.suites.definition import MARGINS, Definition
 from tests.suites.options import (
+    APART,
     AXES,
     COSTS,
     FREE_RATES,
@@ -37,7 +38,15 @@ from tests.suites.options import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-CASES = Covering(AXES, REFUSED, COSTS, seed=1).cases(IN_PAIRS)
+
+def all_cases():
+    axes = {axis: [x for x in values if x not in APART] for axis, values in AXES.items()}
+    refused = [each for each in REFUSED if set(each).isdisjoint(APART)]
+    usual = Covering(axes, refused, COSTS, seed=1).cases(IN_PAIRS)
+    return usual + Covering(AXES, REFUSED, COSTS, seed=1).cases(IN_PAIRS, only=APART)
+
+
+CASES = all_cases()
 FEW = 3  # Rows that are given as new ones. Two of them may lack a count.
 STEP = 1e-4  # Of central differences, in x or in standard errors.
 LARGEST = 40  # The largest count whose probability is computed.
@@ -315,6 +324,35 @@ def check_rate_ratios(trial):
     of_g = trial.averaged_means(g="v") / trial.averaged_means(g="u")
     of_x = trial.averaged_means(x=trial.new["x"] + 1) / trial.averaged_means()
     assert_allclose([found["g[v]"], found["x"]], [of_g, of_x], rtol=1e-6)
+
+
+def check_contrasts(trial):
+    found = trial.fit.contrasts("g", at={"x": [-1, 1]}, between_margins=True, new=trial.new)
+    ratios = [trial.averaged_means(g="v", x=x) / trial.averaged_means(g="u", x=x) for x in (-1, 1)]
+    assert_allclose(found["estimate"], [a / b for a, b in ratios], rtol=1e-6)
+    joint = trial.fit.contrasts("g", at={"x": [-1, 1]}, joint=True, new=trial.new)
+    alone = trial.fit.contrasts("g", at={"x": [-1, 1]}, new=trial.new)
+    assert not (joint["upper"] < alone["upper"] * (1 - 1e-6)).any()
+    if trial.definition:
+
+        def log_ratio_in(model):
+            rows = (model.frame.assign(g=g, x=1.0) for g in "vu")
+            high, low = (model.row_weights() @ replace(model, frame=x).means() for x in rows)
+            return np.diff(np.log(high / low))
+
+        error = found["std_error"].iloc[1] / found["estimate"].iloc[1]
+        assert_allclose(error, trial.errors_by_differences(log_ratio_in), rtol=1e-3)
+
+
+def check_equal_effects(trial):
+    names = [f"beta[{x}, x]" for x in MARGINS]
+    variance = [1, -1] @ trial.fit.cov_params.loc[names, names].to_numpy() @ [1, -1]
+    statistic = np.diff(trial.fit.params[names]).item() ** 2 / variance
+    found = trial.fit.anova(equal=True)
+    assert len(found) == 2 + trial.has(*SMOOTHS)
+    assert found["p_value"].between(0, 1).all() or not np.isfinite(statistic)
+    if not trial.has("pool") and trial.fit._fitted.model_cov is None:
+        assert_allclose(found.loc["x", ["statistic", "df"]], [statistic, 1], rtol=1e-6)
 
 
 def check_relativities(trial):

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 KINDS = {
     "fixed": "scale({x}) + {g} + poly(z, 2)",
     "interaction": "{x} * {g}",
+    "common": "z + common({x} + {g})",
     "bs": "bs({x}, df=5) + {g}",
     "s": "s({x}, df=5) + {g}",
     "s with by": "s({x}, by={g}, df=4)",

@@ -1,4 +1,4 @@
-"""The terms that are no plain columns: groups, series, smooths and offsets, as they are written."""
+"""The terms that are no plain columns: groups, series, smooths, offsets and common terms."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -29,6 +29,11 @@ FOREIGN_ARGUMENTS = {
 }
 
 
+def _sum_of(terms: list[Term]) -> str:
+    """Return one text for some terms, in whatever order they were written."""
+    return " + ".join(sorted(":".join(sorted(x.source for x in term)) for term in terms))
+
+
 @dataclass(frozen=True)
 class GroupTerm:
     """A part such as ``(1 + x | g)``. `factor` names the columns whose levels form the groups."""
@@ -39,8 +44,7 @@ class GroupTerm:
 
     @property
     def source(self) -> str:
-        products = sorted(":".join(sorted(x.source for x in term)) for term in self.terms)
-        return f"({' + '.join(products)} | {':'.join(sorted(self.factor))}, {self.rank})"
+        return f"({_sum_of(self.terms)} | {':'.join(sorted(self.factor))}, {self.rank})"
 
     @property
     def key(self) -> str:
@@ -82,6 +86,17 @@ class OffsetTerm:
     @property
     def source(self) -> str:
         return f"offset({self.expression.source})"
+
+
+@dataclass(frozen=True)
+class CommonTerm:
+    """A call such as ``common(x + g)``. Its `terms` have no intercept."""
+
+    terms: list[Term]
+
+    @property
+    def source(self) -> str:
+        return f"common({_sum_of(self.terms)})"
 
 
 def as_expression(tokens: Tokens) -> Expression:

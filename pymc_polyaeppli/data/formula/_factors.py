@@ -62,6 +62,13 @@ class Factor:
             raise ValueError(f"In {label!r}, {omitted!r} is not among the levels {levels}.")
         return cls(expression, 1, tuple(levels), kind, levels.index(omitted))
 
+    def is_level_of(self, name: str) -> bool:
+        """Whether its levels are the values of one column, and one of them is the reference."""
+        expression = self.expression
+        is_column = name == expression.label or name in expression.coded_columns
+        is_alone = is_column and len(expression.columns) == 1
+        return is_alone and self.levels is not None and self.contrast == "treatment"
+
     def labels(self, full: bool) -> list[str]:
         name = self.expression.label
         if self.levels is None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data.formula._calls import (
     READERS,
+    CommonTerm,
     GroupTerm,
     Term,
     arguments,
@@ -86,12 +87,26 @@ def _read_group(bar: Token, inside: Sequence[Token]) -> list[GroupTerm]:
     return [GroupTerm(terms, tuple(x.label for x in f), 0 if middle else rank) for f in factors]
 
 
+def _read_common(call: Token, inside: Sequence[Token]) -> CommonTerm:
+    if not inside or len(split_at(",", inside)) > 1:
+        raise call.error("write common(x), or join several terms with +, as in common(x + g).")
+    terms, others = _read(inside, include_intercept=False)
+    if others:
+        raise call.error(
+            "common() takes plain terms, and no group, series, smooth or offset. For a common "
+            "curve, write common(bs(x, df=5))."
+        )
+    if not (terms and all(terms)):
+        raise call.error("common() takes terms such as x + g. Each margin keeps its own intercept.")
+    return CommonTerm(terms)
+
+
 def _read_operand(tokens: Sequence[Token], start: int) -> tuple[list[Any], int]:
     """Return any factor or random terms that begin at `start`, and their last token."""
     token = tokens[start]
     if token.kind == "name" and tokens[start + 1 : start + 2] and tokens[start + 1].text == "(":
         end = closing_bracket(tokens, start + 1)
-        if read := READERS.get(token.text):
+        if read := (READERS | {"common": _read_common}).get(token.text):
             return [read(token, tokens[start + 2 : end])], end
         return [Expression(tokens[start : end + 1])], end
     if token.kind in ("name", "quoted"):
@@ -186,8 +201,8 @@ def _read(
         pooled = [x for x in parts if not isinstance(x.parsed, Expression)]
         if len(names) > 1 and ("1" in names or pooled):
             raise (pooled[0].token if pooled else tokens[0]).error(
-                "neither 1 nor a group term, ar1() nor s() can be part of an interaction. For a "
-                "curve in each level, write s(x, by=g)."
+                "neither 1 nor a group term, ar1(), s() nor common() can be part of an "
+                "interaction. For a curve in each level, write s(x, by=g)."
             )
         if pooled:
             groups.append(pooled[0].parsed)

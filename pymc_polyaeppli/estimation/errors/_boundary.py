@@ -80,8 +80,8 @@ def _separation(estimate: Estimate, is_held: Flags) -> Floats:
     inputs = estimate.likelihood.inputs
     n = len(is_held)
     found = [np.empty((n, 0))]
-    for part in (*(each.part for each in inputs.regressed), *inputs.class_parts):
-        at = np.arange(part.start, part.stop)[~is_held[part]]
+    for part in inputs.coefficient_blocks:
+        at = part[~is_held[part]]
         block = estimate.point.information[np.ix_(at, at)]
         if len(at) == 0 or not lapack.dpotrf(block - LEAST_INFORMATION * np.eye(len(at)))[1]:
             continue  # That is a quick way to see that no eigenvalue is so small.

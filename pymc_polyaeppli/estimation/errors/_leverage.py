@@ -64,7 +64,7 @@ def of_units(likelihood: Likelihood, cov: Floats, units: Ints, n_units: float) -
         means = averaging @ matrix
         shift = pinvh(cross(matrix, weights, matrix)) @ (weights @ matrix)
         for each in (each for each in rates if each.source == source):
-            block = cov[each.part, each.part]
+            block = cov[np.ix_(each.part, each.part)]
             total += quadratic_forms(means, block) * (shift @ pinvh(block) @ shift) / n_units
     return np.clip(total / len(rates), 0, LARGEST_LEVERAGE)
 

@@ -1,4 +1,4 @@
-"""Tests that a penalised term is zero: a smooth, or a term whose coefficients are pooled.
+"""Tests of a penalised term: that a smooth is zero, or that pooled coefficients are zero or equal.
 
 Wald's test takes shrunk estimates for free ones, and so hardly ever rejects. Each statistic here is
 a weighted sum of squared scores, whose law is that of a weighted sum of chi-squares.
@@ -18,18 +18,10 @@ from pymc_polyaeppli.integration._parts import Part
 from pymc_polyaeppli.model._across_margins import pools
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.report._point import ChiSquare
-from pymc_polyaeppli.report.contrasts._anova import positions_by_term
+from pymc_polyaeppli.report.contrasts._anova import Hypothesis, positions_by_term
+from pymc_polyaeppli.report.contrasts._equal_effects import equal_by_term, key_of_test
 
 NO_INFORMATION = 1e-9  # In a standardised value. What has less is not tested.
-
-
-def as_chi_square(statistic: float, weights: Floats) -> ChiSquare:
-    """Return the chi-square with the same first three moments."""
-    first, second, third = ((np.maximum(weights, 0) ** power).sum() for power in (1, 2, 3))
-    if not third > 0:
-        return ChiSquare(np.nan, 0.0)
-    df = second**3 / third**2
-    return ChiSquare(max(float((statistic - first) * second / third + df), 0.0), float(df))
 
 
 def _effective_rows(likelihood: Likelihood) -> dict[str, float]:
@@ -76,24 +68,30 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     # HC3 corrects twice for leverage. One coefficient needs that, and a sum over margins does not.
     once = 1 - min(len(effective_rows) / likelihood.sample.frequencies.sum(), LARGEST_LEVERAGE)
 
+    def test_of(hypothesis: Hypothesis, n_rows: float) -> ChiSquare:
+        cov = hypothesis.cov(of_model)
+        sds = np.sqrt(cov.diagonal())
+        whitening = np.linalg.inv(np.linalg.cholesky(cov / sds / sds[:, None]) * sds[:, None])
+        whitened = hypothesis._replace(matrix=whitening @ hypothesis.matrix)
+
+        # If it holds, the spread of the term's own coefficients is no part of their variance.
+        block = np.ix_(hypothesis.at, hypothesis.at)
+        response = whitened.matrix @ of_model[block]
+        of_spread = response @ precision[block] @ response.T
+        variance = np.eye(len(cov)) - of_spread
+        if sandwich is not None:
+            variance = _without_noise(once * (whitened.cov(sandwich) - of_spread), variance, n_rows)
+        statistic = float((whitened.values(estimate.working) ** 2).sum())
+        return ChiSquare.of_weighted_sum(statistic, np.linalg.eigvalsh(variance))
+
     tests = {}
     for term, at in positions_by_term(likelihood.layout).items():
         at = at[of_model.diagonal()[at] > 0]
-        if not len(at) or term not in effective_rows:
-            continue
-        block = np.ix_(at, at)
-        sds = np.sqrt(of_model.diagonal()[at])
-        root = np.linalg.cholesky(of_model[block] / sds / sds[:, None]) * sds[:, None]
-        whitening = np.linalg.inv(root)
-
-        # If the term is zero, the spread of its own coefficients is no part of their variance.
-        of_spread = root.T @ precision[block] @ root
-        variance = np.eye(len(at)) - of_spread
-        if sandwich is not None:
-            measured = once * (whitening @ sandwich[block] @ whitening.T - of_spread)
-            variance = _without_noise(measured, variance, effective_rows[term])
-        statistic = float(((whitening @ estimate.working[at]) ** 2).sum())
-        tests[term] = as_chi_square(statistic, np.linalg.eigvalsh(variance))
+        if len(at) and term in effective_rows:
+            tests[term] = test_of(Hypothesis.of_zero(at), effective_rows[term])
+    for term, hypothesis in equal_by_term(likelihood.layout).items():
+        if term in tests and (of_model.diagonal()[hypothesis.at] > 0).all():
+            tests[key_of_test(term)] = test_of(hypothesis, effective_rows[term])
     return tests
 
 
@@ -148,4 +146,4 @@ def of_smooth(
     measured = np.linalg.qr(transform[lines if len(lines) else model.positions].T)[0]
     inverse, rank = pinvh(measured.T @ of_model @ measured, return_rank=True)
     ratio = np.vdot(inverse, measured.T @ cov @ measured) / max(rank, 1)
-    return as_chi_square(statistic / max(float(ratio), 1.0), weights)
+    return ChiSquare.of_weighted_sum(statistic / max(float(ratio), 1.0), weights)

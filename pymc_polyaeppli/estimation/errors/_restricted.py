@@ -20,7 +20,7 @@ from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.errors._covariance import excess_covariance
 from pymc_polyaeppli.estimation.errors._working_model import Reduced, WorkingModel
 from pymc_polyaeppli.integration._parts import Part, parts_of
-from pymc_polyaeppli.report._few_levels import FewLevels
+from pymc_polyaeppli.report.intervals._few_levels import FewLevels
 
 MOST_LEVELS = 100  # With more, Student's t is as good as normal.
 MOST_EFFECTS = 1000  # Over all terms with few levels. Their matrices are dense.

@@ -154,7 +154,8 @@ def decided_by_one(likelihood: Likelihood) -> Floats:
     by_unit = np.arange(len(sample.units)) if sample.unit_clusters is None else sample.unit_clusters
     clusters = np.repeat(by_unit, sample.units.sizes)
     found = []
-    for each in likelihood.inputs.regressed:
+    inputs = likelihood.inputs
+    for each in inputs.regressed:
         is_free = ~likelihood.layout.held[each.part]
         if not is_free.any():
             continue
@@ -165,6 +166,9 @@ def decided_by_one(likelihood: Likelihood) -> Floats:
         matrix = likelihood.matrices[each.source][rows][:, is_free]
         for coefficients in _within_one_cluster(matrix, clusters[rows]):
             direction = np.zeros(n)
-            direction[each.part][is_free] = coefficients / np.linalg.norm(coefficients)
+            direction[each.part[is_free]] = coefficients / np.linalg.norm(coefficients)
+            if len(each.common):  # The other margins' own coefficients must stay as they are.
+                working = inputs.transform @ direction
+                direction = inputs.to_theta(working * np.isin(np.arange(n), each.part))
             found.append(direction)
     return np.reshape(found, (-1, n)).T

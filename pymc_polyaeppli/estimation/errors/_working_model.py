@@ -60,13 +60,13 @@ class WorkingModel:
         score = np.zeros(size)
         is_used = np.zeros(size, dtype=bool)
         for rate in rates:
-            score[rate.part] = integral.by_rate[rate.column] @ likelihood.matrices[rate.source]
+            score[rate.part] += integral.by_rate[rate.column] @ likelihood.matrices[rate.source]
             is_used[rate.part] = True
         for position, change in changes_by_coefficient(likelihood, integral):
             crossed[:, position] = -integral.design.transposed_times(change)
             for rate in (rate for rate in rates if change[rate.column].any()):
                 matrix = likelihood.matrices[rate.source]
-                information[position, rate.part] = -change[rate.column] @ matrix
+                information[position, rate.part] -= change[rate.column] @ matrix
 
         prior = derivatives_of_prior(estimate)
         self.positions: Ints = np.flatnonzero(is_used & is_free)

@@ -18,7 +18,7 @@ from pymc_polyaeppli.estimation.intervals._derived_profile import DerivedProfile
 from pymc_polyaeppli.estimation.intervals._profile import Profile
 from pymc_polyaeppli.estimation.methods._moments import NoMomentEstimate
 from pymc_polyaeppli.estimation.search._sharing import with_share_free
-from pymc_polyaeppli.report._wald import normal_quantile, wald
+from pymc_polyaeppli.report.intervals._wald import normal_quantile, wald
 
 SIDES = -1, 1
 

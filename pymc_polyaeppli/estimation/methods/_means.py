@@ -181,7 +181,8 @@ def fit_means(objective: Stack, method: Method, intercepts: Floats, estimate: Es
     likelihood = objective.likelihood
     spec = likelihood.spec
     priors = method.priors and replace(method.priors, of_means=True)
-    beta_has_priors = objective.has_prior[likelihood.layout.variables["beta"].present].any()
+    of_rates = map(likelihood.layout.positions_of_term, spec.predictors["lam"].plain_terms)
+    beta_has_priors = any(objective.has_prior[positions].any() for positions in of_rates)
 
     def fit_poisson(offsets: Floats | None, dispersion: float) -> Means:
         """Its likelihood is too sharp by the dispersion, so any log prior is multiplied by that."""

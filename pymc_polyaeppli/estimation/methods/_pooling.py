@@ -184,7 +184,7 @@ def _with_unit_factors(mode: PooledPoint) -> tuple[Floats, Floats]:
     log_gains[: at.shape[1]] = 0.5 * (z[at] ** 2 * (stretch[at] ** 2 - 1)).sum(axis=0)
     for rate in likelihood.inputs.regressed:
         if rate.is_rate:
-            theta[rate.part] += Projection(likelihood, rate).adding(log_gains[rate.column])
+            theta[rate.own] += Projection(likelihood, rate).adding(log_gains[rate.column])
     constants = likelihood.inputs.position_of_column[: len(log_gains)]
     theta[constants[constants >= 0]] *= np.exp(log_gains[constants >= 0])
     return pooled.below.clip(theta * stretch), stretch

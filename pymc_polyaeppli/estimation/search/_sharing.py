@@ -97,7 +97,7 @@ def large_share_starts(held: Likelihood, theta: Floats) -> list[Floats]:
     start[shape_at] *= FRAILTY_LEFT
     for rate in inputs.regressed:
         if rate.is_rate:
-            start[rate.part] += Projection(held, rate).adding(-np.log(growth[rate.column]))
+            start[rate.own] += Projection(held, rate).adding(-np.log(growth[rate.column]))
     return [start]
 
 

@@ -78,7 +78,7 @@ def _with_vanished_rates_flat(likelihood: Likelihood, theta: Floats) -> Floats:
             project = Projection(likelihood, rate)
             flat = project(level)
             if np.allclose(project.matrix @ flat, level):  # Without an intercept it cannot be.
-                theta[rate.part] = flat
+                theta[rate.own] = flat
     return theta
 
 

@@ -77,7 +77,7 @@ def _theta_of(
             linear = each.linear_at(rates[:, each.column]) - each.offset(x.log_exposure)
         else:
             linear = moderate(each.linear_at(columns[each.column]))
-        theta[each.part] = project(linear)
+        theta[each.own] = project(linear)
     return likelihood.clip(theta)
 
 

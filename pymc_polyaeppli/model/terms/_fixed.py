@@ -1,4 +1,4 @@
-"""Ordinary terms, each with a free coefficient. One `Fixed` holds all of a parameter's."""
+"""Ordinary terms, each with a free coefficient. One `Fixed` holds a parameter's own."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.matrices import Matrix, dense, side_by_side
 from pymc_polyaeppli._core.parameters import Parameter
 from pymc_polyaeppli.data.formula._stored import read_terms, write_terms
@@ -57,6 +58,10 @@ class Fixed(Term):
         """Yield each margin with its terms, or None with those for all."""
         for margins, terms in self.formulas.items():
             yield from ((margin, terms) for margin in margins or (None,))
+
+    def for_each_margin(self, positions: Ints) -> Ints:
+        """Return its coefficients' positions with an axis for the margins, if it has margins."""
+        return positions
 
     def own_columns(self, matrix: Matrix, terms: Terms) -> Matrix:
         """Return the columns of its matrix that one formula has, in that formula's order."""

@@ -103,7 +103,7 @@ class CompiledEvaluation:
         inputs = self.inputs
         k = inputs.n_rates - 1
         shape = self.law.family.shape
-        places = [np.arange(each.part.start, each.part.stop) for each in inputs.regressed]
+        places = [each.part for each in inputs.regressed]
         places.append(np.broadcast_to(inputs.position_of_column[inputs.places["rho"]], k))
         of_shape = -1 if shape is None else inputs.position_of_column[inputs.places[shape.name]]
         places.append(np.broadcast_to(of_shape, k))
@@ -195,7 +195,7 @@ class CompiledEvaluation:
         k = self.inputs.n_rates - 1
         n_rates = len(regressed)
         n_terms = design.shape[1]
-        n_coefficients = sum(each.part.stop - each.part.start for each in regressed)
+        n_coefficients = sum(len(each.part) for each in regressed)
         by_row = sums.second_by_row.reshape(-1, n_rates, 3 + n_terms)
         totals = sums.second_by_node.sum(axis=1).reshape(n_rates, len(PAIRS))
         with_design = (sums.second_by_node @ design).reshape(n_rates, len(PAIRS), n_terms)

@@ -123,9 +123,9 @@ class Evaluation:
             matrix = matrices[regressed[a].source]
             if b in regressed:
                 other_matrix = matrices[regressed[b].source]
-                triangle[part, regressed[b].part] = cross(matrix, second[i], other_matrix)
+                triangle[part[:, None], regressed[b].part] += cross(matrix, second[i], other_matrix)
             else:
-                triangle[part, position[b]] = second[i] @ matrix
+                triangle[part, position[b]] += second[i] @ matrix
         return triangle
 
     def _mean_hessian(self, passes: Passes, scale: float) -> Floats:
@@ -143,15 +143,18 @@ class Evaluation:
         gradient[inputs.constant_positions] = of_constants @ self.row_weights
         for regressed in inputs.regressed:
             weighted = self.scores[regressed.column] * self.row_weights
-            gradient[regressed.part] = weighted @ self.chunk.matrices[regressed.source]
+            gradient[regressed.part] += weighted @ self.chunk.matrices[regressed.source]
         return gradient, self._mean_hessian(passes, scale)
 
     def unit_scores(self) -> tuple[Matrix, Ints]:
         """Return each unit's score, and its columns' places in the gradient."""
-        blocks = [self.scores[self.inputs.constant_columns].T]
-        for each in self.inputs.regressed:
-            blocks.append(scale_rows(self.chunk.matrices[each.source], self.scores[each.column]))
-        return side_by_side(blocks), self.inputs.positions
+        inputs = self.inputs
+        of_terms = [
+            scale_rows(self.chunk.matrices[each.source], self.scores[each.column])
+            for each in inputs.regressed
+        ]
+        blocks = [self.scores[inputs.constant_columns].T, *inputs.by_position(of_terms)]
+        return side_by_side(blocks), inputs.positions
 
 
 @dataclass

@@ -29,6 +29,8 @@ from pymc_polyaeppli.model.terms._fixed import Fixed
 CLASS_TERMS = "class_terms"  # Among the inputs: the whitened terms of the classes' weights.
 NOT_IN_THETA = {AT_RISK.name, SCALES.name}  # Inputs beside a share. They are 1 unless given.
 
+NOWHERE = np.empty(0, dtype=np.int64)
+
 LONGEST_COEFFICIENT_STEP = 2.0
 """In the root mean square of the log rates. A longer one could land where all is flat."""
 
@@ -42,8 +44,11 @@ class Column(NamedTuple):
 class Source(NamedTuple):
     """A design matrix, which several inputs may share."""
 
-    term: Fixed
+    predictor: Predictor
+    margin: str | None
+    """One of those that take it."""
     terms: Terms
+    """Those margins' own. The columns of any common terms come after them."""
     whitening: Matrix
 
 
@@ -54,7 +59,9 @@ class Regressed:
     predictor: Predictor
     margin: str | None
     column: int
-    part: slice
+    part: Ints
+    """Its own coefficients' places, and then those of any that it has in common with others."""
+    n_own: int
     source: int
     """Which of the whitened matrices it takes."""
     intercept: int | None
@@ -65,6 +72,17 @@ class Regressed:
         """How messages name it."""
         stem = self.predictor.name.removesuffix("_margins")
         return stem if self.margin is None else f"{stem}[{self.margin}]"
+
+    @property
+    def own(self) -> Ints:
+        return self.part[: self.n_own]
+
+    @property
+    def common(self) -> Ints:
+        return self.part[self.n_own :]
+
+    def own_columns(self, matrix: Matrix) -> Matrix:
+        return matrix[:, : self.n_own] if len(self.common) else matrix
 
     @property
     def is_rate(self) -> bool:
@@ -85,6 +103,12 @@ class Regressed:
         """Return that of the input in its linear predictor."""
         is_reciprocal = self.predictor.parameter.link is RECIPROCAL
         return -value if is_reciprocal else self.predictor.link.slope(value)
+
+
+def _block_diagonal(blocks: list[Matrix], as_sparse: bool) -> Matrix:
+    if not as_sparse:
+        return block_diag(*blocks)
+    return sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csr")
 
 
 class Inputs:
@@ -121,9 +145,11 @@ class Inputs:
         self.step_weights = np.ones(len(layout.labels))
         """The root mean square of each coefficient's whitened term. A sparse one's is under 1."""
         self.transform: Matrix = np.eye(len(layout.labels)) if x is None else self._add_terms(x)
-        of_terms = (np.arange(each.part.start, each.part.stop) for each in self.regressed)
-        self.positions = np.concatenate([self.constant_positions, *of_terms])
-        """Where the constants lie in theta, and then each input's coefficients."""
+        self.common = max((each.common for each in self.regressed), key=len, default=NOWHERE)
+        """Where the coefficients that are common to margins lie in theta."""
+        own = (each.own for each in self.regressed)
+        self.positions = np.concatenate([self.constant_positions, *own, self.common])
+        """Where the constants lie, then each input's own coefficients, and then the common ones."""
 
     def _add_columns(self, parameter: Parameter) -> list[int]:
         """Add a parameter's columns, and return their `position_of_column`."""
@@ -151,60 +177,97 @@ class Inputs:
         basis = basis * np.sign(basis.diagonal())
         self.class_source = len(self.sources)
         self.class_parts = [slice(at[0], at[-1] + 1) for at in by_class]
-        self.sources.append(Source(term, term.formulas[()], basis))
+        predictor = self.layout.spec.predictors[ODDS.name]
+        self.sources.append(Source(predictor, None, term.formulas[()], basis))
         return [basis] * len(by_class)
 
-    def _add_regressed(self, term: Fixed, whole: Matrix, known: dict[Any, int]) -> list[Matrix]:
-        """Return each margin's whitening. `known` numbers the sources that exist."""
+    def _whitening(self, matrix: Matrix, part: Ints, n_own: int) -> Matrix:
+        """It is triangular, so common columns lose what a margin's own explain, and not the
+        other way round. All margins take the common coefficients on the scale of the first."""
+        found = whitening(matrix, ~self.layout.held[part])
+        first = next((each for each in self.regressed if len(each.common)), None)
+        if first is None or len(part) == n_own:
+            return found
+        of_first = dense(self.sources[first.source].whitening)[first.n_own :, first.n_own :]
+        rescaling = np.linalg.solve(dense(found)[n_own:, n_own:], of_first)
+        return found @ _block_diagonal([np.eye(n_own), rescaling], is_sparse(found))
+
+    def _add_regressed(self, term: Fixed, x: Covariates, known: dict[Any, int]) -> list[Matrix]:
+        """Return the whitening of each margin's own terms. `known` numbers the sources so far."""
         predictor = self.layout.spec.predictors[term.parameter.name]
         first_column = self.columns.index(Column(term.parameter.name, 0 if term.margins else None))
         start = self._start_of(term)
         blocks = []
         for column, (margin, terms) in enumerate(term.by_margin(), first_column):
-            part = slice(start, start + len(terms.labels))
-            start = part.stop
-            matrix = term.own_columns(whole, terms)
-            is_free = ~self.layout.held[part]
-            key = id(whole), terms.labels, is_free.tobytes()
+            n_own = len(terms.labels)
+            part = np.arange(start, start + n_own)
+            start += n_own
+            if common := predictor.common_of(margin):
+                part = np.append(part, self.layout.positions_of_term(common))
+            matrix = predictor.plain_columns(x, margin, terms)
+            key = id(x.matrices[term.name]), terms.labels, self.layout.held[part].tobytes()
             if key not in known:
                 known[key] = len(self.sources)
-                self.sources.append(Source(term, terms, whitening(matrix, is_free)))
+                basis = self._whitening(matrix, part, n_own)
+                self.sources.append(Source(predictor, margin, terms, basis))
             intercept = terms.labels.index(INTERCEPT) if INTERCEPT in terms.labels else None
-            self.regressed.append(Regressed(predictor, margin, column, part, known[key], intercept))
+            self.regressed.append(
+                Regressed(predictor, margin, column, part, n_own, known[key], intercept)
+            )
             self.step_weights[part] = np.sqrt(filled_share(matrix))
-            blocks.append(self.sources[known[key]].whitening)
+            blocks.append(self.sources[known[key]].whitening[:n_own, :n_own])
         return blocks
 
     def _add_terms(self, x: Covariates) -> Matrix:
-        """Add all inputs with terms. Return the transform, which is block-diagonal."""
+        """Add all inputs with terms. Return the transform, which is block-diagonal but for the
+        columns of any common coefficients."""
         blocks: list[Matrix] = []
         known: dict[Any, int] = {}
 
         def identity_up_to(position: int) -> Floats:
             return np.eye(position - sum(block.shape[0] for block in blocks))
 
-        for term in sorted(self.layout.spec.fixed_terms, key=self._start_of):
+        for term in sorted(self.layout.spec.own_terms, key=self._start_of):
             blocks.append(identity_up_to(self._start_of(term)))
             if term.parameter == ODDS:
                 blocks += self._add_class_terms(term, x.matrices[term.name])
             else:
-                blocks += self._add_regressed(term, x.matrices[term.name], known)
+                blocks += self._add_regressed(term, x, known)
         blocks.append(identity_up_to(len(self.layout.labels)))
-        if any(map(is_sparse, blocks)):
-            return sparse.csr_array(sparse.block_diag(blocks))
-        return block_diag(*blocks)
+        transform = _block_diagonal(blocks, any(map(is_sparse, blocks)))
+        if not (tied := [each for each in self.regressed if len(each.common)]):
+            return transform
+        filled = dense(transform)
+        for each in tied:
+            filled[np.ix_(each.part, each.part)] = dense(self.sources[each.source].whitening)
+        return sparse.csr_array(filled) if is_sparse(transform) else filled
 
     def whiten(self, x: Covariates | None) -> list[Matrix]:
         """Return each source's whitened terms in some rows."""
         if x is None:
             return []
         return [
-            term.own_columns(x.matrices[term.name], terms) @ basis
-            for term, terms, basis in self.sources
+            predictor.plain_columns(x, margin, terms) @ basis
+            for predictor, margin, terms, basis in self.sources
         ]
 
+    def by_position(self, blocks: list[Matrix]) -> list[Matrix]:
+        """Take each regressed input's scores to the order of `positions`, adding up common ones."""
+        pairs = list(zip(self.regressed, blocks, strict=True))
+        own = [each.own_columns(block) for each, block in pairs]
+        common = [block[:, each.n_own :] for each, block in pairs if len(each.common)]
+        return [*own, sum(common[1:], common[0])] if common else own
+
+    @property
+    def coefficient_blocks(self) -> list[Ints]:
+        """The places of the coefficients, in sets that act on different inputs."""
+        tied = [each.part for each in self.regressed if len(each.common)]
+        blocks = [each.part for each in self.regressed if not len(each.common)]
+        blocks += [np.unique(np.concatenate(tied))] if tied else []
+        return blocks + [np.arange(part.start, part.stop) for part in self.class_parts]
+
     def to_theta(self, working: Floats) -> Floats:
-        parts = [(each.part, each.source) for each in self.regressed]
+        parts: list[tuple[Any, int]] = [(each.part, each.source) for each in self.regressed]
         parts += [(part, self.class_source) for part in self.class_parts]
         theta = working.copy()
         for part, source in parts:

@@ -115,11 +115,12 @@ class MixedEvaluation(Evaluation):
             first_pairs = np.searchsorted(nodes.node, np.arange(len(nodes.unit) + 1))
             by_node = np.add.reduceat(self.scores, first_pairs[:-1], axis=1).T
 
-        blocks = [by_node[:, inputs.constant_columns]]
+        of_terms = []
         shape = len(by_node), len(self.chunk.counts)
         for regressed in inputs.regressed:
             by_row = csr_array((self.scores[regressed.column], nodes.row, first_pairs), shape)
-            blocks.append(by_row @ self.chunk.matrices[regressed.source])
+            of_terms.append(by_row @ self.chunk.matrices[regressed.source])
+        blocks = [by_node[:, inputs.constant_columns], *inputs.by_position(of_terms)]
         by_log_multiplier = by_node[:, inputs.multiplied] * self._by_log_multiplier
         blocks += [by_log_multiplier * term[:, None] for term in self.designs.of_multipliers.T]
         blocks.append(self.designs.weight_scores)
@@ -169,7 +170,7 @@ class MixedEvaluation(Evaluation):
                 if column in regressed:
                     by_row = np.column_stack([each[:, i] for each in by_term_and_row])
                     matrix = self.chunk.matrices[regressed[column].source]
-                    triangle[regressed[column].part, natural[rate]] += matrix.T @ by_row
+                    triangle[regressed[column].part[:, None], natural[rate]] += matrix.T @ by_row
                 elif position[column] >= 0:
                     triangle[position[column], natural[rate]] += scale[rate] * with_one[i]
             if a in rate_of and b in rate_of:

@@ -20,7 +20,7 @@ MANY_UNITS = 200  # With fewer, chance alone may set the units at hand apart fro
 
 def _can_balance(spec: Specification) -> bool:
     features = {name: x for name, x in features_of(spec).items() if name != SHARED}
-    has_fixed_rates = any(label.startswith("beta[") for label in spec.fixed)
+    has_fixed_rates = any(label.startswith(("beta[", "beta_common[")) for label in spec.fixed)
     return go_together(features, BALANCE) and not has_fixed_rates
 
 

@@ -6,7 +6,7 @@ term that it enters. So a main effect is a ratio of two means, and an interactio
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, product
 from typing import Any, NamedTuple
 
@@ -14,20 +14,19 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.matrices import Matrix, dense
-from pymc_polyaeppli.data._counts import to_numbers
 from pymc_polyaeppli.data.formula._factors import Factor
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
-from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
-from pymc_polyaeppli.report._fitted import Fitted, Quantity
-from pymc_polyaeppli.report.contrasts._marginal_effects import (
-    changed_covariates,
-    is_indicator,
-    with_columns,
-)
+from pymc_polyaeppli.report._fitted import Quantity
+from pymc_polyaeppli.report.contrasts._averages import Averages, difference_of_differences
+from pymc_polyaeppli.report.contrasts._changes import is_indicator, raised
 
 KEPT_MEANS = 16  # The levels of a factor follow each other, and all need the reference's mean.
+
+
+class _NoValue(Exception):
+    """One more unit can leave a term's domain, as in x + log(1 - x)."""
 
 
 class Setting(NamedTuple):
@@ -85,11 +84,11 @@ def _with_settings(terms: Terms, settings: dict[str, int | None]) -> Terms:
 
 
 class AveragedRatios:
-    """`ranges` are those of the training rows, and `design` has the rows to average over."""
+    """`ranges` are those of the training rows."""
 
-    def __init__(self, fitted: Fitted, design: Design, ranges: Ranges) -> None:
-        self.fitted = fitted
-        self.design = design
+    def __init__(self, averages: Averages, ranges: Ranges) -> None:
+        self.averages = averages
+        self.fitted = fitted = averages.fitted
         self.ranges = ranges
         self.factors: dict[str, Factor] = {}
         self.moves: dict[str, tuple[tuple[Setting, ...], ...]] = {}
@@ -104,15 +103,13 @@ class AveragedRatios:
 
     def _in_frame(self, setting: Setting) -> dict[str, Any]:
         """Return the column that gives a setting, if one does. Curves and slopes follow it too."""
-        assert self.design.frame is not None
         factor = self.factors[setting.factor]
         if len(factor.expression.columns) != 1:
             return {}
         (name,) = factor.expression.columns
         levels = self.fitted.spec.covariate_levels[name]
         if factor.levels is not None:
-            is_column = name == setting.factor or name in factor.expression.coded_columns
-            if not is_column or factor.contrast != "treatment":
+            if not factor.is_level_of(name):
                 return {}
             assert setting.at is not None
             return {name: factor.levels[setting.at]}
@@ -121,7 +118,7 @@ class AveragedRatios:
         step = float(setting.at is not None)
         if is_indicator(self.ranges, name):
             return {name: step}
-        return {name: to_numbers(self.design.frame[name], "Covariates", name) + step}
+        return {name: partial(raised, name, step)}
 
     def _covariates(self, settings: tuple[Setting, ...]) -> Covariates:
         columns: dict[str, Any] = {}
@@ -131,33 +128,26 @@ class AveragedRatios:
                 columns |= column
             else:
                 others[setting.factor] = setting.at
-        x = changed_covariates(self.design, columns)
+        x = self.averages.covariates(columns)
         if not others:
             return x
-        frame = with_columns(self.design, columns)
+        frame = self.averages.frame(columns)
         matrices = dict(x.matrices)
         for term in self.fitted.spec.mean_terms:
             formulas = {key: _with_settings(terms, others) for key, terms in term.formulas.items()}
             matrices[term.name] = replace(term, formulas=formulas).matrix(frame, quiet=True)
         return replace(x, matrices=matrices)
 
-    def _find_log_mean(self, settings: tuple[Setting, ...]) -> Quantity | None:
+    def _find_log_mean(self, settings: tuple[Setting, ...]) -> list[Quantity]:
         try:
             x = self._covariates(settings)
-        except ValueError:  # One more unit can leave a term's domain, as in x + log(1 - x).
-            return None
-        return self.fitted.average_mean(x, self.design.shares).log()
-
-    def _contrast(
-        self, moves: tuple[tuple[Setting, ...], ...], held: tuple[Setting, ...]
-    ) -> Quantity | None:
-        if not moves:
-            return self._log_mean(held)
-        high, *low = (self._contrast(moves[1:], (*held, setting)) for setting in moves[0])
-        if high is None or any(x is None for x in low):
-            return None
-        return high - low[0] if low else high
+        except ValueError as error:
+            raise _NoValue from error
+        return [self.averages.of(x).log()]
 
     def log_ratio(self, label: str) -> Quantity | None:
         """Return that of one column, by margin; None if the formula gives it no value."""
-        return self._contrast(self.moves[label], ())
+        try:
+            return difference_of_differences(self.moves[label], self._log_mean)[0]
+        except _NoValue:
+            return None

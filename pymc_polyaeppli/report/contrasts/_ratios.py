@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.parameters import RATES
+from pymc_polyaeppli._core.parameters import LAM, RATES
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.model._variable import ABSENT
 from pymc_polyaeppli.model.terms._fixed import Fixed
 from pymc_polyaeppli.report._fitted import Fitted, Summary, noting_medians
-from pymc_polyaeppli.report._wald import two_sided
 from pymc_polyaeppli.report.contrasts._anova import straight_parts, term_columns, without_reference
 from pymc_polyaeppli.report.contrasts._averaged_ratios import AveragedRatios
 
@@ -21,7 +20,7 @@ def _positions(fitted: Fitted, fixed: list[Fixed], label: str) -> np.ndarray:
     found = np.full((len(fixed), fitted.spec.k), ABSENT)
     for row, term in zip(found, fixed, strict=True):
         if label in term.labels:
-            at = fitted.layout.variables[term.name].positions[..., term.labels.index(label)]
+            at = fitted.layout.positions_by_column(term)[..., term.labels.index(label)]
             row[:] = at if term.margins else at.max()  # A class's weight acts on every margin.
     return found
 
@@ -93,12 +92,14 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
         x: each for x, each in term_columns(fixed).items() if x not in straight_parts(fitted.spec)
     }
     places = {x: _positions(fitted, fixed, x) for labels in columns.values() for x in labels}
+    is_of_rates = [term.parameter == LAM for term in fixed]
     averaged = None if ratios is None else _averaged(ratios, list(places), level)
     for i, margin in enumerate(fitted.spec.margins):
         for label, at in places.items():
-            if averaged is None and at[0, i] != ABSENT:
-                rows[margin, label] = coefficients[at[0, i]]
-            elif averaged is not None and len(used := at[at[:, i] != ABSENT, i]):
+            used = at[at[:, i] != ABSENT, i]
+            if averaged is None and (of_rates := at[is_of_rates, i].max()) != ABSENT:
+                rows[margin, label] = coefficients[of_rates]
+            elif averaged is not None and len(used):
                 rows[margin, label] = averaged[label][i]
                 if np.isnan(rows[margin, label][1]) and _others_run_away(fitted, coefficients):
                     rows[margin, label][0] = np.nan
@@ -107,14 +108,14 @@ def rate_ratios(fitted: Fitted, ratios: AveragedRatios | None, level: float) -> 
     unmatched = {x for term in without_reference(fixed) for x in columns.get(term, ())}
     rows |= {key: np.full(len(Summary._fields), np.nan) for key in rows if key[1] in unmatched}
     lines = np.reshape(list(rows.values()), (-1, len(Summary._fields)))
-    log, error, lower, upper, df, is_median = lines.T
+    found = Summary(*lines.T)
     index = pd.MultiIndex.from_tuples(list(rows), names=["margin", "term"])
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        ends = np.exp([log, lower, upper])
-        table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"])
-        if not fitted.samples:
-            table["p_value"] = two_sided(log / error, df)
+    with np.errstate(over="ignore"):
+        ends = np.exp([found.value, found.lower, found.upper])
+    table = pd.DataFrame(ends.T, index, ["ratio", "lower", "upper"])
+    if not fitted.samples:
+        table["p_value"] = found.p_value
     table.attrs["method"] = "exp(beta)" if averaged is None else "ratio of averaged means"
     if averaged is not None:
         table = table.rename_axis(columns=table.attrs["method"])
-    return noting_medians(table, is_median == 1)
+    return noting_medians(table, found.is_median == 1)

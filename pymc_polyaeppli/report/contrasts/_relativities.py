@@ -4,7 +4,8 @@ A rating variable is a column of the frame, or a term with levels. A cell gives 
 them, and leaves the rest at their base. Its relativity is what the cells within it do not explain.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -21,9 +22,11 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges
 from pymc_polyaeppli.model.terms._series import Series
-from pymc_polyaeppli.report._fitted import Fitted, Quantity, Summary, noting_medians
+from pymc_polyaeppli.report._fitted import Fitted, Quantity, noting_medians
 from pymc_polyaeppli.report._point import PointFit
-from pymc_polyaeppli.report.contrasts._empty_levels import distances_at_hand, with_limits
+from pymc_polyaeppli.report._tables import index_in_order
+from pymc_polyaeppli.report.contrasts._averages import difference_of_differences
+from pymc_polyaeppli.report.contrasts._empty_levels import Summariser
 
 MOST_CELLS = 20_000
 
@@ -122,16 +125,11 @@ class Tariff:
             )
         return x
 
-    def _contrast(self, varied: dict[str, Any], held: dict[str, Any], n: int) -> list[Quantity]:
-        """Return, by margin, the change of the log means that needs all `varied` variables."""
-        if not varied:
-            return [mean.log() for mean in self.fitted.each_mean(self._covariates(held, n))]
-        (name, values), *others = varied.items()
-        moved = self._contrast(dict(others), held | {name: values}, n)
-        at_base = self._contrast(dict(others), held, n)
-        return [high - low for high, low in zip(moved, at_base, strict=True)]
+    def log_means(self, given: dict[str, Any], n: int) -> list[Quantity]:
+        """Return those of some cells, by margin."""
+        return [mean.log() for mean in self.fitted.each_mean(self._covariates(given, n))]
 
-    def log_relativities(self, variables: Variables, cells: Sequence[Cell]) -> list[Quantity]:
+    def log_relativities(self, variables: Variables, cells: Sequence[Cell]) -> Sequence[Quantity]:
         varied = dict(zip(variables, map(list, zip(*cells, strict=True)), strict=True))
         # The errors of a level and of one that holds it cancel in part, so it is rated within that.
         held = {
@@ -139,7 +137,12 @@ class Tariff:
             for inner in variables
             for outer, levels in self.parents.get(inner, {}).items()
         }
-        return self._contrast(varied, held, len(cells))
+        moves: list[list[dict[str, Any]]] = [
+            [{name: values}, {}] for name, values in varied.items()
+        ]
+        return difference_of_differences(
+            moves, lambda settings: self.log_means(dict(ChainMap(*settings, held)), len(cells))
+        )
 
     def level_label(self, variables: Variables, cell: Cell) -> Any:
         def label(name: str, value: Any) -> Any:
@@ -150,15 +153,8 @@ class Tariff:
         labels = list(map(label, variables, cell))
         return labels[0] if len(labels) == 1 else ":".join(map(str, labels)) or "rate"
 
-    def _summariser(self, level: float, training: Design | None) -> Callable[[Any], Summary]:
-        fit = self.fitted
-        if not (isinstance(fit, PointFit) and fit.separation.size):
-            return lambda log: log.summary(level)
-        distances = distances_at_hand(fit, training, level)
-        return lambda log: with_limits(log, fit, distances, level)
-
     def table(self, level: float, training: Design | None) -> pd.DataFrame:
-        summarise = self._summariser(level, training)
+        summarise = Summariser(self.fitted, training, level).each
         cells, found, is_median = [], [], []
         with progress("Relativities") as advance:
             for variables in self.terms:
@@ -174,11 +170,7 @@ class Tariff:
         keys = [
             (x, ":".join(v) or "base", self.level_label(v, c)) for x in margins for v, c in cells
         ]
-        # Codes in order of appearance keep the index sorted, so that .loc takes part of a key.
-        codes, levels = zip(
-            *(pd.Series(x, dtype=object).factorize() for x in zip(*keys, strict=True)), strict=True
-        )
-        index = pd.MultiIndex(levels, codes, names=["margin", "term", "level"])
+        index = index_in_order(keys, ["margin", "term", "level"])
         values = np.concatenate(found, axis=-1).swapaxes(1, 2).reshape(-1, 3)
         with np.errstate(over="ignore"):
             table = pd.DataFrame(np.exp(values), index, ["relativity", "lower", "upper"])

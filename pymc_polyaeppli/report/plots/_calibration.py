@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,

@@ -1,11 +1,13 @@
 """Each margin's mean against one or two covariates, and the effects of a term's levels."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from pymc_polyaeppli._core.arguments import check_flag
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.links import LARGEST_LOG, LOG
 from pymc_polyaeppli._core.progress import progress
@@ -14,14 +16,12 @@ from pymc_polyaeppli.data.formula._terms import INTERCEPT
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._random import Levelled
 from pymc_polyaeppli.model.terms._series import Series
-from pymc_polyaeppli.report._fitted import Fitted
+from pymc_polyaeppli.report._fitted import Fitted, Summary
 from pymc_polyaeppli.report._report import Report
-from pymc_polyaeppli.report._wald import normal_quantile, wald_quantile
-from pymc_polyaeppli.report.contrasts._marginal_effects import (
-    changed_covariates,
-    column_levels,
-    mean_with,
-)
+from pymc_polyaeppli.report.contrasts._averages import Averages
+from pymc_polyaeppli.report.contrasts._marginal_effects import column_levels
+from pymc_polyaeppli.report.intervals._largest_t import require_few_enough
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,
@@ -35,6 +35,12 @@ POINTS = 40  # Along a numeric covariate.
 SURFACE_POINTS, SURFACE_ROWS = 25, 200
 MOST_LINES, MOST_LABELS = 8, 30
 MOST_ROWS = 10_000  # The means are averaged over a fixed sample of so many rows at most.
+
+
+class _Band(NamedTuple):
+    level: float
+    joint: bool
+    label: str
 
 
 class _Picture(NamedTuple):
@@ -55,12 +61,12 @@ def _values(rows: Design, name: str, levels: list[Any] | None, n: int) -> tuple[
     return values.tolist(), set(seen) == {0, 1}
 
 
-def _fewer(rows: Design, most: int) -> tuple[Design, Floats]:
-    """Return a fixed sample of the rows, and their shares."""
-    if len(shares := rows.shares) <= most:
-        return rows, shares
-    chosen = np.random.default_rng(0).choice(len(shares), most, p=shares)
-    return rows.take(chosen), np.full(most, 1 / most)
+def _fewer(averages: Averages, most: int) -> Averages:
+    """Return those over a fixed sample of the rows."""
+    if len(averages.weights) <= most:
+        return averages
+    chosen = np.random.default_rng(0).choice(len(averages.weights), most, p=averages.weights)
+    return Averages(averages.fitted, averages.rows.take(chosen), np.full(most, 1 / most))
 
 
 def _label(value: Any) -> str:
@@ -83,12 +89,13 @@ def _band(
     return axes.plot(at, ends[0], "o" if len(x) <= MOST_LABELS else ".", color=color, label=line)[0]
 
 
-def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Picture:
+def _of_levels(fitted: Fitted, term: Levelled, band: _Band) -> _Picture:
     """A group's levels are in order of their effects. Of many series, some are evenly chosen."""
-    shape = term.n_levels, len(term.rates), -1
-    estimate, error = (x.reshape(shape)[..., 0] for x in fitted.effects_of(term))
-    quantiles = wald_quantile(level, fitted.dfs_of_effects(term).reshape(shape)[..., 0])
-    ends = np.exp(estimate + quantiles * error * np.reshape([0, -1, 1], (3, 1, 1)))
+    if band.joint:
+        require_few_enough(term.n_levels)
+    by_margin = fitted.first_effects(term, band.level, band.joint)
+    logs = np.stack([[x.value, x.lower, x.upper] for x in by_margin], axis=-1)
+    estimate, ends = logs[0], np.exp(logs)
 
     def draw(axes: Axes, i: int) -> Any:
         x_label = (
@@ -109,7 +116,7 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
                 np.take(term.level_labels, order),
                 ends[:, order, i],
                 True,
-                band,
+                band.label,
                 "estimate",
                 "C0",
             )
@@ -121,7 +128,7 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
                 term.times[at],
                 ends[:, at, i],
                 False,
-                band * (j == 0),
+                band.label * (j == 0),
                 name,
                 f"C{j}",
             )
@@ -130,8 +137,20 @@ def _of_levels(fitted: Fitted, term: Levelled, level: float, band: str) -> _Pict
     return _Picture(draw, estimate, term.rate_labels)
 
 
-def _of_curves(fitted: Fitted, rows: Design, names: list[str], level: float, band: str) -> _Picture:
+def _curves(
+    averages: Averages, held: dict[str, Any], name: str, values: list[Any], band: _Band
+) -> list[Summary]:
+    """Return, by margin, the log of the average mean at each value of a covariate."""
+    if band.joint:
+        require_few_enough(len(values))
+    logs = [averages.at(held | {name: value}).log() for value in values]
+    curves = (logs[0].joined([x.take([i]) for x in logs]) for i in range(averages.fitted.spec.k))
+    return [x.joint_summary(band.level) if band.joint else x.summary(band.level) for x in curves]
+
+
+def _of_curves(averages: Averages, names: list[str], band: _Band) -> _Picture:
     """Any second covariate is a factor, with a curve for each of its levels."""
+    fitted, rows = averages.fitted, averages.rows
     known = column_levels(fitted, rows)
     values, is_categorical = _values(rows, names[0], known[names[0]], POINTS)
     settings = [
@@ -141,42 +160,46 @@ def _of_curves(fitted: Fitted, rows: Design, names: list[str], level: float, ban
         raise ValueError(
             f"{names[1]!r} has {len(settings)} levels; the limit for a plot is {MOST_LINES}."
         )
-    some, shares = _fewer(rows, MOST_ROWS)
-    means = (
-        mean_with(fitted, some, each | {names[0]: x}, shares) for each in settings for x in values
-    )
-    summaries = [mean.log().summary(level) for mean in means]
-    if any(x.is_median.any() for x in summaries):  # A curve of both kinds would have jumps.
-        return _of_curves(fitted.by_medians(), rows, names, level, band)
-    logs = np.array([[x.value, x.lower, x.upper] for x in summaries])
-    ends = LOG.invert(logs).reshape(len(settings), len(values), 3, -1)
+    some = _fewer(averages, MOST_ROWS)
+    curves = [_curves(some, each, names[0], values, band) for each in settings]
+    if any(x.is_median.any() for by_margin in curves for x in by_margin):
+        # A curve of both kinds would have jumps.
+        return _of_curves(replace(averages, fitted=fitted.by_medians()), names, band)
+    logs = np.array([[[x.value, x.lower, x.upper] for x in by_margin] for by_margin in curves])
+    logs = logs.transpose(0, 3, 2, 1)  # By curve, value, end and margin.
+    ends = LOG.invert(logs)
 
     def draw(axes: Axes, i: int) -> Any:
         for j, each in enumerate(settings):
             name = f"{names[1]} {_label(each[names[1]])}" if each else "fitted mean"
             line = _band(
-                axes, values, ends[j, ..., i].T, is_categorical, band * (j == 0), name, f"C{j}"
+                axes,
+                values,
+                ends[j, ..., i].T,
+                is_categorical,
+                band.label * (j == 0),
+                name,
+                f"C{j}",
             )
         axes.set_ylim(0, 1.05 * min(np.nanmax(ends[..., i]), 4 * ends[..., 0, i].max()) or 1)
         set_text(axes, fitted.spec.margins[i], names[0], "mean count")
         return line
 
-    return _Picture(draw, np.maximum(logs[:, 0], -LARGEST_LOG), fitted.spec.margins)
+    return _Picture(draw, np.maximum(np.concatenate(logs)[:, 0], -LARGEST_LOG), fitted.spec.margins)
 
 
-def _of_surface(fitted: Fitted, every: Design, names: list[str]) -> _Picture:
-    x, z = (_values(every, name, None, SURFACE_POINTS)[0] for name in names)
-    (rows, shares), thinned = _fewer(every, SURFACE_ROWS), fitted.thinned(SURFACE_ROWS)
+def _of_surface(every: Averages, names: list[str]) -> _Picture:
+    fitted = every.fitted
+    x, z = (_values(every.rows, name, None, SURFACE_POINTS)[0] for name in names)
+    some, thinned = _fewer(every, SURFACE_ROWS), fitted.thinned(SURFACE_ROWS)
+    shares = some.weights
     means = np.empty((len(z), len(x), fitted.spec.k))
     for j, value in enumerate(z):  # A line of the grid goes through the model at one time.
-        line = rows.take(np.tile(np.arange(len(shares)), len(x)))
-        at = changed_covariates(
-            line, dict(zip(names, (np.repeat(x, len(shares)), value), strict=True))
-        )
+        line = some.within(np.tile(np.arange(len(shares)), len(x)))
+        at = line.covariates({names[0]: np.repeat(x, len(shares)), names[1]: value})
         found = thinned.for_new_rows(at, np.random.default_rng(0)).means(at)
         means[j] = shares @ found.reshape(-1, len(x), len(shares), fitted.spec.k).mean(axis=0)
-    seen = _fewer(every, 5 * SURFACE_ROWS)[0].frame
-    assert seen is not None
+    seen = _fewer(every, 5 * SURFACE_ROWS).frame({})
 
     def draw(axes: Axes, i: int) -> Any:
         filled = axes.contourf(x, z, means[..., i], 12, cmap="viridis")
@@ -189,24 +212,28 @@ def _of_surface(fitted: Fitted, every: Design, names: list[str]) -> _Picture:
     return _Picture(draw, logs, fitted.spec.margins)
 
 
-def _picture(fit: Report, covariate: Any, new: Any, level: float) -> _Picture:
+def _picture(fit: Report, covariate: Any, new: Any, level: float, joint: bool) -> _Picture:
     fitted = fit._fitted
-    band = f"{100 * level:g}% {'credible' if fitted.samples else 'confidence'} band"
+    kind = "joint " * joint + ("credible" if fitted.samples else "confidence")
+    band = _Band(level, joint, f"{100 * level:g}% {kind} band")
     names = list(covariate) if isinstance(covariate, list | tuple) else [covariate]
     terms = {x.name.removeprefix("effect_"): x for x in fitted.spec.levelled_terms}
     known = {name for term in fitted.spec.covariate_terms for name in term.columns}
     if isinstance(covariate, str) and covariate in terms.keys() - known:
-        return _of_levels(fitted, terms[covariate], level, band)
+        return _of_levels(fitted, terms[covariate], band)
     if not (0 < len(names) == len(set(map(str, names)) & known) <= 2):
         raise ValueError(
             f"covariate must be one of {[*sorted(known), *terms]}, or a pair; got {covariate!r}."
         )
-    rows = fit._rows_to_average("plot_effects", new)
+    averages = fit._averages("plot_effects", new)
+    rows = averages.rows
     levels = column_levels(fitted, rows)
     is_factor = {name: _values(rows, name, levels[name], POINTS)[1] for name in names}
     if names[1:] and not any(is_factor.values()):
-        return _of_surface(fitted, rows, names)
-    return _of_curves(fitted, rows, sorted(names, key=is_factor.__getitem__), level, band)
+        if joint:
+            raise ValueError("Two numbers give a surface, which has no band. Leave joint= out.")
+        return _of_surface(averages, names)
+    return _of_curves(averages, sorted(names, key=is_factor.__getitem__), band)
 
 
 def plot_effects(
@@ -216,6 +243,7 @@ def plot_effects(
     *,
     margins: Any = None,
     level: float = 0.95,
+    joint: bool = False,
     **pc_kwargs: Any,
 ) -> Any:
     """Plot each margin's mean against a covariate, with a confidence band.
@@ -237,7 +265,9 @@ def plot_effects(
         The margins to show, or how many of those whose means change most. The default is all, or
         four of more than eight.
     level : float
-        The confidence level, at each value by itself.
+        The confidence level.
+    joint : bool
+        If True, each band holds its whole curve with that confidence, and not one value at a time.
     **pc_kwargs
         For `arviz.PlotCollection.wrap`, such as ``col_wrap`` and ``figure_kwargs``.
 
@@ -249,7 +279,7 @@ def plot_effects(
     normal_quantile(level)
     require_fit(fit)._require_formula("plot_effects")
     with progress("Effects"):
-        draw, logs, names = _picture(fit, covariate, new, level)
+        draw, logs, names = _picture(fit, covariate, new, level, check_flag("joint", joint))
     changes = dict(zip(names, np.ptp(logs, axis=0), strict=True))
     places = {name: names.index(name) for name in shown(margins, changes)}
     collection = add_legend(panels(places, "margin", (3.9, 3.3), draw, "effect", **pc_kwargs), 3)

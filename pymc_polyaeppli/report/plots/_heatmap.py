@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     Table,
     label_classes,

@@ -11,7 +11,7 @@ from scipy.special import betaincinv, ndtri
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.report._prediction import Prediction
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     add_legend,
     panels,

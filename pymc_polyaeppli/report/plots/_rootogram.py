@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli.report._wald import normal_quantile
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.report.plots._panels import (
     Table,
     add_legend,

@@ -1,0 +1,1 @@
+"""How far intervals reach: by Wald, with few levels, and jointly."""
