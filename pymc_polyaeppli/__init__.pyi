@@ -27,6 +27,7 @@ from .report.checks._loo import loo as loo
 from .report.plots._calibration import plot_calibration as plot_calibration
 from .report.plots._dependence import plot_dependence as plot_dependence
 from .report.plots._effects import plot_effects as plot_effects
+from .report.plots._forecast import plot_forecast as plot_forecast
 from .report.plots._heatmap import plot_frequencies as plot_frequencies
 from .report.plots._residuals import plot_residuals as plot_residuals
 from .report.plots._rootogram import plot_rootogram as plot_rootogram

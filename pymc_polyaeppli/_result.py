@@ -1,6 +1,6 @@
 """The result of `fit`, and its file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_count, check_flag
-from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import ANGLES
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.estimation._estimate import Solution
@@ -20,9 +20,11 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
+from pymc_polyaeppli.prediction._joint_rows import RowsTogether
 from pymc_polyaeppli.report import _display
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
+from pymc_polyaeppli.report._prediction import Prediction
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report._stored import write_call, write_results
 from pymc_polyaeppli.report.contrasts import _ratios
@@ -67,12 +69,15 @@ class Fit(Report):
     def _sample(self, what: str) -> Sample:
         return self._training(what)[1].likelihood.sample
 
-    def _distribution(self, view: View, ids: Any, x: Any = None) -> Multivariate:
-        """Return a batch of rows, whose units in a panel are `ids`."""
-        dependent = ids is not None and bool(pd.Series(ids).duplicated().any())
-        for term in self._fitted.spec.levelled_terms if x else ():
-            dependent |= bool(pd.Series(term.unseen_draws(x)).duplicated().any())
-        return Multivariate(view, self._fitted.spec.margins, dependent)
+    def _distribution(self, prediction: Prediction, frame: pd.DataFrame) -> Multivariate:
+        together = RowsTogether.of(prediction.fitted.conditional, prediction.x, frame)
+        return Multivariate(prediction.view(), self._fitted.spec.margins, together)
+
+    def _joint_draws(
+        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+    ) -> Iterator[Ints]:
+        prediction = self._prediction("A forecast", frame, history)[0]
+        return RowsTogether.of(prediction.fitted.conditional, prediction.x, frame).draws(n, rng)
 
     @property
     def _labels(self) -> pd.Index:
@@ -184,10 +189,11 @@ class Fit(Report):
     @property
     def dist(self) -> Multivariate:
         """The distribution of the true counts; for a regression, a batch with one for each row."""
-        spec = self._fitted.spec
-        rows = self._training("dist", "Use predict.")[0] if spec.has_formula else None
-        x, ids = (None, None) if rows is None else (rows.covariates, rows.units)
-        return self._distribution(View.whole(*self._fitted.law(x)), ids)
+        fitted = self._fitted
+        if not fitted.spec.has_formula:
+            return Multivariate(View.whole(*fitted.law(None)), fitted.spec.margins)
+        rows = self._training("dist", "Use predict.")[0]
+        return self._distribution(Prediction(fitted, rows.covariates, len(rows.index)), rows.data)
 
     def predict(self, new_frame: Any, *, history: Any = None) -> Multivariate:
         """Return the distribution of the true counts of new rows, at the estimates.
@@ -211,10 +217,7 @@ class Fit(Report):
         Multivariate
             A batch of distributions, one for each row.
         """
-        prediction, frame = self._prediction("predict", new_frame, history)
-        panel = self._fitted.spec.panel
-        ids = None if panel is None else frame.get(panel)
-        return self._distribution(prediction.view(), ids, prediction.x)
+        return self._distribution(*self._prediction("predict", new_frame, history))
 
     def sample(self, draws: int = 1000, random_seed: Any = None) -> Any:
         """Draw the parameters and any effects from their normal approximation.

@@ -208,5 +208,22 @@ def curves_are_covered(seed):
     return holds_all(band, (at_0 + at_1) / 2), holds_all(ratios, np.tile(at_1 / at_0, 2))
 
 
+def weekly_series(seed, n_weeks, persistence=0.8):
+    """Two margins of about 50 a week, which follow correlated series."""
+    rng = np.random.default_rng([seed, n_weeks])
+    effects = rng.multivariate_normal([0, 0], 0.09 * np.array([[1, 0.6], [0.6, 1]]), n_weeks)
+    for t in range(1, n_weeks):
+        effects[t] = persistence * effects[t - 1] + (1 - persistence**2) ** 0.5 * effects[t]
+    return with_counts(pd.DataFrame({"week": range(n_weeks)}), 3.9 + effects, rng, alpha=40.0)
+
+
+def total_is_within(seed, n_weeks=156):
+    """Whether the next eight weeks' total is at most its 90% point, and its 99% point."""
+    frame = weekly_series(seed, n_weeks + 8)
+    fit = quiet_fit(frame[:-8], "a + b ~ ar1(week)", shared=False)
+    total = frame[["a", "b"]][-8:].sum(axis=None)
+    return total <= fit.predict(frame[-8:]).portfolio().ppf([0.9, 0.99])
+
+
 def smooth_p_value(seed, height=0.0):
     return quiet_fit(with_a_wave(seed, height), "a + b ~ z + s(x)").anova().loc["s(x)", "p_value"]

@@ -28,6 +28,7 @@ def test_these_are_the_public_names():
             "plot_calibration",
             "cross_validate",
             "plot_effects",
+            "plot_forecast",
             "plot_dependence",
         ),
     }

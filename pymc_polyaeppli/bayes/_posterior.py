@@ -9,7 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.bayes._recipe import Recipe
+from pymc_polyaeppli.data._rows import Rows
+from pymc_polyaeppli.distributions._observed import frequencies_name
 from pymc_polyaeppli.model._design import Design
 
 ROWS = "_polyaeppli_rows"  # The attribute of a model that holds its design. A copy lacks it.
@@ -49,17 +53,43 @@ def training_rows(idata: xr.DataTree, model: pm.Model | None) -> Design | None:
     """Return the rows of a model from `build_model`, if they are those that the posterior saw."""
     if model is None or (design := getattr(model, ROWS, None)) is None:
         return None
-    observed = idata.children.get("observed_data")
-    counts = None if observed is None or "y" not in observed else observed["y"].to_numpy()
-    is_other = counts is not None and not np.array_equal(
-        np.maximum(np.nan_to_num(counts, nan=-1), -1), np.maximum(design.rows.counts, -1)
-    )
+    counts = stored_counts(idata, "y")
+    is_other = counts is not None and not np.array_equal(counts, design.rows.counts)
     if Recipe.of_design(design).has_other_rows(idata) or is_other:
         raise ValueError(
             "The model was built on other rows than the posterior saw. Pass the model that was "
             "sampled, and give other rows to each method as new=."
         )
     return design
+
+
+def stored_frequencies(idata: xr.DataTree, name: str) -> Ints | None:
+    """Return how often each row of an observed variable was seen, if it came with frequencies."""
+    constants = idata.children.get("constant_data")
+    if constants is None or frequencies_name(name) not in constants:
+        return None
+    return constants[frequencies_name(name)].to_numpy().astype(np.int64)
+
+
+def stored_counts(idata: xr.DataTree, name: str) -> Ints | None:
+    """Return an observed variable's counts, with MISSING for those that were not recorded."""
+    observed = idata.children.get("observed_data")
+    if observed is None or name not in observed:
+        return None
+    counts = observed[name].to_numpy()
+    return np.where(counts >= 0, counts, MISSING).astype(np.int64)
+
+
+def stored_rows(idata: xr.DataTree) -> Design | None:
+    """Return the rows of a model with no formula, all of which its posterior holds."""
+    recipe, counts = Recipe.of_posterior(idata), stored_counts(idata, "y")
+    if recipe is None or recipe.spec.has_formula or counts is None:
+        return None
+    spec, frequencies = recipe.spec, stored_frequencies(idata, "y")
+    times = np.ones(len(counts), dtype=np.int64) if frequencies is None else frequencies
+    rows = Rows(counts, times, spec.margins, spec.upper)
+    is_table = "cell" in idata["observed_data"].dims
+    return Design(spec, rows, pd.RangeIndex(len(counts)), is_table=is_table)
 
 
 def _same_labels(found: pd.Index, labels: Any) -> bool:

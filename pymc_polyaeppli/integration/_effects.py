@@ -64,6 +64,10 @@ class Effects:
     def has_levels(self) -> bool:
         return any(part.term.has_levels for part in self.parts)
 
+    def draws(self, n: int, rng: np.random.Generator) -> Floats:
+        """Return a row for each draw of all effects."""
+        return self.mean + self.root.times(rng.standard_normal((len(self.mean), n))).T
+
     def as_variables(self) -> Arrays:
         """Return their means as the model's variables."""
         return as_variables(self.parts, self.mean)

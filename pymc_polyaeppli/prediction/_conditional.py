@@ -98,6 +98,22 @@ class Conditional:
 
     # The rest is for one point.
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a row's law is a sum over the many nodes of its random effects."""
+        return False
+
+    def ties(self, x: Covariates | None) -> bool:
+        """Whether random effects make some of these rows dependent."""
+        return False
+
+    def joint_counts(
+        self, x: Covariates | None, units: Ints, n: int, rng: np.random.Generator
+    ) -> Ints:
+        """Draw some rows' true counts together, n times. `units` are those of `RowsTogether`."""
+        law, parameters = self.law(x)
+        return law.draws(parameters, (n, len(units)), rng)
+
     def given(self, history: pd.DataFrame, new: pd.DataFrame, counted_by: dict[str, str]) -> Self:
         """Return it for the units of some `new` rows, given their earlier rows alone."""
         raise NotImplementedError

@@ -106,6 +106,23 @@ class Panel(Conditional):
         by_unit = parameters.only(mixture.base.parameters).extend({UNIT: 1.0 * self.unit})
         return AfterHistory(mixture.base, history), by_unit
 
+    @property
+    def is_costly(self) -> bool:
+        return self.past is not None and not isinstance(self._mixture(None), Classes)
+
+    def joint_counts(
+        self, x: Covariates | None, units: Ints, n: int, rng: np.random.Generator
+    ) -> Ints:
+        law, parameters = self.law(x)
+        mixture = self._mixture(x)
+        parameters = parameters.broadcast_to(units.shape)
+        first = np.unique(units, return_index=True)[1]
+        of_units = law if isinstance(law, AfterHistory) else mixture
+        multipliers = of_units.draw_multipliers(parameters.take(np.tile(first, n)), rng)
+        by_row = multipliers.reshape(n, len(first), -1)[:, units].reshape(n * len(units), -1)
+        rows = parameters.take(np.tile(np.arange(len(units)), n))
+        return mixture.sample_given(rows, by_row, rng).reshape(n, len(units), -1)
+
     def multipliers_at(self, shares: Floats) -> Floats:
         """Return each new unit's multipliers at a quantile among its nodes."""
         history = self._history(self._mixture(None))

@@ -188,6 +188,34 @@ class WithEffects(Conditional):
 
     # The rest is for one point.
 
+    @property
+    def is_costly(self) -> bool:
+        return True
+
+    def ties(self, x: Covariates | None) -> bool:
+        """The effects of two terms are correlated. Those of one term's units are not."""
+        assert x is not None
+        if len(self.effects.parts if self.effects else self.parts) > 1:
+            return len(x) > 1
+        return len(np.unique(self.parts[0].term.unit_codes(x))) < len(x)
+
+    def joint_counts(
+        self, x: Covariates | None, units: Ints, n: int, rng: np.random.Generator
+    ) -> Ints:
+        values = dict(self.variables)
+        if self.estimate is not None:  # The variances of draws are in the user's units.
+            reported = self.layout.unpack(self.layout.report(self.estimate))
+            for part in self.parts:
+                values |= {y.name: reported[y.name] for y in part.term.variables()}
+                of_term = self.estimate[self.layout.positions_of_term(part.term)]
+                values |= part.term.scaled_variables(of_term)
+        values = {name: np.broadcast_to(y, (n, *np.shape(y))) for name, y in values.items()}
+        if (effects := self.effects) is not None:
+            values |= as_variables(effects.parts, effects.draws(n, rng))
+        drawn = Conditional(self.spec, values, samples=(n,)).with_joint_effects(x, rng)
+        law, parameters = drawn.law(x)
+        return law.draws(parameters, (n, len(units)), rng)
+
     def _log_rate_jacobian(self, x: Covariates) -> Floats:
         """Return the derivatives of some rows' log rates in the estimates, given the effects."""
         log_rates = self.predicted(x).log_rates
@@ -273,6 +301,5 @@ class WithEffects(Conditional):
     def draw(self, x: Covariates | None, rng: np.random.Generator) -> Parameters | None:
         if (effects := self.effects) is None:
             return None
-        errors = effects.root.times(rng.normal(size=(len(effects.mean), 1)))[:, 0]
-        drawn = as_variables(effects.parts, effects.mean + errors)
+        drawn = as_variables(effects.parts, effects.draws(1, rng)[0])
         return self.spec.parameters(self.variables | drawn, x)

@@ -32,6 +32,13 @@ TOP = 0.01  # The share of the draws that counts as a few.
 MOST_CARRIED = 0.25  # If a few draws carry more of a mean, it moves widely from run to run.
 
 
+def evenly_spaced(samples: tuple[int, ...], most: int) -> tuple[Any, ...]:
+    """Return the chain and the draw of each of so many, in arrays that are shaped as one chain."""
+    total = int(np.prod(samples))
+    kept = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+    return np.unravel_index(kept[None], samples)
+
+
 def _few_carry(draws: Floats) -> Flags:
     """Return where a mean rests on a few of the draws, which lie on the first axis."""
     if (n_top := int(TOP * len(draws))) == 0:
@@ -128,10 +135,8 @@ class Draws(Fitted):
 
     def thinned(self, most: int) -> Self:
         """Return evenly spaced draws, as one chain."""
-        total = int(np.prod(self.samples))
-        kept = np.linspace(0, total - 1, min(most, total)).round().astype(int)
-        conditional = self.conditional.take(np.unravel_index(kept[None], self.samples))
-        return replace(self, conditional=conditional, samples=(1, len(kept)))
+        kept = evenly_spaced(self.samples, most)
+        return replace(self, conditional=self.conditional.take(kept), samples=kept[0].shape)
 
     def by_medians(self) -> Self:
         return replace(self, point="median")

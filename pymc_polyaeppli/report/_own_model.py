@@ -15,7 +15,7 @@ from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.prediction._conditional import Conditional
-from pymc_polyaeppli.report._draws import MOST_AVERAGED, Draws
+from pymc_polyaeppli.report._draws import MOST_AVERAGED, Draws, evenly_spaced
 from pymc_polyaeppli.report.checks._posterior_source import PosteriorSource
 
 
@@ -48,7 +48,7 @@ def read_own_model(idata: Any, model: Any, var_name: str | None) -> tuple[Draws,
     counts, frequencies, numbers = source.as_observed
     n_rows, total = len(counts), int(np.prod(source.samples))
     n_draws = min(total, MOST_AVERAGED, max(MAX_GRID // (4 * counts.size), 1))
-    chosen = np.linspace(0, total - 1, n_draws).round().astype(int)
+    chosen = evenly_spaced((total,), n_draws)[0].ravel()
     each = list(source.parameters(draws=chosen))
     values = {}
     for x in source.law.parameters:

@@ -1,6 +1,7 @@
 """A posterior's reports, and its predictions and scores for new rows."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,9 +10,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_polyaeppli._core.arguments import check_flag
+from pymc_polyaeppli._core.arguments import check_count, check_flag
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import check_grid
-from pymc_polyaeppli.bayes._posterior import get_model, get_posterior, training_rows
+from pymc_polyaeppli.bayes._posterior import get_model, get_posterior, stored_rows, training_rows
 from pymc_polyaeppli.bayes._recipe import Recipe
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.distributions._fused import INTERPRETED
@@ -20,11 +22,12 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import read_rows_like
 from pymc_polyaeppli.model.terms._term import SCALED
 from pymc_polyaeppli.report._display import model_name
-from pymc_polyaeppli.report._draws import Draws
+from pymc_polyaeppli.report._draws import Draws, evenly_spaced
 from pymc_polyaeppli.report._own_model import OwnConditional, read_own_model
 from pymc_polyaeppli.report._prediction import Prediction, conditioned_on_history, unseen_terms
 from pymc_polyaeppli.report._report import Report, chosen_group, unwrapped
 from pymc_polyaeppli.report._summary_of_draws import summary_of_draws
+from pymc_polyaeppli.report.checks._by_margin import by_margin, draws_that_fit
 from pymc_polyaeppli.report.intervals._wald import normal_quantile
 
 
@@ -66,6 +69,34 @@ def read_draws(idata: Any, model: Any, with_groups: bool, what: str) -> Draws:
         values[name] = np.broadcast_to(given[name], samples + shape)
     spec = recipe.spec if with_groups else recipe.spec.without_levels()
     return Draws.of(spec, values, samples, recipe.counted_by, recipe.ranges)
+
+
+def _with_samples(posterior: xr.Dataset, samples: tuple[int, ...]) -> xr.Dataset:
+    """Return the draws that `Draws.thinned` keeps, if it has left so many."""
+    whole = posterior.sizes["chain"], posterior.sizes["draw"]
+    if samples == whole:
+        return posterior
+    chains, draws = (xr.DataArray(x[0], dims="kept") for x in evenly_spaced(whole, samples[1]))
+    kept = posterior.isel(chain=chains, draw=draws).drop_vars(["chain", "draw"])
+    return kept.rename(kept="draw").assign_coords(draw=range(samples[1])).expand_dims(chain=[0])
+
+
+def _jointly(
+    draws: Any, frame: pd.DataFrame, history: Any, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Return one draw of all rows' true counts for each of the posterior's, and their means."""
+    shape = (*draws.samples, len(frame), draws.spec.k)
+    advice = "Predict fewer rows at a time, or thin the draws."
+    check_grid(float(np.prod(shape)), "These predictions", advice)
+    y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
+    unseen = unseen_terms(draws, history)
+    draws = conditioned_on_history(draws, frame, history, rng)
+    x = draws.spec.covariates(frame, unseen=unseen)
+    draws = draws.with_conditional(draws.conditional.with_joint_effects(x, rng))
+    for rows, prediction in Prediction(draws, x, len(frame)).parts():
+        view = prediction.view()
+        y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
+    return y, mean
 
 
 class Posterior(Report):
@@ -128,6 +159,7 @@ class Posterior(Report):
             draws, design = read_own_model(idata, model, var_name)
         else:
             draws, design = read_draws(idata, model, True, "Posterior"), training_rows(idata, model)
+            design = design or stored_rows(idata)
         draws = replace(draws, counted_by=design.counted_by) if design else draws
         self._fitted = replace(draws, point=point)
         self._design = design
@@ -141,6 +173,13 @@ class Posterior(Report):
         other = copy.copy(self)
         other._fitted = self._fitted.thinned(most)
         return other
+
+    def _joint_draws(
+        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+    ) -> Iterator[Ints]:
+        self._warn_of_unused_history(frame, history)
+        y = _jointly(self._fitted.thinned(n), frame, history, rng)[0]
+        yield y.reshape(-1, *y.shape[2:])
 
     def _rows(self, what: str, new: Any, counted: bool = True, history: Any = None) -> Design:
         if new is not None or what == "latent":
@@ -177,6 +216,46 @@ class Posterior(Report):
         self._require_built("summary")
         assert isinstance(self._fitted, Draws)
         return summary_of_draws(self._fitted, level)
+
+    def by_margin(
+        self, new: Any = None, *, draws: int | None = None, random_seed: Any = None
+    ) -> xr.DataTree:
+        """Return the counts and their predictions with a variable for each margin, for ArviZ.
+
+        ArviZ's predictive plots and LOO take one count for each observation. So a row is repeated
+        as often as its frequency says, and a margin leaves out the rows that did not record it.
+        All counts are as they would be recorded.
+
+        A margin's log-likelihood is that of its own count alone, with the row's other counts summed
+        out. It judges that margin's distribution, and the margins' do not add up to the row's. For
+        whole rows, use `loo`.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with counts, covariates and exposure. The default is the training rows.
+        draws : int, optional
+            How many evenly spaced draws to use, as one chain. The default is all, or as many as
+            keep each group within 50,000,000 numbers.
+        random_seed : int or Generator, optional
+            The seed of the predictive draws.
+
+        Returns
+        -------
+        DataTree
+            The groups ``posterior``, ``observed_data``, ``posterior_predictive`` and
+            ``log_likelihood``. The dimension ``observation`` numbers the repeated rows. If margins
+            lack different rows, each has a dimension of its own, such as ``a_observation``.
+        """
+        rows = self._rows("by_margin", new)
+        fitted = self._fitted
+        posterior = _with_samples(self._idata["posterior"].to_dataset(), fitted.samples)
+        most = draws_that_fit(rows) if draws is None else check_count("draws", draws, 2)
+        if most < np.prod(fitted.samples):
+            fitted = fitted.thinned(most)
+            posterior = _with_samples(posterior, fitted.samples)
+        prediction = Prediction(fitted, rows.covariates, len(rows.index))
+        return by_margin(prediction, rows, posterior, np.random.default_rng(random_seed))
 
     def __repr__(self) -> str:
         chains, draws = self._fitted.samples
@@ -227,17 +306,7 @@ def predict(
     if not (group_effects or history is None or history is False or draws.spec.panel):
         table.require_compatible({}, table.HISTORY, table.NO_EFFECTS)
     frame, rng, spec = as_frame(new_frame), np.random.default_rng(random_seed), draws.spec
-    shape = (*draws.samples, len(frame), spec.k)
-    advice = "Predict fewer rows at a time, or thin the draws."
-    check_grid(float(np.prod(shape)), "These predictions", advice)
-    y, mean = np.empty(shape, dtype=np.int64), np.empty(shape)
-    unseen = unseen_terms(draws, history)
-    draws = conditioned_on_history(draws, frame, history, rng)
-    x = draws.spec.covariates(frame, unseen=unseen)
-    draws = draws.with_conditional(draws.conditional.with_joint_effects(x, rng))
-    for rows, prediction in Prediction(draws, x, len(frame)).parts():
-        view = prediction.view()
-        y[:, :, rows], mean[:, :, rows] = view.draws(view.batch_shape, rng), view.mean()
+    y, mean = _jointly(draws, frame, history, rng)
 
     labelled = frame.index.is_unique and frame.index.nlevels == 1
     coords = {

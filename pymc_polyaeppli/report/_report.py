@@ -1,19 +1,19 @@
 """The methods that a fit and a posterior share, each written once against `Fitted`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arguments import check_flag
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli.data._frames import as_frame
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._ranges import Ranges, ranges_of
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows, with_units
 from pymc_polyaeppli.model.terms._random import RandomTerm
-from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._fitted import Fitted, noting_medians
 from pymc_polyaeppli.report._prediction import (
     Prediction,
@@ -30,6 +30,8 @@ from pymc_polyaeppli.report.contrasts._contrasts import Contrasts, placeholders
 from pymc_polyaeppli.report.contrasts._empty_levels import Summariser
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from pymc_polyaeppli.report.contrasts._relativities import Tariff
+from pymc_polyaeppli.report.forecasts._evaluation import evaluation_table
+from pymc_polyaeppli.report.forecasts._scores import forecast_scores
 from pymc_polyaeppli.report.intervals._wald import normal_quantile
 
 
@@ -59,6 +61,12 @@ class Report:
     def _thinned(self, most: int) -> Self:
         """Return the same reports from no more than so many draws."""
         return self
+
+    def _joint_draws(
+        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+    ) -> Iterator[Ints]:
+        """Yield about n draws of some rows' true counts together, by draw, row and margin."""
+        raise NotImplementedError
 
     def _training_rows(self, what: str, advice: str) -> Design:
         if self._design is None:
@@ -422,7 +430,12 @@ class Report:
         return Tariff(self._fitted, ranges, listed, base or {}).table(level, self._design)
 
     def evaluate(
-        self, new: Any = None, by: str | Sequence[str] | None = None, history: Any = None
+        self,
+        new: Any = None,
+        by: str | Sequence[str] | None = None,
+        history: Any = None,
+        *,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Compare the predicted means with the counts, as they are recorded.
 
@@ -435,6 +448,8 @@ class Report:
             Columns, for each combination of whose levels there is a line.
         history : DataFrame, optional
             As in `Fit.predict`.
+        level : float, optional
+            With a level such as 0.9, each count's whole predictive distribution is judged too.
 
         Returns
         -------
@@ -442,10 +457,15 @@ class Report:
             By margin: the ``actual`` and ``expected`` totals, their ``ratio``, the Poisson
             ``deviance``, and ``gini``. That is twice the area between the diagonal and the share
             of events against the share of exposure, with rows in order of their predicted rates.
+            A `level` adds ``coverage``, the share of the counts that lie in their equal-tailed
+            intervals, and ``rps``, the mean ranked probability score, of which less is better.
         """
+        if level is not None:
+            normal_quantile(level)
         rows, prediction = self._scored("evaluate", new, history)
         means, _, is_median = prediction.recorded_moments(with_variances=False)
-        table = evaluation_table(rows, means, by)
+        scores = None if level is None else forecast_scores(prediction, rows.rows.counts, level)
+        table = evaluation_table(rows, means, by, scores)
         if not is_median.any():
             return table
         n_medians = evaluation_table(rows, is_median.astype(float), by)["expected"]

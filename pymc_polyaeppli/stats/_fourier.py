@@ -6,6 +6,7 @@ that has become negligible stays so, and most are dropped after the first few ro
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -39,13 +40,21 @@ def distinct_entries(view: View) -> tuple[Ints, Ints]:
     return first, times
 
 
-def invert(
-    view: View, rows: Ints, times: Ints, least: int, most: int, largest_mean: float
-) -> Floats:
-    """Return P(sum = t) from `least` to `most`, for some rows that each count so many times.
+def _of_events(logs: Any, sizes: Floats) -> Any:
+    """Return the generating function of one event's size, by margin, at points with these logs."""
+    whole, rest = np.divmod(sizes, 1)
+    return np.exp(logs[..., None] * whole) * (1 + rest * np.expm1(logs[..., None]))
 
-    The mass below `least` must be negligible. `largest_mean` is that of any one row.
+
+def invert(
+    view: View, sizes: Floats, rows: Ints, times: Ints, window: tuple[int, int], largest_mean: float
+) -> Floats:
+    """Return P(sum = t) for each t in a window, for some rows that each count so many times.
+
+    An event adds its margin's size. The mass below the window must be negligible. `largest_mean` is
+    that of any one row.
     """
+    least, most = window
     # A row's generating function is at least radius^mean, and a longer window has a larger radius.
     shortest = max(2.5 * (most - least + 8), largest_mean * math.log(DAMPING) / LEAST_LOG)
     check_grid(4.0 * shortest, "The law of this sum", "Use its mean() and std(), or its rvs().")
@@ -58,12 +67,12 @@ def invert(
             part = slice(start, start + max(1, WORK // (len(live) * members)))
             laws = view.flat(rows[part]).summary()
             members = (laws.weights if hasattr(laws, "weights") else laws.chances).shape[-1]
-            real = laws.pgf(np.full(view.k, math.exp(log_radius)))
+            real = laws.pgf(_of_events(np.array(log_radius), sizes))
             log_scale += float(times[part] @ np.log(real))
             step = max(1, WORK // (len(real) * members))
             for at in (slice(i, i + step) for i in range(0, len(live), step)):
-                s = np.exp(log_radius - 2j * np.pi * live[at] / length)
-                factors = laws.pgf(np.repeat(s[:, None, None], view.k, axis=2)) / real
+                logs = log_radius - 2j * np.pi * live[at, None] / length
+                factors = laws.pgf(_of_events(logs, sizes)) / real
                 product[at] *= (factors ** times[part] if times[part].max() > 1 else factors).prod(
                     1
                 )

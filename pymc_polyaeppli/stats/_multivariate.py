@@ -1,21 +1,25 @@
 """The joint distribution of a row of counts."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.moments import correlation, dispersion_index
 from pymc_polyaeppli.stats._conditional import Conditional
+from pymc_polyaeppli.stats._money import TotalCost
 from pymc_polyaeppli.stats._points import Seed, Size, as_counts, as_floats, as_rows, draw_shape
+from pymc_polyaeppli.stats._simulated import JointRows, SimulatedTotal
 from pymc_polyaeppli.stats._sums import Portfolio, Total
 from pymc_polyaeppli.stats._univariate import Univariate
 from pymc_polyaeppli.stats._view import View
+
+MOST_EXACT_ROWS = 20  # Under random effects an exact sum takes a twentieth of a second for each.
 
 
 class Multivariate:
@@ -33,9 +37,10 @@ class Multivariate:
     """
 
     def __init__(
-        self, view: View, names: tuple[str, ...] | None = None, dependent_rows: bool = False
+        self, view: View, names: tuple[str, ...] | None = None, joint: JointRows | None = None
     ) -> None:
-        self._view, self._names, self._dependent_rows = view, names, dependent_rows
+        """`joint` draws a batch of a fit's rows together, if they may share something unseen."""
+        self._view, self._names, self._joint = view, names, joint
 
     def __repr__(self) -> str:
         view, family = self._view, self._view.law.family
@@ -105,7 +110,7 @@ class Multivariate:
         return result[()]
 
     def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
-        """Draw rows of counts.
+        """Draw rows of counts. Rows of a fit's prediction that share an effect move together.
 
         Parameters
         ----------
@@ -120,7 +125,11 @@ class Multivariate:
             Counts, of shape ``(*size, k)``.
         """
         shape = draw_shape(size, self._view.batch_shape)
-        return self._view.draws(shape, np.random.default_rng(rng))
+        generator, batch = np.random.default_rng(rng), self._view.batch_shape
+        if self._joint is None or self._joint.are_independent or shape[-1:] != batch or 0 in shape:
+            return self._view.draws(shape, generator)
+        draws = np.concatenate(list(self._joint.draws(math.prod(shape[:-1]), generator)))
+        return draws[..., self._view.shown].reshape(*shape, -1)
 
     def pgf(self, s: ArrayLike) -> Floats:
         """Return the probability generating function: the mean of the product of s ** N.
@@ -184,7 +193,7 @@ class Multivariate:
 
     def _select(self, positions: list[int]) -> "Multivariate":
         names = self._names and tuple(self._names[i] for i in positions)
-        return Multivariate(self._view.select(positions), names, self._dependent_rows)
+        return Multivariate(self._view.select(positions), names, self._joint)
 
     @overload
     def marginal(self, margins: int | str) -> Univariate: ...  # type: ignore[overload-overlap]
@@ -238,41 +247,59 @@ class Multivariate:
         """Return the distribution of the sum over all margins."""
         return Total(self._view)
 
-    def portfolio(self, margins: int | str | Iterable[int | str] | None = None) -> Univariate:
-        """Return the distribution of the sum over all rows of the batch, taken as independent.
+    def _costs(self, given: Mapping[Any, Any]) -> tuple[list[int], Floats]:
+        """Return the margins that cost anything, and their costs."""
+        positions = np.array(self._positions(given))
+        costs = as_floats(list(given.values()), "The costs")
+        if costs.ndim > 1 or not (np.isfinite(costs).all() and costs.min() >= 0 < costs.max()):
+            raise ValueError(
+                "Each margin's cost must be one finite number, at least 0, and some cost must be "
+                f"above 0; got {dict(given)}."
+            )
+        return positions[costs > 0].tolist(), costs[costs > 0]
 
-        It comes from the generating function by a Fourier transform, with no simulation. A
+    def portfolio(
+        self, margins: int | str | Iterable[int | str] | Mapping[Any, float] | None = None
+    ) -> Univariate:
+        """Return the distribution of the total over all rows of the batch.
+
+        For independent rows it comes from the generating function by a Fourier transform. A
         cumulative probability has an absolute error under 1e-10, or 1e-15 for each row and each
-        expected event if that is more, so a smaller tail is noise.
+        expected event if that is more, so a smaller tail is noise. Costs with no handy common
+        divisor are rounded in a way that keeps the mean, and adds at most 0.1% to the variance.
+
+        A fit's rows that share a level, a series or a panel's unit are simulated together, with a
+        fixed seed. So are more than 20 rows of any fit with groups or series. The printed result
+        gives the number n of draws, which is from 4,000 to 50,000. A cumulative probability p then
+        has the standard error ``sqrt(p * (1 - p) / n)``. The mean is still exact.
 
         Parameters
         ----------
-        margins : int, str or list of them, optional
-            The margins to add up. The default is all of them.
+        margins : int, str, list of them, or mapping, optional
+            The margins to add up. The default is all of them. A mapping gives the cost of one event
+            in each, and the total is then in money.
 
         Returns
         -------
         Univariate
-            The distribution of one count.
+            The distribution of the total.
 
         Examples
         --------
         >>> policies = pa.stats.mpa(np.full((1000, 2), 0.05), 0.01, 0.2)
         >>> float(policies.portfolio().ppf(0.995))
         193.0
+        >>> round(float(policies.portfolio({0: 1200, 1: 300}).mean()))
+        112500
         """
-        if self._dependent_rows:
-            warn(
-                "Some of these rows belong to one unit of the panel, or share an unseen level's "
-                "effect, but portfolio takes them as independent, so its spread is too small. Give "
-                "it one row for each unit; for group terms, draw pa.predict(fit.sample(), new)."
-            )
-        if isinstance(margins, Mapping):
-            warn(
-                "portfolio adds up counts, and ignores this mapping's values. For costs, weight "
-                "the draws of rvs(), or of pa.predict(fit.sample(), new)."
-            )
-        if margins is None:
-            return Portfolio(self._view)
-        listed = [margins] if isinstance(margins, int | np.integer | str) else margins
-        return Portfolio(self._view.select(self._positions(listed)))
+        costs = None
+        if hasattr(margins, "keys"):
+            positions, costs = self._costs(dict(margins))  # type: ignore[arg-type]
+        elif isinstance(margins, int | np.integer | str):
+            positions = self._positions([margins])
+        else:
+            positions = self._positions(range(self._view.k) if margins is None else margins)
+        view, joint = self._view.select(positions), self._joint
+        if joint is not None and (not joint.are_independent or joint.n_costly > MOST_EXACT_ROWS):
+            return SimulatedTotal(view, joint, np.ones(view.k) if costs is None else costs)
+        return Portfolio(view) if costs is None else TotalCost(view, costs)

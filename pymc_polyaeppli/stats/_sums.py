@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,27 +64,54 @@ class Total(Univariate):
         return result[()]
 
 
+class TotalMoments(NamedTuple):
+    """Those of a total over independent rows."""
+
+    mean: Floats
+    variance: Floats
+    squared_means: Floats
+    """The sum of the rows' own."""
+    largest_mean: float
+    """That of any one row."""
+    events: float
+    """The expected number of events."""
+    of_rounding: float
+    """The variance that comes of rounding each event's size to a whole number, at random."""
+
+
+def moments_of_total(view: View, sizes: Floats, entries: Any = None) -> TotalMoments:
+    """An event adds its margin's size to the total. `entries` are the `distinct_entries`."""
+    rows, times = entries or distinct_entries(view)
+    sums, events, largest = np.zeros(3), np.zeros(view.k), 0.0
+    for part in (slice(start, start + 2**14) for start in range(0, len(rows), 2**14)):
+        some = view.flat(rows[part])
+        means = some.mean()
+        mean = means @ sizes
+        sums += [mean, some.cov() @ sizes @ sizes, mean**2] @ times[part]
+        events += times[part] @ means
+        largest = max(largest, mean.max())
+    of_rounding = float(events @ (sizes % 1 * (1 - sizes % 1)))
+    return TotalMoments(sums[0], sums[1], sums[2], largest, events.sum(), of_rounding)
+
+
 class Portfolio(Univariate):
-    """The sum over all margins and all entries of a batch, which are taken as independent."""
+    """The sum over all margins and all entries of a batch, which are taken as independent.
+
+    An event adds its margin's size, which is 1 by default. One that is not whole is rounded up or
+    down at random.
+    """
 
     _limit = int(MAX_DRAW)
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, sizes: Floats | None = None) -> None:
         super().__init__(view)
         self._batch_shape, self._rows = (), distinct_entries(view)
+        self._sizes = np.ones(view.k) if sizes is None else sizes
         self._pmf = np.empty(0)
 
     @cached_property
-    def _moments(self) -> Floats:
-        """The sums of the rows' means, variances and squared means; then the largest mean."""
-        rows, times = self._rows
-        sums, largest = np.zeros(3), 0.0
-        for part in (slice(start, start + 2**14) for start in range(0, len(rows), 2**14)):
-            some = self._view.flat(rows[part])
-            mean = some.mean().sum(axis=-1)
-            sums += [mean, some.cov().sum(axis=(-2, -1)), mean**2] @ times[part]
-            largest = max(largest, mean.max())
-        return np.append(sums, largest)
+    def _moments(self) -> TotalMoments:
+        return moments_of_total(self._view, self._sizes, self._rows)
 
     @property
     def _slack(self) -> float:  # type: ignore[override]
@@ -93,7 +121,7 @@ class Portfolio(Univariate):
     @cached_property
     def _least(self) -> int:
         """Under e^-45 of the mass lies below this, by Maurer's (2003) bound for positive terms."""
-        mean, variance, squares, _ = self._moments
+        mean, variance, squares = self.mean(), self.var(), self._moments.squared_means
         # Where each row is itself a sum of independent clusters, the bound needs no squared means.
         spread = variance if self._view.law is self._view.law.family else variance + squares
         return max(int(mean - 9.5 * math.sqrt(spread)), 0)
@@ -104,8 +132,13 @@ class Portfolio(Univariate):
         while not len(self._pmf) or (
             self._least + len(self._pmf) <= wanted and 1 - self._pmf.sum() > self._slack
         ):
-            most = max(float(self._first_guess()) + 8, self._least + 3 * len(self._pmf))
-            self._pmf = invert(self._view, *self._rows, self._least, int(most), self._moments[3])
+            most = max(
+                float(self._first_guess()) + 8 * self._sizes.max(), self._least + 3 * len(self._pmf)
+            )
+            window = self._least, int(most)
+            self._pmf = invert(
+                self._view, self._sizes, *self._rows, window, self._moments.largest_mean
+            )
         return self._pmf
 
     def _logpmf(self, n: Ints) -> Floats:
@@ -135,16 +168,21 @@ class Portfolio(Univariate):
         return super().ppf(q)
 
     def mean(self) -> Floats:
-        return self._moments[0]
+        return self._moments.mean
 
     def var(self) -> Floats:
-        return self._moments[1]
+        return self._moments.variance + self._moments.of_rounding
 
-    def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
-        shape, generator = draw_shape(size, ()), np.random.default_rng(rng)
-        n, result = math.prod(self._view.batch_shape), np.zeros(shape, dtype=np.int64)
-        step = max(1, DRAWS // max(result.size, 1))
+    def draw_margins(self, shape: tuple[int, ...], rng: Seed) -> Ints:
+        """Draw each margin's number of events, on a last axis."""
+        generator = np.random.default_rng(rng)
+        n = math.prod(self._view.batch_shape)
+        result = np.zeros((*shape, self._view.k), dtype=np.int64)
+        step = max(1, DRAWS // max(math.prod(shape), 1))
         for start in range(0, n, step):
             some = self._view.flat(np.arange(start, min(start + step, n)))
-            result += some.draws((*shape, *some.batch_shape), generator).sum(axis=(-2, -1))
-        return result[()]
+            result += some.draws((*shape, *some.batch_shape), generator).sum(axis=-2)
+        return result
+
+    def rvs(self, size: Size = None, *, rng: Seed = None) -> Ints:
+        return self.draw_margins(draw_shape(size, ()), rng).sum(axis=-1)

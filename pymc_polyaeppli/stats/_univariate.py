@@ -1,7 +1,5 @@
 """Distributions of one count, with the methods of `scipy.stats`."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,7 +10,14 @@ from pymc_polyaeppli.stats._points import Seed, Size, as_counts, as_floats, draw
 from pymc_polyaeppli.stats._view import View
 
 
-class Univariate(ABC):
+def check_tail(q: ArrayLike) -> Floats:
+    q = as_floats(q, "q")
+    if not (valid := (q >= 0) & (q <= 1 - 1e-7)).all():
+        raise ValueError(f"q must lie between 0 and 1 - 1e-7; got {q[~valid][0]}.")
+    return q
+
+
+class Univariate:
     """A distribution of one count, in the manner of `scipy.stats`.
 
     `polya_aeppli` returns one, and so do a `Multivariate`'s `marginal`, `total` and `portfolio`.
@@ -35,12 +40,13 @@ class Univariate(ABC):
         detail = f"batch of shape {batch}" if batch else f"mean {self.mean():.4g}"
         return f"<count distribution from {self._view.law.family.label}: {detail}>"
 
-    @abstractmethod
-    def _logpmf(self, n: Ints) -> Floats: ...
+    def _logpmf(self, n: Ints) -> Floats:
+        """A subclass gives this and `_tail`, or else replaces the methods that call them."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _tail(self, n: Ints, upper: bool) -> Floats:
         """Return P(N > n) or P(N <= n), each from its own positive sum."""
+        raise NotImplementedError
 
     def _counts(self, points: Floats) -> Ints:
         counts = as_counts(points, max(self._limit, MAX_COUNT))
@@ -193,9 +199,7 @@ class Univariate(ABC):
         ndarray
             One result for each value.
         """
-        q = as_floats(q, "q")
-        if not (valid := (q >= 0) & (q <= 1 - 1e-7)).all():
-            raise ValueError(f"q must lie between 0 and 1 - 1e-7; got {q[~valid][0]}.")
+        q = check_tail(q)
         value = np.asarray(np.maximum(self.ppf(q), 0))
         excess = self.mean() - value + self._shortfall(value)
         return (value + np.maximum(excess, 0) / (1 - q))[()]

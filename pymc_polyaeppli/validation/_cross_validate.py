@@ -1,7 +1,7 @@
 """Cross-validation of fitted models, by rows or by whole groups."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import batched
 from typing import Any, NamedTuple
@@ -25,14 +25,19 @@ from pymc_polyaeppli.model._rank import aliases
 from pymc_polyaeppli.model._reading import read_rows_like, with_counted_rows
 from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.objectives._marginal import likelihood_of
-from pymc_polyaeppli.report._evaluation import evaluation_table
 from pymc_polyaeppli.report._prediction import Prediction
+from pymc_polyaeppli.report.forecasts._evaluation import evaluation_table
+from pymc_polyaeppli.report.forecasts._scores import ForecastScores, forecast_scores
+from pymc_polyaeppli.report.intervals._wald import normal_quantile
 from pymc_polyaeppli.validation import _folds
 from pymc_polyaeppli.validation._folds import Fold
 from pymc_polyaeppli.validation._nesting import require_fits
 
 FREQUENCY, WEIGHT, COMMON_WEIGHT = "(frequency)", "(weight)", "(common weight)"
 """Columns that the folds are given."""
+
+HORIZON = "horizon"
+LEVEL_OF_FORECASTS = 0.9
 
 
 class _HeldOut(NamedTuple):
@@ -41,6 +46,8 @@ class _HeldOut(NamedTuple):
     scores: Floats
     """A group's joint score stands in its first row."""
     means: Floats
+    of_forecasts: Floats
+    """The `ForecastScores`, on a second axis. It is empty if no level was asked for."""
     is_predictable: Flags
     """False where a row needs a coefficient that the fold's training rows do not identify."""
     converged: bool
@@ -73,13 +80,14 @@ class _Model:
         columns = [x for x in frame if spec.has_formula or x in needed]
         return cls(name, frame, call, columns, spec)
 
-    def rows(self, spec: Specification, chosen: Flags) -> Design:
+    def rows(self, spec: Specification, chosen: Flags | Ints) -> Design:
         """Return some rows to score, with the weights that all models have in common."""
-        rows = read_rows_like(spec, self.frame[chosen], "cross_validate")
+        rows = read_rows_like(spec, self.frame.iloc[chosen], "cross_validate")
         return with_counted_rows(rows, {"frequencies": FREQUENCY, "weights": COMMON_WEIGHT})
 
-    def held_out(self, fold: Fold, groups: Ints, is_forecast: bool) -> _HeldOut | str:
+    def held_out(self, fold: Fold, groups: Ints, level: float | None) -> _HeldOut | str:
         """Fit the model to a fold and score the rest, or say why those rows do not allow that."""
+        is_forecast = fold.horizons is not None
         train = self.frame.loc[fold.is_train, self.columns]
         with silenced():  # The whole fit has given its own warnings.
             try:
@@ -106,49 +114,47 @@ class _Model:
             assert rows.covariates is not None
             is_predictable &= ~alias.affects(rows.covariates)
         means = prediction.recorded_moments(False)[0]
-        return _HeldOut(scores, means, is_predictable, fitted.converged)
+        of_forecasts = np.empty((len(means), 0, self.spec.k))
+        if level is not None:
+            of_forecasts = np.stack(forecast_scores(prediction, rows.rows.counts, level), axis=1)
+        return _HeldOut(scores, means, of_forecasts, is_predictable, fitted.converged)
 
 
 def _scored_by_all(
     plan: list[Fold], results: list[tuple[_HeldOut | str, ...]], groups: Ints
-) -> Flags:
-    """Return the rows of the groups that every model could predict, with a warning of any others.
+) -> list[Flags]:
+    """Return, for each fold's held-out rows, whether every model could predict their whole group.
 
-    The results are by model and fold.
+    Any others get a warning. The results are by model and fold.
     """
-    is_scored = np.zeros(len(groups), dtype=bool)
-    reasons = []
+    by_fold, reasons = [], []
     for fold, of_models in zip(plan, zip(*results, strict=True), strict=True):
         reasons += [x for x in of_models if isinstance(x, str)]
+        held_out = groups[fold.is_test]
+        is_predictable = np.zeros(len(held_out), dtype=bool)
         if all(isinstance(x, _HeldOut) for x in of_models):
-            is_scored[fold.is_test] = np.all([x.is_predictable for x in of_models], axis=0)
-    is_test = np.any([fold.is_test for fold in plan], axis=0)
-    is_scored &= ~np.isin(groups, groups[is_test & ~is_scored])
+            is_predictable = np.all([x.is_predictable for x in of_models], axis=0)
+        by_fold.append(~np.isin(held_out, held_out[~is_predictable]))
 
+    is_scored = np.concatenate(by_fold)
     reason = reasons[0] if reasons else "They need a coefficient that the other rows leave open."
     if not is_scored.any():
         raise ValueError(f"No row can be predicted from the rest of its fold. {reason}")
-    if n_rows := np.count_nonzero(is_test & ~is_scored):
+    if n_rows := np.count_nonzero(~is_scored):
         warn(
             f"{n_rows:,} rows cannot be predicted from the rest of their fold, so they are left "
             f"out for every model. {reason}"
         )
-    return is_scored
+    return by_fold
 
 
-def _by_row(model: _Model, plan: list[Fold], results: Sequence[Any]) -> tuple[Floats, Floats]:
-    """Return a model's scores and means in all rows, with 0 where it has none."""
-    scores = np.zeros(len(model.frame))
-    means = np.zeros((len(model.frame), model.spec.k))
-    n_failed = 0
-    for fold, result in zip(plan, results, strict=True):
-        if isinstance(result, _HeldOut):
-            scores[fold.is_test] = result.scores
-            means[fold.is_test] = result.means
-            n_failed += not result.converged
-    if n_failed:
-        warn(f"{n_failed} of the {len(plan)} fits of {model.name!r} did not converge.")
-    return scores, means
+def _joined(name: Any, results: Sequence[Any], is_scored: list[Flags]) -> list[Floats]:
+    """Return a model's `scores`, `means` and `of_forecasts`, for the scored rows, by fold."""
+    if n_failed := sum(isinstance(x, _HeldOut) and not x.converged for x in results):
+        warn(f"{n_failed} of the {len(results)} fits of {name!r} did not converge.")
+    used = [(x, kept) for x, kept in zip(results, is_scored, strict=True) if kept.any()]
+    fields = "scores", "means", "of_forecasts"
+    return [np.concatenate([getattr(x, field)[kept] for x, kept in used]) for field in fields]
 
 
 def _paired(fits: Any) -> list[Design]:
@@ -176,13 +182,26 @@ def _common_weights(designs: list[Design]) -> Floats:
     return first if all(np.allclose(first, x, rtol=1e-6, atol=0) for x in others) else ones
 
 
-def _ranking(scores: Floats, deviance: list[float], index: pd.Index) -> pd.DataFrame:
-    """`scores` is by model and independent group."""
+def _allowance_for_overlap(origins: Ints, horizon: int) -> float:
+    """Return what multiplies the usual variance of a sum over origins, if their forecasts overlap.
+
+    Two origins' totals are taken to be correlated by the share of periods that they have in common.
+    That makes the sum vary more, and the totals differ less among themselves.
+    """
+    n = len(origins)
+    total = np.maximum(1 - np.abs(origins - origins[:, None]) / horizon, 0).sum()
+    return float(total * (n - 1) / (n**2 - total)) if n > 1 else np.nan
+
+
+def _ranking(
+    scores: Floats, deviance: list[float], index: pd.Index, allowance: float
+) -> pd.DataFrame:
+    """`scores` is by model and group. The `allowance` is 1 for independent groups."""
     totals = scores.sum(axis=1)
     with np.errstate(invalid="ignore"):  # A model may give a held-out row no probability.
         gaps = pd.DataFrame(scores - scores[totals.argmax()], index)
     ranking = pd.DataFrame({"score": totals, "difference": gaps.sum(axis=1, skipna=False)}, index)
-    ranking["dse"] = gaps.std(axis=1, skipna=False) * scores.shape[1] ** 0.5
+    ranking["dse"] = gaps.std(axis=1, skipna=False) * (allowance * scores.shape[1]) ** 0.5
     return ranking.assign(deviance=deviance).sort_values("score", ascending=False, kind="stable")
 
 
@@ -193,6 +212,8 @@ def cross_validate(
     random_seed: Any = None,
     *,
     time: str | None = None,
+    horizon: int | None = None,
+    level: float | None = None,
     by: str | Sequence[str] | None = None,
     n_jobs: int | None = None,
     progressbar: bool = True,
@@ -218,9 +239,15 @@ def cross_validate(
     time : str, optional
         A column of periods. Each of the last `folds` periods is then forecast from all before it,
         and its rows are scored one by one.
+    horizon : int, optional
+        With `time`: how many periods each fold forecasts. Its origin lies one period after that of
+        the fold before it, and the last fold ends with the data.
+    level : float, optional
+        The level of predictive intervals. It adds ``coverage`` and ``rps``, as in `Fit.evaluate`.
+        With a `horizon` the default is 0.9.
     by : str or list of str, optional
         ``"margin"`` gives the table of `Fit.evaluate` for the held-out means, by model and margin.
-        Columns of the data split it further.
+        Columns of the data split it further, and with `time` so does ``"horizon"``.
     n_jobs : int, optional
         The number of joblib workers, -1 for all cores. The result does not depend on it.
     progressbar : bool
@@ -231,6 +258,7 @@ def cross_validate(
     DataFrame
         By model, best first: the held-out log ``score``, its ``difference`` from the best, that
         difference's standard error ``dse``, and the Poisson ``deviance`` of the held-out means.
+        Any ``coverage`` and ``rps`` are averages over the margins.
 
     Examples
     --------
@@ -242,6 +270,12 @@ def cross_validate(
     first, is_forecast = (designs := _paired(fits))[0], time is not None
     if is_forecast and group is not None:
         table.require_compatible({}, table.FOLDS_IN_TIME, table.FOLDS_OF_GROUPS)
+    if horizon is not None and not is_forecast:
+        raise ValueError("horizon= counts periods, so it needs their column, as in time='week'.")
+    if level is None and horizon is not None:
+        level = LEVEL_OF_FORECASTS
+    if level is not None:
+        normal_quantile(level)
     weights = _common_weights(designs)
     rows = np.flatnonzero(first.rows.informative & (weights > 0))
     frequencies = first.rows.frequencies[rows]
@@ -253,7 +287,11 @@ def cross_validate(
         rows, frequencies = np.repeat(rows, frequencies), np.ones(frequencies.sum(), dtype=np.int64)
     groups = np.arange(len(rows)) if groups is None else pd.factorize(groups[rows])[0]
     if is_forecast:
-        plan = _folds.forward_folds(_folds.column_of(first, time, "time").iloc[rows], folds)
+        plan = _folds.forward_folds(
+            _folds.column_of(first, time, "time").iloc[rows],
+            folds,
+            1 if horizon is None else horizon,
+        )
     elif isinstance(folds, str):
         plan = _folds.given_folds(_folds.column_of(first, folds, "folds").iloc[rows], groups)
     else:
@@ -261,14 +299,14 @@ def cross_validate(
         _folds.warn_of_interpolation(designs if group is None else [])
     plan = _folds.without_rare_levels(plan, designs, rows)
     further = [x for x in np.atleast_1d([] if by is None else by).tolist() if x != "margin"]
-    for name in further:
+    has_own_horizon = first.data is not None and HORIZON in first.data and horizon is None
+    by_horizon = is_forecast and HORIZON in further and not has_own_horizon
+    for name in (x for x in further if not (by_horizon and x == HORIZON)):
         _folds.column_of(first, name, "by")
 
     counting = {FREQUENCY: frequencies, COMMON_WEIGHT: weights[rows]}
     models = [_Model.of(name, each, rows, counting) for name, each in fits.items()]
-    tasks = [
-        partial(model.held_out, fold, groups, is_forecast) for model in models for fold in plan
-    ]
+    tasks = [partial(model.held_out, fold, groups, level) for model in models for fold in plan]
     found = []
     with progress("Folds", len(tasks), progressbar) as advance:
         for result in run_on_workers(tasks, n_jobs):
@@ -276,14 +314,30 @@ def cross_validate(
             advance(1)
     by_model = list(batched(found, len(plan)))
     is_scored = _scored_by_all(plan, by_model, groups)
-    numbers = pd.factorize(groups[is_scored])[0]
+    at = np.concatenate(
+        [np.flatnonzero(x.is_test)[y] for x, y in zip(plan, is_scored, strict=True)]
+    )
+    fold_of = np.repeat(np.arange(len(plan)), [x.sum() for x in is_scored])
+
     scores, tables = [], []
     for model, results in zip(models, by_model, strict=True):
-        by_row, means = _by_row(model, plan, results)
-        scores.append(np.bincount(numbers, by_row[is_scored]))
-        scored = model.rows(model.spec, is_scored)
-        tables.append(evaluation_table(scored, means[is_scored], further))
+        by_row, means, of_forecasts = _joined(model.name, results, is_scored)
+        scores.append(by_row)
+        scored = model.rows(model.spec, at)
+        if by_horizon:
+            horizons = np.array([fold.horizons for fold in plan])[fold_of, at]
+            scored = replace(scored, source=scored.source.assign(**{HORIZON: horizons}))
+        judged = None if level is None else ForecastScores(*of_forecasts.swapaxes(0, 1))
+        tables.append(evaluation_table(scored, means, further, judged))
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     if by is not None:
         return pd.concat(tables, keys=index)
-    return _ranking(np.array(scores), [x["deviance"].sum() for x in tables], index)
+
+    numbers, distinct = pd.factorize(groups[at] if horizon in (None, 1) else fold_of)
+    allowance = 1.0 if horizon in (None, 1) else _allowance_for_overlap(distinct, horizon)
+    by_group = np.array([np.bincount(numbers, x) for x in scores])
+    ranking = _ranking(by_group, [x["deviance"].sum() for x in tables], index, allowance)
+    if level is None:
+        return ranking
+    averages = [x[list(ForecastScores._fields)].mean() for x in tables]
+    return ranking.join(pd.DataFrame(averages, index))

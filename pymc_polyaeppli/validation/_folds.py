@@ -17,6 +17,8 @@ from pymc_polyaeppli.model.terms._series import Series
 class Fold(NamedTuple):
     is_train: Flags
     is_test: Flags
+    horizons: Ints | None = None
+    """In a forecast: how many periods each row lies after the last one that is fitted."""
 
 
 def column_of(design: Design, name: Any, role: str) -> pd.Series:
@@ -43,8 +45,9 @@ def groups_of(designs: list[Design], group: Any) -> Ints | None:
     return codes
 
 
-def forward_folds(times: pd.Series, folds: Any) -> list[Fold]:
-    """Each of the last periods is scored from those before it. None takes all but the first."""
+def forward_folds(times: pd.Series, folds: Any, horizon: Any) -> list[Fold]:
+    """Each fold forecasts `horizon` periods from all before them, and starts one period after the
+    fold before it. The last one ends with the data. None takes as many as there is room for."""
     if not getattr(times.dtype, "ordered", False):
         if is_dated(times):
             times = times.astype(object)  # Unordered categories would sort as they are listed.
@@ -54,8 +57,17 @@ def forward_folds(times: pd.Series, folds: Any) -> list[Fold]:
             )
     period = pd.factorize(times, sort=True)[0]
     last = int(period.max())
-    folds = check_count("folds", last if folds is None else folds, 1, max(last, 1))
-    return [Fold(period < i, period == i) for i in range(last + 1 - folds, last + 1)]
+    n_folds = check_count("folds", 1 if folds is None else folds, 1, max(last, 1))
+    if check_count("horizon", horizon) > max(longest := last + 1 - n_folds, 1):
+        raise ValueError(
+            f"{times.name!r} has {last + 1:,} periods, so with {n_folds:,} folds the horizon "
+            f"can be at most {longest:,}; got {horizon:,}. That leaves the first fold one period "
+            "to fit, and most models need more."
+        )
+    latest = last - horizon
+    origins = range(0 if folds is None else latest + 1 - n_folds, latest + 1) or [latest]
+    ahead = (period - origin for origin in origins)
+    return [Fold(x <= 0, (x > 0) & (x <= horizon), x) for x in ahead]
 
 
 def given_folds(column: pd.Series, groups: Ints) -> list[Fold]:
@@ -93,12 +105,13 @@ def without_rare_levels(folds: list[Fold], designs: list[Design], rows: Ints) ->
         if levels is not None and design.frame is not None
     }
     kept, names, n_rows = [], set(), 0
-    for is_train, is_test in folds:
+    for fold in folds:
+        is_train, is_test = fold.is_train, fold.is_test
         is_new = {name: is_test & ~np.isin(x, x[is_train]) for name, x in factors.items()}
         names |= {name for name, flags in is_new.items() if flags.any()}
         is_kept = is_test & ~np.any([*is_new.values()], axis=0)
         n_rows += int((is_test & ~is_kept).sum())
-        kept += [Fold(is_train, is_kept)] if is_kept.any() else []
+        kept += [fold._replace(is_test=is_kept)] if is_kept.any() else []
     if n_rows:
         found = f"{n_rows:,} rows have a level of {sorted(names)} that the rest of the rows lack"
         if not kept:

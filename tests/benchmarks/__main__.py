@@ -46,6 +46,7 @@ PARTS = {
     "coverage": calibration.run_levels,
     "anova": calibration.run_tests,
     "joint": calibration.run_joint,
+    "totals": calibration.run_totals,
     "contrasts": calibration.run_contrasts,
     "errors": calibration.run_time,
 }

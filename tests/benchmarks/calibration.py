@@ -166,6 +166,15 @@ def run_joint():
         report(f"  where they differ by {gap}", 100 * is_found.mean())
 
 
+def run_totals():
+    for n_weeks in (52, 156):
+        holds = 100 * each(partial(cases.total_is_within, n_weeks=n_weeks), range(DRAWS)).mean(0)
+        for level, value in zip((90, 99), holds, strict=True):
+            least = level - 2 * (level * (100 - level) / DRAWS) ** 0.5
+            label = f"% of eight-week totals within the {level}% point, after {n_weeks}"
+            report(label, value, at_least=round(least, 1))
+
+
 def run_contrasts():
     """The predictions are those of all rows, with intervals, at each of three levels."""
     frame = real_data.nmes().sample(100_000, replace=True, random_state=1)

@@ -69,6 +69,17 @@ def portfolio(policies):
     return timed(lambda: d.portfolio().tail_mean(0.995))
 
 
+def portfolio_of_known_levels():
+    """Next year's 1,110 policies, each with four past years of three sparse coverages."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"policy": np.arange(5550) % 1110, "x": rng.normal(size=5550)})
+    effects = rng.normal(0, 0.8, (1110, 1)) + rng.normal(0, 0.5, (1110, 3))
+    lam = np.exp(effects[frame["policy"]] + 0.5 * frame[["x"]].to_numpy() - [0.5, 2, 3])
+    frame[["a", "b", "c"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
+    fit = pa.fit(frame[:-1110], "a + b + c ~ x + (1 | policy)")
+    return timed(lambda: fit.predict(frame[-1110:]).portfolio().ppf(0.995))
+
+
 def large_quantile():
     return timed(lambda: pa.stats.mpa([9000, 9000], 3000, 0.3).total().ppf(0.99))
 
@@ -76,4 +87,5 @@ def large_quantile():
 def run_sums():
     show("a portfolio of 20,000 policies", portfolio, 20_000, seconds=2)
     show("a portfolio of a million", portfolio, 10**6, megabytes=2000)
+    show("a portfolio of 1,110 known levels", portfolio_of_known_levels, seconds=3)
     show("a quantile at rates of 9,000", large_quantile, seconds=1)

@@ -91,15 +91,6 @@ def test_a_ranking_with_no_shared_rate_has_no_common_shock():
     assert not {"mp", "mzip_ii"} & names
 
 
-def test_a_portfolio_warns_of_rows_that_share_a_unit(recwarn):
-    fit = fitted("panel classes")
-    fit.predict(people().drop_duplicates("id"), history=False).portfolio()
-    assert not recwarn
-    for d in (fit.dist, fit.predict(people()).marginal(["a"])):
-        with pytest.warns(UserWarning, match="one row for each unit"):
-            d.portfolio()
-
-
 def test_a_history_that_holds_the_scored_rows_gets_a_warning(recwarn):
     fit, data = fitted("panel classes"), people()
     fit.score(data[:9].reset_index(drop=True), history=data[9:].reset_index(drop=True))

@@ -303,11 +303,6 @@ def test_variances_can_be_fixed_profiled_and_tested():
         pa.likelihood_ratio(fit, fit_mpa(data, "a + b ~ x + C(year) + (1 | region)", shared=False))
 
 
-def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
-    with pytest.warns(UserWarning, match=r"pa.predict\(fit.sample\(\), new\)"):
-        fitted("slopes").predict(sites()[:3].assign(site=99)).portfolio()
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -315,7 +310,7 @@ def test_a_portfolio_that_shares_an_unseen_effect_gets_a_warning():
         ({"formula": "a ~ s(g)"}, r"s\(g\) needs one number"),
         ({"formula": "a ~ s(x > 0)"}, r"s\(x > 0\) needs at least 4 distinct values"),
         ({"formula": "a ~ s(x, 5)"}, r"write s\(x\), .*or s\(x, df=20\)"),
-        ({"formula": "a ~ s(x):g"}, r"nor s\(\) can be part of an interaction"),
+        ({"formula": "a ~ s(x):g"}, r"nor common\(\) can be part of an interaction"),
         ({"formula": "a ~ s(x) + s(x, df=5)"}, r"Write s\(x\) once"),
         ({"fixed": {"corr_g[a, b]": 2}}, "between -1 and 1"),
     ],

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from tests.support import assert_draws_follow, every_family, frozen
+from tests.support import assert_draws_follow, every_family, frozen, grid
 
 
 def convolved(total, length):
@@ -81,6 +81,37 @@ def test_sums_that_are_too_large_are_refused_before_any_probability(monkeypatch)
         pa.stats.mpa([[1e10, 1e10]], 0, 0).portfolio().ppf(0.5)
 
 
-def test_a_portfolio_warns_that_it_takes_no_costs():
-    with pytest.warns(UserWarning, match="ignores this mapping's values"):
-        pa.stats.mpa([[1, 2]], 0, 0.1).portfolio({0: 1000})
+def listed_costs(d, costs):
+    """Return the amounts that one row of two margins can cost, in order, and their chances."""
+    cells = grid(70, 70).reshape(-1, 2)
+    amounts, which = np.unique((cells @ costs).round(9), return_inverse=True)
+    return amounts, np.bincount(which, d.pmf(cells))
+
+
+@every_family
+@pytest.mark.parametrize("costs", [(1200, 300), (0.35, 1.2), (7, 0)])
+def test_costs_with_a_common_divisor_have_an_exact_total(family, costs):
+    amounts, chances = listed_costs(frozen(family, [0.5, 1.25], alpha=8), costs)
+    total = frozen(family, [[0.5, 1.25]], alpha=8).portfolio(dict(enumerate(costs)))
+    assert_allclose(total.cdf(amounts[:40]), chances.cumsum()[:40], atol=1e-9)
+    assert_allclose(total.pmf(amounts[:40]), chances[:40], atol=1e-9)
+    assert_allclose(total.ppf(0.99), amounts[np.searchsorted(chances.cumsum(), 0.99)])
+    assert_allclose(total.mean(), amounts @ chances)
+    assert_allclose(total.var(), amounts**2 @ chances - total.mean() ** 2)
+
+
+def test_awkward_costs_keep_the_mean_and_nearly_the_quantiles():
+    d = pa.stats.mpa(np.full((300, 2), 0.4), 0.2, 0.3)
+    costs = [1234.567891, 89.0123456]
+    total, draws = d.portfolio(dict(enumerate(costs))), d.rvs((20_000, 300), rng=1).sum(1) @ costs
+    assert_allclose(total.mean(), d.mean().sum(axis=0) @ costs)
+    levels = np.array([0.05, 0.5, 0.9, 0.99])
+    below = (draws[:, None] <= total.ppf(levels)).mean(axis=0)
+    assert (abs(below - levels) < 4 * np.sqrt(levels * (1 - levels) / len(draws))).all()
+    assert total.tail_mean(0.9) == pytest.approx(np.sort(draws)[-2000:].mean(), rel=0.004)
+
+
+@pytest.mark.parametrize("costs", [{0: -1, 1: 2}, {0: 0}, {0: np.nan}, {0: np.inf}, {0: [1, 2]}])
+def test_a_cost_must_be_one_number_that_is_not_negative(costs):
+    with pytest.raises(ValueError, match="cost must be one finite number"):
+        pa.stats.mpa([[1, 2]], 0, 0.1).portfolio(costs)

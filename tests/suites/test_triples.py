@@ -284,6 +284,30 @@ def check_evaluate(trial):
         assert_allclose(whole["ratio"], 1, atol=1e-4)
 
 
+def check_forecast_scores(trial):
+    counts, reached = trial.recorded_counts(trial.new), trial.recorded_pmfs.cumsum(axis=1)
+    weights = trial.weights(trial.new)[:, None] * ~np.isnan(counts)
+    found = trial.fit.evaluate(trial.new, level=0.9, **trial.history)
+    for i, margin in enumerate(MARGINS):
+        if weights[:, i].any() and reached[i, -1].min() > 0.995 and not counts.max() > LARGEST:
+            scores = ((reached[i] - (counts[:, i] <= trial.counts[:, None])) ** 2).sum(axis=0)
+            expected = np.average(scores, weights=weights[:, i])
+            # Where counts are simulated, 20,000 draws give it to about a hundredth of their sd.
+            sd = np.sqrt(trial.law.var()[:, i].max())
+            assert found.loc[margin, "rps"] == pytest.approx(expected, abs=0.04 * sd)
+
+
+def check_the_portfolio(trial):
+    """Its spread lies between that of independent rows and that of rows that move as one."""
+    costs = np.array([3.0, 2.0])
+    total = trial.law.portfolio(dict(zip(MARGINS, costs, strict=True)))
+    sds = np.sqrt(trial.law.cov() @ costs @ costs)
+    assert_allclose(total.mean(), trial.law.mean().sum(axis=0) @ costs)
+    assert 0.8 * np.linalg.norm(sds) < total.std() < 1.2 * sds.sum()
+    draws = total.rvs(10 * DRAWS, rng=1)
+    assert abs(draws.mean() - total.mean()) < 5 * total.std() / np.sqrt(len(draws))
+
+
 def check_residuals(trial):
     """Each lies between the normal quantiles of P(N < count) and P(N <= count)."""
     found = trial.fit.residuals(trial.new, random_seed=1, **trial.history)

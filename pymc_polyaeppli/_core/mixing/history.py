@@ -110,7 +110,7 @@ class AfterHistory(Wrapper):
         nodes = self.history.nodes(chosen, cluster_sizes(parameters, sizes))
         return *nodes.padded(), place.reshape(parameters["unit"].shape)
 
-    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+    def draw_multipliers(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         # The nodes are so close that no count which is likely to be drawn can tell them apart.
         sizes = 5 * self.mean(parameters).max(axis=0, initial=0.0) + 10
         result = np.empty((len(parameters["unit"]), parameters.k + 1))
@@ -125,7 +125,12 @@ class AfterHistory(Wrapper):
                 np.searchsorted(steps, place + rng.random(len(rows))) - place * weights.shape[1]
             )
             result[rows] = multipliers[place, np.clip(picked, 0, weights.shape[1] - 1)]
-        return self.history.law.sample_given(parameters, result, rng)
+        return result
+
+    def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
+        return self.history.law.sample_given(
+            parameters, self.draw_multipliers(parameters, rng), rng
+        )
 
     def components(self, parameters: Parameters, sizes: Floats) -> Components:
         weights, multipliers, place = self._nodes(parameters, sizes)

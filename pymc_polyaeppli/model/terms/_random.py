@@ -310,10 +310,9 @@ class Levelled(RandomTerm):
         """Return the rows of whose effects the known levels say nothing at all."""
         return x.levels[self.name] >= self.n_levels
 
-    def unseen_draws(self, x: Covariates) -> Ints:
-        """Return, for each row of an unseen level, a number for the draw that it depends on."""
-        codes = x.levels[self.name]
-        return codes[codes >= self.n_levels]
+    def unit_codes(self, x: Covariates) -> Ints:
+        """Return a number for each row's unit. The effects of different units are independent."""
+        return x.levels[self.name]
 
     def at_codes(self, x: Covariates, codes: Ints) -> Covariates:
         return replace(x, levels=x.levels | {self.name: codes})

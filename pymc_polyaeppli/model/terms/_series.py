@@ -349,9 +349,8 @@ class Series(Levelled):
         """Those are the rows of units that it has no period of."""
         return ~np.isin(x.matrices[self.name][:, 0], self.level_units)
 
-    def unseen_draws(self, x: Covariates) -> Ints:
-        """All unseen periods of a unit move together."""
-        return x.matrices[self.name][x.levels[self.name] >= self.n_levels, 0].astype(np.int64)
+    def unit_codes(self, x: Covariates) -> Ints:
+        return x.matrices[self.name][:, 0].astype(np.int64)
 
     def reach(self, x: Covariates, of_precision: Floats) -> Reach:
         levels, *distances = self._neighbours(_places(x.matrices[self.name]))

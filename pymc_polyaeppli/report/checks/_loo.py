@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import arviz as az
@@ -12,14 +13,23 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_polyaeppli._core.arrays import Ints
-from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.cells import merge_cells
+from pymc_polyaeppli._core.limits import MISSING, check_grid
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli.bayes._posterior import get_model, training_rows
+from pymc_polyaeppli.bayes._posterior import (
+    get_model,
+    stored_counts,
+    stored_frequencies,
+    stored_rows,
+    training_rows,
+)
 from pymc_polyaeppli.data.formula._columns import complete_column
 from pymc_polyaeppli.distributions._observed import frequencies_name
+from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._posterior import read_draws
+from pymc_polyaeppli.report._prediction import Prediction
 from pymc_polyaeppli.report._report import unwrapped
 from pymc_polyaeppli.report.checks._consistency import PosteriorMismatch
 from pymc_polyaeppli.report.checks._groups import group_likelihoods
@@ -57,6 +67,74 @@ def _warn_of_another_order(rows: Ints, result: Any) -> None:
     _results[observations, order, id(result)] = result
 
 
+class _Observations(NamedTuple):
+    """The rows with a recorded count. Equal ones may be merged."""
+
+    counts: Ints
+    frequencies: Ints
+    origins: Ints
+    """The row of `counts` behind each observation, in the model's order."""
+    samples: tuple[int, ...]
+    logp: Callable[[slice], Floats]
+    """Gives some rows' log-likelihoods, by draw and row."""
+
+    @classmethod
+    def of_source(cls, source: PosteriorSource) -> Self:
+        if source.changed:
+            raise ValueError(
+                f"The model's data {source.changed} are not those that the posterior saw, so none "
+                "can be left out. Restore them with pm.set_data, or pass the model that was "
+                "sampled."
+            )
+
+        def logp(rows: slice) -> Floats:
+            counts = source.counts[rows]
+            return np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
+
+        return cls(source.counts, source.frequencies, source.origins, source.samples, logp)
+
+    @classmethod
+    def of_stored_rows(cls, idata: xr.DataTree, design: Design) -> Self:
+        rows = design.rows
+        times = rows.frequencies[rows.informative]
+        counts, frequencies, cells = merge_cells(rows.counts[rows.informative], times)
+        draws = read_draws(idata, None, True, "loo")
+
+        def logp(at: slice) -> Floats:
+            view = Prediction(draws, None, len(counts[at])).view(recorded=True)
+            return view.logpmf(counts[at]).reshape(-1, len(counts[at]))
+
+        return cls(counts, frequencies, np.repeat(cells, times), draws.samples, logp)
+
+    @classmethod
+    def of_stored_logs(cls, idata: xr.DataTree, name: str, counts: Ints) -> Self:
+        logs = idata["log_likelihood"][name].transpose("chain", "draw", ...).to_numpy()
+        samples = logs.shape[:2]
+        logs = logs.reshape(int(np.prod(samples)), -1)
+        counts = counts.reshape(logs.shape[1], -1)
+        times = stored_frequencies(idata, name)
+        times = np.ones(len(counts), dtype=np.int64) if times is None else times
+        kept = np.flatnonzero((counts != MISSING).any(axis=1) & (times > 0))
+        origins = np.repeat(np.arange(len(kept)), times[kept])
+        return cls(counts[kept], times[kept], origins, samples, lambda at: logs[:, kept[at]])
+
+
+def _without_model(idata: xr.DataTree, var_name: str | None) -> _Observations:
+    if var_name in (None, "y") and (design := stored_rows(idata)) is not None:
+        return _Observations.of_stored_rows(idata, design)
+    names = list(idata["log_likelihood"].data_vars) if "log_likelihood" in idata.children else []
+    if var_name not in names and len(names) > (var_name is None):
+        raise ValueError(f"var_name must be one of {names}; got {var_name!r}.")
+    name = var_name or "".join(map(str, names))
+    if name not in names or (counts := stored_counts(idata, name)) is None:
+        raise ValueError(
+            "This posterior holds neither its covariates nor its log-likelihood, so it needs its "
+            "PyMC model: pass model=, or call inside `with model:`. After "
+            "pm.compute_log_likelihood it needs none."
+        )
+    return _Observations.of_stored_logs(idata, name, counts)
+
+
 def _by_group(idata: xr.DataTree, model: Any, group: str) -> Any:
     draws = read_draws(idata, model, True, "group=")
     rows = training_rows(idata, get_model(idata, model))
@@ -87,6 +165,7 @@ def loo(
         The result of `pm.sample`.
     model : Model, optional
         Any model that observes one of this library's distributions; by default the one in context.
+        None is needed if `build_model` had no formula, or if the posterior has its log-likelihood.
     var_name : str, optional
         Which variable, if it observes several.
     group : str, optional
@@ -102,18 +181,19 @@ def loo(
     idata, model = unwrapped(idata, model)
     if group is not None:
         return _by_group(idata, model, group)
+    if (model := get_model(idata, model, needed=False)) is None:
+        return _of_observations(idata, _without_model(idata, var_name))
     try:
         source = PosteriorSource(idata, model, var_name)
     except PosteriorMismatch as mismatch:
         stored, repeats = idata.children.get("log_likelihood"), frequencies_name(mismatch.name)
-        if stored is None or mismatch.name not in stored or repeats in get_model(idata, model):
+        if stored is None or mismatch.name not in stored or repeats in model:
             raise
         return az.loo(idata, var_name=mismatch.name, pointwise=True)
-    if source.changed:
-        raise ValueError(
-            f"The model's data {source.changed} are not those that the posterior saw, so none can "
-            "be left out. Restore them with pm.set_data, or pass the model that was sampled."
-        )
+    return _of_observations(idata, _Observations.of_source(source))
+
+
+def _of_observations(idata: xr.DataTree, source: _Observations) -> Any:
     check_grid(float(source.frequencies.sum()), "The pointwise results", "Compare by AIC instead.")
     efficiency = _relative_efficiency(idata, source.samples)
     n_samples = int(np.prod(source.samples))
@@ -121,15 +201,14 @@ def loo(
     step = max(1, CHUNK // n_samples)
     with progress("LOO", len(source.counts)) as advance:
         for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
-            counts = source.counts[rows]
-            logp = np.array([source.law.logpmf(counts, p) for p in source.parameters(rows)])
+            logp = source.logp(rows)
             tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # One warning covers all chunks.
                 part = az.loo(tree, pointwise=True, reff=efficiency)
             parts.append(dataclasses.replace(part, log_weights=None))
             fitted.append(logsumexp(logp, axis=0) - np.log(n_samples))
-            advance(len(counts))
+            advance(logp.shape[1])
     origins = source.origins
     elpd, pareto_k = (
         xr.DataArray(

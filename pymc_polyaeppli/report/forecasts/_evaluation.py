@@ -10,6 +10,7 @@ from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.report._tables import row_groups
+from pymc_polyaeppli.report.forecasts._scores import ForecastScores
 
 COLUMNS = ["actual", "expected", "ratio", "deviance", "gini"]
 
@@ -31,7 +32,9 @@ def _gini(actual: Floats, exposure: Floats, rates: Floats) -> float:
     return float(1 - widths @ (2 * events.cumsum() - events))
 
 
-def evaluation_table(rows: Design, means: Floats, by: Any) -> pd.DataFrame:
+def evaluation_table(
+    rows: Design, means: Floats, by: Any, scores: ForecastScores | None = None
+) -> pd.DataFrame:
     counts, x, names = rows.rows.counts, rows.covariates, rows.spec.margins
     logs = np.zeros((1, 1)) if x is None else x.log_exposure - rows.spec.offsets(x.matrices)
     exposure = np.broadcast_to(np.exp(logs[:, : len(names)]), means.shape)
@@ -48,5 +51,8 @@ def evaluation_table(rows: Design, means: Floats, by: Any) -> pd.DataFrame:
             actual, expected = weight * counts[at, i], weight @ mean
             ratio = actual.sum() / expected if expected else np.nan
             gini = _gini(actual, weight * size, mean / size)
-            table.append((actual.sum(), expected, ratio, weight @ losses[at, i], gini))
-    return pd.DataFrame(table, index, COLUMNS)
+            averages = [
+                weight @ x[at, i] / weight.sum() if len(at) else np.nan for x in scores or ()
+            ]
+            table.append((actual.sum(), expected, ratio, weight @ losses[at, i], gini, *averages))
+    return pd.DataFrame(table, index, [*COLUMNS, *(scores._fields if scores else ())])

@@ -1,0 +1,48 @@
+"""Draws of some rows together, at one point: what they share is drawn once for all of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli.model._covariates import Covariates
+from pymc_polyaeppli.prediction._conditional import Conditional
+
+CHUNK = 2**18  # Counts, or effects, that are drawn at one time.
+
+
+@dataclass(frozen=True)
+class RowsTogether:
+    conditional: Conditional
+    x: Covariates | None
+    units: Ints
+    """Each row's unit in a panel, numbered from 0. Without one, each row is a unit."""
+
+    @classmethod
+    def of(cls, conditional: Conditional, x: Covariates | None, frame: pd.DataFrame) -> Self:
+        """A panel's rows that come with no ids are of different units."""
+        panel = conditional.spec.panel
+        if panel is None or panel not in frame.columns:
+            return cls(conditional, x, np.arange(len(frame)))
+        codes = pd.factorize(frame[panel])[0]
+        codes[codes < 0] = codes.max() + 1 + np.arange((codes < 0).sum())
+        return cls(conditional, x, codes)
+
+    @property
+    def are_independent(self) -> bool:
+        are_apart = self.units.max() + 1 == len(self.units)
+        return bool(are_apart) and not self.conditional.ties(self.x)
+
+    @property
+    def n_costly(self) -> int:
+        return len(self.units) if self.conditional.spec.levelled_terms else 0
+
+    def draws(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
+        effects = self.conditional.effects
+        size = len(self.units) * self.conditional.spec.k
+        step = max(CHUNK // max(size, 0 if effects is None else len(effects.mean)), 1)
+        for start in range(0, n, step):
+            yield self.conditional.joint_counts(self.x, self.units, min(step, n - start), rng)

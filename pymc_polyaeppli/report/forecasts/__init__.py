@@ -1,0 +1,1 @@
+"""How well predictions match counts: totals, deviance, coverage and ranked scores."""

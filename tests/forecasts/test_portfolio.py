@@ -1,0 +1,121 @@
+"""Totals over rows that share something, against sums written out from the estimates."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pymc_polyaeppli as pa
+from tests import calibration
+from tests.calibration import quiet_fit, weekly_series, with_counts
+
+POISSON = {"family": "mpa", "shared": False, "fixed": {"rho": 0}}
+NODES = np.linspace(-6, 6, 601)
+WEIGHTS = stats.norm.pdf(NODES) / stats.norm.pdf(NODES).sum()
+
+
+def assert_law(total, values, cdf):
+    """Kolmogorov's bound, which 50,000 draws pass once in 10,000 times."""
+    assert_allclose(total.cdf(values), cdf, atol=0.01)
+
+
+@functools.cache
+def sites():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"site": np.arange(240) // 4, "x": rng.normal(size=240)})
+    logs = 1.5 + 0.3 * frame[["x"]].to_numpy() + rng.normal(0, 0.6, (60, 2))[frame["site"]]
+    return with_counts(frame, logs, rng, alpha=1e6)
+
+
+@functools.cache
+def by_site():
+    return quiet_fit(sites(), "a ~ x + (1 | site)", **POISSON)
+
+
+def rates_of(fit, rows):
+    return np.exp(fit.params["beta[a, Intercept]"] + fit.params["beta[a, x]"] * rows["x"])
+
+
+def test_rows_of_a_new_level_share_its_effect():
+    fit, new = by_site(), sites()[:10].assign(site=-1)
+    means = rates_of(fit, new).sum() * np.exp(fit.params["sd_site[a, Intercept]"] * NODES)
+    values = np.arange(0, 300, 5)
+    assert_law(
+        fit.predict(new).portfolio(), values, stats.poisson.cdf(values[:, None], means) @ WEIGHTS
+    )
+
+
+def test_rows_of_different_new_levels_do_not():
+    fit, new = by_site(), sites()[:30].assign(site=-1 - np.arange(30))
+    means = np.outer(rates_of(fit, new), np.exp(fit.params["sd_site[a, Intercept]"] * NODES))
+    values = np.arange(400)
+    pmfs = stats.poisson.pmf(values[:, None, None], means) @ WEIGHTS
+    total = functools.reduce(lambda a, b: np.convolve(a, b)[:400], pmfs.T)
+    assert_law(fit.predict(new).portfolio(), values, total.cumsum())
+
+
+def test_rows_of_a_known_level_share_the_error_of_its_effect():
+    """Many rows of one level vary as that level's mean does, given its four counts."""
+    fit, own = by_site(), sites()[:4]
+    new = own.iloc[np.zeros(200, dtype=int)]
+    multipliers = np.exp(fit.params["sd_site[a, Intercept]"] * NODES)
+    likelihood = stats.poisson.pmf(own["a"].sum(), rates_of(fit, own).sum() * multipliers)
+    weights = WEIGHTS * likelihood / (WEIGHTS @ likelihood)
+    means = rates_of(fit, new).sum() * multipliers
+    mean = weights @ means
+    total = fit.predict(new).portfolio()
+    assert total.mean() == pytest.approx(mean, rel=0.03)
+    assert total.std() == pytest.approx(np.sqrt(mean + weights @ (means - mean) ** 2), rel=0.06)
+
+
+def test_future_periods_move_together():
+    frame = weekly_series(0, 108)
+    fit = quiet_fit(frame[:100], "a ~ ar1(week)", **POISSON)
+    new = frame[:8].assign(week=500 + np.arange(8))  # The past says nothing so far ahead.
+    sd, phi = fit.params.filter(regex="^(sd|phi)_")
+    cov = sd**2 * phi ** abs(np.arange(8) - np.arange(8)[:, None])
+    rng = np.random.default_rng(1)
+    effects = rng.multivariate_normal(np.zeros(8), cov, 400_000)
+    draws = rng.poisson(np.exp(fit.params["beta[a, Intercept]"] + effects).sum(axis=1))
+    values = np.quantile(draws, np.linspace(0.005, 0.995, 30))
+    assert_law(fit.predict(new).portfolio(), values, (draws[:, None] <= values).mean(axis=0))
+
+
+@pytest.mark.parametrize("with_history", [False, True])
+def test_a_panels_unit_has_one_multiplier(with_history):
+    """Poisson counts under one gamma multiplier add up to a negative binomial count."""
+    fit = quiet_fit(sites(), "a ~ x", panel="site", **POISSON | {"family": "gamma_mpa"})
+    own, new = sites()[:4], sites()[4:14].assign(site=0)
+    shape = rate = fit.params["alpha"]
+    if with_history:
+        shape, rate = shape + own["a"].sum(), rate + rates_of(fit, own).sum()
+    exact = stats.nbinom(shape, rate / (rate + rates_of(fit, new).sum()))
+    total = fit.predict(new, history=own if with_history else False).portfolio({"a": 2.5})
+    assert_law(total, 2.5 * np.arange(200), exact.cdf(np.arange(200)))
+    assert total.mean() == pytest.approx(2.5 * exact.mean(), rel=1e-4)
+
+
+def test_draws_of_the_rows_move_together_as_their_total_does(tmp_path):
+    fit = quiet_fit(sites(), "a + b ~ x + (1 | site)")
+    new, costs = sites()[:10].assign(site=-1), {"b": 300, "a": 1200}
+    total = fit.predict(new).portfolio(costs)
+    draws = fit.predict(new).rvs((20_000, 10), rng=1).sum(axis=1) @ [1200, 300]
+    assert total.std() == pytest.approx(draws.std(), rel=0.06)
+    assert total.tail_mean(0.9) == pytest.approx(np.sort(draws)[-2000:].mean(), rel=0.03)
+
+    fit.save(tmp_path / "fit.json")
+    again = pa.load(tmp_path / "fit.json").predict(new).portfolio(pd.Series(costs))
+    assert again.ppf(0.99) == total.ppf(0.99)
+    assert "50,000 draws" in repr(total)
+    with pytest.raises(ValueError, match=r"a tail of at least 0\.0002"):
+        total.ppf(1 - 1e-6)
+
+
+@pytest.mark.slow
+def test_the_points_of_an_eight_week_total_hold_their_level():
+    """At the true levels, either bound fails in under one run of a thousand."""
+    holds = np.mean([calibration.total_is_within(seed) for seed in range(30)], axis=0)
+    assert (holds > [0.68, 0.89]).all()
