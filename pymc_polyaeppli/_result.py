@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arguments import check_count, check_flag
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.correlations import ANGLES
-from pymc_polyaeppli._core.messages import warn
+from pymc_polyaeppli._core.messages import silenced, warn
 from pymc_polyaeppli.estimation._estimate import Solution
 from pymc_polyaeppli.estimation.intervals import _intervals
 from pymc_polyaeppli.model._compatibility import BOOTSTRAP, PROFILE, require_compatible
@@ -20,7 +21,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.prediction._joint_rows import RowsTogether
+from pymc_polyaeppli.prediction._joint_rows import RowsTogether, written_out
 from pymc_polyaeppli.report import _display
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
@@ -69,9 +70,18 @@ class Fit(Report):
     def _sample(self, what: str) -> Sample:
         return self._training(what)[1].likelihood.sample
 
-    def _distribution(self, prediction: Prediction, frame: pd.DataFrame) -> Multivariate:
+    def _distribution(
+        self, prediction: Prediction, frame: pd.DataFrame, history: Any = None
+    ) -> Multivariate:
         together = RowsTogether.of(prediction.fitted.conditional, prediction.x, frame)
-        return Multivariate(prediction.view(), self._fitted.spec.margins, together)
+        is_counted = self._fitted.counted_by.get("frequencies") in frame.columns
+        in_full = partial(self._written_out, frame, history) if is_counted else None
+        return Multivariate(prediction.view(), self._fitted.spec.margins, together, in_full)
+
+    def _written_out(self, frame: pd.DataFrame, history: Any) -> Multivariate:
+        frame = written_out(frame, self._fitted.counted_by)
+        with silenced():  # The rows have given their warnings.
+            return self._distribution(Prediction.read(self._fitted, frame, history), frame)
 
     def _joint_draws(
         self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
@@ -217,7 +227,7 @@ class Fit(Report):
         Multivariate
             A batch of distributions, one for each row.
         """
-        return self._distribution(*self._prediction("predict", new_frame, history))
+        return self._distribution(*self._prediction("predict", new_frame, history), history)
 
     def sample(self, draws: int = 1000, random_seed: Any = None) -> Any:
         """Draw the parameters and any effects from their normal approximation.

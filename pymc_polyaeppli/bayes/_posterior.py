@@ -42,7 +42,8 @@ def get_model(idata: Any, model: Any, needed: bool = True) -> Any:
         return None
     if not isinstance(model, pm.Model):
         raise ValueError(
-            "A posterior needs its PyMC model: pass model=, or call inside `with model:`."
+            "A posterior needs its PyMC model: pass model=, or call inside `with model:`. For the "
+            "draws of fit.sample(), that is pa.build_model with the fit's data and arguments."
         )
     if recipe := Recipe.of_model(model):
         recipe.require_own(idata)

@@ -8,10 +8,24 @@ import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.limits import check_grid
+from pymc_polyaeppli.data._counts import read_frequencies
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.prediction._conditional import Conditional
 
 CHUNK = 2**18  # Counts, or effects, that are drawn at one time.
+COPY = "__copy__"  # The column that numbers the copies of a row.
+
+
+def written_out(frame: pd.DataFrame, counted_by: dict[str, str]) -> pd.DataFrame:
+    """Repeat each row as often as the fit's column of frequencies says, if the frame has that."""
+    if (name := counted_by.get("frequencies")) is None or name not in frame.columns:
+        return frame
+    times = read_frequencies(frame[name], len(frame), f"column {name!r}")
+    check_grid(float(times.sum()), "These rows, written out,", "Take fewer rows at a time.")
+    rows = np.repeat(np.arange(len(frame)), times)
+    copies = np.arange(len(rows)) - (times.cumsum() - times)[rows]
+    return frame.iloc[rows].assign(**{name: 1, COPY: copies})
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,8 @@ class RowsTogether:
             return cls(conditional, x, np.arange(len(frame)))
         codes = pd.factorize(frame[panel])[0]
         codes[codes < 0] = codes.max() + 1 + np.arange((codes < 0).sum())
+        if COPY in frame.columns:  # A frequency counts whole units.
+            codes = pd.factorize(codes + len(frame) * frame[COPY].to_numpy())[0]
         return cls(conditional, x, codes)
 
     @property

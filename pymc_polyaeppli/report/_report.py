@@ -459,6 +459,8 @@ class Report:
             of events against the share of exposure, with rows in order of their predicted rates.
             A `level` adds ``coverage``, the share of the counts that lie in their equal-tailed
             intervals, and ``rps``, the mean ranked probability score, of which less is better.
+            Large counts, random effects and posteriors are simulated for those two, with a fixed
+            seed, which is good to about 1%.
         """
         if level is not None:
             normal_quantile(level)

@@ -1,7 +1,7 @@
 """The joint distribution of a row of counts."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, overload
 
@@ -37,10 +37,16 @@ class Multivariate:
     """
 
     def __init__(
-        self, view: View, names: tuple[str, ...] | None = None, joint: JointRows | None = None
+        self,
+        view: View,
+        names: tuple[str, ...] | None = None,
+        joint: JointRows | None = None,
+        written_out: Callable[[], "Multivariate"] | None = None,
     ) -> None:
-        """`joint` draws a batch of a fit's rows together, if they may share something unseen."""
-        self._view, self._names, self._joint = view, names, joint
+        """`joint` draws a batch of a fit's rows together, if they may share something unseen. If
+        the rows have frequencies, `written_out` gives all margins of the repeated rows."""
+        self._view, self._names = view, names
+        self._joint, self._written_out = joint, written_out
 
     def __repr__(self) -> str:
         view, family = self._view, self._view.law.family
@@ -193,7 +199,7 @@ class Multivariate:
 
     def _select(self, positions: list[int]) -> "Multivariate":
         names = self._names and tuple(self._names[i] for i in positions)
-        return Multivariate(self._view.select(positions), names, self._joint)
+        return Multivariate(self._view.select(positions), names, self._joint, self._written_out)
 
     @overload
     def marginal(self, margins: int | str) -> Univariate: ...  # type: ignore[overload-overlap]
@@ -263,6 +269,8 @@ class Multivariate:
     ) -> Univariate:
         """Return the distribution of the total over all rows of the batch.
 
+        A fit's rows count as often as their frequencies say, if they have that column.
+
         For independent rows it comes from the generating function by a Fourier transform. A
         cumulative probability has an absolute error under 1e-10, or 1e-15 for each row and each
         expected event if that is more, so a smaller tail is noise. Costs with no handy common
@@ -300,6 +308,9 @@ class Multivariate:
         else:
             positions = self._positions(range(self._view.k) if margins is None else margins)
         view, joint = self._view.select(positions), self._joint
+        if self._written_out is not None:
+            whole = self._written_out()
+            view, joint = whole._view.select(list(view.shown)), whole._joint
         if joint is not None and (not joint.are_independent or joint.n_costly > MOST_EXACT_ROWS):
             return SimulatedTotal(view, joint, np.ones(view.k) if costs is None else costs)
         return Portfolio(view) if costs is None else TotalCost(view, costs)

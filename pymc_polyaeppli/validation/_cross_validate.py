@@ -241,7 +241,7 @@ def cross_validate(
         and its rows are scored one by one.
     horizon : int, optional
         With `time`: how many periods each fold forecasts. Its origin lies one period after that of
-        the fold before it, and the last fold ends with the data.
+        the fold before it, and the last fold ends with the data. A period with no rows counts too.
     level : float, optional
         The level of predictive intervals. It adds ``coverage`` and ``rps``, as in `Fit.evaluate`.
         With a `horizon` the default is 0.9.
@@ -287,11 +287,8 @@ def cross_validate(
         rows, frequencies = np.repeat(rows, frequencies), np.ones(frequencies.sum(), dtype=np.int64)
     groups = np.arange(len(rows)) if groups is None else pd.factorize(groups[rows])[0]
     if is_forecast:
-        plan = _folds.forward_folds(
-            _folds.column_of(first, time, "time").iloc[rows],
-            folds,
-            1 if horizon is None else horizon,
-        )
+        times = _folds.column_of(first, time, "time").iloc[rows]
+        plan = _folds.forward_folds(times, folds, horizon)
     elif isinstance(folds, str):
         plan = _folds.given_folds(_folds.column_of(first, folds, "folds").iloc[rows], groups)
     else:
@@ -300,6 +297,8 @@ def cross_validate(
     plan = _folds.without_rare_levels(plan, designs, rows)
     further = [x for x in np.atleast_1d([] if by is None else by).tolist() if x != "margin"]
     has_own_horizon = first.data is not None and HORIZON in first.data and horizon is None
+    if HORIZON in further and not (is_forecast or has_own_horizon):
+        raise ValueError("by='horizon' is for forecasts, so it needs time=, as in time='week'.")
     by_horizon = is_forecast and HORIZON in further and not has_own_horizon
     for name in (x for x in further if not (by_horizon and x == HORIZON)):
         _folds.column_of(first, name, "by")

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_polyaeppli._core.arguments import check_count
 from pymc_polyaeppli._core.arrays import Flags, Ints
 from pymc_polyaeppli._core.messages import warn
-from pymc_polyaeppli.data.formula._calendar import is_dated
+from pymc_polyaeppli.data.formula._calendar import Calendar, is_dated
 from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.terms._series import Series
@@ -45,9 +45,22 @@ def groups_of(designs: list[Design], group: Any) -> Ints | None:
     return codes
 
 
+def _with_gaps(times: pd.Series, order: Ints) -> Ints:
+    """Number the periods by their distance, if each gap is a whole multiple of the shortest."""
+    if isinstance(times.dtype, pd.CategoricalDtype) or order.max() == 0:
+        return order
+    numbers = Calendar.learn(times).numbers(times) if is_dated(times) else times.to_numpy(float)
+    shortest = np.diff(np.unique(numbers)).min()
+    steps = (numbers - numbers.min()) / shortest
+    return steps.round().astype(np.int64) if np.allclose(steps, steps.round(), 0, 1e-6) else order
+
+
 def forward_folds(times: pd.Series, folds: Any, horizon: Any) -> list[Fold]:
     """Each fold forecasts `horizon` periods from all before them, and starts one period after the
-    fold before it. The last one ends with the data. None takes as many as there is room for."""
+    fold before it. The last one ends with the data. None takes as many as there is room for.
+
+    With no horizon, each fold forecasts the next period that has rows.
+    """
     if not getattr(times.dtype, "ordered", False):
         if is_dated(times):
             times = times.astype(object)  # Unordered categories would sort as they are listed.
@@ -56,6 +69,10 @@ def forward_folds(times: pd.Series, folds: Any, horizon: Any) -> list[Fold]:
                 f"time= needs numbers, dates, periods or ordered categories in {times.name!r}."
             )
     period = pd.factorize(times, sort=True)[0]
+    if horizon is None:
+        horizon = 1
+    else:
+        period = _with_gaps(times, period)
     last = int(period.max())
     n_folds = check_count("folds", 1 if folds is None else folds, 1, max(last, 1))
     if check_count("horizon", horizon) > max(longest := last + 1 - n_folds, 1):

@@ -92,6 +92,22 @@ def test_each_horizon_is_that_of_a_plain_loop():
     assert_allclose(ranking[["coverage", "rps"]], found[["coverage", "rps"]].mean())
 
 
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_a_period_with_no_rows_counts_towards_the_horizon(is_dated):
+    frame = series()[0].drop([57, 58]).assign(number=lambda x: x["week"])
+    if is_dated:
+        frame["week"] = pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * frame["week"], "D")
+    table = backtest(quiet_fit(frame, "a + b ~ 1"), folds=1, by=["horizon", "number"])
+    assert table.loc["fit", "a"].index.tolist() == [(1, 56), (4, 59)]
+
+
+def test_a_history_is_shown_as_the_past_of_draws():
+    frame = rows_with_mean(5)
+    drawn = pa.Posterior(quiet_fit(frame[:260], "a + b ~ x").sample(50, random_seed=1))
+    plot = pa.plot_forecast(drawn, frame[260:], time="week", history=frame[:260])
+    assert len(panels_of(plot)[0].lines[0].get_xdata()) == 26
+
+
 @pytest.mark.parametrize("terms", ["ar1(week)", "s(week)", "scale(week) + (1 | week)"])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_nothing_after_an_origin_reaches_its_forecast(terms):
@@ -110,9 +126,11 @@ def test_nothing_after_an_origin_reaches_its_forecast(terms):
         ({"horizon": 58}, "the horizon can be at most 57"),
         ({"horizon": 0}, "horizon"),
         ({"time": None}, "needs their column"),
+        ({"time": None, "horizon": None, "by": "horizon"}, "needs time="),
         ({"level": 90}, "level"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Random folds")
 def test_a_backtest_that_cannot_be_made_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         backtest(series()[1], **options)

@@ -114,6 +114,24 @@ def test_draws_of_the_rows_move_together_as_their_total_does(tmp_path):
         total.ppf(1 - 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("x", {}), ("x + (1 | site)", {}), ("x", {"panel": "site", "family": "gamma_mpa"})],
+)
+def test_a_row_counts_as_often_as_its_frequency(terms, options):
+    frame = sites().assign(n=lambda x: 1 + x["site"] % 3)
+    fit = quiet_fit(frame, f"a + b ~ {terms}", frequencies="n", **POISSON | options)
+    new, history = frame[4:12], {"history": False} if options else {}
+    repeated = new.loc[new.index.repeat(new["n"])].drop(columns="n")
+    if options:  # Each copy of a unit is a unit.
+        repeated["site"] += 100 * repeated.groupby(level=0).cumcount()
+    found, expected = (fit.predict(x, **history).portfolio("b") for x in (new, repeated))
+    assert_allclose(found.ppf([0.1, 0.9]), expected.ppf([0.1, 0.9]), atol=1)
+    of_margins = fit.predict(new, **history).marginal(["b", "a"]).portfolio(0)
+    assert_allclose([found.mean(), of_margins.mean()], expected.mean())
+    assert_allclose(fit.dist.portfolio().mean(), frame["n"] @ fit.dist.mean().sum(axis=1))
+
+
 @pytest.mark.slow
 def test_the_points_of_an_eight_week_total_hold_their_level():
     """At the true levels, either bound fails in under one run of a thousand."""

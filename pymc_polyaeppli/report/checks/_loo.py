@@ -129,8 +129,8 @@ def _without_model(idata: xr.DataTree, var_name: str | None) -> _Observations:
     if name not in names or (counts := stored_counts(idata, name)) is None:
         raise ValueError(
             "This posterior holds neither its covariates nor its log-likelihood, so it needs its "
-            "PyMC model: pass model=, or call inside `with model:`. After "
-            "pm.compute_log_likelihood it needs none."
+            "PyMC model: pass model=, or call inside `with model:`. For the draws of fit.sample(), "
+            "that is pa.build_model with the fit's data and arguments."
         )
     return _Observations.of_stored_logs(idata, name, counts)
 

@@ -16,6 +16,7 @@ from pymc_polyaeppli.data.formula._calendar import is_dated
 from pymc_polyaeppli.data.formula._columns import complete_column, kind_of
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._reading import counts_of
+from pymc_polyaeppli.prediction._joint_rows import written_out
 from pymc_polyaeppli.report._prediction import is_empty
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report.intervals._wald import normal_quantile
@@ -56,6 +57,8 @@ def _by_period(counts: Floats, times: np.ndarray) -> pd.DataFrame:
 
 def _observed(rows: Design, time: Any) -> pd.DataFrame:
     assert rows.data is not None
+    if time not in rows.data.columns:
+        raise ValueError(f"time= names {time!r}, which the past rows need too, but lack.")
     counts = with_nan(rows.rows.counts)
     if rows.covariates is not None and rows.covariates.at_risk is not None:
         counts = np.where(rows.covariates.at_risk, counts, 0)
@@ -125,7 +128,8 @@ def plot_forecast(
     time : str
         The column of numbers, dates or periods for the horizontal axis.
     history : DataFrame, optional
-        As in `Fit.predict`. It is also shown as the past, in place of the training rows.
+        As in `Fit.predict`. It is also shown as the past, in place of the training rows. Give
+        it to show the past of a loaded fit, or of a posterior with no model.
     levels : float or list of float
         The share of the distribution in each band.
     margins : list of str or int, optional
@@ -144,12 +148,11 @@ def plot_forecast(
     for level in levels:
         normal_quantile(level, "levels")
     names = fit._fitted.spec.margins
-    frame = as_frame(new, "plot_forecast")
-    if (counted := fit._fitted.counted_by.get("frequencies")) in frame.columns:
-        frame = frame.iloc[np.repeat(np.arange(len(frame)), frame[counted])]
+    frame = written_out(as_frame(new, "plot_forecast"), fit._fitted.counted_by)
     times = _times(frame, time)
     periods = np.unique(times)
-    totals = _drawn_totals(fit, frame, times, history)
+    takes_history = fit._fitted.spec.panel or fit._fitted.spec.unit_terms
+    totals = _drawn_totals(fit, frame, times, history if takes_history else None)
     lacking = {name: np.nan for name in names if name not in frame.columns}
     seen = _by_period(with_nan(counts_of(frame.assign(**lacking), names, "new").counts), times)
     past = _past(fit, time, history)
