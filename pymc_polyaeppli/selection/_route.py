@@ -9,6 +9,7 @@ from pymc_polyaeppli._core.laws.registry import FAMILIES
 from pymc_polyaeppli.selection._candidates import Model
 from pymc_polyaeppli.selection._trials import Trials
 
+PLAIN_FORMS = ("none", "share")
 LATER_GAINS = 2  # Gains shrink, so all further sizes add at most so many times the last gain.
 
 
@@ -24,6 +25,7 @@ class Route:
 
     def _choices(self, model: Model, families: Sequence[str]) -> Iterator[list[Model]]:
         """Yield the other models that each choice leads to, larger ones first."""
+        yield [replace(model, shared=form) for form in self.forms if form in PLAIN_FORMS]
         yield [replace(model, shared=form) for form in self.forms]
         for name, applies in (("weight", model.classes > 1), ("alpha", model.family == "nb_mpa")):
             terms = tuple(sorted({*model.terms} ^ {name}))
@@ -99,7 +101,7 @@ class Route:
             model, size = larger, size + 1
             if not is_regression:  # A table is quick to fit.
                 model = route.improve(model, families)
-        slack = trials.price * trials.candidates.design.spec.k  # As if all rhos or alphas could go.
+        slack = trials.criterion.charge(trials.candidates.design.spec.k)  # As if all rhos could go.
         if trials.score(model) - 2 * of_terms - slack < min(map(trials.score, trials)):
             route.improve(model, families, improved if is_regression else None)
 
@@ -108,7 +110,8 @@ class Route:
         if start not in trials:  # A panel needs something latent, as a gamma multiplier is.
             tying = [replace(start, family=x) for x in self.families if FAMILIES[x].ties_margins]
             trials.run(tying, None, np.inf)
-        plain = self.improve(trials.best_of(trials), self.families) if trials else start
+        alike = [x for x in trials if (x.pool, x.rank) == (start.pool, start.rank)]
+        plain = self.improve(trials.best_of(alike), self.families) if alike else start
         usual = [x for x in self.families if FAMILIES[x].takes_factors or x == plain.family]
         for kind in ("factors", "classes"):
             self.grow(start, kind, usual)

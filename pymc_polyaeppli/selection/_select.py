@@ -2,38 +2,35 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pymc_polyaeppli._core.arguments import check_count
+from pymc_polyaeppli._core.arguments import check_count, check_flag
 from pymc_polyaeppli._core.cells import records_two_margins
 from pymc_polyaeppli._core.laws.registry import FAMILIES, get_family
-from pymc_polyaeppli._core.messages import silenced, warn
+from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
 from pymc_polyaeppli._core.progress import progress
-from pymc_polyaeppli._fit import call_of, finish, method_of, read_arguments
+from pymc_polyaeppli._fit import call_of, finish
 from pymc_polyaeppli._result import Fit
-from pymc_polyaeppli.estimation._diagnosis import advice_to_pool, has_few_rows
-from pymc_polyaeppli.estimation._estimate import Estimate, Solution
-from pymc_polyaeppli.estimation._estimation import estimate
-from pymc_polyaeppli.estimation._values import with_errors
-from pymc_polyaeppli.estimation.search._starts import carried_over
 from pymc_polyaeppli.integration._propagation import Propagation
 from pymc_polyaeppli.integration._rules import VAGUE_ROWS_IN_A_LEVEL
 from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model.mixing._classes import MAX_CLASSES
 from pymc_polyaeppli.objectives._layer import layer_of
-from pymc_polyaeppli.objectives._marginal import Marginal, likelihood_of
-from pymc_polyaeppli.optimize._newton import Optimum
-from pymc_polyaeppli.prediction._new_rows import NewRows
+from pymc_polyaeppli.objectives._marginal import Marginal
+from pymc_polyaeppli.selection._account import account
 from pymc_polyaeppli.selection._candidates import RHOS, Candidates, Model
+from pymc_polyaeppli.selection._criterion import CRITERIA, Criterion
+from pymc_polyaeppli.selection._finalists import Finalists
+from pymc_polyaeppli.selection._opening import Opening
 from pymc_polyaeppli.selection._route import Route
-from pymc_polyaeppli.selection._trials import CLOSE, CRITERIA, OutOfTime, Trial, Trials
+from pymc_polyaeppli.selection._trials import OutOfTime, Trials
 
-MOST_FINALISTS = 4
+PAPERS_MODEL = Model("mpa", "common", "constant")  # The default of `fit` for a table.
 
 
 def _families(families: Any, design: Design) -> list[str]:
@@ -57,39 +54,11 @@ def _forms_of_shared(candidates: Candidates) -> list[str]:
         return ["terms" if any(x.columns for x in shared.terms) else "constant"]
     if not records_two_margins(design.rows.counts):
         return ["none"]
-    return [
-        "none",
-        *["share"] * design.spec.has_share,
-        "constant",
-        *["terms"] * bool(candidates.terms),
-    ]
-
-
-def _begin(trials: Trials, start: Model) -> Estimate:
-    """Fit the start. If its effects are well determined, hold them in the trials that follow."""
-    candidates = trials.candidates
-    design = candidates.design
-    objective = candidates.objective(start)
-    likelihood = objective.likelihood
-    first = estimate(objective)
-    if has_few_rows(first):
-        for problem in advice_to_pool(first, with_errors(first)):
-            warn(problem)
-    loglik = first.loglik * likelihood.scale
-    trials[start] = Trial(objective, first.optimum, loglik, first.n_params)
-
-    marginal = layer_of(first.objective, Marginal)
-    if marginal and first.effects and marginal.has_few_effects and not likelihood.spec.pool:
-        assert design.covariates is not None
-        rows = NewRows(first.effects.parts, design.covariates, first.working, design.spec.k + 1)
-        candidates.shifts = rows.times(first.effects.mean).T
-        held = candidates.objective(start)
-        theta = carried_over(likelihood, first.theta, held.likelihood)
-        optimum = Optimum(theta, held.value(theta), first.converged)
-        trials.held_loglik = loglik - optimum.value
-        trials.held_params = first.n_params - held.likelihood.n_params
-        trials[start] = Trial(held, optimum, loglik, first.n_params)
-    return first
+    if not design.spec.has_formula:
+        return ["none", "constant"]
+    if not design.spec.has_share:  # What rules out the default's share rules out a free rate too.
+        return ["none"]
+    return ["none", "share", "constant", *["terms"] * bool(candidates.terms)]
 
 
 def _has_small_groups(marginal: Marginal, n_rows: int) -> bool:
@@ -98,54 +67,21 @@ def _has_small_groups(marginal: Marginal, n_rows: int) -> bool:
     return marginal.rule is Propagation or n_rows < VAGUE_ROWS_IN_A_LEVEL * max(levels, default=0)
 
 
-class _Finalist(NamedTuple):
-    estimate: Estimate
-    solution: Solution
-    design: Design
-
-
-def _fit_in_full(trials: Trials, model: Model, first: Estimate | None) -> _Finalist:
-    """Fit a trial's model as `fit` would, with one more start where the trial ended."""
-    call, trial = trials.candidates.call(model), trials[model]
-    design, sample = read_arguments(trials.candidates.data, call)
-    objective = likelihood_of(design.spec, sample)
-    likelihood, theta = objective.likelihood, np.zeros(len(objective.lower))
-    if first is not None and design.spec.random_terms:
-        theta = carried_over(first.likelihood, first.theta, likelihood, theta)
-    theta = carried_over(trial.objective.likelihood, trial.optimum.theta, likelihood, theta)
-    found = estimate(objective, method_of(design, call), hints=[theta], only_hints=False)
-    solution = with_errors(found)
-    note = ""
-    if not found.converged:
-        note = "did not converge"
-    elif np.isnan(solution.errors.cov).any():
-        note = "not identified"
-    loglik = trial.loglik if found.method.balance else found.loglik * likelihood.scale
-    trials[model] = Trial(objective, found.optimum, loglik, found.n_params, note)
-    return _Finalist(found, solution, design)
-
-
-def _choose(trials: Trials, first: Estimate | None) -> tuple[Model, _Finalist]:
-    """Finish the best trial, until one stays the best and is usable.
-
-    Among close models, prefer plain rate ratios.
-    """
-
-    def preferred(models: list[Model]) -> Model:
-        bar = min(map(trials.score, models)) + CLOSE
-        plain = [x for x in models if x.has_rate_ratios and trials.score(x) <= bar]
-        return trials.best_of(plain if plain and trials.candidates.terms else models)
-
-    finished: dict[Model, _Finalist] = {}
-    while len(finished) < MOST_FINALISTS:
-        left = [x for x in trials if not (x in finished and trials[x].note)]
-        if not left or (model := preferred(left)) in finished:
-            break
-        # Reading the data for the first finalist has given its warnings.
-        with silenced() if finished else nullcontext():
-            finished[model] = _fit_in_full(trials, model, first)
-    model = preferred([x for x in finished if not trials[x].note] or [*finished][:1])
-    return model, finished[model]
+def _follow(route: Route, opening: Opening, start: Model) -> None:
+    """Go on from the best opening, by the choices that suit its random terms."""
+    trials = route.trials
+    start = opening.simplified(start)
+    opening.hold_effects(start)
+    if marginal := layer_of(opening[start].objective, Marginal):
+        if trials.candidates.shifts is None and route.forms[1:]:
+            route.forms = [*(x for x in route.forms if x != "terms"), "~ ."]
+        if _has_small_groups(marginal, trials.criterion.n_units):
+            first, *others = route.families
+            route.families = [first, *(x for x in others if not FAMILIES[x].ties_margins)]
+            route.most = dict.fromkeys(route.most, 0)
+    if not trials.candidates.design.spec.has_formula and "constant" in route.forms:
+        trials.run([PAPERS_MODEL] * ("mpa" in route.families and not start.pool), start, np.inf)
+    route.follow(start)
 
 
 def select(
@@ -157,7 +93,7 @@ def select(
     frequencies: Any = None,
     panel: str | None = None,
     shared: str | bool | None = None,
-    pool: bool = False,
+    pool: bool | None = None,
     zero_inflated: bool | str = False,
     zero_truncated: bool = False,
     top_coded: Mapping[str, int] | int | None = None,
@@ -172,12 +108,13 @@ def select(
 ) -> Fit:
     """Search the models for the one with the least BIC or AIC, and return its fit.
 
-    The search starts from NegBinMPA with a rho for each margin, and changes one choice at a time.
-    The choices are the kind of shared clusters, terms on alpha and on the classes' weights, rho,
-    and the family. It adds classes, and factors, while they pay. The formula's terms stay.
+    The search starts from a regression's default model, and changes one choice at a time. The
+    choices are the kind of shared clusters, terms on alpha and on the classes' weights, rho, and
+    the family. It adds classes, and factors, while they pay. Where rows or levels are few, it also
+    tries pooled margins, and lower ranks for group terms and series. The formula's terms stay.
 
-    It passes over a model that does not converge or is not identified. Among models within 2 of the
-    best, it prefers one in which ``exp(beta)`` is a rate ratio. The result's standard errors do not
+    The criterion is corrected for small samples, as AICc is. A model in which ``exp(beta)`` is a
+    rate ratio is preferred, unless another is clearly better. The result's standard errors do not
     allow for the search.
 
     Parameters
@@ -194,9 +131,9 @@ def select(
         The column of unit ids. Only models in which a unit's rows share something are tried.
     shared : str or bool, optional
         As in `fit`, and then held for every model. By default the search tries each form.
-    pool : bool
-        Whether the margins borrow from each other in every model, as in `fit`. Classes are then
-        not tried.
+    pool : bool, optional
+        Whether the margins borrow from each other, as in `fit`. By default that is tried where rows
+        are few. Classes are not tried beside it.
     zero_inflated, zero_truncated, top_coded : optional
         As in `fit`, for every model.
     families : list of str, optional
@@ -219,8 +156,8 @@ def select(
     Returns
     -------
     Fit
-        The best model. Its `search` is a table of all that were tried, and `fit` gives it again
-        from its `options`.
+        The best model. Printed, it says what was tried and what won. Its `search` is a table of
+        all the models, and `fit` gives it again from its `formula` and `options`.
 
     Examples
     --------
@@ -228,34 +165,46 @@ def select(
     >>> best.search.loc[0, ["family", "rho", "shared"]].tolist()
     ['nb_mpa', 'by margin', 'constant']
     """
-    given = call_of(locals())
+    given = call_of(locals() | {"pool": pool is not None and check_flag("pool", pool)})
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be 'bic' or 'aic'; got {criterion!r}.")
     if not (time_limit is None or (isinstance(time_limit, Real) and time_limit > 0)):
         raise ValueError(f"time_limit must be a number of seconds above 0; got {time_limit!r}.")
     check_count("max_classes", max_classes, 1, MAX_CLASSES)
     check_count("max_factors", max_factors, 0, MAX_FACTORS)
-    deadline, candidates = time.monotonic() + (time_limit or np.inf), Candidates(data, given)
-    spec, forms = candidates.design.spec, _forms_of_shared(candidates)
-    names, rhos = _families(families, candidates.design), RHOS if spec.k > 1 else RHOS[:2]
-    start, most = Model(names[0], rhos[-1], forms[0]), min(max_factors, spec.k)
+    deadline = time.monotonic() + (time_limit or np.inf)
+    candidates = Candidates(data, given, may_pool=pool is None)
+    design = candidates.design
+    names = _families(families, design)
+    rhos = RHOS if design.spec.k > 1 else RHOS[:2]
+    forms = _forms_of_shared(candidates)
+    sizes = {"classes": max_classes, "factors": min(max_factors, design.spec.k)}
+    start = Model(names[0], rhos[-1], forms[0], pool=design.spec.pool)
+    reference = replace(start, shared="share") if "share" in forms else start
+
     with progress("Models tried", shown=progressbar) as advance:
-        trials = Trials(candidates, criterion, deadline, n_jobs, advance)
-        route = Route(trials, names, rhos, forms, {"classes": max_classes, "factors": most})
-        first = _begin(trials, start) if panel is None else None
-        if first is not None and (marginal := layer_of(first.objective, Marginal)):
-            if candidates.shifts is None and forms[1:]:
-                route.forms = [*(x for x in forms if x != "terms"), "~ ."]
-            if _has_small_groups(marginal, trials.n):
-                route.families = [x for x in names if x == names[0] or not FAMILIES[x].ties_margins]
-                route.most = dict.fromkeys(route.most, 0)
+        trials = Trials(candidates, Criterion.of(criterion, design), deadline, n_jobs, advance)
+        route = Route(trials, names, rhos, forms, sizes)
+        opening = Opening(trials, start, reference) if panel is None else None
         try:
-            route.follow(start)
+            if opening is None:
+                route.follow(start)
+            else:
+                _follow(route, opening, start)
         except OutOfTime:
             warn(f"The search reached its time limit, so this is the best of {len(trials)} models.")
         if not trials:
             raise ValueError(
                 "With panel=, the search needs classes, factors or 'gamma_mpa' to try."
             )
-        model, finalist = _choose(trials, first)
-        return finish(*finalist, candidates.call(model), trials.table(model))
+        finalists = Finalists(trials, opening, reference)
+        model = finalists.choose()
+
+        default = reference if design.spec.has_formula else PAPERS_MODEL
+        is_default = default in trials and (names[0] == "nb_mpa" or default == PAPERS_MODEL)
+        notes = account(trials, model, default if is_default else None)
+        best = finalists[model]
+        found = replace(best.estimate, notes=(*best.estimate.notes, *notes))
+        return finish(
+            found, best.solution, best.design, candidates.call(model), trials.table(model)
+        )

@@ -5,15 +5,20 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.errors import Unsupported
+from pymc_polyaeppli._core.parameters import SHARE
 from pymc_polyaeppli._core.threads import run_on_workers
 from pymc_polyaeppli.estimation._estimation import estimate
+from pymc_polyaeppli.estimation.methods._two_stages import can_hold_share
 from pymc_polyaeppli.estimation.search._maximum import rough_maximum
+from pymc_polyaeppli.estimation.search._quadrature import ROUGH_ACCURACY, with_accuracy
+from pymc_polyaeppli.estimation.search._sharing import share_at, small_share_starts
 from pymc_polyaeppli.estimation.search._starts import carried_over, moderate, usual_starts
 from pymc_polyaeppli.model._options import with_terms
 from pymc_polyaeppli.model.mixing._mixing import Mixing
@@ -22,12 +27,13 @@ from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.objectives._marginal import Marginal, likelihood_of
 from pymc_polyaeppli.objectives._pooled import Pooled
 from pymc_polyaeppli.optimize._newton import Newton, Optimum
-from pymc_polyaeppli.report._point import information_criteria
 from pymc_polyaeppli.selection._candidates import Candidates, Model
+from pymc_polyaeppli.selection._criterion import Criterion
 
-CRITERIA = ("aic", "bic")
 CLOSE = 2.0  # A criterion cannot tell apart models that differ by less.
-GIVEN_UP, HELD = "given up", "effects held"
+CLEARLY_BETTER = 10.0
+FEW_ROWS = 20  # For each of a margin's parameters.
+GIVEN_UP, HELD = "could not win", "effects held"
 
 
 class OutOfTime(Exception):
@@ -62,6 +68,8 @@ def _hint(source: Trial, target: Likelihood) -> Floats:
             logs = moderate(logs - (logs[0] if constant == "weight" else 0))
             coefficients = np.outer(logs, np.arange(at.shape[-1]) == 0)
             working[at[at >= 0]] = np.broadcast_to(coefficients, at.shape)[at >= 0]
+    if SHARE.name in target.layout.variables and not theirs.spec.shared:
+        working[target.layout.variables[SHARE.name].positions] = 0.0
     return target.clip(target.inputs.to_theta(working))
 
 
@@ -74,6 +82,11 @@ def _rough_fit(
         best = estimate(objective, check_quadrature=False).optimum
         return best, best.value
     optimizer = Newton(objective)
+    if len(hints) and can_hold_share(objective) and share_at(objective, hints[0]) == 0:
+        rough = Newton(with_accuracy(objective, ROUGH_ACCURACY))
+        at_zero = rough.at(hints[0])
+        if not (hints := small_share_starts(rough, at_zero.theta)):  # No share is better than none.
+            return Optimum(at_zero.theta, at_zero.value, False), at_zero.value + at_zero.correction
     if likelihood.sample.is_table:  # It is quick to fit, and apt to have several maxima.
         best = rough_maximum(optimizer, hints if likelihood.mixture else [], smaller)
     else:
@@ -86,7 +99,7 @@ class Trials(dict[Model, Trial]):
     def __init__(
         self,
         candidates: Candidates,
-        criterion: str,
+        criterion: Criterion,
         deadline: float,
         n_jobs: int | None,
         advance: Callable[[float], None],
@@ -95,25 +108,33 @@ class Trials(dict[Model, Trial]):
         self.deadline, self.n_jobs, self.advance = deadline, n_jobs, advance
         self.held_loglik, self.held_params = 0.0, 0
         """What the integral over any held effects adds to a log-likelihood and its parameters."""
-        design = candidates.design
-        self.n = int(design.rows.frequencies[design.informative].sum())
-        if design.units is not None:
-            units = pd.Series(design.rows.frequencies).groupby(design.units.codes).first()
-            self.n = int(units[np.unique(design.units.codes[design.informative])].sum())
 
-    def criteria(self, loglik: float, n_params: int) -> dict[str, float]:
-        return dict(zip(CRITERIA, information_criteria(loglik, n_params, self.n), strict=True))
+    def require_time(self) -> None:
+        if self and time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def has_few_rows(self, model: Model) -> bool:
+        each = self[model].n_params / self.candidates.design.spec.k
+        return self.criterion.n_units < FEW_ROWS * each
+
+    def _handicap(self, model: Model) -> float:
+        """Return what a model must gain to be worth the loss of plain rate ratios.
+
+        A free shared rate and WMPA have close rivals that keep those. Terms on weights have none.
+        """
+        if model.has_rate_ratios or not self.candidates.terms:
+            return 0.0
+        return CLOSE if replace(model, terms=()).has_rate_ratios else CLEARLY_BETTER
+
+    def _charge(self, model: Model, n_params: int) -> float:
+        return self.criterion.charge(n_params, self.candidates.surcharge(model.rank))
+
+    def corrected(self, model: Model) -> float:
+        return self._charge(model, self[model].n_params) - 2 * self[model].loglik
 
     def score(self, model: Model) -> float:
-        """Return a model's criterion; infinity if it was refused."""
-        if (trial := self.get(model)) is None:
-            return np.inf
-        return self.criteria(trial.loglik, trial.n_params)[self.criterion]
-
-    @property
-    def price(self) -> float:
-        """What the criterion charges for a parameter."""
-        return self.criteria(0.0, 1)[self.criterion]
+        """Return what the search minimises; infinity if the model was refused."""
+        return self.corrected(model) + self._handicap(model) if model in self else np.inf
 
     def best_of(self, models: Iterable[Model]) -> Model:
         return min(models, key=self.score)
@@ -122,8 +143,7 @@ class Trials(dict[Model, Trial]):
         """Try new models. They start from `source`, or grow from it if they are one size larger."""
         new, tasks, known = {}, [], self.get(source)  # type: ignore[arg-type]
         for model in (x for x in models if x not in self):
-            if self and time.monotonic() > self.deadline:
-                raise OutOfTime
+            self.require_time()
             with contextlib.suppress(Unsupported):
                 new[model] = self.candidates.objective(model)
         bars, sizes = {}, {x: _n_params(new[x].likelihood) + self.held_params for x in new}
@@ -133,7 +153,10 @@ class Trials(dict[Model, Trial]):
                 smaller = known.objective.at(known.optimum.theta)
             elif known:
                 hints = [_hint(known, likelihood)]
-            bars[model] = (self.price * sizes[model] - to_beat - CLOSE) / 2
+            price = self._charge(model, sizes[model]) + self._handicap(model)
+            bars[model] = (price - to_beat - CLOSE) / 2
+            if model.shared == "terms" and likelihood.mixture is None:
+                bars[model] = -np.inf  # While that rate is small, its steps promise too little.
             gap = known.loglik - known.optimum.value if known else self.held_loglik
             tasks.append(partial(_rough_fit, objective, hints, smaller, bars[model] - gap))
         for model, (optimum, loglik) in zip(new, run_on_workers(tasks, self.n_jobs), strict=True):
@@ -143,16 +166,22 @@ class Trials(dict[Model, Trial]):
             self[model] = Trial(new[model], optimum, loglik, sizes[model], note)
             self.advance(1)
 
+    def _line(self, model: Model) -> dict[str, Any]:
+        trial = self[model]
+        return {
+            **vars(model),
+            "terms": ", ".join(model.terms),
+            "n_params": trial.n_params,
+            "loglik": trial.loglik,
+            **self.criterion.usual(trial.loglik, trial.n_params),
+            f"corrected_{self.criterion.name}": self.corrected(model),
+            "converged": pd.NA if trial.note == GIVEN_UP else bool(trial.optimum.converged),
+            "note": trial.note,
+        }
+
     def table(self, chosen: Model) -> pd.DataFrame:
-        rows = []
-        for model in sorted(self, key=lambda model: (model != chosen, self.score(model))):
-            found = {"n_params": (trial := self[model]).n_params, "loglik": trial.loglik}
-            found |= self.criteria(trial.loglik, trial.n_params) | {
-                "converged": trial.optimum.converged
-            }
-            rows.append(
-                vars(model) | {"terms": ", ".join(model.terms)} | found | {"note": trial.note}
-            )
-        table = pd.DataFrame(rows)
-        delta = table[self.criterion] - table[self.criterion].min()
-        return table.assign(**{f"delta_{self.criterion}": delta})
+        models = sorted(self, key=lambda model: (model != chosen, self.corrected(model)))
+        table = pd.DataFrame(map(self._line, models))
+        table = table.astype({"rank": "Int64", "converged": "boolean"})
+        name = self.criterion.name
+        return table.assign(**{f"delta_{name}": table[name] - table[name].min()})

@@ -3,9 +3,11 @@
 import time
 from functools import partial
 
+import pymc_polyaeppli as pa
 from examples.held_out import Case
 from tests.benchmarks.measure import best_times, in_new_process, peak_megabytes, report
 from tests.benchmarks.peers import has_r, peers
+from tests.benchmarks.ratios import cpu_time
 from tests.fitting.test_margins import POOLED, species
 from tests.support import fit_mpa
 
@@ -20,7 +22,15 @@ def cost(n, k):
     return time.perf_counter() - start, peak_megabytes()
 
 
+def run_search():
+    frame, formula = species(50, 20)
+    pa.select(*species(30, 4), progressbar=False)
+    seconds = cpu_time(pa.select, frame, formula, pool=True, progressbar=False)
+    report("seconds for a pooled search of 20 margins and 50 rows", seconds, 30)
+
+
 def run():
+    run_search()
     frame, formula = species(100, 50)
     (ours,) = best_times(partial(fit, frame, formula))
     report("seconds for 100 rows of 50 pooled margins, two factors", ours)

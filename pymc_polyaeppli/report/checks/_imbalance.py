@@ -45,7 +45,7 @@ def _cause(spec: Specification) -> str:
     return "Try family='nb_mpa'."
 
 
-def _gaps(fitted: PointFit, sample: Sample, x: Covariates | None) -> Floats:
+def far_totals(fitted: PointFit, sample: Sample, x: Covariates | None) -> Floats:
     """Return the share by which each margin's fitted total is off, or 0 if that is no concern."""
     spec, (law, parameters) = fitted.spec, fitted.law(x)
     view = View.whole(spec.as_recorded(law), parameters)
@@ -67,13 +67,13 @@ def _gaps(fitted: PointFit, sample: Sample, x: Covariates | None) -> Floats:
 
 def imbalances(fitted: PointFit, sample: Sample) -> Iterator[str]:
     spec, x = fitted.spec, sample.covariates
-    gaps = own = _gaps(fitted, sample, x)
+    gaps = own = far_totals(fitted, sample, x)
     # Many units' own effects would hide a population that fits poorly.
     if spec.unit_terms and (spec.unit_terms[0].places_in_units == 0).sum() >= MANY_UNITS:
         for term in spec.unit_terms:
             assert x is not None
             x = term.as_unseen(x)
-        gaps = np.where(own == 0, _gaps(fitted, sample, x), own)
+        gaps = np.where(own == 0, far_totals(fitted, sample, x), own)
     advice = _cause(spec)
     if _can_balance(spec):
         both = "shared=True with " if spec.shares_clusters else ""
