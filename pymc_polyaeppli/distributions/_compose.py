@@ -112,7 +112,7 @@ def _lattice(law: LatticeMixture, events: Events, values: Values) -> TensorVaria
         return compose(law.innermost, events, values)
     shared = known_value(values["lam_shared"])
     has_shared = shared is None or bool(shared.any())
-    op = LatticeSum(replace(law, has_shared=has_shared), has_shared or events.is_open is not None)
+    op = LatticeSum(replace(law, has_shared=has_shared), events.is_open is not None)
     return _run(op, events, events.codes(), values)
 
 

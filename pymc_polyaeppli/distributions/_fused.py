@@ -193,7 +193,7 @@ class LatticeSum(RowScores):
         return general_lattice_kernel() if self.is_general else lattice_kernel()
 
     def for_numba(self, call: Any) -> Callable[..., Any]:
-        law, n_arguments = self.law, 14 if self.is_general else 12
+        law, n_arguments = self.law, 14 if self.is_general else 13
         is_gamma, has_shared, strip = law.is_gamma, law.has_shared, law.rule(1)[2]
         depths = tuple(law.rule(d)[1] for d in (1, 2, 3))
 

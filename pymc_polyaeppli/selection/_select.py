@@ -10,6 +10,9 @@ import numpy as np
 
 from pymc_polyaeppli._core.arguments import check_count, check_flag
 from pymc_polyaeppli._core.cells import records_two_margins
+from pymc_polyaeppli._core.compiling import compiling_ahead
+from pymc_polyaeppli._core.kernels.curvature import curvature_kernel
+from pymc_polyaeppli._core.kernels.lattice import lattice_kernel
 from pymc_polyaeppli._core.laws.registry import FAMILIES, get_family
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.mixing.factors import MAX_FACTORS
@@ -182,7 +185,8 @@ def select(
     start = Model(names[0], rhos[-1], forms[0], pool=design.spec.pool)
     reference = replace(start, shared="share") if "share" in forms else start
 
-    with progress("Models tried", shown=progressbar) as advance:
+    later = [lattice_kernel] * (sizes["factors"] > 0) + [curvature_kernel] * (max_classes > 1)
+    with progress("Searching", shown=progressbar) as advance, compiling_ahead(*later):
         trials = Trials(candidates, Criterion.of(criterion, design), deadline, n_jobs, advance)
         route = Route(trials, names, rhos, forms, sizes)
         opening = Opening(trials, start, reference) if panel is None else None

@@ -10,8 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import Linkage
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from pymc_polyaeppli._core import limits
+from pymc_polyaeppli._core.compiling import loading
 
 # Fused multiply-adds round once where the plain form rounds twice.
 _OPTIONS: dict[str, Any] = {
@@ -56,20 +60,42 @@ def kernel(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], 
     """Turn a function into a getter of its compiled form, which is kept on disk if it can be."""
 
     def decorate(function: Callable[..., Any]) -> Callable[[], Any]:
+        @functools.wraps(function, assigned=("__module__", "__name__", "__doc__"))
         @functools.cache
         def compiled() -> Any:
             # Numba names its cache after this, and would miss a change to a helper in another file.
             function.__qualname__ = f"{function.__name__}_{source_hash(function)}"
-            try:
-                dispatcher = _through_cache(function, argument_types)
-            except (RuntimeError, OSError):  # Numba found no folder to write to, or a full disk.
-                dispatcher = numba.njit([argument_types], **_OPTIONS)(function)
+            with loading(function):
+                try:
+                    dispatcher = _through_cache(function, argument_types)
+                except (RuntimeError, OSError):  # There is no folder to write to, or a full disk.
+                    dispatcher = numba.njit([argument_types], **_OPTIONS)(function)
             dispatcher.disable_compile()
             return dispatcher
 
         return compiled
 
     return decorate
+
+
+class _ToBeInlined(JITCodeLibrary):
+    """Leaves a helper's code as it is, for the kernel that inlines it.
+
+    Numba would optimise each helper and make machine code of it, together with all that it calls.
+    That repeats the work at every level of calls. If Numba renames this method, compiling only
+    becomes slower again.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self.get_defined_functions():
+            if function.linkage == Linkage.external:
+                function.linkage = Linkage.available_externally
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _ToBeInlined(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -79,7 +105,8 @@ def helper(function: Callable[..., Any]) -> Any:
     is always inlined. Otherwise a kernel that was just compiled would call another copy than a
     cached one does, and their results could differ in the last bit.
     """
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+    inlined = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": _HelperCompiler}
+    return numba.njit(function, _nrt=False, **inlined, **_OPTIONS)
 
 
 def expanded(function: Callable[..., Any]) -> Any:

@@ -93,8 +93,9 @@ def _joint(problem: Any, general: Any, first: int, last: int, d: int, alpha: flo
     """Return the log density at POINT less its constant, and the log-probability of some rows.
 
     The rows' scores go to their places, and their sums in the log multipliers to `by_log`.
+    `general` is None unless rows may have open counts or extra zeros, so Numba drops that code.
     """
-    inputs, kinds, small, tables, memory = problem
+    inputs, kinds, small, tables, memory, has_shared, block = problem
     counts, lam, lam_shared = inputs[0], inputs[1], inputs[2]
     k, vectors, prior = counts.shape[1], vectors_at(memory, 0), spread(0.0)
     scale, by_log = vectors_at(memory, FIRST_FREE), vectors_at(memory, FIRST_FREE + k + 1)
@@ -102,7 +103,7 @@ def _joint(problem: Any, general: Any, first: int, last: int, d: int, alpha: flo
         logs = spread(small[OFFSETS, i])
         for a in range(d):
             logs += vectors[POINT + a] * small[LOADINGS + a, i]
-        is_needed = (i < k or general is not None) and (i == 0 or alpha == 0.0)
+        is_needed = (i < k or has_shared or general is not None) and (i == 0 or alpha == 0.0)
         scale[i], by_log[i] = exp(minimum(logs, 200.0)) if is_needed else scale[0], spread(0.0)
     for a in range(d):
         prior -= 0.5 * vectors[POINT + a] * vectors[POINT + a]
@@ -119,14 +120,15 @@ def _joint(problem: Any, general: Any, first: int, last: int, d: int, alpha: flo
         out, value = vectors_at(memory, FIRST_FREE + 5 * (k + 1) + 2 * row * (3 * k + 1)), given
         if kinds[row] == SEPARATE:
             value = separate_row(inputs, j, scale, tables, out)
+        elif kinds[row] == TIED:
+            value = tied_row(inputs, j, scale, tables, block, out)
         if general is not None:
-            _, psi, block, open_work = general
-            if kinds[row] == TIED:
-                value = tied_row(inputs, j, scale, tables, block, out)
-            elif kinds[row] == OPEN:
+            psi, open_work = general
+            if kinds[row] == OPEN:
                 value = open_row(inputs, j, scale, tables, open_work, out)
             if psi.size:
                 value = _inflate(counts, j, psi[at(j, psi.size)], value, out)
+        if has_shared or general is not None:
             by_log[k] += out[k] * lam_shared[at(j, lam_shared.size)]
         given += value
         for i in range(k):
@@ -269,7 +271,7 @@ def _add_neighbours(
 def _sum_units(
     problem: Any, general: Any, edges: Ints, loadings: Floats, rule: Any, grid: Any, results: Any
 ) -> None:
-    inputs, kinds, small, _, memory = problem
+    inputs, kinds, small, _, memory, has_shared, _ = problem
     is_gamma, depth, strip, sizes = rule
     logp, d_lam, d_shared, d_rho, d_variance, d_loadings, nodes, node_edges = results
     k, d, vectors, queue = inputs[0].shape[1], loadings.shape[1], vectors_at(memory, 0), grid[1]
@@ -288,9 +290,8 @@ def _sum_units(
         first, last = (edges[unit], edges[unit + 1]) if edges.size else (unit, unit + 1)
         valid, alpha = _load_unit(problem, first, last, loadings, unit, is_gamma, sizes)
         for j in range(first, last):
-            has_shared = False if general is None else general[0]
             kinds[j - first] = kind = kind_of_row(inputs, uint64(j), has_shared)
-            valid &= kind == SEPARATE if general is None else kind >= SEPARATE
+            valid &= kind >= SEPARATE and (kind != OPEN or general is not None)
         # One loop serves the search for the mode and then the tiles, so it is compiled once.
         searches, limit, queued, done, grows = (
             MAX_ITERATIONS * valid,
@@ -361,7 +362,7 @@ def _sum_units(
         logp[unit], node_edges[unit + 1] = top + math.log(whole) + constant, n_nodes
         for j in range(first, last):
             sums = vectors_at(memory, first_row + (2 * (j - first) + 1) * width)
-            d_shared[j] = 0.0 if general is None else added(sums[k]) * inverse
+            d_shared[j] = added(sums[k]) * inverse if has_shared or general is not None else 0.0
             for i in range(k):
                 d_lam[j, i], d_rho[j, i] = (
                     added(sums[i]) * inverse,
@@ -378,7 +379,7 @@ def _sum_units(
 
 @expanded
 def _run(
-    inputs: Any, general: Any, edges: Ints, loadings: Floats, rule: Any, room: int
+    inputs: Any, has_shared: bool, general: Any, edges: Ints, loadings: Floats, rule: Any, room: int
 ) -> tuple[Any, ...]:
     counts, lam, lam_shared, rho, variance = inputs
     check_shapes(counts, lam, lam_shared, rho)
@@ -405,14 +406,15 @@ def _run(
         np.empty((2 + d, room)),
         node_edges,
     )
-    problem = inputs, np.empty(longest, np.int64), small, tables, memory
+    kinds, block = np.empty(longest, np.int64), np.zeros(block_size(k))
+    problem = inputs, kinds, small, tables, memory, has_shared, block
     _sum_units(problem, general, edges, loadings, rule, grid, results)
     return results
 
 
 _COMMON = (
     *(ints(2), floats(2), floats(1), floats(2), floats(2), floats(3), ints(1)),
-    *(numba.boolean, numba.float64, numba.float64, floats(1), numba.int64),
+    *(numba.boolean, numba.float64, numba.float64, floats(1), numba.int64, numba.boolean),
 )
 
 
@@ -430,8 +432,9 @@ def lattice_kernel(
     strip: float,
     sizes: Floats,
     room: int,
+    has_shared: bool,
 ) -> tuple[Any, ...]:
-    """Sum over the latent variables of rows with no shared clusters, open counts or extra zeros.
+    """Sum over the latent variables of rows with no open counts or extra zeros.
 
     A gamma multiplier gives its variance as its one loading. With no `edges`, each row is a unit.
     `sizes` is empty, or the counts of a further row that the nodes must serve for too.
@@ -440,10 +443,10 @@ def lattice_kernel(
     up to `room` nodes, as their log weight, log-probability and point; and each unit's first node.
     """
     inputs = counts, lam, lam_shared, rho, variance
-    return _run(inputs, None, edges, loadings, (is_gamma, depth, strip, sizes), room)
+    return _run(inputs, has_shared, None, edges, loadings, (is_gamma, depth, strip, sizes), room)
 
 
-@kernel(*_COMMON, numba.boolean, floats(1))
+@kernel(*_COMMON, floats(1))
 def general_lattice_kernel(
     counts: Ints,
     lam: Floats,
@@ -465,5 +468,5 @@ def general_lattice_kernel(
     each = np.empty((3, WIDTH, k))
     at_nodes = np.empty((WIDTH, k), np.int64), each[0], np.empty(WIDTH), each[1], each[2]
     open_results, open_tables = open_arrays(counts, WIDTH)
-    general = has_shared, psi, np.zeros(block_size(k)), (at_nodes, open_results, open_tables)
-    return _run(inputs, general, edges, loadings, (is_gamma, depth, strip, sizes), room)
+    general = psi, (at_nodes, open_results, open_tables)
+    return _run(inputs, has_shared, general, edges, loadings, (is_gamma, depth, strip, sizes), room)

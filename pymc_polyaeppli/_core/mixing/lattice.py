@@ -110,10 +110,10 @@ class LatticeMixture(Mixture):
             counts = np.where(inputs["at_risk"] == 0, MISSING, counts)
         family = counts, inputs["lam"], inputs["lam_shared"], inputs["rho"], variance
         rule = *self.rule(own.shape[1], accuracy), nothing if sizes is None else sizes
-        arguments = *family, own, units.edges, *rule, room
+        arguments = *family, own, units.edges, *rule, room, self.has_shared
         psi = inputs.get(KERNEL_CHANCE, nothing)
-        if self.has_shared or psi.size or ((counts > AT_LEAST) & (counts <= LAST_CODE)).any():
-            return call(general_lattice_kernel(), *arguments, self.has_shared, psi)
+        if psi.size or ((counts > AT_LEAST) & (counts <= LAST_CODE)).any():
+            return call(general_lattice_kernel(), *arguments, psi)
         return call(lattice_kernel(), *arguments)
 
     def _placed(
