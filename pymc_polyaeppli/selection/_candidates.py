@@ -91,6 +91,7 @@ class Candidates:
         with silenced():  # The chosen model gives the warnings once.
             self.design = read_for_fit(data, options)
         self.terms = _fixed_terms(self.design.spec)
+        self.mean_total = float(self.design.rows.counts.clip(0).sum(axis=1).mean())
         few = [term for term in self.design.spec.levelled_terms if _has_few_levels(term)]
         keys = {rank: [term.key for term in few if _is_simpler(term, rank)] for rank in RANKS}
         self.ranks: dict[int | None, list[str]] = {rank: x for rank, x in keys.items() if x}

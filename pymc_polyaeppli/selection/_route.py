@@ -10,6 +10,7 @@ from pymc_polyaeppli.selection._candidates import Model
 from pymc_polyaeppli.selection._trials import Trials
 
 PLAIN_FORMS = ("none", "share")
+LARGE_TOTAL = 50  # In a row. GammaMPA with shared clusters is then far too slow to mix.
 LATER_GAINS = 2  # Gains shrink, so all further sizes add at most so many times the last gain.
 
 
@@ -112,6 +113,11 @@ class Route:
             trials.run(tying, None, np.inf)
         alike = [x for x in trials if (x.pool, x.rank) == (start.pool, start.rank)]
         plain = self.improve(trials.best_of(alike), self.families) if alike else start
-        usual = [x for x in self.families if FAMILIES[x].takes_factors or x == plain.family]
+        is_slow = plain.shared != "none" and trials.candidates.mean_total > LARGE_TOTAL
+        usual = [
+            x
+            for x in self.families
+            if FAMILIES[x].takes_factors or (x == plain.family and not is_slow)
+        ]
         for kind in ("factors", "classes"):
             self.grow(start, kind, usual)
