@@ -10,13 +10,25 @@ from pymc_polyaeppli._core.kernels.jit import call
 from pymc_polyaeppli._core.kernels.stacks import product_kernel, recursion_kernel
 
 SMALL = 100  # Up to so many multiplications, a call to BLAS costs more than it saves.
+LARGE = 100  # Rows of a matrix whose structure is worth a look.
+
+
+def _is_large_and_diagonal(matrix: Floats) -> bool:
+    """The root of a smooth's covariance is."""
+    if matrix.ndim != 2 or not LARGE < len(matrix) == matrix.shape[1]:
+        return False
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
 
 
 def product(*factors: Floats) -> Floats:
     """Multiply matrices level by level. A factor with two axes is the same for all."""
     left, right, *others = factors
     (a, b), c, n = left.shape[-2:], right.shape[-1], len(left if left.ndim == 3 else right)
-    if a * b * c > SMALL:
+    if _is_large_and_diagonal(left):
+        result = left.diagonal()[:, None] * right
+    elif _is_large_and_diagonal(right):
+        result = left * right.diagonal()
+    elif a * b * c > SMALL:
         result = left @ right
     else:
         result = call(

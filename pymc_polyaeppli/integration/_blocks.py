@@ -8,9 +8,11 @@ the first term's effects, level by level, and then the rest.
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Floats
-from pymc_polyaeppli._core.chains import Chain, Recursion, product
+from pymc_polyaeppli._core.chains import LARGE, Chain, Recursion, product
+from pymc_polyaeppli._core.threads import threads_to_factorise
 
 
 class Blocks(NamedTuple):
@@ -132,6 +134,14 @@ class Prior(NamedTuple):
         return of_standardised.scaled(self.first, self.rest)
 
 
+def _triangular_inverses(factors: Floats) -> Floats:
+    """Many small ones are quicker in one batch, though that ignores their zeros."""
+    if factors.shape[-1] <= LARGE:
+        return np.linalg.inv(factors)
+    with threads_to_factorise(factors.shape[-1]):
+        return np.array([lapack.dtrtri(factor, lower=True)[0] for factor in factors])
+
+
 def factorise(products: Blocks, prior: Prior) -> tuple[Root, float]:
     """Return a root of the inverse of H = Q + L' products L, and log|H| - log|Q|.
 
@@ -147,7 +157,7 @@ def factorise(products: Blocks, prior: Prior) -> tuple[Root, float]:
         own_factor = np.linalg.cholesky(identity + own)
     else:
         own_factor = precision.cholesky(own)
-    inverse = np.linalg.inv(own_factor)
+    inverse = _triangular_inverses(own_factor)
     recursion = None
     if precision is not None:
         recursion = Recursion(-precision.beside[:, None, None] * product(inverse.mT, inverse))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.matrices import WIDE, Matrix, scale_rows
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.integration._blocks import Blocks
 from pymc_polyaeppli.integration._parts import Part, count_effects
@@ -32,6 +32,10 @@ class Columns(NamedTuple):
     """Each row's level."""
 
 
+def _is_mostly_zeros(matrix: Floats) -> bool:
+    return matrix.shape[1] > WIDE and bool(4 * np.count_nonzero(matrix) < matrix.size)
+
+
 class _Pair:
     """The rows' products of two terms' columns. A cell is a pair of levels that some row has."""
 
@@ -42,6 +46,10 @@ class _Pair:
         cells, self.cell = np.unique(left.levels * n_right + right.levels, return_inverse=True)
         self.left_levels, self.right_levels = np.divmod(cells, n_right)
         self.is_one_cell = len(cells) == 1  # Two smooths are, and need only a matrix product.
+        self.sparse = None
+        """Both matrices, if they are wide and mostly zeros, as with curves in many levels."""
+        if self.is_one_cell and _is_mostly_zeros(self.left):
+            self.sparse = csr_array(self.left), csr_array(self.right)
         if not self.is_one_cell:
             n_rows = len(self.cell)
             self.summing = summing_matrix(self.cell, len(cells), np.ones(n_rows)).tocsr()
@@ -49,6 +57,8 @@ class _Pair:
 
     def sums(self, weights: Floats) -> Floats:
         """Return each cell's weighted sum of the products."""
+        if self.sparse is not None:
+            return (self.sparse[0].T @ scale_rows(self.sparse[1], weights)).toarray()[None]
         if self.is_one_cell:
             return ((self.left.T * weights) @ self.right)[None]
         sums = self.summing @ (self.products * weights[:, None])
@@ -56,6 +66,8 @@ class _Pair:
 
     def quadratic_forms(self, by_cell: Floats) -> Floats:
         """Return each row's quadratic form in its own cell's matrix."""
+        if self.sparse is not None:
+            return (self.sparse[1] * (self.sparse[0] @ by_cell[0])).sum(axis=1)
         if self.is_one_cell:
             return np.einsum("nc,nc->n", self.left @ by_cell[0], self.right)
         by_row = by_cell.reshape(len(by_cell), -1)[self.cell]
@@ -94,16 +106,24 @@ class EffectsDesign:
     def n_effects(self) -> int:
         return count_effects(self.parts)
 
+    @cached_property
+    def _compact_columns(self) -> list[tuple[Matrix, Ints]]:
+        """A smooth's are sparse if they are mostly zeros."""
+        return [
+            (csr_array(x) if part.term.n_levels == 1 and _is_mostly_zeros(x) else x, levels)
+            for part, (x, levels) in zip(self.parts, self.columns, strict=True)
+        ]
+
     def times(self, effects: Floats) -> Floats:
         """Return Z effects. The effects may have a further axis, which the result then has last."""
         further = effects.shape[1:]
         result = np.zeros((*self.shape, *further))
-        for part, (matrix, levels) in zip(self.parts, self.columns, strict=True):
+        for part, (matrix, levels) in zip(self.parts, self._compact_columns, strict=True):
             own = effects[part.span].reshape(*part.shape, *further)
             if part.term.n_levels > 1:
                 result[part.rates] += np.einsum("nrc...,nc->rn...", own.take(levels, 0), matrix)
             elif further:
-                result[part.rates] += matrix @ own[0]
+                result[part.rates] += [matrix @ of_rate for of_rate in own[0]]
             else:
                 result[part.rates] += own[0] @ matrix.T
         return result
@@ -111,7 +131,7 @@ class EffectsDesign:
     def transposed_times(self, by_rate: Floats) -> Floats:
         """Return Z' by_rate."""
         by_term = []
-        for part, (matrix, levels) in zip(self.parts, self.columns, strict=True):
+        for part, (matrix, levels) in zip(self.parts, self._compact_columns, strict=True):
             n_levels = part.term.n_levels
             if n_levels == 1:
                 by_term.append((by_rate[part.rates] @ matrix).ravel())

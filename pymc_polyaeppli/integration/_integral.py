@@ -198,7 +198,7 @@ class Integral(ABC):
             by_root += part.by_level(of_quadratics).T @ own_adjoint
             by_root -= of_determinant
             by_roots.append(by_root)
-            by_variance[part.of_root] = np.tensordot(part.root_derivatives(theta), by_root)
+            by_variance[part.of_root] = part.root_gradient(theta, by_root)
 
             # A precision moves the two determinants, and the prior's quadratic form.
             for position, change in part.precision_derivatives(theta):

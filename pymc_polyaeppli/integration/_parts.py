@@ -5,12 +5,13 @@ A term supplies two things: the root of one level's covariance, and the precisio
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.chains import Chain
 from pymc_polyaeppli._core.differentiation import COMPLEX_STEP, complex_steps
 from pymc_polyaeppli._core.errors import Unsupported
@@ -22,6 +23,8 @@ from pymc_polyaeppli.model._layout import Layout
 from pymc_polyaeppli.model.terms._random import CORRELATION, SD, Reach
 
 MOST_DENSE_EFFECTS = 4000  # Outside the term with the most levels. Their covariance is dense.
+MATRICES_OF_A_SMOOTH = 20  # About so many of its own size are held while it is fitted.
+NO_SD = 1e-9  # A share of a term's largest standard deviation.
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,26 @@ class Part:
         """Return the root's derivative in each of the parameters `of_root`."""
         return self.root(complex_steps(working, self.of_root)).imag / COMPLEX_STEP
 
+    @property
+    def n_root_matrices(self) -> int:
+        """How many matrices of its root's size it needs at one time."""
+        return max(self.term.n_levels, len(self.of_root))
+
+    def root_gradient(self, working: Floats, by_root: Floats) -> Floats:
+        """Take a gradient in the root to one in the parameters `of_root`."""
+        return np.tensordot(self.root_derivatives(working), by_root)
+
+    def root_changes(self, working: Floats, u: Floats, scores: Floats) -> tuple[Floats, Floats]:
+        """Return u D' and scores D, for the root's derivative D in each parameter `of_root`."""
+        derivatives = self.root_derivatives(working)
+        return u @ derivatives.mT, scores @ derivatives
+
+    def root_curvature(self, working: Floats, by_root: Floats) -> Floats:
+        """Return the curvature in `of_root` that comes of a covariance being quadratic in it."""
+        derivatives = self.root_derivatives(working)
+        by_covariance = by_root @ np.linalg.pinv(self.root(working), rtol=NO_SD)
+        return np.tensordot(derivatives, by_covariance @ derivatives, ((1, 2), (1, 2)))
+
     def precision(self, working: Any) -> Chain | None:
         return self.term.precision(working[self.of_precision])
 
@@ -106,6 +129,31 @@ class Part:
         return own[levels, :, levels], own[levels, :, np.roll(levels, -1)]
 
 
+class SmoothPart(Part):
+    """Its root is diagonal, and has each effect's sd. A matrix for each sd would be too large."""
+
+    @cached_property
+    def has_sd(self) -> Flags:
+        """By standard deviation and effect."""
+        numbers = np.arange(len(self.sd))
+        return self.term.sd_by_effect(numbers) == numbers[:, None]
+
+    @property
+    def n_root_matrices(self) -> int:
+        return MATRICES_OF_A_SMOOTH
+
+    def root_gradient(self, working: Floats, by_root: Floats) -> Floats:
+        return self.has_sd @ by_root.diagonal()
+
+    def root_changes(self, working: Floats, u: Floats, scores: Floats) -> tuple[Floats, Floats]:
+        return u * self.has_sd[:, None], scores * self.has_sd[:, None]
+
+    def root_curvature(self, working: Floats, by_root: Floats) -> Floats:
+        sds = working[self.sd]
+        is_live = sds > NO_SD * sds.max()
+        return np.diag(self.root_gradient(working, by_root) / np.where(is_live, sds, np.inf))
+
+
 def in_order(parts: Iterable[Part]) -> list[Part]:
     """Return the parts with their effects one after another."""
     placed: list[Part] = []
@@ -123,7 +171,7 @@ def _part_of(term: Any, layout: Layout) -> Part:
     for variable in term.variables():
         positions = {SD: sd, CORRELATION: correlations}.get(variable.parameter, of_precision)
         positions.extend(layout.variables[variable.name].present)
-    return Part(
+    return (Part if term.has_levels else SmoothPart)(
         term,
         rates=[i % (layout.spec.k + 1) for i in term.rates],
         n_columns=len(term.column_labels),
@@ -147,7 +195,7 @@ def count_effects(parts: Sequence[Part]) -> int:
 def check_size(parts: Sequence[Part], advice: str) -> None:
     """Refuse effects whose covariance would not fit in memory."""
     for part in parts:
-        n_matrices = max(part.term.n_levels, len(part.of_root))
+        n_matrices = part.n_root_matrices
         if n_matrices * part.width**2 > MAX_GRID:
             raise Unsupported(
                 f"{part.term.label} has {part.width:,} effects to a level, over its margins and "

@@ -13,7 +13,9 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.cells import records_two_margins
+from pymc_polyaeppli._core.kernels.rows import LONG_SERIES
 from pymc_polyaeppli._core.laws.split import SplitAtNode
+from pymc_polyaeppli._core.matrices import Matrix
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.parameters import LAM_SHARED
 from pymc_polyaeppli._core.threads import map_in_order
@@ -36,6 +38,8 @@ from pymc_polyaeppli.objectives.rows._inputs import CLASS_TERMS, Inputs
 from pymc_polyaeppli.objectives.rows._latent import Latent
 from pymc_polyaeppli.objectives.rows._louis import MixedEvaluation, SplitEvaluation
 from pymc_polyaeppli.objectives.rows._passes import PassPlans
+from pymc_polyaeppli.objectives.rows._ridge import AlongRidges, ridges_of
+from pymc_polyaeppli.optimize._chart import Chart
 from pymc_polyaeppli.optimize._differences import extrapolated
 from pymc_polyaeppli.optimize._objective import Derivatives, HessianKind, Objective
 
@@ -71,9 +75,16 @@ class Likelihood(Objective):
     """
 
     def __init__(
-        self, spec: Specification, sample: Sample, whitened_on: Covariates | None = None
+        self,
+        spec: Specification,
+        sample: Sample,
+        whitened_on: Covariates | None = None,
+        matrices: list[Matrix] | None = None,
     ) -> None:
-        """Theta is whitened on the sample's own rows, unless others are given."""
+        """Theta is whitened on the sample's own rows, unless others are given.
+
+        The whitened `matrices` of a likelihood with the same rows and theta save making a copy.
+        """
         self.whitened_on = whitened_on or sample.covariates
         self.layout = _layout_for(spec, sample.counts)
         self.spec = spec = self.layout.spec
@@ -88,7 +99,8 @@ class Likelihood(Objective):
         else:
             self.row_law = spec.before_split(self.mixture.base, SplitAtNode)
         self.inputs = Inputs(self.layout, self.row_law, self.whitened_on)
-        self._set_sample(sample)
+        self._set_sample(sample, matrices)
+        self._ridges = ridges_of(self.inputs, np.maximum(sample.counts, 0).mean(axis=0))
 
         self.mixing = spec.mixing
         if self.inputs.class_parts:  # The classes' weights are averages over the rows.
@@ -102,9 +114,9 @@ class Likelihood(Objective):
             lower[self.layout.shared_positions] = upper[self.layout.shared_positions] = 0.0
         self._set_bounds(lower, upper)
 
-    def _set_sample(self, sample: Sample) -> None:
+    def _set_sample(self, sample: Sample, matrices: list[Matrix] | None = None) -> None:
         self.sample = sample
-        self.matrices = self.inputs.whiten(sample.covariates)
+        self.matrices = matrices or self.inputs.whiten(sample.covariates)
         self.scale = 1.0
         """What multiplies the weights, and so the log-likelihood."""
         if not (self.spec.random_terms or sample.holds_effects):
@@ -186,6 +198,11 @@ class Likelihood(Objective):
     def step_length(self, step: Floats) -> float:
         return max(self.inputs.step_length(step), self.latent.step_length(step))
 
+    def chart(self, theta: Floats) -> Chart:
+        is_held = self.lower == self.upper
+        free = [x for x in self._ridges if not (is_held[x.position] or x.direction[is_held].any())]
+        return AlongRidges(theta, self.lower, self.upper, free) if free else super().chart(theta)
+
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         free = self.lower < self.upper
         if self.mixture is not None or not free.any():
@@ -265,7 +282,10 @@ class LikelihoodPoint(BasePoint):
         values_of_row = 1 + len(likelihood.passes.usual) * likelihood.inputs.width
         n_params = len(self.theta)
         if likelihood.mixture is None:
-            cost = likelihood.chunks.mean_total * likelihood.row_law.family.cost
+            family, steps = likelihood.row_law.family, likelihood.chunks.mean_total
+            if not (likelihood.spec.shares_clusters or family.ties_margins):
+                steps = min(steps, LONG_SERIES * likelihood.spec.k)
+            cost = steps * family.cost
             return likelihood.chunks.of_size(plain_size(n_params, values_of_row, cost))
         inputs = self._of_mixing[0] | {"lam": np.empty((1, likelihood.spec.k))}
         n_nodes = likelihood.mixture.typical_nodes(inputs, likelihood.accuracy)

@@ -23,13 +23,20 @@ from pymc_polyaeppli.model._specification import Specification
 from pymc_polyaeppli.objectives._base_point import BasePoint
 from pymc_polyaeppli.objectives._layer import Layer
 from pymc_polyaeppli.objectives._likelihood import Likelihood
-from pymc_polyaeppli.objectives._rough import Curvatures, rough_curvatures
+from pymc_polyaeppli.objectives._rough import (
+    Curvatures,
+    of_smooths,
+    rates_with_effects,
+    rough_curvatures,
+)
+from pymc_polyaeppli.optimize._chart import Chart
 from pymc_polyaeppli.optimize._differences import inward, natural_steps
 from pymc_polyaeppli.optimize._objective import Derivatives, HessianKind
 
 LONGEST_VARIANCE_STEP = 0.6  # The most that a step in one variance parameter may move a log rate.
 PRECISION_SIZE = 0.5  # A parameter of a precision is a log, and can take twice the usual step.
 COUNTS_FOR_AN_EFFECT = 10  # With more, the data pin the effects down.
+MOST_DIFFERENCED_CURVES = 24  # In all margins together.
 PROPAGATION_STEP = 3e-2  # Of differences, in standard errors. It stands above the sites' error.
 
 
@@ -80,6 +87,9 @@ class Marginal(Layer):
     def damping_scales(self) -> Floats:
         return self.sizes / LONGEST_VARIANCE_STEP
 
+    def chart(self, theta: Floats) -> Chart:
+        return self.below.chart(theta)
+
     def step_length(self, step: Floats) -> float:
         of_variances = float(np.abs(step * self.damping_scales).max())
         return max(super().step_length(step), of_variances)
@@ -91,6 +101,12 @@ class Marginal(Layer):
             return True
         n_counts = self.rows.copies @ (self.rows.counts != MISSING).sum(axis=1)
         return self.rule is Laplace and self.rows.design.n_effects * COUNTS_FOR_AN_EFFECT < n_counts
+
+    @property
+    def has_many_curves(self) -> bool:
+        """Whether differences would take too long, where `of_smooths` can replace most."""
+        n_curves = sum(len(part.sd) for part in self.parts)
+        return n_curves > MOST_DIFFERENCED_CURVES and not self.likelihood.spec.levelled_terms
 
 
 class SummedScores(NamedTuple):
@@ -202,7 +218,15 @@ class MarginalPoint(BasePoint):
         hessian = np.zeros(self._rough.hessian.shape)
         jacobian = np.zeros((marginal.rows.design.n_effects, len(self.theta)))
         is_known = np.zeros(len(self.theta), dtype=bool)
-        if marginal.likelihood.spec.mixing.adds and marginal.has_few_effects:
+        approximate = self._rough
+        if marginal.has_many_curves:
+            assert self.integral is not None
+            approximate = of_smooths(self._rough, self.integral)
+            is_known = marginal.sizes > 0
+            for rate in rates_with_effects(marginal.likelihood, self.integral):
+                is_known[rate.part] = True
+            jacobian = approximate.effects_jacobian()
+        elif marginal.likelihood.spec.mixing.adds and marginal.has_few_effects:
             # A mixture is slow. The rough Hessian lacks only the curvature of the determinant,
             # and with few effects that matters only in the variances.
             is_known = marginal.sizes == 0
@@ -217,7 +241,7 @@ class MarginalPoint(BasePoint):
                 jacobian[:, j] = (moved.integral.effects - centre.integral.effects) / steps[j]
         hessian[is_known] = hessian[:, is_known].T
         known = np.ix_(is_known, is_known)
-        hessian[known] = self._rough.hessian[known]
+        hessian[known] = approximate.hessian[known]
         return Curvatures((hessian + hessian.T) / 2, lambda: jacobian)
 
     @property

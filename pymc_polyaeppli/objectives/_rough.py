@@ -11,6 +11,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.correlations import square_root
@@ -186,16 +187,16 @@ def _variance_shifts(integral: Integral) -> dict[int, Floats]:
     shifts = {}
     for part in design.parts:
         u = part.by_level(integral.u)
-        of_root = part.root_derivatives(theta)
+        n_of_root = len(part.of_root)
         positions = [*part.of_root, *part.of_precision]
 
         # The covariance is L Q^-1 L'. Its derivative has a term for each of the three.
         through_left = np.zeros((len(positions), design.n_effects))
         through_others = np.zeros((len(positions), design.n_effects))
-        for i, derivative in enumerate(of_root):
-            through_left[i, part.span] = (u @ derivative.T).ravel()
-            through_others[i, part.span] = (part.by_level(scores) @ derivative).ravel()
-        for i, (_, change) in enumerate(part.precision_derivatives(theta), len(of_root)):
+        of_u, of_scores = part.root_changes(theta, u, part.by_level(scores))
+        through_left[:n_of_root, part.span] = of_u.reshape(n_of_root, -1)
+        through_others[:n_of_root, part.span] = of_scores.reshape(n_of_root, -1)
+        for i, (_, change) in enumerate(part.precision_derivatives(theta), n_of_root):
             through_others[i, part.span] = -change.times(u).ravel()
         through_others = prior_root.covariance_times(through_others.T).T
 
@@ -212,9 +213,7 @@ def _curvature_of_roots(integral: Integral) -> Floats:
     theta = integral.integrand.theta
     hessian = np.zeros((len(theta), len(theta)))
     for part, by_root in zip(integral.design.parts, integral.gradient.by_roots, strict=True):
-        derivatives = part.root_derivatives(theta)
-        by_covariance = by_root @ np.linalg.pinv(part.root(theta), rtol=1e-9)
-        block = np.tensordot(derivatives, by_covariance @ derivatives, ((1, 2), (1, 2)))
+        block = part.root_curvature(theta, by_root)
         root = square_root(-(block + block.T) / 2)  # That keeps only what curves down.
         hessian[np.ix_(part.of_root, part.of_root)] = -root @ root.T
     return hessian
@@ -244,3 +243,27 @@ def rough_curvatures(likelihood: Likelihood, integral: Integral, sizes: Floats) 
     hessian += _curvature_of_roots(integral)
     hessian -= LEAST_VARIANCE_CURVATURE * np.diag(sizes**2)
     return Curvatures(hessian, lambda: integral.root.times(whitened))
+
+
+def of_smooths(rough: Curvatures, integral: Integral) -> Curvatures:
+    """Complete the rough curvatures at a maximum, where all random terms are smooths.
+
+    The result is exact for normal rows. It leaves out only how W changes with theta, which is
+    slight in the sds and the rates' coefficients. A rough shift is half of the true one, and
+    the average information is half of the observed plus half of the expected.
+    """
+    theta = integral.integrand.theta
+    parts = integral.design.parts
+    sds = np.concatenate([part.sd for part in parts])
+    has_sd = block_diag(*(part.has_sd for part in parts))  # type: ignore[attr-defined]
+    identity = np.eye(len(integral.u))
+
+    is_sd = np.isin(np.arange(len(theta)), sds)
+    hessian = rough.hessian * np.where(is_sd | is_sd[:, None], 2, 1)
+    explained = identity - integral.precision.inverse_root.covariance_times(identity)
+    per_sd = has_sd / np.where(theta[sds] > 0, theta[sds], np.inf)[:, None]
+    hessian[np.ix_(sds, sds)] += 2 * per_sd @ explained**2 @ per_sd.T
+
+    jacobian = rough.effects_jacobian()
+    jacobian[:, sds] = 2 * (jacobian[:, sds] + (has_sd * integral.u).T)
+    return Curvatures(hessian, lambda: jacobian)

@@ -9,6 +9,8 @@ from pymc_polyaeppli.optimize._step import newton_step
 REUSE_DISTANCE = 0.25  # A costly Hessian is kept until an entry of theta has moved so far,
 MOST_REUSES = 4  # or for so many steps. Where the objective is flat, an old one may never converge.
 
+MOST_BORROWED = 8
+
 SECANT_GAIN = 1.0  # After a step that gains less, a rough Hessian is updated and not made anew.
 MOST_SECANTS = 25  # After so many updates in a row, the accurate Hessian is worth its cost.
 LEAST_CURVATURE_KEPT = 0.2  # The least share of its curvature along a step that an update leaves.
@@ -39,6 +41,27 @@ class ReusedCurvature(Curvature):
         self._hessian = point.derivatives.hessian
         self._n_reuses = 0
         return point.derivatives
+
+
+class BorrowedCurvature(ReusedCurvature):
+    """Takes its first Hessians from a like objective that is much quicker, such as a subsample's.
+
+    If that many steps have not converged, the two differ too much, and it takes its own.
+    """
+
+    def __init__(self, lender: Objective, scale: float) -> None:
+        """The `scale` takes the lender's values to this objective's."""
+        super().__init__()
+        self._lender = lender
+        self._scale = scale
+        self._n_borrowed = 0
+
+    def for_step(self, point: Point) -> Derivatives:
+        self._n_borrowed += 1
+        if self._n_borrowed > MOST_BORROWED:
+            return super().for_step(point)
+        borrowed = self._lender.at(point.theta).derivatives.hessian
+        return Derivatives(point.gradient, self._scale * borrowed)
 
 
 def _bfgs_update(hessian: Floats, step: Floats, change: Floats) -> Floats | None:

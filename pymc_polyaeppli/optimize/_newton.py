@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.progress import pulse
+from pymc_polyaeppli.optimize._chart import Chart
 from pymc_polyaeppli.optimize._curvature import Curvature, curvature_for
 from pymc_polyaeppli.optimize._objective import Objective, Point
 from pymc_polyaeppli.optimize._step import newton_step
@@ -16,6 +17,8 @@ TOLERANCE = 1e-10
 """Stop when a step promises less gain than this. The estimates are then within 1e-5 standard
 errors of the maximum, and that last step, which is still taken, squares the distance."""
 
+LEVEL_GAIN = 0.8  # Of what the slope promises. With the Hessian's curvature a step gains a half.
+MOST_LENGTHENINGS = 10
 ROUNDING_GAIN = 1e-6  # Up to this promised gain, a failed line search is put down to rounding.
 MAX_ITERATIONS = 300
 CAUTIOUS_ITERATIONS = 30  # Later steps may be ever longer, as an infinite estimate needs.
@@ -109,9 +112,8 @@ class Newton:
                 break
             self.warm_start = point.warm_start
             gradient, hessian = derivatives
-            down = objective.lower - point.theta
-            up = objective.upper - point.theta
-            step = newton_step(gradient, hessian, down, up)
+            chart = objective.chart(point.theta)
+            step = newton_step(gradient, chart.hessian(gradient, hessian), *chart.bounds())
             gain = float(gradient @ step)
 
             # 2. Stop if it is not worth taking.
@@ -146,9 +148,23 @@ class Newton:
     ) -> tuple[Point | None, float]:
         """Halve a step's length until it gains enough. Return where it ends, and that length."""
         slack = 1e-13 * (1 + abs(point.value)) + self.objective.noise
+        chart = self.objective.chart(point.theta)
         for _ in range(n_tries):
-            moved = self.at(self.objective.clip(point.theta + length * step))
+            moved = self.at(self.objective.clip(chart.after(length * step)))
             if point.value + SUFFICIENT_GAIN * length * gain - slack <= moved.value < np.inf:
+                is_level = length == 1 and moved.value - point.value > LEVEL_GAIN * gain > slack
+                if is_level and chart.may_be_flat:
+                    moved = self._lengthened(chart, step, moved)
                 return moved, length
             length /= 2
         return None, length
+
+    def _lengthened(self, chart: Chart, step: Floats, best: Point) -> Point:
+        """Go further along a step that met no curvature, for as long as that gains."""
+        for _ in range(MOST_LENGTHENINGS):
+            step = np.clip(4 * step, *chart.bounds())
+            moved = self.at(self.objective.clip(chart.after(step)))
+            if not (best.value < moved.value < np.inf and moved.is_sound):
+                break
+            best = moved
+        return best

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
+from pymc_polyaeppli.optimize._chart import Chart
 
 
 class Derivatives(NamedTuple):
@@ -71,6 +72,9 @@ class Objective(ABC):
     def step_length(self, step: Floats) -> float:
         """Return a step's length, in units of the longest one that is safe to try."""
         return 0.0
+
+    def chart(self, theta: Floats) -> Chart:
+        return Chart(theta, self.lower, self.upper)
 
     def is_decisive(self, theta: Floats, hessian: Floats) -> bool:
         """Whether a maximum is so well marked that other starts need not be tried."""

@@ -103,6 +103,10 @@ class Conditional:
         """Whether a row's law is a sum over the many nodes of its random effects."""
         return False
 
+    def needs_variances(self, x: Covariates) -> bool:
+        """Whether these rows' means depend on the random terms' variances, given the effects."""
+        return False
+
     def ties(self, x: Covariates | None) -> bool:
         """Whether random effects make some of these rows dependent."""
         return False

@@ -192,6 +192,9 @@ class WithEffects(Conditional):
     def is_costly(self) -> bool:
         return True
 
+    def needs_variances(self, x: Covariates) -> bool:
+        return bool(self._with_unseen(x))
+
     def ties(self, x: Covariates | None) -> bool:
         """The effects of two terms are correlated. Those of one term's units are not."""
         assert x is not None

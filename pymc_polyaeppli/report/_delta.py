@@ -266,9 +266,9 @@ class Estimated(Fitted):
                 yield Slope(by_margin, matrix, difference(name, STEP), of_rates.get(term.parameter))
         for variable in self.layout.variables.values():
             is_odds = variable.parameter == ODDS
-            if (
-                variable.is_coefficient and not is_odds
-            ) or variable.parameter in spec.idle_in_means:
+            is_done = variable.is_coefficient and not is_odds
+            is_unused = variable.of_effects and not self.conditional.needs_variances(x)
+            if is_done or is_unused or variable.parameter in spec.idle_in_means:
                 continue
             for at in variable.present[self.working_cov.diagonal()[variable.present] != 0]:
                 size = STEP * (1 - self.working[at] if variable.parameter == RHO else 1)

@@ -5,7 +5,9 @@ import warnings
 
 from tests.benchmarks import (
     calibration,
+    corners,
     evidence,
+    first_call,
     fits,
     gradient,
     growth,
@@ -21,6 +23,8 @@ PARTS = {
     "mixtures": gradient.run_mixtures,
     "scaling": gradient.run_scaling,
     "cold": gradient.run_cold,
+    "first": first_call.run,
+    "corners": corners.run,
     "fits": fits.run_fits,
     "large": fits.run_large_counts,
     "growth": growth.run,

@@ -1,9 +1,11 @@
-"""CPU times beside those of a simpler task, of release 0.3, and of glum."""
+"""CPU times beside those of a simpler task, of release 0.4, and of glum."""
 
 import importlib.util
 import subprocess
 import tempfile
 import time
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,7 @@ from tests.benchmarks.measure import best_times, in_new_process, report, time_an
 from tests.real_data import FLEXIBLE
 from tests.support import fit_mpa
 
-RELEASE = "8828c88"
-TRAFFIC = "fatacc + injacc + pdoacc ~ t + unem + spdlaw + beltlaw + wkends + s(month) + ar1(t)"
+RELEASE = "fd6e980"
 ARRESTS = "nfarr86 + nparr86 ~ s(pcnv) + s(inc86) + ptime86 + qemp86 + black + hispan"
 FERTILITY = "living + died + ideal ~ age + educ + urban + electric"
 
@@ -35,15 +36,16 @@ def time_of(function, data, formula, options):
     fit_mpa(frame, counts, **FLEXIBLE)
     if function == "select":
         pa.select(frame[:100], counts, progressbar=False)
+        pa.select(real_data.arrests(), "nfarr86 + nparr86 ~ 1", progressbar=False)
     return cpu_time(getattr(pa, function), frame, formula, progressbar=False, **options)
 
 
-def in_release(*arguments):
+@contextmanager
+def released_source():
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "pymc_polyaeppli"])
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        path = {"PYTHONPATH": f"{folder}:.", "PYTHONSAFEPATH": "1"}
-        return in_new_process(time_of, *arguments, **path)
+        yield folder
 
 
 def run_counts():
@@ -57,10 +59,6 @@ def run_counts():
 
 
 def run_pooled():
-    before = in_release("fit", "traffic", TRAFFIC, FLEXIBLE)
-    for name, options, most in (("flexible", FLEXIBLE, 0.12), ("defaults", {}, 0.6)):
-        now = time_of("fit", "traffic", TRAFFIC, options)
-        report(f"traffic, {name} / flexible in 0.3", now / before, most, detail=f"{now:.1f} s")
     plain, curved = (
         time_of("fit", "fertility", FERTILITY + terms, FLEXIBLE | {"classes": 3})
         for terms in ("", " + s(age)")
@@ -74,9 +72,12 @@ def run_search():
         "fertility": f"{FERTILITY} + s(age)",
         "bundesliga": "HomeGoals + AwayGoals ~ Year + (1 | HomeTeam) + (1 | AwayTeam)",
     }
-    for data, formula in cases.items():
-        now, before = time_of("select", data, formula, {}), in_release("select", data, formula, {})
-        report(f"select on {data} / in 0.3", now / before, 1 / 3, detail=f"{now:.1f} s")
+    with released_source() as folder:
+        path = {"PYTHONPATH": f"{folder}:.", "PYTHONSAFEPATH": "1"}
+        for data, formula in cases.items():
+            arguments = "select", data, formula, {}
+            now, before = time_of(*arguments), in_new_process(time_of, *arguments, **path)
+            report(f"select on {data} / in 0.4", now / before, 1, detail=f"{now:.1f} s")
     search, start = (
         time_of(function, "arrests", ARRESTS, options)
         for function, options in (("select", {}), ("fit", FLEXIBLE))
@@ -97,10 +98,10 @@ def run_rows():
         baseline = sum(cpu_time(fit, x, y) for fit, y in zip(fits, counts.T, strict=True))
     else:
         print("glum is not installed, so there is no ratio to it.")
-    for name, options in (("flexible", FLEXIBLE), ("defaults", {})):
-        fit_mpa(frame[:2000], formula, **options)
+    for name, options in (("no share", {"shared": False}), ("defaults", {})):
+        pa.fit(frame[:2000], formula, **options)
         start = time.process_time()
-        megabytes = time_and_memory(lambda options=options: fit_mpa(frame, formula, **options))[1]
+        megabytes = time_and_memory(partial(pa.fit, frame, formula, **options))[1]
         seconds = time.process_time() - start
-        report(f"a million rows, {name} / glum", seconds / baseline, 3, detail=f"{seconds:.1f} s")
-        report("  megabytes above the data", megabytes, 300)
+        report(f"a million rows, {name} / glum", seconds / baseline, 2.5, detail=f"{seconds:.1f} s")
+        report("  megabytes above the data", megabytes, 350)

@@ -301,8 +301,9 @@ def check_the_portfolio(trial):
     """Its spread lies between that of independent rows and that of rows that move as one."""
     costs = np.array([3.0, 2.0])
     total = trial.law.portfolio(dict(zip(MARGINS, costs, strict=True)))
-    sds = np.sqrt(trial.law.cov() @ costs @ costs)
-    assert_allclose(total.mean(), trial.law.mean().sum(axis=0) @ costs)
+    rows = np.repeat(np.arange(FEW), trial.new["n"] if trial.has("frequencies") else 1)
+    sds = np.sqrt(trial.law.cov() @ costs @ costs)[rows]
+    assert_allclose(total.mean(), trial.law.mean()[rows].sum(axis=0) @ costs)
     assert 0.8 * np.linalg.norm(sds) < total.std() < 1.2 * sds.sum()
     draws = total.rvs(10 * DRAWS, rng=1)
     assert abs(draws.mean() - total.mean()) < 5 * total.std() / np.sqrt(len(draws))

@@ -9,7 +9,7 @@ from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.search._standard_form import switched_off, unidentified
-from pymc_polyaeppli.integration._parts import Part
+from pymc_polyaeppli.integration._parts import Part, SmoothPart
 from pymc_polyaeppli.objectives._layer import layer_of
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.objectives._marginal import Marginal
@@ -31,6 +31,8 @@ class Boundary(NamedTuple):
 def _redundant_in_root(part: Part, theta: Floats, is_live: Flags, is_fixed: Flags) -> Flags:
     """Return which of a term's sds and angles are on the boundary, or change the covariance of its
     live effects only as earlier ones can."""
+    if isinstance(part, SmoothPart):  # Each sd has effects of its own.
+        return (theta[part.sd] == 0) | ~(part.has_sd @ is_live)
     root = part.root(theta)
     sds = np.linalg.norm(root, axis=1)
     sds = np.where(sds > 0, sds, 1.0)

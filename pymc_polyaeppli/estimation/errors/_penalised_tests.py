@@ -14,7 +14,7 @@ from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Errors, Estimate
 from pymc_polyaeppli.estimation.errors._leverage import LARGEST_LEVERAGE
 from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
-from pymc_polyaeppli.integration._parts import Part
+from pymc_polyaeppli.integration._parts import Part, SmoothPart
 from pymc_polyaeppli.model._across_margins import pools
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.report._point import ChiSquare
@@ -95,19 +95,19 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     return tests
 
 
-def _curves(part: Part, theta: Floats) -> Iterator[Ints]:
-    """Yield the places, among a smooth's effects, of those that share one standard deviation."""
-    for derivative in part.root_derivatives(theta):
-        yield np.flatnonzero(derivative.diagonal())
+def _curves(part: Part) -> Iterator[Ints]:
+    """Return the places, among a smooth's effects, of those that share one standard deviation."""
+    assert isinstance(part, SmoothPart)
+    return map(np.flatnonzero, part.has_sd)
 
 
-def _weighting_variances(part: Part, theta: Floats, information: Floats) -> Floats:
+def _weighting_variances(part: Part, information: Floats) -> Floats:
     """Return the variances under which each curve's second smoothest shape is shrunk by half.
 
     They are no estimates, so the counts do not choose the weights that they are tested with.
     """
     variances = np.zeros(len(information))
-    for at in _curves(part, theta):
+    for at in _curves(part):
         second = np.linalg.eigvalsh(information[np.ix_(at, at)])[-2:][0]
         variances[at] = 1 / second if second > NO_INFORMATION else 0.0
     return variances
@@ -125,7 +125,7 @@ def of_smooth(
     reduced = model.reduced_to([part])
 
     # The curve, given the straight part.
-    sds = np.sqrt(_weighting_variances(part, estimate.theta, reduced.information))
+    sds = np.sqrt(_weighting_variances(part, reduced.information))
     values, axes = np.linalg.eigh(reduced.information * sds * sds[:, None])
     values = np.maximum(values, 0)
     statistic = (((reduced.score * sds) @ axes) ** 2 / (1 + values)).sum()

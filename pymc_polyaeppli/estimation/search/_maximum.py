@@ -22,7 +22,9 @@ from pymc_polyaeppli.objectives._base_point import BasePoint
 from pymc_polyaeppli.objectives._layer import Stack, layer_of
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.objectives._marginal import Marginal
+from pymc_polyaeppli.optimize._curvature import BorrowedCurvature
 from pymc_polyaeppli.optimize._newton import Newton, Optimum, attainable
+from pymc_polyaeppli.optimize._objective import HessianKind
 from pymc_polyaeppli.optimize._search import TO_CONVERGENCE, Round, highest, search
 
 ROUGH_TOLERANCE = 1e-3  # Enough to rank starts, or models.
@@ -179,6 +181,9 @@ def _search_exactly(optimizer: Newton, starts: Iterable[Floats]) -> Optimum:
 def _search_roughly(optimizer: Newton, rough: Newton, starts: Iterable[Floats]) -> Optimum:
     runs = search(rough, starts, _rounds(optimizer.objective.likelihood), ROUGH_TOLERANCE)
     least = runs[0].value - CLOSE_RIVAL - rough.objective.noise
+    if optimizer.objective.hessian_kind is HessianKind.COSTLY:
+        scale = optimizer.objective.likelihood.scale / rough.objective.likelihood.scale
+        optimizer = Newton(optimizer.objective, BorrowedCurvature(rough.objective, scale))
     return highest([_polish(optimizer, run.theta) for run in runs if run.value >= least])
 
 
@@ -191,7 +196,9 @@ def find_maximum(
     """
     nested: list[Floats] = []
     contained: list[Floats] = []
-    if only_hints and len(hints):
+    if only_hints and len(hints) and optimizer.objective.hessian_kind is HessianKind.COSTLY:
+        best = _search_roughly(optimizer, _rough(optimizer), hints)
+    elif only_hints and len(hints):
         best = highest([_polish(optimizer, hint) for hint in hints])
     else:
         rough = _rough(optimizer)

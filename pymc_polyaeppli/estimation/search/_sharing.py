@@ -29,7 +29,8 @@ def _with_share(objective: Stack, is_held: bool) -> Stack:
     if not likelihood.spec.has_share or likelihood.spec.shared_vanishes == is_held:
         return objective
     spec = replace(likelihood.spec, shared_vanishes=is_held)
-    return objective.over(Likelihood(spec, likelihood.sample, likelihood.whitened_on))
+    same = likelihood.sample, likelihood.whitened_on, likelihood.matrices
+    return objective.over(Likelihood(spec, *same))
 
 
 def with_share_held(objective: Stack) -> Stack:

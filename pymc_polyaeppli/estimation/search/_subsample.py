@@ -39,7 +39,8 @@ def _importance(likelihood: Likelihood) -> Floats:
     for terms, is_member in _strata(likelihood):
         rows = np.flatnonzero(is_member)
         if len(rows):
-            leverage = leverages(terms[rows], likelihood.row_weights[rows])
+            own = terms if is_member.all() else terms[rows]
+            leverage = leverages(own, likelihood.row_weights[rows])
             share = leverage / max(leverage.sum(), 1.0)
             importance[rows] = np.maximum(importance[rows], share)
     return importance

@@ -320,9 +320,12 @@ class Smooth(RandomTerm):
             return effects @ matrix.T
         return self.on_all_margins(matrix @ effects.swapaxes(-1, -2))
 
-    def root(self, sd: Any, angles: Any) -> Any:
+    def sd_by_effect(self, sd: Any) -> Any:
         by_rate = sd.reshape(*sd.shape[:-1], len(self.rates), -1)
-        each = by_rate[..., self._curve_of_column[0]].reshape(*sd.shape[:-1], -1)
+        return by_rate[..., self._curve_of_column[0]].reshape(*sd.shape[:-1], -1)
+
+    def root(self, sd: Any, angles: Any) -> Any:
+        each = self.sd_by_effect(sd)
         return each[..., None] * np.eye(each.shape[-1])
 
     def typical_sizes(self, mean_squares: Floats) -> Floats:

@@ -19,6 +19,7 @@ from pymc_polyaeppli.model.terms._series import Series
 from pymc_polyaeppli.report._fitted import Fitted, Summary
 from pymc_polyaeppli.report._report import Report
 from pymc_polyaeppli.report.contrasts._averages import Averages
+from pymc_polyaeppli.report.contrasts._curves import log_curves
 from pymc_polyaeppli.report.contrasts._marginal_effects import column_levels
 from pymc_polyaeppli.report.intervals._largest_t import require_few_enough
 from pymc_polyaeppli.report.intervals._wald import normal_quantile
@@ -143,8 +144,7 @@ def _curves(
     """Return, by margin, the log of the average mean at each value of a covariate."""
     if band.joint:
         require_few_enough(len(values))
-    logs = [averages.at(held | {name: value}).log() for value in values]
-    curves = (logs[0].joined([x.take([i]) for x in logs]) for i in range(averages.fitted.spec.k))
+    curves = log_curves(averages, held, name, values)
     return [x.joint_summary(band.level) if band.joint else x.summary(band.level) for x in curves]
 
 
