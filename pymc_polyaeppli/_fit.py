@@ -250,7 +250,7 @@ def fit(
     factors : int, optional
         The number of latent normal factors on the log rates, from 1 to 3, for "mpa" and "nb_mpa".
     panel : str, optional
-        The column of unit ids. A unit's class, factors or gamma multiplier is drawn once for all
+        The column of unit ids. A unit's class, latent factors or frailty is drawn once for all
         its rows. Frequencies and weights then count whole units.
     zero_inflated : bool or str
         Whether the row with no event has extra mass. Terms such as ``"~ x"`` act on the logit of
@@ -272,7 +272,7 @@ def fit(
         across margins, with standard deviations that are learnt.
     balance : bool
         Whether the means are held at a Poisson regression's, whose totals agree with the data's.
-        The rest of the law is fitted round them. It has a share only with ``shared=True``. Its
+        The other parameters are fitted given them. It has a share only with ``shared=True``. Its
         errors always have a sandwich in them. It leaves AIC and BIC undefined.
 
     Returns

@@ -22,7 +22,7 @@ class FrequencyTable:
 
     Build one with `from_rows` or `from_crosstab`. Tables cannot be changed; ``a + b`` pools two.
     A row in which nothing was recorded carries no information, and is not counted. A margin may
-    end in an open class, such as "8 or more"; pooling then takes the lower of two limits.
+    be right-censored, as in "8 or more"; a sum of two tables then has the lower limit.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class FrequencyTable:
         ----------
         rows : array_like or DataFrame
             A row for each observation or cell, and a column for each margin. A missing value is
-            a margin that was not recorded. A column may end in an open class, such as ``"8+"``.
+            a margin that was not recorded. A column may be right-censored, as in ``"8+"``.
         frequencies : array_like or str, optional
             How often each row was seen, by position, or the name of the column that says so.
 
@@ -89,7 +89,7 @@ class FrequencyTable:
     def cells(self) -> np.ndarray:
         """The distinct rows in order, as integers; as floats with NaN if a count is missing.
 
-        An open class appears as its least count; `top_coded` says which those are.
+        A censored count appears as its limit; `top_coded` says which those are.
         """
         return with_nan(self._counts.copy())
 
@@ -105,7 +105,7 @@ class FrequencyTable:
 
     @property
     def top_coded(self) -> dict[str, int]:
-        """The least count of each open class, by margin. It is empty if all counts are exact."""
+        """The limit of each right-censored margin. It is empty if all counts are exact."""
         return {name: x for name, x in zip(self.names, self._upper, strict=True) if x is not None}
 
     def _moments(self) -> tuple[Floats, Floats]:
@@ -134,7 +134,7 @@ class FrequencyTable:
         return float(dispersion_index(*self._moments()))
 
     def to_rows(self) -> pd.DataFrame:
-        """Return a data frame with one row for each observation. An open class reads ``8+``."""
+        """Return a data frame with one row for each observation. A censored count reads ``8+``."""
         advice = "Use the table's cells and frequencies."
         check_grid(float(self.n) * len(self.names), "A frame of these rows", advice)
         frame = pd.DataFrame(np.repeat(self.cells, self._frequencies, axis=0), columns=self.names)

@@ -162,7 +162,7 @@ class GammaMPARV(CountRV):
 
 
 class GammaMPA(_Multivariate):
-    r"""MPA with one gamma multiplier on all rates of a row.
+    r"""MPA with one gamma frailty on all rates of a row.
 
     The multiplier has mean 1 and variance :math:`1 / \alpha`. It keeps the means :math:`\mu_i` of
     :class:`MPA`, and adds :math:`\mu_i \mu_j / \alpha` to each variance and covariance. The counts

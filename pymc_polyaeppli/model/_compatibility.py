@@ -87,11 +87,11 @@ _FORMULA = "Write formula='a + b ~ 1', with your own margins."
 
 # fmt: off
 CONFLICTS = [
-    Conflict(CLASSES, (FACTORS,), "a fit has one mixing law, and pa.select tries each",
+    Conflict(CLASSES, (FACTORS,), "a fit has one mixing distribution, and pa.select tries each",
              "Leave factors= out."),
     Conflict(FACTORS, (WITHOUT_FACTORS,), "they are summed for 'mpa' and 'nb_mpa' only",
              "Write classes=2 in place of factors=."),
-    Conflict(CLASSES, (GAMMA_PANEL,), "a unit has one mixing law", "Write family='nb_mpa'."),
+    Conflict(CLASSES, (GAMMA_PANEL,), "a unit has only one of them", "Write family='nb_mpa'."),
     Conflict(PANEL, (NOTHING_LATENT,), "a unit's rows then share nothing",
              "Write factors=1; or, for standard errors alone, cluster=."),
     Conflict(PANEL, (TRUNCATION,), "a unit's rows with no event are needed too",
@@ -111,12 +111,12 @@ CONFLICTS = [
              "Write shared=False, or use pa.build_model."),
     Conflict(TRUNCATION, (INFLATION,), "truncated data cannot show extra zeros",
              "Leave zero_inflated= out."),
-    Conflict(POOL, (CLASSES,), "their multipliers have no law across margins",
+    Conflict(POOL, (CLASSES,), "their multipliers have no distribution across margins",
              "Write factors=1 in place of classes=."),
     Conflict(POOL, (MAP, WEIGHTS, ROBUST, CLUSTER), "it gives the margins a prior of its own",
              "Leave pool= out."),
     Conflict(POOL, (ONE_MARGIN,), "it lets margins borrow from each other", "Leave pool= out."),
-    Conflict(POOL, (TERMS_BY_MARGIN, FIXED_IN_POOL), "the margins share one law for each value",
+    Conflict(POOL, (TERMS_BY_MARGIN, FIXED_IN_POOL), "each value is pooled over all margins",
              "Leave pool= out."),
     Conflict(POOL, (COMMON,), "pooling already draws the margins' slopes towards one value",
              "Leave pool= out."),

@@ -14,7 +14,7 @@ from pymc_polyaeppli.selection._trials import Trials
 OF_FAMILIES = {
     "mpa": "the number of a margin's clusters is Poisson",
     "wmpa": "the number of a margin's clusters varies a little more than a Poisson count",
-    "gamma_mpa": "some rows are more prone to all kinds of event, by one gamma multiplier",
+    "gamma_mpa": "some rows are more prone to all kinds of event, by one gamma frailty",
     "nb_mpa": "the number of a margin's own clusters is negative binomial, so it has a long tail",
 }
 OF_RHO = {

@@ -110,7 +110,7 @@ def gamma_mpa(
     mu: ArrayLike | None = None,
     share: ArrayLike | None = None,
 ) -> Multivariate:
-    """MPA with one gamma multiplier on all rates of a row.
+    """MPA with one gamma frailty on all rates of a row.
 
     The multiplier has mean 1 and variance ``1 / alpha``, so it adds ``mean[i] * mean[j] / alpha``
     to each covariance.

@@ -305,7 +305,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> LikelihoodRatio:
         warn("This test trusts the likelihood, and ignores the robust errors. anova() uses them.")
     if _adds_unidentified(ours, theirs):
         warn(
-            "The statistic has no chi-square law for the number of classes or factors, nor for a "
+            "The statistic is not chi-square for the number of classes or factors, nor for a "
             "parameter, such as a shared rate, that is added together with its effects. So there "
             "is no p-value. Compare their BIC, or their scores on held-out rows."
         )

@@ -35,7 +35,7 @@ def run():
     (ours,) = best_times(partial(fit, frame, formula))
     report("seconds for 100 rows of 50 pooled margins, two factors", ours)
     if has_r():
-        case = Case(lambda: frame, formula, options={"factors": 2})
+        case = Case(lambda: frame, formula, peers_factors=2)
         theirs = next(peers(case, frame, frame[:2])).seconds
         report("  over glmmTMB's rr(d = 2)", ours / theirs, 0.2, detail=f"{theirs:.0f} s")
     (small, _), (large, megabytes) = (in_new_process(cost, 1000, k) for k in (20, 200))

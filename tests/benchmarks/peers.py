@@ -124,7 +124,7 @@ def _standardised(case, train, test):
 def _random_terms(case):
     """Return glmmTMB's terms for the case's groups, series and factors."""
     terms = [f"us(0 + m | {g})" for g in re.findall(r"\(1 \| (\w+)\)", case.pooled)]
-    if factors := case.options.get("factors"):
+    if factors := case.peers_factors:
         terms.append(f"rr(0 + m | row, d = {factors})")
     if "ar1(year | id)" in case.pooled:
         terms.append("ou(0 + numFactor(year) | id)")

@@ -75,7 +75,7 @@ def test_nesting_that_cannot_be_checked_gets_a_warning(tmp_path):
 @pytest.mark.parametrize("more", [{"shared": "~ x"}, {"zero_inflated": "~ x"}], ids=str)
 def test_slopes_that_mean_nothing_under_the_null_give_no_p_value(more):
     small, large = (fit_mpa(people(), FORMULA, **{"shared": False} | x) for x in ({}, more))
-    with pytest.warns(UserWarning, match="no chi-square law"):
+    with pytest.warns(UserWarning, match="is not chi-square"):
         assert np.isnan(pa.likelihood_ratio(small, large).p_value)
 
 

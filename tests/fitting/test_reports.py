@@ -147,7 +147,7 @@ def test_the_likelihood_ratio_refuses_what_it_cannot_test():
     ]:
         with pytest.raises(ValueError, match=message):
             pa.likelihood_ratio(small, large)
-    with pytest.warns(UserWarning, match="no chi-square law"):
+    with pytest.warns(UserWarning, match="is not chi-square"):
         assert np.isnan(pa.likelihood_ratio(fitted("plain"), fitted("classes")).p_value)
 
 

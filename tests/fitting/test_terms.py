@@ -70,7 +70,7 @@ def test_an_intercept_alone_is_the_constant():
 def test_terms_are_tested_against_a_constant_but_not_against_its_absence():
     test = pa.likelihood_ratio(fitted("nb"), fitted("terms"))
     assert (test.df, test.p_value) == (3, pytest.approx(stats.chi2.sf(test.statistic, 3)))
-    with pytest.warns(UserWarning, match="no chi-square law"):
+    with pytest.warns(UserWarning, match="is not chi-square"):
         assert np.isnan(
             pa.likelihood_ratio(fit_mpa(people(), FORMULA, **NEGBIN), fitted("terms")).p_value
         )

@@ -118,7 +118,7 @@ FREE_RATES = ("shared", "shared x", "shared dot")
 REFUSED = {
     **{(x, "factor"): "factors= and family=" for x in ("wmpa", "gamma")},
     **{(x, "unmixed", "panel"): "share nothing" for x in ("mpa", "wmpa", "nb")},
-    ("gamma", "classes", "panel"): "a unit has one mixing law",
+    ("gamma", "classes", "panel"): "a unit has only one of them",
     ("gamma", "panel", "alpha terms"): "belongs to a unit",
     ("panel", "truncated"): "panel= and zero_truncated=",
     ("panel", "class terms"): "weights and panel=",
