@@ -109,7 +109,7 @@ def select(
     n_jobs: int | None = None,
     progressbar: bool = True,
 ) -> Fit:
-    """Search the models for the one with the least BIC or AIC, and return its fit.
+    """Search the models for the best one by a corrected BIC or AIC, and return its fit.
 
     The search starts from a regression's default model, and changes one choice at a time. The
     choices are the kind of shared clusters, terms on alpha and on the classes' weights, rho, and

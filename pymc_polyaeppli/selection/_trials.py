@@ -166,7 +166,17 @@ class Trials(dict[Model, Trial]):
             self[model] = Trial(new[model], optimum, loglik, sizes[model], note)
             self.advance(1)
 
-    def _line(self, model: Model) -> dict[str, Any]:
+    def _note(self, model: Model, chosen: Model) -> str:
+        trial = self[model]
+        if trial.note not in ("", GIVEN_UP, HELD):
+            return trial.note
+        if self._handicap(model) and self.corrected(model) < self.corrected(chosen) <= self.score(
+            model
+        ):
+            return "not clearly better"
+        return trial.note or ("" if trial.optimum.converged else "did not converge")
+
+    def _line(self, model: Model, chosen: Model) -> dict[str, Any]:
         trial = self[model]
         return {
             **vars(model),
@@ -176,12 +186,12 @@ class Trials(dict[Model, Trial]):
             **self.criterion.usual(trial.loglik, trial.n_params),
             f"corrected_{self.criterion.name}": self.corrected(model),
             "converged": pd.NA if trial.note == GIVEN_UP else bool(trial.optimum.converged),
-            "note": trial.note,
+            "note": self._note(model, chosen),
         }
 
     def table(self, chosen: Model) -> pd.DataFrame:
         models = sorted(self, key=lambda model: (model != chosen, self.corrected(model)))
-        table = pd.DataFrame(map(self._line, models))
+        table = pd.DataFrame([self._line(model, chosen) for model in models])
         table = table.astype({"rank": "Int64", "converged": "boolean"})
         name = self.criterion.name
         return table.assign(**{f"delta_{name}": table[name] - table[name].min()})

@@ -120,6 +120,8 @@ def test_few_levels_get_a_lower_rank_which_the_formula_then_has():
     assert best.formula == "a + b + c + d ~ x + (1 | site, rank=0)"
     again = pa.fit(few_sites(), best.formula, **best.options)
     assert_allclose(again.params, best.params, atol=1e-6)
+    assert "the effects of (1 | site) are uncorrelated" in repr(best)
+    assert "No dependence between the margins" in repr(best)
 
 
 def test_a_rank_that_the_user_wrote_stays():
@@ -153,7 +155,8 @@ def corrected_bic(fit, n_counts):
 def test_the_printed_fit_says_what_won_and_by_how_much(tmp_path):
     frame = rows(shared=0.4)
     best = pa.select(frame, FORMULA, exposure="years", **PLAIN)
-    default, apart = (pa.fit(frame, FORMULA, exposure="years", shared=x) for x in (None, False))
+    default = pa.fit(frame, FORMULA, exposure="years")
+    apart = default.refit(family="nb_mpa", shared=False, fixed={"rho": 0})
     ours = corrected_bic(best, 3000)
     assert best.search.loc[0, "corrected_bic"] == pytest.approx(ours)
     gains = [corrected_bic(x, 3000) - ours for x in (default, apart)]
@@ -167,7 +170,7 @@ def test_the_printed_fit_says_what_won_and_by_how_much(tmp_path):
 def test_independence_has_uncorrelated_effects():
     frame = rows()[:400].assign(g=np.arange(400) % 40)
     best = pa.select(frame, FORMULA + " + (1 | g)", families=["nb_mpa"], **PLAIN)
-    apart = pa.fit(frame, FORMULA + " + (1 || g)", shared=False)
+    apart = best.refit(formula=FORMULA + " + (1 || g)", shared=False)
     of_two_sds = 2 * (40 / 37 - 1) * np.log(400)
     gap = corrected_bic(apart, 800) + of_two_sds - best.search.loc[0, "corrected_bic"]
     assert f"{abs(gap):.1f} {'below' if gap > 0 else 'above'} that of independent" in repr(best)
@@ -177,6 +180,7 @@ def test_a_free_rate_must_be_clearly_better_than_a_share():
     best = pa.select(rows(shared=0.4)[:160], FORMULA, exposure="years", **PLAIN)
     assert best.options["shared"] is True
     assert 2 < best.bic - best.refit(shared="~ x").bic < 10
+    assert best.search.loc[1, ["shared", "note"]].tolist() == ["terms", "not clearly better"]
     clearly = pa.select(rows(shared=0.4)[:200], FORMULA, exposure="years", **PLAIN)
     assert clearly.options["shared"] == "~ x"
 

@@ -174,7 +174,7 @@ def test_a_dot_makes_the_shared_rate_one_more_column(term, tmp_path):
     rated = pa.load(tmp_path / "fit.json").predict(own.assign(id=-1), history=own.assign(id=-1))
     assert_allclose(rated.mean(), fit.predict(own).mean(), rtol=0.03)
 
-    model = pa.build_model(frame, fit.formula, **fit.options)
+    model = pa.build_model(frame, fit.formula, family="mpa", shared=fit.options["shared"])
     drawn = prior_as_posterior(model, 3)
     assert drawn.posterior[f"sd_shared_{key}"].min() > 0
     logp = pm.compute_log_likelihood(drawn, model=model, progressbar=False).log_likelihood["y"]
