@@ -156,13 +156,14 @@ def test_the_default_prior_does_not_depend_on_the_origin(people):
 
 @pytest.mark.slow
 def test_a_posterior_agrees_with_the_fit_on_plentiful_data():
+    """The intercepts are left out. They move with each rho, whose true value is on its boundary."""
     frame, formula = cases.from_the_model(0, 2000), "a + b + c ~ v + common(w + x + y + z)"
     fit = quiet_fit(frame, formula, robust=False)
     with pa.build_model(frame, formula):
-        posterior = pa.Posterior(pm.sample(500, chains=2, random_seed=1, progressbar=False))
+        posterior = pa.Posterior(pm.sample(1000, chains=2, random_seed=1, progressbar=False))
     assert posterior.summary()["r_hat"].filter(like="beta").max() < 1.05
     for report in (
-        lambda x: x.summary().filter(like="beta", axis=0),
+        lambda x: x.summary().filter(regex=r"^beta.*[vwxyz]\]$", axis=0),
         lambda x: x.contrasts(["v", "w"], scale="difference", joint=True),
         lambda x: x.contrasts("v", between_margins=True),
     ):
