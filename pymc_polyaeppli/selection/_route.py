@@ -43,6 +43,11 @@ class Route:
             and {*model.terms} <= {*other.terms, "weight"}
         )
 
+    def _is_too_slow(self, model: Model) -> bool:
+        is_large = self.trials.candidates.mean_total > LARGE_TOTAL
+        is_mixed_gamma = model.classes > 1 and FAMILIES[model.family].ties_margins
+        return is_large and is_mixed_gamma and model.shared != "none"
+
     def improve(self, model: Model, families: Sequence[str], like: Model | None = None) -> Model:
         """Go through the choices in turn until none pays; only once if a mixing law slows that.
 
@@ -54,6 +59,7 @@ class Route:
             for number in range(len(list(self._choices(model, families)))):
                 others = list(self._choices(model, families))[number]
                 others = [x for x in others if like is None or self._is_within(x, like)]
+                others = [x for x in others if not self._is_too_slow(x)]
                 trials.run(others, model, trials.score(model))
                 model = trials.best_of([model, *others])
             if (model.classes > 1 or model.factors) and trials.candidates.design.spec.has_formula:
@@ -113,11 +119,6 @@ class Route:
             trials.run(tying, None, np.inf)
         alike = [x for x in trials if (x.pool, x.rank) == (start.pool, start.rank)]
         plain = self.improve(trials.best_of(alike), self.families) if alike else start
-        is_slow = plain.shared != "none" and trials.candidates.mean_total > LARGE_TOTAL
-        usual = [
-            x
-            for x in self.families
-            if FAMILIES[x].takes_factors or (x == plain.family and not is_slow)
-        ]
+        usual = [x for x in self.families if FAMILIES[x].takes_factors or x == plain.family]
         for kind in ("factors", "classes"):
             self.grow(start, kind, usual)
