@@ -127,7 +127,7 @@ class Newton:
             reach = 1.2 ** max(iteration - CAUTIOUS_ITERATIONS, 0)
             length = 1 / max(objective.step_length(step) / reach, 1.0)
             n_tries = MOST_HALVINGS if gain > tolerance else 1
-            moved, length = self._line_search(point, step, gain, length, n_tries)
+            moved, length = self._line_search(point, chart, step, gain, length, n_tries)
             if moved is None:
                 return Optimum(point.theta, point.value, gain < rounding)
             is_inexact = length < 1 or noise > 0
@@ -144,11 +144,10 @@ class Newton:
         return Optimum(point.theta, point.value, False)
 
     def _line_search(
-        self, point: Point, step: Floats, gain: float, length: float, n_tries: int
+        self, point: Point, chart: Chart, step: Floats, gain: float, length: float, n_tries: int
     ) -> tuple[Point | None, float]:
         """Halve a step's length until it gains enough. Return where it ends, and that length."""
         slack = 1e-13 * (1 + abs(point.value)) + self.objective.noise
-        chart = self.objective.chart(point.theta)
         for _ in range(n_tries):
             moved = self.at(self.objective.clip(chart.after(length * step)))
             if point.value + SUFFICIENT_GAIN * length * gain - slack <= moved.value < np.inf:

@@ -81,17 +81,18 @@ class Finalists(dict[Model, Finalist]):
         call = trials.candidates.call(model)
         with silenced() if self else nullcontext():  # The data's warnings are given once.
             design, sample = read_arguments(trials.candidates.data, call)
-        method, objective = method_of(design, call), likelihood_of(design.spec, sample)
+        method = method_of(design, call)
         if model in self.opening and not (method.balance or method.robust):
             found = replace(self.opening[model], method=method)
         else:
-            found = estimate(objective, method)
+            found = estimate(likelihood_of(design.spec, sample), method)
 
         self[model] = finalist = Finalist(found, design)
-        loglik = found.loglik * objective.likelihood.scale
+        loglik = found.loglik * found.likelihood.scale
         if method.balance and not model.balance:  # It is ranked as its rivals are, unbalanced.
             loglik = trials[model].loglik
         fault = finalist.fault(self.reference)
+        objective = found.point.base.objective
         trials[model] = Trial(objective, found.optimum, loglik, found.n_params, fault)
 
     def _finish(self, model: Model) -> None:

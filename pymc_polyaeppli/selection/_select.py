@@ -82,8 +82,9 @@ def _follow(route: Route, opening: Opening, start: Model) -> None:
             first, *others = route.families
             route.families = [first, *(x for x in others if not FAMILIES[x].ties_margins)]
             route.most = dict.fromkeys(route.most, 0)
-    if not trials.candidates.design.spec.has_formula and "constant" in route.forms:
-        trials.run([PAPERS_MODEL] * ("mpa" in route.families and not start.pool), start, np.inf)
+    is_allowed = "mpa" in route.families and "constant" in route.forms and not start.pool
+    if is_allowed and not trials.candidates.design.spec.has_formula:
+        trials.run([PAPERS_MODEL], start, np.inf)
     route.follow(start)
 
 

@@ -4,12 +4,11 @@ Wald's test takes shrunk estimates for free ones, and so hardly ever rejects. Ea
 a weighted sum of squared scores, whose law is that of a weighted sum of chi-squares.
 """
 
-from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import pinvh
 
-from pymc_polyaeppli._core.arrays import Floats, Ints
+from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Errors, Estimate
 from pymc_polyaeppli.estimation.errors._leverage import LARGEST_LEVERAGE
@@ -95,19 +94,14 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     return tests
 
 
-def _curves(part: Part) -> Iterator[Ints]:
-    """Return the places, among a smooth's effects, of those that share one standard deviation."""
-    assert isinstance(part, SmoothPart)
-    return map(np.flatnonzero, part.has_sd)
-
-
 def _weighting_variances(part: Part, information: Floats) -> Floats:
     """Return the variances under which each curve's second smoothest shape is shrunk by half.
 
     They are no estimates, so the counts do not choose the weights that they are tested with.
     """
+    assert isinstance(part, SmoothPart)
     variances = np.zeros(len(information))
-    for at in _curves(part):
+    for at in map(np.flatnonzero, part.has_sd):
         second = np.linalg.eigvalsh(information[np.ix_(at, at)])[-2:][0]
         variances[at] = 1 / second if second > NO_INFORMATION else 0.0
     return variances
