@@ -4,7 +4,6 @@ Wald's test takes shrunk estimates for free ones, and so hardly ever rejects. Ea
 a weighted sum of squared scores, whose law is that of a weighted sum of chi-squares.
 """
 
-
 import numpy as np
 from scipy.linalg import pinvh
 
