@@ -195,8 +195,17 @@ def band_of(plot):
     return corners.groupby("x")["y"].agg(lower="min", upper="max")
 
 
+def curve_is_covered(seed):
+    """Whether a plot's joint band holds the first of those curves, fitted alone."""
+    frame, log_mean = with_two_curves(seed)
+    frame = frame.query("g == 0")
+    fit = quiet_fit(frame, "a ~ s(x)")
+    band = band_of(pa.plot_effects(fit, "x", frame, joint=True))
+    return holds_all(band, np.exp(log_mean(band.index.to_numpy(), 0)))
+
+
 def curves_are_covered(seed):
-    """Whether a plot's joint band holds a curve, and joint contrasts the ratio of two curves."""
+    """Whether a joint band holds two curves' average, and joint contrasts their ratio."""
     frame, log_mean = with_two_curves(seed)
     fit = quiet_fit(frame, "a + b ~ s(x, by=C(g))")
     band = band_of(pa.plot_effects(fit, "x", frame, joint=True, margins=["a"]))

@@ -46,6 +46,8 @@ class Errors:
     Each is as long as the model's own standard deviation that way."""
     effects_jacobian: Floats | None = None
     """How the mean of any random effects moves with theta."""
+    of_smoothness: Floats | None = None
+    """As in `Effects`."""
     widening: list[float] | None = None
     """By margin: the robust variance of any smooths over the model's."""
     of_model: Floats | None = None

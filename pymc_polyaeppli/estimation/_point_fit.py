@@ -63,6 +63,8 @@ def point_fit(estimate: Estimate, solution: Solution, counted_by: dict[str, str]
     if effects is not None and errors.effects_jacobian is not None:
         jacobian = np.linalg.solve(dense(transform).T, errors.effects_jacobian.T).T
         effects = replace(effects, jacobian=jacobian)
+    if effects is not None and errors.of_smoothness is not None:
+        effects = replace(effects, of_smoothness=errors.of_smoothness)
     return replace(
         to_predict(estimate, counted_by),
         values=solution.values,

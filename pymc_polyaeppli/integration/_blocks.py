@@ -76,6 +76,17 @@ class Root(NamedTuple):
     def covariance_times(self, columns: Floats) -> Floats:
         return self.times(self.transposed_times(columns))
 
+    def draws(self, n: int, rng: np.random.Generator) -> Floats:
+        """Return a row for each normal vector with this covariance."""
+        n_columns = self.own[..., 0].size + self.rest.shape[1]
+        return self.times(rng.standard_normal((n_columns, n))).T
+
+    def with_columns(self, columns: Floats) -> Self:
+        """Add further independent errors. The result has more columns than rows."""
+        first, rest = self._split(columns)
+        link = np.concatenate([self.link, first], axis=-1)
+        return self._replace(link=link, rest=np.hstack([self.rest, rest]))
+
     def scaled(self, first: Floats, rest: Floats) -> Self:
         """Multiply from the left: each level of the first term by one matrix, then the rest."""
         result = self._replace(link=product(first, self.link), rest=rest @ self.rest)
@@ -92,7 +103,7 @@ class Root(NamedTuple):
             following = product(self.scale, following, self.scale.T)
             following += product(self.link, np.roll(self.link, -1, 0).mT)
         own = own + product(self.link, self.link.mT)
-        link = (_flat(self.link) @ self.rest.T).reshape(self.link.shape)
+        link = (_flat(self.link) @ self.rest.T).reshape(*own.shape[:2], len(self.rest))
         return Blocks(own, link, self.rest @ self.rest.T, following)
 
 

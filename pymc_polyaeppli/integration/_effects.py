@@ -30,15 +30,26 @@ class Effects:
     """That of the covariance."""
     jacobian: Floats
     """How the mean moves with each working value."""
+    of_smoothness: Floats
+    """Columns of further independent errors, since the smooths' variances are only estimated."""
     rule: str
     """The name of the approximation."""
 
     @classmethod
     def of(cls, integral: Integral) -> Self:
-        """Return an integral's. Its Jacobian is left at zero, since only errors need that."""
+        """Return an integral's. What only standard errors need is left at zero."""
         jacobian = np.zeros((len(integral.u), len(integral.integrand.theta)))
         parts = list(integral.design.parts)
-        return cls(parts, integral.effects, integral.root, jacobian, integral.name)
+        none = np.empty((len(integral.u), 0))
+        return cls(parts, integral.effects, integral.root, jacobian, none, integral.name)
+
+    @cached_property
+    def for_errors(self) -> Self:
+        """The same with `of_smoothness` in the root. Predictions do not average over that."""
+        if not self.of_smoothness.size:
+            return self
+        root = self.root.with_columns(self.of_smoothness)
+        return replace(self, root=root, of_smoothness=self.of_smoothness[:, :0])
 
     @cached_property
     def cov(self) -> Blocks:
@@ -66,7 +77,7 @@ class Effects:
 
     def draws(self, n: int, rng: np.random.Generator) -> Floats:
         """Return a row for each draw of all effects."""
-        return self.mean + self.root.times(rng.standard_normal((len(self.mean), n))).T
+        return self.mean + self.root.draws(n, rng)
 
     def as_variables(self) -> Arrays:
         """Return their means as the model's variables."""

@@ -154,6 +154,15 @@ class SmoothPart(Part):
         return np.diag(self.root_gradient(working, by_root) / np.where(is_live, sds, np.inf))
 
 
+def smooths_in(parts: Iterable[Part]) -> list[SmoothPart]:
+    return [part for part in parts if isinstance(part, SmoothPart)]
+
+
+def effects_by_curve(smooths: Iterable[SmoothPart]) -> Flags:
+    """Return `has_sd` for several smooths, one after another."""
+    return block_diag(*(part.has_sd for part in smooths))
+
+
 def in_order(parts: Iterable[Part]) -> list[Part]:
     """Return the parts with their effects one after another."""
     placed: list[Part] = []

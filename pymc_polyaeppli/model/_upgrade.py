@@ -94,8 +94,9 @@ def _fill_in_results(results: Content) -> None:
         "tests": {},
     }
     results |= lacking | results
-    if results["effects"]:
-        results["effects"].setdefault("rule", "Laplace's method")
+    if effects := results["effects"]:
+        effects.setdefault("rule", "Laplace's method")
+        effects.setdefault("of_smoothness", [[]] * len(effects["mean"]))
 
 
 def _name_earlier_defaults(call: Content, spec: Content) -> None:

@@ -11,13 +11,13 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pymc_polyaeppli._core.arrays import Arrays, Floats
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.matrices import cross, dense
 from pymc_polyaeppli.integration._blocks import factorise
 from pymc_polyaeppli.integration._integral import Integral
+from pymc_polyaeppli.integration._parts import effects_by_curve, smooths_in
 from pymc_polyaeppli.integration._propagation import Propagation
 from pymc_polyaeppli.integration._rows import times
 from pymc_polyaeppli.integration._sites import Sites
@@ -253,9 +253,9 @@ def of_smooths(rough: Curvatures, integral: Integral) -> Curvatures:
     the average information is half of the observed plus half of the expected.
     """
     theta = integral.integrand.theta
-    parts = integral.design.parts
+    parts = smooths_in(integral.design.parts)
     sds = np.concatenate([part.sd for part in parts])
-    has_sd = block_diag(*(part.has_sd for part in parts))  # type: ignore[attr-defined]
+    has_sd = effects_by_curve(parts)
     identity = np.eye(len(integral.u))
 
     is_sd = np.isin(np.arange(len(theta)), sds)

@@ -90,10 +90,12 @@ def joined(of_units: Integral, fitted: Effects, design: NewRows, by_working: Flo
     rest = block_diag(root.rest, errors[others])
     rest[: len(root.rest), len(root.rest) :] = in_rest
     jacobian = of_units.response(by_working + design.times(fitted.jacobian))
+    of_smoothness = of_units.response(design.times(fitted.of_smoothness))
     return Effects(
         parts=in_order([*unit_parts, *other_parts]),
         mean=np.append(of_units.effects, fitted.mean[others]),
         root=root._replace(link=link, rest=rest),
         jacobian=np.vstack([jacobian, fitted.jacobian[others]]),
+        of_smoothness=np.vstack([of_smoothness, fitted.of_smoothness[others]]),
         rule=of_units.name,
     )

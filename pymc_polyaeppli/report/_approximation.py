@@ -124,7 +124,7 @@ def sample_fit(
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
     if (effects := fit.effects) is not None:
         drawn = effects.mean + errors @ effects.jacobian.T
-        drawn += effects.root.times(rng.normal(size=(n_effects, draws))).T * fit.widening_by_effect
+        drawn += effects.root.draws(draws, rng) * fit.widening_by_effect
         values |= as_variables(effects.parts, drawn)
 
     recipe = (

@@ -188,7 +188,9 @@ class Estimated(Fitted):
 
     @property
     def effects(self) -> Effects | None:
-        return self.conditional.effects
+        """With all the errors that they have, given the estimates."""
+        effects = self.conditional.effects
+        return effects and effects.for_errors
 
     @property
     def widening(self) -> Floats:
@@ -331,7 +333,7 @@ class Estimated(Fitted):
         return self._row_means(x, lambda by_rate: np.einsum("rn,rnc->nc", by_rate, errors))
 
     def chunks(self, n_rows: int, with_errors: bool = False) -> Iterator[slice]:
-        width = len(self.working) + (0 if self.effects is None else len(self.effects.root.rest))
+        width = len(self.working) + (0 if self.effects is None else self.effects.root.rest.shape[1])
         step = max(CHUNK // (width * (self.spec.k if self.effects else 1)), 1)
         step = step if with_errors else n_rows
         return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))

@@ -28,7 +28,13 @@ def _write_effects(effects: Effects) -> Stored:
     root = {"own": effects.root.own, "link": effects.root.link, "rest": effects.root.rest}
     if (recursion := effects.root.recursion) is not None:
         root |= {"gains": recursion.gains, "scale": effects.root.scale}
-    return {"mean": effects.mean, "slopes": effects.jacobian, "root": root, "rule": effects.rule}
+    return {
+        "mean": effects.mean,
+        "slopes": effects.jacobian,
+        "root": root,
+        "of_smoothness": effects.of_smoothness,
+        "rule": effects.rule,
+    }
 
 
 def _read_effects(stored: Stored, layout: Layout) -> Effects:
@@ -38,7 +44,8 @@ def _read_effects(stored: Stored, layout: Layout) -> Effects:
         gains, scale = (np.array(stored["root"][name], float) for name in ("gains", "scale"))
         root = root._replace(recursion=Recursion(gains), scale=scale)
     mean, slopes = (np.array(stored[name], float) for name in ("mean", "slopes"))
-    return Effects(parts_of(layout), mean, root, slopes, stored["rule"])
+    of_smoothness = np.reshape(stored["of_smoothness"], (len(mean), -1))
+    return Effects(parts_of(layout), mean, root, slopes, of_smoothness, stored["rule"])
 
 
 def _write_symmetric(matrix: Floats) -> Floats:
@@ -88,6 +95,7 @@ def read_call(stored: Stored | None) -> dict[str, Any] | None:
 
 
 def write_results(fitted: PointFit) -> Stored:
+    effects = fitted.conditional.effects
     return {
         "spec": write_specification(fitted.spec),
         "labels": fitted.layout.labels,
@@ -110,7 +118,7 @@ def write_results(fitted: PointFit) -> Stored:
         "df": fitted.df,
         "unmeasured": fitted.unmeasured,
         "fingerprint": fitted.fingerprint,
-        "effects": None if fitted.effects is None else _write_effects(fitted.effects),
+        "effects": None if effects is None else _write_effects(effects),
         "spreads": fitted.sds_across_margins,
         "dispersions": fitted.dispersions,
         "ranges": fitted.ranges,

@@ -149,7 +149,11 @@ def run_tests():
 
 def run_joint():
     curves = 100 * each(cases.curves_are_covered, range(DRAWS)).mean(axis=0)
-    found = {"a curve's band": curves[0], "the ratio of two curves, in two margins": curves[1]}
+    found = {
+        "a curve's band": 100 * each(cases.curve_is_covered, range(DRAWS)).mean(),
+        "the band of two curves' average": curves[0],
+        "the ratio of two curves, in two margins": curves[1],
+    }
     for name, n_groups in {"12 pairs of arms": 0, "the same, with 12 groups": 12}.items():
         is_covered = each(partial(cases.pairs_are_covered, n_groups=n_groups), range(DRAWS))
         found[name] = 100 * is_covered.mean()

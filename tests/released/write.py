@@ -36,6 +36,7 @@ CASES = {
         shared=False,
     ),
     "terms.nc": lambda: CASES["terms.json"]().sample(20, random_seed=1),
+    "smoothness.json": lambda: pa.fit(people(), "a + b ~ s(x) + (1 | g)", shared=False),
     "common.json": lambda: pa.fit(people(), ["a ~ z + common(x)", "b ~ common(x)"]),
     "common.nc": lambda: CASES["common.json"]().sample(20, random_seed=1),
 }

@@ -25,7 +25,9 @@ from pymc_polyaeppli.estimation.errors._covariance import (
 from pymc_polyaeppli.estimation.errors._penalised_tests import of_smooth
 from pymc_polyaeppli.estimation.errors._restricted import restricted, with_few_levels
 from pymc_polyaeppli.estimation.errors._sandwich import decided_by_one, widening_of_smooths
+from pymc_polyaeppli.estimation.errors._smoothness import with_unknown_smoothness
 from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
+from pymc_polyaeppli.integration._parts import smooths_in
 from pymc_polyaeppli.objectives._marginal import MarginalPoint
 from pymc_polyaeppli.report._point import CALIBRATED
 
@@ -71,12 +73,12 @@ def _calibrated(estimate: Estimate, boundary: Boundary, errors: Errors) -> Error
 def _with_random_terms(
     estimate: Estimate, boundary: Boundary, errors: Errors, of_model: Floats
 ) -> Errors:
-    """Allow for terms with few levels, if the errors are calibrated, and test each smooth."""
+    """Test each smooth, and allow for variances that are only estimated."""
     base = estimate.point.base
     assert isinstance(base, MarginalPoint)
     errors = replace(errors, effects_jacobian=base.effects_jacobian)
     few = with_few_levels(estimate) if estimate.method.calibrated else []
-    smooths = [part for part in base.objective.parts if not part.term.has_levels]
+    smooths = smooths_in(base.objective.parts)
     if not (few or smooths) or np.isnan(of_model).any():
         return errors
 
@@ -90,6 +92,9 @@ def _with_random_terms(
     for part in smooths:
         with suppress(np.linalg.LinAlgError):
             tests[part.term.name] = of_smooth(estimate, model, part, errors.cov, of_model)
+    if smooths and errors.kind != "model":
+        with suppress(np.linalg.LinAlgError):
+            errors = with_unknown_smoothness(estimate, model, smooths, errors)
     return replace(errors, tests=tests)
 
 

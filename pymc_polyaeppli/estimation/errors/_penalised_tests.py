@@ -12,7 +12,7 @@ from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Errors, Estimate
 from pymc_polyaeppli.estimation.errors._leverage import LARGEST_LEVERAGE
 from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
-from pymc_polyaeppli.integration._parts import Part, SmoothPart
+from pymc_polyaeppli.integration._parts import SmoothPart
 from pymc_polyaeppli.model._across_margins import pools
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.report._point import ChiSquare
@@ -93,12 +93,11 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     return tests
 
 
-def _weighting_variances(part: Part, information: Floats) -> Floats:
+def _weighting_variances(part: SmoothPart, information: Floats) -> Floats:
     """Return the variances under which each curve's second smoothest shape is shrunk by half.
 
     They are no estimates, so the counts do not choose the weights that they are tested with.
     """
-    assert isinstance(part, SmoothPart)
     variances = np.zeros(len(information))
     for at in map(np.flatnonzero, part.has_sd):
         second = np.linalg.eigvalsh(information[np.ix_(at, at)])[-2:][0]
@@ -107,7 +106,7 @@ def _weighting_variances(part: Part, information: Floats) -> Floats:
 
 
 def of_smooth(
-    estimate: Estimate, model: WorkingModel, part: Part, cov: Floats, of_model: Floats
+    estimate: Estimate, model: WorkingModel, part: SmoothPart, cov: Floats, of_model: Floats
 ) -> ChiSquare:
     """Test a smooth's straight part and its curve together, in all of its margins.
 

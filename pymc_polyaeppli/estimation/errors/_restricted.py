@@ -8,17 +8,16 @@ say too little of correlations, so each component's variance is found as if they
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import brentq
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.errors._covariance import excess_covariance
-from pymc_polyaeppli.estimation.errors._working_model import Reduced, WorkingModel
+from pymc_polyaeppli.estimation.errors._working_model import Component, Reduced, WorkingModel
 from pymc_polyaeppli.integration._parts import Part, parts_of
 from pymc_polyaeppli.report.intervals._few_levels import FewLevels
 
@@ -48,41 +47,6 @@ def _levels_cov(part: Part, of_precision: Floats) -> Floats:
     identity = np.eye(part.term.n_levels)
     precision = part.term.precision(of_precision)
     return identity if precision is None else np.linalg.inv(precision.times(identity))
-
-
-class _Component(NamedTuple):
-    """What the rows say of a component, along axes on which its effects are independent."""
-
-    information: Floats
-    score: Floats
-
-    @classmethod
-    def of(cls, information: Floats, score: Floats, root: Floats, least: float) -> "_Component":
-        """`root` is that of the levels' correlations. Axes with less than `least` are dropped."""
-        values, axes = np.linalg.eigh(root.T @ information @ root)
-        is_kept = values > least
-        return cls(values[is_kept], (score @ root @ axes)[is_kept])
-
-    def loglik(self, variance: float) -> float:
-        growth = 1 + variance * self.information
-        return float((variance * self.score**2 / growth - np.log(growth)).sum()) / 2
-
-    def _slope(self, variance: float) -> float:
-        growth = 1 + variance * self.information
-        return float(((self.score**2 / growth - self.information) / growth).sum())
-
-    def best_variance(self) -> float:
-        if self._slope(0.0) <= 0:
-            return 0.0
-        return brentq(self._slope, 0.0, ((self.score / self.information) ** 2).max(), rtol=1e-10)
-
-    def total_and_df(self, variance: float) -> tuple[float, float]:
-        """Return a level's variance with its noise, and Satterthwaite's degrees of freedom."""
-        if not len(self.information):
-            return variance, np.inf
-        precisions = self.information / (1 + variance * self.information)
-        squares = (precisions**2).sum()
-        return precisions.sum() / squares, precisions.sum() ** 2 / squares
 
 
 @dataclass(frozen=True)
@@ -129,11 +93,11 @@ def _refitted(
     def given(of_precision: Floats) -> tuple[_Term, float]:
         """Also return the restricted log-likelihood."""
         root = np.linalg.cholesky(_levels_cov(part, of_precision))
-        components = [_Component.of(*x, root, y) for x, y in zip(evidence, least, strict=True)]
+        components = [Component.of(*x, root, y) for x, y in zip(evidence, least, strict=True)]
         best = np.where(is_fixed[part.sd], of_maximum, [x.best_variance() for x in components])
-        loglik = sum(map(_Component.loglik, components, best))
+        loglik = float(sum(map(Component.loglik, components, best)))
         variances = np.maximum(best, of_maximum)
-        totals, df = np.transpose(list(map(_Component.total_and_df, components, variances)))
+        totals, df = np.transpose(list(map(Component.total_and_df, components, variances)))
         totals = np.where(is_fixed[part.sd], variances, totals)
         df = np.where(is_fixed[part.sd], np.inf, df)
         return _Term(part, term.span, of_precision, variances, totals, df), loglik

@@ -5,14 +5,15 @@ So the rates' coefficients and the effects have a normal likelihood.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import pinvh
+from scipy.optimize import brentq
 
 from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
 from pymc_polyaeppli.estimation._estimate import Estimate
-from pymc_polyaeppli.integration._blocks import factorise
+from pymc_polyaeppli.integration._blocks import Root, factorise
 from pymc_polyaeppli.integration._parts import Part, prior_of
 from pymc_polyaeppli.objectives._layer import LayerPoint
 from pymc_polyaeppli.objectives._rough import changes_by_coefficient, rates_with_effects
@@ -33,6 +34,51 @@ class Reduced(NamedTuple):
     """That of those estimates, if the effects are known."""
     confounding: Floats
     """How far those estimates rise with each effect that is left out."""
+    places: Ints
+    """Those of these effects among all."""
+    others: Root
+    """The root of the other effects' covariance, given these and the coefficients."""
+
+
+class Component(NamedTuple):
+    """What the rows say of effects that share a variance, along axes that make them independent."""
+
+    information: Floats
+    score: Floats
+
+    @classmethod
+    def of(cls, information: Floats, score: Floats, root: Floats, least: float) -> "Component":
+        """`root` is that of the levels' correlations. Axes with less than `least` are dropped."""
+        values, axes = np.linalg.eigh(root.T @ information @ root)
+        is_kept = values > least
+        return cls(values[is_kept], (score @ root @ axes)[is_kept])
+
+    def posterior_variances(self, variance: Any) -> Floats:
+        """Return the effects', on a last axis. Their posterior means are these times the score."""
+        prior = np.expand_dims(variance, -1)
+        return prior / (1 + prior * self.information)
+
+    def loglik(self, variance: Any) -> Floats:
+        """Return the restricted log-likelihood of one variance, or of each of several."""
+        of_determinant = np.log1p(np.multiply.outer(variance, self.information)).sum(axis=-1)
+        return (self.posterior_variances(variance) @ self.score**2 - of_determinant) / 2
+
+    def _slope(self, variance: float) -> float:
+        growth = 1 + variance * self.information
+        return float(((self.score**2 / growth - self.information) / growth).sum())
+
+    def best_variance(self) -> float:
+        if self._slope(0.0) <= 0:
+            return 0.0
+        return brentq(self._slope, 0.0, ((self.score / self.information) ** 2).max(), rtol=1e-10)
+
+    def total_and_df(self, variance: float) -> tuple[float, float]:
+        """Return a level's variance with its noise, and Satterthwaite's degrees of freedom."""
+        if not len(self.information):
+            return variance, np.inf
+        precisions = self.information / (1 + variance * self.information)
+        squares = (precisions**2).sum()
+        return precisions.sum() / squares, precisions.sum() ** 2 / squares
 
 
 def derivatives_of_prior(estimate: Estimate) -> Derivatives:
@@ -107,4 +153,17 @@ class WorkingModel:
             coefficients=self.theta[self.positions] + cov @ self._score + confounding @ effects,
             cov=cov,
             confounding=confounding,
+            places=own,
+            others=others,
         )
+
+    def following(self, reduced: Reduced, changes: Floats) -> tuple[Floats, Floats]:
+        """Return how theta and all effects move, as the reduced ones move by some columns."""
+        of_coefficients = -reduced.confounding @ changes
+        of_theta = np.zeros((len(self.theta), changes.shape[1]))
+        of_theta[self.positions] = of_coefficients
+
+        of_effects = np.zeros((len(self._crossed), changes.shape[1]))
+        of_effects[reduced.places] = changes
+        lost = self.integral.precision.products.times(of_effects) + self._crossed @ of_coefficients
+        return of_theta, of_effects - reduced.others.covariance_times(lost)
