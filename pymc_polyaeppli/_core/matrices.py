@@ -1,6 +1,7 @@
 """Operations on a design matrix, which is dense or, with a factor of many levels, sparse."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,13 @@ type Matrix = Any
 WIDE = 64  # A design is held sparse if a factor in it has so many levels.
 FILLED = 0.2  # A column with a larger share of non-zero entries counts as dense.
 CHUNK = 2**12  # Rows whose quadratic forms are computed at one time.
+BLOCK = 2**14  # The same for work that copies the rows. A copy of all could take too much memory.
+
+
+def row_blocks(n_rows: int, size: int | None = None) -> Iterator[slice]:
+    """Yield the rows in consecutive slices, of which there is at least one."""
+    size = size or BLOCK
+    return (slice(start, start + size) for start in range(0, max(n_rows, 1), size))
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -41,12 +49,15 @@ def scale_rows(matrix: Matrix, weights: Floats) -> Matrix:
 
 def cross(left: Matrix, weights: Floats, right: Matrix) -> Floats:
     """Return left.T @ diag(weights) @ right."""
-    return dense(left.T @ scale_rows(right, weights))
+    if len(weights) <= BLOCK or is_sparse(left) or is_sparse(right):
+        return dense(left.T @ scale_rows(right, weights))
+    blocks = row_blocks(len(weights))
+    return reduce(np.add, (cross(left[at], weights[at], right[at]) for at in blocks))
 
 
 def quadratic_forms(matrix: Matrix, square: Floats) -> Floats:
     """Return the diagonal of matrix @ square @ matrix.T."""
-    parts = (matrix[start : start + CHUNK] for start in range(0, matrix.shape[0], CHUNK))
+    parts = (matrix[at] for at in row_blocks(matrix.shape[0], CHUNK))
     return np.hstack([(part * (part @ square)).sum(axis=1) for part in parts])
 
 
@@ -82,6 +93,12 @@ def filled_share(matrix: Matrix) -> Floats:
     return np.bincount(matrix.indices, minlength=matrix.shape[1]) / matrix.shape[0]
 
 
+def _triangular_factor(matrix: Matrix) -> Floats:
+    """Return the R of a QR factorisation, which is also that of its blocks' own, stacked."""
+    blocks = [np.linalg.qr(dense(matrix[at]), mode="r") for at in row_blocks(matrix.shape[0])]
+    return np.linalg.qr(np.vstack(blocks), mode="r")
+
+
 def whitening(matrix: Matrix, free: np.ndarray) -> Matrix:
     """Return T such that the free, dense columns of `matrix @ T` are orthogonal with mean square 1.
 
@@ -90,7 +107,7 @@ def whitening(matrix: Matrix, free: np.ndarray) -> Matrix:
     n, share = matrix.shape[0], filled_share(matrix)
     together, apart = free & (share > FILLED), np.flatnonzero(free & (share <= FILLED))
     result = np.eye(len(free))
-    root = np.linalg.qr(dense(matrix if together.all() else matrix[:, together]), mode="r")
+    root = _triangular_factor(matrix if together.all() else matrix[:, together])
     result[np.ix_(together, together)] = np.linalg.inv(root) * np.sqrt(n)
     if not is_sparse(matrix):
         return result

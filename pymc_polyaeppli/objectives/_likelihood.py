@@ -15,7 +15,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Flags, Floats, Ints
 from pymc_polyaeppli._core.cells import records_two_margins
 from pymc_polyaeppli._core.kernels.rows import LONG_SERIES
 from pymc_polyaeppli._core.laws.split import SplitAtNode
-from pymc_polyaeppli._core.matrices import Matrix
+from pymc_polyaeppli._core.matrices import Matrix, row_blocks
 from pymc_polyaeppli._core.mixing.lattice import LatticeMixture
 from pymc_polyaeppli._core.parameters import LAM_SHARED
 from pymc_polyaeppli._core.threads import map_in_order
@@ -232,10 +232,12 @@ class Likelihood(Objective):
     def variables(self, theta: Floats) -> Arrays:
         return self.layout.unpack(self.layout.from_working(self.inputs.transform @ theta))
 
-    def row_inputs(self, theta: Floats) -> Arrays:
+    def row_inputs(self, theta: Floats, rows: slice | None = None) -> Arrays:
         """Return the row law's inputs. Each has a row for each of the sample's, or one for all."""
         x = self.sample.covariates
-        return self.inputs.at(theta, self.matrices, None if x is None else x.log_exposure)
+        if x is None or rows is None:
+            return self.inputs.at(theta, self.matrices, None if x is None else x.log_exposure)
+        return self.inputs.at(theta, [y[rows] for y in self.matrices], x.log_exposure[rows])
 
     def law_inputs(self, theta: Floats) -> Arrays:
         """Return the same with those of the mixing law, and which margins are at risk."""
@@ -248,8 +250,12 @@ class Likelihood(Objective):
     def mean_inputs(self, theta: Floats) -> Arrays:
         """Return the row law's inputs, averaged over the rows."""
         shares = self.row_weights / self.row_weights.sum()
-        inputs = self.row_inputs(theta)
-        return {name: x[0] if len(x) == 1 else shares @ x for name, x in inputs.items()}
+        means: Arrays = {}
+        for rows in row_blocks(len(shares)):
+            own = shares[rows]
+            for name, x in self.row_inputs(theta, rows).items():
+                means[name] = means.get(name, 0) + (own.sum() * x[0] if len(x) == 1 else own @ x)
+        return means
 
     def variance_over_mean(self, inputs: Arrays, means: Floats) -> Floats:
         """Return that of each margin's own events, given any mixing, from the `row_inputs`."""
@@ -265,6 +271,12 @@ class Likelihood(Objective):
         means = self.mean_inputs(theta)
         shared = means["share"] * means["lam"].min() if self.spec.is_split else means["lam_shared"]
         return np.append(means["lam"], shared) * self.row_weights.sum() < NO_CLUSTERS
+
+
+def _loglik(evaluation: Any) -> float:
+    if evaluation.logp.min() == -np.inf:
+        return -np.inf
+    return float(evaluation.chunk.weights @ evaluation.logp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -322,36 +334,49 @@ class LikelihoodPoint(BasePoint):
 
     @cached_property
     def value(self) -> float:
-        def loglik(evaluation: Any) -> float:
-            if evaluation.logp.min() == -np.inf:
-                return -np.inf
-            return float(evaluation.chunk.weights @ evaluation.logp)
-
         penalty = self._of_mixing[1]
         if not np.isfinite(penalty):
             return -np.inf
+        if self._has_one_pass:
+            return self._value_and_gradient[0] - penalty
         if len(self._chunks) <= MOST_KEPT_CHUNKS:  # These sums are too quick for threads.
-            return sum(map(loglik, self._evaluations), -penalty)
-        return sum(self.of_each_chunk(loglik), -penalty)
+            return sum(map(_loglik, self._evaluations), -penalty)
+        return sum(self.of_each_chunk(_loglik), -penalty)
+
+    @property
+    def _has_one_pass(self) -> bool:
+        """Whether the gradient is found with the value. It costs little beside a second pass."""
+        return self.objective.hessian_kind is HessianKind.COSTLY
+
+    @cached_property
+    def _value_and_gradient(self) -> tuple[float, Floats]:
+        """There is no mixing law here, so the chunks' gradients are in theta already."""
+
+        def of_chunk(evaluation: Any) -> tuple[float, Floats]:
+            with np.errstate(invalid="ignore", over="ignore"):  # A trial step may be impossible.
+                return _loglik(evaluation), self._derivatives_of_chunk(evaluation, None).gradient
+
+        logliks, gradients = zip(*self.of_each_chunk(of_chunk), strict=True)
+        with np.errstate(invalid="ignore"):
+            return sum(logliks), np.sum(gradients, axis=0)
+
+    def _derivatives_of_chunk(self, evaluation: Any, step_scale: float | None) -> Derivatives:
+        """`step_scale` multiplies the steps of the differences. With None, there is no Hessian."""
+        if isinstance(evaluation, DividedEvaluation):
+            event = self._derivatives_of_chunk(evaluation.event, step_scale)
+            condition = self._derivatives_of_chunk(evaluation.condition, step_scale)
+            return Derivatives(*(a - b for a, b in zip(event, condition, strict=True)))
+        plans = self.objective.passes
+        chunk = evaluation.chunk
+        passes = plans.none if step_scale is None else plans.for_chunk(chunk)
+        gradient, hessian = evaluation.derivatives(passes, step_scale or 1.0)
+        if (terms := evaluation.values.get(CLASS_TERMS)) is not None:
+            own = logit_information(terms, evaluation.values["weights"], chunk.weights)
+            hessian[-len(own) :, -len(own) :] -= own
+        return Derivatives(gradient, hessian)
 
     def _summed_derivatives(self, step_scale: float | None) -> Derivatives:
-        """`step_scale` multiplies the steps of the differences. With None, there is no Hessian."""
-        plans = self.objective.passes
-
-        def of_chunk(evaluation: Any) -> Derivatives:
-            if isinstance(evaluation, DividedEvaluation):
-                event = of_chunk(evaluation.event)
-                condition = of_chunk(evaluation.condition)
-                return Derivatives(*(a - b for a, b in zip(event, condition, strict=True)))
-            chunk = evaluation.chunk
-            passes = plans.none if step_scale is None else plans.for_chunk(chunk)
-            gradient, hessian = evaluation.derivatives(passes, step_scale or 1.0)
-            if (terms := evaluation.values.get(CLASS_TERMS)) is not None:
-                own = logit_information(terms, evaluation.values["weights"], chunk.weights)
-                hessian[-len(own) :, -len(own) :] -= own
-            return Derivatives(gradient, hessian)
-
-        by_chunk = self.of_each_chunk(of_chunk)
+        by_chunk = self.of_each_chunk(partial(self._derivatives_of_chunk, step_scale=step_scale))
         gradient, hessian = next(by_chunk)
         for more in by_chunk:
             gradient += more.gradient
@@ -360,6 +385,8 @@ class LikelihoodPoint(BasePoint):
 
     @cached_property
     def gradient(self) -> Floats:
+        if self._has_one_pass:
+            return self._value_and_gradient[1]
         return self._summed_derivatives(None).gradient
 
     @cached_property

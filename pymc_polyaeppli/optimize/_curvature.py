@@ -9,7 +9,7 @@ from pymc_polyaeppli.optimize._step import newton_step
 REUSE_DISTANCE = 0.25  # A costly Hessian is kept until an entry of theta has moved so far,
 MOST_REUSES = 4  # or for so many steps. Where the objective is flat, an old one may never converge.
 
-MOST_BORROWED = 8
+MOST_BORROWED = 12  # Steps on a borrowed Hessian. Each should gain a digit or more.
 
 SECANT_GAIN = 1.0  # After a step that gains less, a rough Hessian is updated and not made anew.
 MOST_SECANTS = 25  # After so many updates in a row, the accurate Hessian is worth its cost.
@@ -44,9 +44,10 @@ class ReusedCurvature(Curvature):
 
 
 class BorrowedCurvature(ReusedCurvature):
-    """Takes its first Hessians from a like objective that is much quicker, such as a subsample's.
+    """Takes a Hessian from a like objective that is much quicker, such as a subsample's.
 
-    If that many steps have not converged, the two differ too much, and it takes its own.
+    Short steps then improve it by secants. If `MOST_BORROWED` steps have not converged, the two
+    objectives differ too much, and it takes its own.
     """
 
     def __init__(self, lender: Objective, scale: float) -> None:
@@ -55,13 +56,22 @@ class BorrowedCurvature(ReusedCurvature):
         self._lender = lender
         self._scale = scale
         self._n_borrowed = 0
+        self._last: tuple[Floats, Derivatives] | None = None
 
     def for_step(self, point: Point) -> Derivatives:
         self._n_borrowed += 1
         if self._n_borrowed > MOST_BORROWED:
             return super().for_step(point)
-        borrowed = self._lender.at(point.theta).derivatives.hessian
-        return Derivatives(point.gradient, self._scale * borrowed)
+        hessian = None
+        if self._last is not None:
+            theta, last = self._last
+            step = point.theta - theta
+            if np.abs(step).max() < REUSE_DISTANCE:
+                hessian = _bfgs_update(last.hessian, step, point.gradient - last.gradient)
+        if hessian is None:
+            hessian = self._scale * self._lender.at(point.theta).derivatives.hessian
+        self._last = point.theta, Derivatives(point.gradient, hessian)
+        return self._last[1]
 
 
 def _bfgs_update(hessian: Floats, step: Floats, change: Floats) -> Floats | None:

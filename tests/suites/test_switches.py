@@ -43,6 +43,7 @@ SWITCHES = {
         f"{LIKELIHOOD}.MOST_KEPT_CHUNKS": 1,
         "_core.laws.law.CHUNK": 256,
         "_core.matrices.CHUNK": 64,
+        "_core.matrices.BLOCK": 100,
         "integration._rows.ROWS_FOR_THREADS": 10,
         "integration._pieces.NODES_IN_A_CALL": 2**11,
         "model._rank.CHUNK": 64,

@@ -5,7 +5,7 @@ from scipy.linalg import pinvh
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.matrices import cross, leverages, quadratic_forms
+from pymc_polyaeppli._core.matrices import cross, leverages, quadratic_forms, row_blocks
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.integration._integral import Integral
 from pymc_polyaeppli.objectives._likelihood import Likelihood
@@ -21,11 +21,13 @@ def _margins_rates(likelihood: Likelihood) -> list[Regressed]:
 
 def _information_by_row(likelihood: Likelihood, theta: Floats) -> Floats:
     """Return roughly what each row says of each margin's log rate: mean squared over variance."""
-    values = likelihood.row_inputs(theta)
-    means = values["lam"] / (1 - values["rho"])
-    is_recorded = likelihood.sample.counts != MISSING
-    information = is_recorded * means / likelihood.variance_over_mean(values, means)
-    return likelihood.row_weights[:, None] * information
+    counts = likelihood.sample.counts
+    information = (counts != MISSING) * likelihood.row_weights[:, None]
+    for rows in row_blocks(len(counts)):
+        values = likelihood.row_inputs(theta, rows)
+        means = values["lam"] / (1 - values["rho"])
+        information[rows] *= means / likelihood.variance_over_mean(values, means)
+    return information
 
 
 def of_rows(likelihood: Likelihood, theta: Floats) -> Floats:
@@ -33,8 +35,8 @@ def of_rows(likelihood: Likelihood, theta: Floats) -> Floats:
 
     A row that stands for several has the leverage of one of them.
     """
-    information = _information_by_row(likelihood, theta)
-    shares = information / np.maximum(information.sum(axis=0), 1e-300)
+    shares = _information_by_row(likelihood, theta)
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
     rates = _margins_rates(likelihood)
     total = np.zeros(len(shares))
     for source in {each.source for each in rates}:
@@ -42,7 +44,7 @@ def of_rows(likelihood: Likelihood, theta: Floats) -> Floats:
         is_free = ~np.all([likelihood.layout.held[each.part] for each in theirs], axis=0)
         if is_free.any():
             matrix = likelihood.matrices[source]
-            weights = shares[:, [each.column for each in theirs]].mean(axis=1)
+            weights = shares @ np.isin(range(shares.shape[1]), [each.column for each in theirs])
             free = matrix if is_free.all() else matrix[:, is_free]
             total += len(theirs) * leverages(free, weights)
     return np.clip(total / len(rates) / likelihood.sample.frequencies, 0, LARGEST_LEVERAGE)

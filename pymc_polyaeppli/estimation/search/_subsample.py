@@ -37,19 +37,16 @@ def _importance(likelihood: Likelihood) -> Floats:
     """Return each row's largest share of the leverage in any stratum."""
     importance = np.zeros(len(likelihood.row_weights))
     for terms, is_member in _strata(likelihood):
-        rows = np.flatnonzero(is_member)
-        if len(rows):
-            own = terms if is_member.all() else terms[rows]
-            leverage = leverages(own, likelihood.row_weights[rows])
-            share = leverage / max(leverage.sum(), 1.0)
-            importance[rows] = np.maximum(importance[rows], share)
+        leverage = leverages(terms, likelihood.row_weights * is_member)
+        importance = np.maximum(importance, leverage / max(leverage.sum(), 1.0))
     return importance
 
 
 def _uniform_by_unit(sample: Sample) -> Floats:
     """Return a uniform number for each unit, which depends on its rows and not on their order."""
     keys = [*sample.counts.T, *(sample.covariates.keys if sample.covariates else ())]
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(keys))), index=False)
+    columns = pd.DataFrame(dict(enumerate(keys)), copy=False)
+    hashes = pd.util.hash_pandas_object(columns, index=False)
     by_unit = np.add.reduceat(hashes.to_numpy(), sample.units.edges[:-1])
     # Units with the same rows must not all stand or fall together.
     copy_number = pd.Series(by_unit).groupby(by_unit).cumcount().to_numpy(np.uint64)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import row_blocks
 from pymc_polyaeppli.model._compatibility import BALANCE, SHARED, features_of, go_together
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._sample import Sample
@@ -45,24 +46,34 @@ def _cause(spec: Specification) -> str:
     return "Try family='nb_mpa'."
 
 
+def _recorded_means(fitted: PointFit, x: Covariates | None) -> tuple[list[int], Floats]:
+    """Return the margins with no cap, and their means. A capped one's would take long to sum."""
+    law, parameters = fitted.law(x)
+    view = View.whole(fitted.spec.as_recorded(law), parameters)
+    exact = [i for i, limit in enumerate(view.upper) if limit is None]
+    return exact, view.select(exact).mean()
+
+
 def far_totals(fitted: PointFit, sample: Sample, x: Covariates | None) -> Floats:
     """Return the share by which each margin's fitted total is off, or 0 if that is no concern."""
-    spec, (law, parameters) = fitted.spec, fitted.law(x)
-    view = View.whole(spec.as_recorded(law), parameters)
-    # A capped margin's mean would take a sum over its classes in every row.
-    exact = [i for i, limit in enumerate(view.upper) if limit is None]
-    counts, means = sample.counts[:, exact], view.select(exact).mean()
-    total = sample.row_weights @ np.where(counts == MISSING, 0, means)
+    spec = fitted.spec
+    means = np.zeros(sample.counts.shape)
+    is_exact = np.zeros(spec.k, dtype=bool)
+    for rows in row_blocks(len(means)):
+        exact, found = _recorded_means(fitted, None if x is None else x.take(rows))
+        means[rows, exact] = found
+        is_exact[exact] = True
+    counts = sample.counts
+    means[counts == MISSING] = 0.0
+    total = sample.row_weights @ means
     observed = sample.row_weights @ np.maximum(counts, 0)
     gaps = total / np.where(observed > 0, observed, np.nan) - 1
     is_far = np.abs(gaps) > IMBALANCE
     if spec.pool:  # Its purpose is to discount a total that chance can explain.
-        residuals = np.where(counts == MISSING, 0, counts - means / (1 + gaps))
+        residuals = np.where(counts == MISSING, 0, counts - means / np.where(is_exact, 1 + gaps, 1))
         variance = np.maximum(sample.row_weights @ residuals**2, total)
         is_far &= np.abs(total - observed) > 3 * np.sqrt(variance)
-    result = np.zeros(spec.k)
-    result[exact] = np.where(is_far, gaps, 0.0)
-    return result
+    return np.where(is_far & is_exact, gaps, 0.0)
 
 
 def imbalances(fitted: PointFit, sample: Sample) -> Iterator[str]:
