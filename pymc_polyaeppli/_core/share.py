@@ -35,25 +35,32 @@ def _smooth_minimum(xp: Any, rates: Any, at_risk: Any) -> tuple[Any, Any]:
     return least / root, ratios / root
 
 
+class Splitting:
+    """The split of some whole rates, whose margins lie on the last axis."""
+
+    def __init__(self, xp: Any, whole: Any, share: Any, at_risk: Any = None) -> None:
+        self._share = share
+        self._at_risk = at_risk
+        self._minimum, self._ratios = _smooth_minimum(xp, whole, at_risk)
+        shared = share[..., None] * self._minimum
+        self.own = whole - (shared if at_risk is None else shared * at_risk)
+        self.shared = shared[..., 0]
+
+    def scores(self, by_own: Any, by_shared: Any) -> tuple[Any, Any]:
+        """Take derivatives in the own and shared rates to those in the whole rates and share."""
+        lost = by_own if self._at_risk is None else by_own * self._at_risk
+        by_sharing = by_shared - lost.sum(axis=-1)  # Each margin gives up what is shared.
+        minimum_slopes = _eighth_power(self._ratios) * self._ratios
+        by_whole = by_own + (self._share * by_sharing)[..., None] * minimum_slopes
+        return by_whole, self._minimum[..., 0] * by_sharing
+
+
 def split_rates(xp: Any, whole: Any, share: Any, at_risk: Any = None) -> tuple[Any, Any]:
-    """Return the margins' own rates, and the shared rate. The margins lie on the last axis."""
-    shared = share[..., None] * _smooth_minimum(xp, whole, at_risk)[0]
-    own = whole - (shared if at_risk is None else shared * at_risk)
-    return own, shared[..., 0]
+    """Return the margins' own rates, and the shared rate."""
+    splitting = Splitting(xp, whole, share, at_risk)
+    return splitting.own, splitting.shared
 
 
 def rates_of_means(xp: Any, means: Any, share: Any, rho: Any) -> tuple[Any, Any]:
     """Return the same from the margins' means. A cluster holds 1 / (1 - rho) events on average."""
     return split_rates(xp, means * (1 - rho), share)
-
-
-def split_scores(
-    xp: Any, whole: Any, share: Any, at_risk: Any, by_own: Any, by_shared: Any
-) -> tuple[Any, Any]:
-    """Take derivatives in the own and shared rates to those in the whole rates and the share."""
-    minimum, ratios = _smooth_minimum(xp, whole, at_risk)
-    lost = by_own if at_risk is None else by_own * at_risk
-    by_sharing = by_shared - lost.sum(axis=-1)  # Each margin gives up what the shared rate gains.
-    minimum_slopes = _eighth_power(ratios) * ratios
-    by_whole = by_own + (share * by_sharing)[..., None] * minimum_slopes
-    return by_whole, minimum[..., 0] * by_sharing

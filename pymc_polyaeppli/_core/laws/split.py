@@ -8,7 +8,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.at_risk import AT_RISK
 from pymc_polyaeppli._core.laws.law import Reparametrised
 from pymc_polyaeppli._core.parameters import SHARE, Parameter, Parameters, scale_rates
-from pymc_polyaeppli._core.share import split_rates, split_scores
+from pymc_polyaeppli._core.share import Splitting, split_rates
 
 SCALES = Parameter("scales", ("rate",), off=1.0)
 
@@ -40,15 +40,10 @@ class Split(Reparametrised):
         return self.base.scores(counts, inputs)
 
     def scores(self, counts: Ints, inputs: Arrays) -> tuple[Floats, Arrays]:
-        logp, scores = self._after_split(counts, _with_split_rates(inputs))
-        by_whole, by_share = split_scores(
-            np,
-            inputs["lam"],
-            inputs[SHARE.name],
-            inputs.get(AT_RISK.name),
-            scores["lam"],
-            scores["lam_shared"],
-        )
+        splitting = Splitting(np, inputs["lam"], inputs[SHARE.name], inputs.get(AT_RISK.name))
+        rates = {"lam": splitting.own, "lam_shared": splitting.shared}
+        logp, scores = self._after_split(counts, inputs | rates)
+        by_whole, by_share = splitting.scores(scores["lam"], scores["lam_shared"])
         ours = {"lam": by_whole, "lam_shared": np.zeros(len(logp)), SHARE.name: by_share}
         return logp, scores | ours
 
