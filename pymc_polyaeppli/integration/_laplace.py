@@ -27,6 +27,7 @@ from pymc_polyaeppli.integration._integral import (
 from pymc_polyaeppli.integration._rows import LOG_RATE_STEP, EffectRows, Scores, convex, row_roots
 
 MOST_MODE_STEPS = 60  # Of Newton's method. A search that needs more has failed.
+CHORD_SHRINKAGE = 0.05  # An old precision serves while it makes each step so much shorter.
 
 
 class Joint(NamedTuple):
@@ -65,6 +66,28 @@ def _line_search(integrand: Integrand, start: Joint, step: Floats, longest: floa
     return moved
 
 
+def _newton_step(integrand: Integrand, joint: Joint, precision: Precision) -> tuple[Floats, float]:
+    """Return the step in u, and the most that it moves any log rate."""
+    gradient = integrand.in_standardised(joint.scores.by_rate)
+    step = precision.solve(gradient - integrand.prior.precision_times(joint.u))
+    return step, np.abs(integrand.shift(step)).max()
+
+
+def _chord_steps(
+    integrand: Integrand, joint: Joint, precision: Precision, last: float, tolerance: float
+) -> Joint:
+    """Go on with the same precision while each step is much shorter than the `last`.
+
+    Such a step takes one pass over the rows, where a new precision takes several.
+    """
+    while True:
+        step, longest = _newton_step(integrand, joint, precision)
+        if not tolerance < longest < CHORD_SHRINKAGE * last:
+            return joint
+        joint = _line_search(integrand, joint, step, longest)
+        last = longest
+
+
 def find_mode(integrand: Integrand, start: Floats | None) -> Mode:
     """Run Newton's method on the standardised effects, from zero if there is no start."""
     rows = integrand.rows
@@ -81,12 +104,11 @@ def find_mode(integrand: Integrand, start: Floats | None) -> Mode:
             precision = Precision.of(integrand, convex(curvature, rows.rates))
             is_concave = False
 
-        gradient = integrand.in_standardised(joint.scores.by_rate)
-        step = precision.solve(gradient - integrand.prior.precision_times(joint.u))
-        longest = np.abs(integrand.shift(step)).max()
+        step, longest = _newton_step(integrand, joint, precision)
         if longest < tolerance:
             return Mode(joint, curvature, precision if is_concave else None)
         joint = _line_search(integrand, joint, step, longest)
+        joint = _chord_steps(integrand, joint, precision, longest, tolerance / 10)
     return Mode(joint, curvature, None)
 
 
