@@ -11,7 +11,7 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.correlations import angles_of, angles_of_loadings, loadings_of
 from pymc_polyaeppli.integration._laplace import Laplace
-from pymc_polyaeppli.integration._parts import Part
+from pymc_polyaeppli.integration._parts import Part, smooths_in
 from pymc_polyaeppli.objectives._marginal import Marginal
 from pymc_polyaeppli.optimize._newton import Newton
 
@@ -41,7 +41,30 @@ def with_start_variances(marginal: Marginal, theta: Floats) -> Floats:
         theta[part.sd] = sd / marginal.sizes[part.sd]
         theta[part.angles] = part.term.start_angles
         theta[part.of_precision] = part.term.precision_start
-    return marginal.clip(theta)
+    theta = marginal.clip(theta)
+    spec = marginal.likelihood.spec
+    if spec.levelled_terms or spec.mixing.adds:
+        return theta
+    return marginal.clip(_with_large_curves(marginal, theta))
+
+
+def _with_large_curves(marginal: Marginal, theta: Floats) -> Floats:
+    """Raise the sd of each curve that is far larger than the usual start.
+
+    Newton's method would raise it by only a third at each step. This is one update of Fellner
+    (1986) and Schall (1991): the effects' sum of squares over their degrees of freedom.
+    """
+    integral = marginal.at(theta).integral
+    if integral is None:
+        return theta
+    cov = integral.precision.inverse_root.covariance()
+    explained = 1 - np.append(cov.own[0].diagonal(), cov.rest.diagonal())
+    theta = theta.copy()
+    for part in smooths_in(marginal.parts):
+        dfs = np.maximum(part.has_sd @ explained[part.span], 1.0)
+        sds = np.sqrt(part.has_sd @ integral.effects[part.span] ** 2 / dfs)
+        theta[part.sd] = np.where(sds > 2 * START_SD, sds, theta[part.sd])
+    return theta
 
 
 def nearby_boundaries(marginal: Marginal, theta: Floats) -> list[tuple[int, float]]:
