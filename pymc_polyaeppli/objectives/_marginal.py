@@ -37,6 +37,7 @@ LONGEST_VARIANCE_STEP = 0.6  # The most that a step in one variance parameter ma
 PRECISION_SIZE = 0.5  # A parameter of a precision is a log, and can take twice the usual step.
 COUNTS_FOR_AN_EFFECT = 10  # With more, the data pin the effects down.
 MOST_DIFFERENCED_CURVES = 24  # In all margins together.
+MOST_DIFFERENCED_COUNTS = 3000  # With more, the rough curvatures of smooths are all but exact.
 PROPAGATION_STEP = 3e-2  # Of differences, in standard errors. It stands above the sites' error.
 
 
@@ -99,14 +100,21 @@ class Marginal(Layer):
         """Whether the data pin the effects down, so that they hardly depend on the rows' law."""
         if not self.likelihood.spec.levelled_terms:
             return True
-        n_counts = self.rows.copies @ (self.rows.counts != MISSING).sum(axis=1)
-        return self.rule is Laplace and self.rows.design.n_effects * COUNTS_FOR_AN_EFFECT < n_counts
+        n_needed = self.rows.design.n_effects * COUNTS_FOR_AN_EFFECT
+        return self.rule is Laplace and self._n_counts > n_needed
 
     @property
-    def has_many_curves(self) -> bool:
+    def _n_counts(self) -> int:
+        return int(self.rows.copies @ (self.rows.counts != MISSING).sum(axis=1))
+
+    @property
+    def has_large_smooths(self) -> bool:
         """Whether differences would take too long, where `of_smooths` can replace most."""
+        if self.likelihood.spec.levelled_terms:
+            return False
         n_curves = sum(len(part.sd) for part in self.parts)
-        return n_curves > MOST_DIFFERENCED_CURVES and not self.likelihood.spec.levelled_terms
+        has_many_counts = self.rows.are_independent and self._n_counts > MOST_DIFFERENCED_COUNTS
+        return has_many_counts or n_curves > MOST_DIFFERENCED_CURVES
 
 
 class SummedScores(NamedTuple):
@@ -219,12 +227,14 @@ class MarginalPoint(BasePoint):
         jacobian = np.zeros((marginal.rows.design.n_effects, len(self.theta)))
         is_known = np.zeros(len(self.theta), dtype=bool)
         approximate = self._rough
-        if marginal.has_many_curves:
+        if marginal.has_large_smooths:
             assert self.integral is not None
             approximate = of_smooths(self._rough, self.integral)
             is_known = marginal.sizes > 0
             for rate in rates_with_effects(marginal.likelihood, self.integral):
                 is_known[rate.part] = True
+                if rate.intercept is not None:  # Its ridge with rho would magnify any error.
+                    is_known[rate.part[rate.intercept]] = False
             jacobian = approximate.effects_jacobian()
         elif marginal.likelihood.spec.mixing.adds and marginal.has_few_effects:
             # A mixture is slow. The rough Hessian lacks only the curvature of the determinant,

@@ -1,6 +1,7 @@
 """Each quick way that a large size opens gives what the plain way does."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -50,6 +51,19 @@ def test_a_bent_step_has_the_hessian_that_its_chart_states():
     at = [ridge.position for ridge in chart.ridges]
     assert_allclose(chart.hessian(gradient, hessian)[at, at], found[at, at], rtol=0.01)
     assert not np.allclose(hessian[at, at], found[at, at], rtol=0.02)
+
+
+def test_a_curve_on_many_counts_has_the_errors_that_differences_give(monkeypatch):
+    """Large counts tie the intercepts to rho, and so magnify any error in their curvature."""
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame({"x": rng.uniform(-2, 2, 1600)})
+    rates = np.exp(3 + 1.5 * np.sin(2 * frame[["x", "x"]].to_numpy()))
+    frame[["a", "b"]] = pa.stats.nb_mpa(rates, 0, 0.6, alpha_margins=[5, 5]).rvs(rng=rng)
+    quick = quiet_fit(frame, "a + b ~ s(x)", shared=False)
+    monkeypatch.setattr("pymc_polyaeppli.objectives._marginal.MOST_DIFFERENCED_COUNTS", np.inf)
+    plain = quick.refit()
+    assert not quick.std_errors.equals(plain.std_errors)
+    assert_allclose(quick.std_errors, plain.std_errors, rtol=0.005)
 
 
 def test_many_curves_have_the_errors_that_differences_give(monkeypatch):

@@ -12,7 +12,6 @@ from scipy.linalg import block_diag, eig, pinvh
 from scipy.sparse import diags_array
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.matrices import Matrix, cross, dense, leverages
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
@@ -75,17 +74,17 @@ def widening_of_smooths(point: MarginalPoint) -> list[float]:
     selection = np.zeros((integral.design.n_effects, len(places)))
     selection[places, np.arange(len(places))] = 1.0
 
-    def variance_by_rate(cov: Floats) -> Floats:
-        """Return the sum over the rows, for a covariance of the standardised effects."""
-        total = np.zeros(integral.design.shape[0])
-        for error in (selection @ root @ square_root(cov)).T:
-            total += (integral.design.times(error) ** 2).sum(axis=1)
-        return total
-
     cov = integral.precision.inverse_root.covariance_times(selection)[places]
     standardised = scores @ root
-    robust = variance_by_rate(cov @ (standardised.T @ standardised + np.eye(len(places))) @ cov)
-    of_model = variance_by_rate(cov)
+    sandwich = cov @ (standardised.T @ standardised + np.eye(len(places))) @ cov
+
+    # The sum of the rows' variances is the trace of the effects' covariance times Z'Z.
+    n_rates, n_rows = integral.design.shape
+    robust, of_model = np.zeros((2, n_rates))
+    covariances = root @ np.array([sandwich, cov]) @ root.T
+    for i in integral.rows.rates:
+        products = integral.design.products({(i, i): np.ones(n_rows)}).times(selection)[places]
+        robust[i], of_model[i] = np.tensordot(covariances, products)
     return np.divide(robust, of_model, out=np.ones(len(robust)), where=of_model > 0)[:-1].tolist()
 
 
