@@ -107,3 +107,14 @@ def test_a_fixed_standard_deviation_is_known():
     held = quiet_fit(frame, "a ~ z + s(x)", **options)
     line = quiet_fit(frame, "a ~ z + x", **POISSON)
     assert_allclose(log_errors(held, frame), log_errors(line, frame), rtol=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["a + b ~ s(x) + f", "a + b ~ s(x, by=f)"])
+def test_a_level_with_no_events_costs_only_its_own_interval(formula):
+    frame = with_a_bend(0.3, 1)
+    frame["f"] = np.take(list("uvw"), np.arange(len(frame)) % 3)
+    frame["b"] = frame["a"].to_numpy()[::-1] * (frame["f"] != "w")
+    errors = log_errors(quiet_fit(frame, formula, **POISSON), frame[:3])
+    assert np.isnan(errors).tolist() == [False] * 5 + [True]
+    without = quiet_fit(frame.query("f != 'w'"), formula, **POISSON)
+    assert_allclose(errors[[1, 3]], log_errors(without, frame[:2])[[1, 3]], rtol=0.1)

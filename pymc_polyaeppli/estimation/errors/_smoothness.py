@@ -88,9 +88,12 @@ def _with_further_errors(errors: Errors, of_theta: Floats, of_effects: Floats) -
     The effects' error is kept as a part that follows theta's, and a part that is independent of it.
     """
     assert errors.effects_jacobian is not None
+    # An infinite estimate has no variance, and nothing may follow it.
+    finite = np.eye(len(of_theta)) - errors.separation @ errors.separation.T
+    of_theta = finite @ of_theta
     cov = errors.cov + of_theta @ of_theta.T
     sds = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
-    regression = (of_theta.T / sds) @ pinvh(cov / sds / sds[:, None]) / sds
+    regression = (of_theta.T / sds) @ pinvh(cov / sds / sds[:, None]) / sds @ finite
     surprises = of_effects - errors.effects_jacobian @ of_theta
     unexplained = np.eye(len(regression)) - regression @ of_theta
     return replace(
