@@ -285,3 +285,5 @@ def problems(estimate: Estimate, solution: Solution) -> Iterator[str]:
     yield from _sandwich_problems(solution)
     if estimate.converged and np.isnan(solution.errors.cov).any():
         yield "These data do not identify every parameter, so there are no standard errors."
+        if layout.spec.levelled_terms and estimate.likelihood.has_large_counts:
+            yield 'Large counts can hardly tell rho from random effects. Try fixed={"rho": 0}.'

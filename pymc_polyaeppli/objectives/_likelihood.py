@@ -226,6 +226,11 @@ class Likelihood(Objective):
         return len(self.sample.counts) > least and not self.spec.random_terms
 
     @property
+    def has_large_counts(self) -> bool:
+        """Whether some free rho trades off against the intercepts, along a narrow ridge."""
+        return any(self.lower[x.position] < self.upper[x.position] for x in self._ridges)
+
+    @property
     def n_params(self) -> int:
         return int((self.lower < self.upper).sum() - self.latent.n_constraints)
 
