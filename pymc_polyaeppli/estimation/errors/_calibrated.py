@@ -4,13 +4,14 @@ The model's errors are too small if the model is wrong. A sandwich's are noisy, 
 small by chance. The larger of the two holds its level in both cases.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.matrices import Matrix, dense
+from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.errors import _leverage
@@ -95,18 +96,41 @@ def _independent_units(point: MarginalPoint, of_model: Floats) -> _Units:
     return _Units(summing, outer, np.ones(integral.shift.shape))
 
 
+def _shifts_of_means(point: MarginalPoint) -> Iterator[tuple[int, Ints, Matrix]]:
+    """Yield each rate's number, some places in theta, and how those move the log of its mean.
+
+    A mean is its rate over 1 - rho. If rho were left out, large counts would magnify the gap.
+    """
+    assert point.integral is not None
+    likelihood = point.objective.likelihood
+    inputs = likelihood.inputs
+    for rate in (each for each in inputs.regressed if each.is_rate):
+        yield rate.column, rate.part, likelihood.matrices[rate.source]
+    if likelihood.spec.is_by_mean:
+        return
+    shape = len(likelihood.row_weights), likelihood.spec.k
+    rhos = np.broadcast_to(point.integral.integrand.inputs["rho"], shape)
+    columns = np.broadcast_to(np.arange(inputs.width)[inputs.places["rho"]], shape[1])
+    with_terms = {each.column: each for each in inputs.regressed}
+    for margin, (column, rho) in enumerate(zip(columns, rhos.T, strict=True)):
+        if own := with_terms.get(column):
+            slopes = own.derivative(rho) / (1 - rho)
+            yield margin, own.part, scale_rows(likelihood.matrices[own.source], slopes)
+        else:
+            yield margin, inputs.position_of_column[[column]], 1 / (1 - rho[:, None])
+
+
 def _unit_scores(point: MarginalPoint, units: _Units, rows: slice) -> Floats:
     """Return some units' scores in theta, with the outer terms' effects following theta."""
     integral = point.integral
     assert integral is not None
-    likelihood = point.objective.likelihood
     summing = units.summing[rows]
     by_rate = integral.gradient.by_rate
     scores = point.summed_scores(summing).of_rows
-    for rate in (each for each in likelihood.inputs.regressed if each.is_rate):
-        hidden = by_rate[rate.column] * (units.by_rate[rate.column] - 1)
+    for rate, places, shifts in _shifts_of_means(point):
+        hidden = by_rate[rate] * (units.by_rate[rate] - 1)
         if hidden.any():
-            scores[:, rate.part] += dense((summing * hidden) @ likelihood.matrices[rate.source])
+            scores[:, places] += dense((summing * hidden) @ shifts)
     for part in units.outer:
         matrix = integral.design.matrix_of(part)
         jacobian = point.effects_jacobian[part.span].reshape(*part.shape, -1)
