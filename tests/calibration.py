@@ -128,11 +128,11 @@ def pooled_p_value(seed, slope_sd=0.0, row_sd=0.0):
     return fit.anova().loc["x", "p_value"]
 
 
-def with_a_wave(seed, height, n=200):
+def with_a_wave(seed, height, n=200, cycles=1):
     """The wave in `x` has no straight part."""
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"x": rng.uniform(-1, 1, n), "z": rng.normal(size=n)})
-    log_means = INTERCEPT + BETWEEN * frame["z"] + height * np.cos(np.pi * frame["x"])
+    log_means = INTERCEPT + BETWEEN * frame["z"] + height * np.cos(cycles * np.pi * frame["x"])
     return with_counts(frame, np.column_stack([log_means] * 2), rng)
 
 
@@ -234,5 +234,6 @@ def total_is_within(seed, n_weeks=156):
     return total <= fit.predict(frame[-8:]).portfolio().ppf([0.9, 0.99])
 
 
-def smooth_p_value(seed, height=0.0):
-    return quiet_fit(with_a_wave(seed, height), "a + b ~ z + s(x)").anova().loc["s(x)", "p_value"]
+def smooth_p_value(seed, height=0.0, cycles=1):
+    frame = with_a_wave(seed, height, cycles=cycles)
+    return quiet_fit(frame, "a + b ~ z + s(x)").anova().loc["s(x)", "p_value"]

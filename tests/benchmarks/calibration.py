@@ -143,8 +143,10 @@ def run_tests():
         report("  the same", rate, at_least=2)
     found = each(partial(cases.pooled_p_value, slope_sd=0.12), range(DRAWS // 4)) < 0.05
     report("% found: pooled slopes with an sd of 0.12", 100 * found.mean(), at_least=75)
-    found = each(partial(cases.smooth_p_value, height=0.2), range(DRAWS // 4)) < 0.05
-    report("% found: a wave of height 0.2", 100 * found.mean())
+    for height, cycles in ((0.2, 1), (0.4, 3)):
+        p_value = partial(cases.smooth_p_value, height=height, cycles=cycles)
+        found = each(p_value, range(DRAWS // 4)) < 0.05
+        report(f"% found: {cycles} cycles of height {height}", 100 * found.mean())
 
 
 def run_joint():

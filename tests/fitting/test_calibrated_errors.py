@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.report._point import ChiSquare
@@ -271,3 +271,23 @@ def test_pooled_slopes_that_average_zero_are_found():
 
 def test_the_models_own_rows_get_intervals_of_much_the_same_width():
     assert 1 <= np.mean([cases.width_over_the_models(seed) for seed in range(4)]) < 1.07
+
+
+@pytest.mark.parametrize(("term", "cycles"), [("s(x)", 3), ("s(x, df=20)", 5)])
+def test_a_smooth_with_several_waves_is_found(term, cycles):
+    frame = cases.with_a_wave(1, 0.7, cycles=cycles)
+    assert cases.quiet_fit(frame, f"a + b ~ z + {term}").anova().loc["s(x)", "p_value"] < 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"rho_margins": True}, {"terms": {"rho": "~ odd"}}])
+def test_large_counts_with_an_effect_for_each_row_keep_the_errors_of_a_right_model(options):
+    """Such rows have high leverages, and rho trades off against the intercept."""
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"t": np.arange(200), "odd": np.arange(200) % 2})
+    effects = signal.lfilter([0.02], [1, -0.7], rng.normal(size=(200, 2)), axis=0)
+    frame[["a", "b"]] = pa.stats.mpa(np.exp(8 + effects), 0, 0.7).rvs(rng=rng)
+    fit = quiet_fit(frame, "a + b ~ ar1(t)", family="mpa", shared=False, **options)
+    default, own = (
+        x.predict_mean(frame).eval("upper - lower") for x in (fit, fit.refit(robust=False))
+    )
+    assert (default / own).between(0.95, 1.3).all()

@@ -6,12 +6,13 @@ a weighted sum of squared scores, whose law is that of a weighted sum of chi-squ
 
 import numpy as np
 from scipy.linalg import pinvh
+from scipy.special import chdtrc, chdtri
 
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Errors, Estimate
 from pymc_polyaeppli.estimation.errors._leverage import LARGEST_LEVERAGE
-from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
+from pymc_polyaeppli.estimation.errors._working_model import Reduced, WorkingModel
 from pymc_polyaeppli.integration._parts import SmoothPart
 from pymc_polyaeppli.model._across_margins import pools
 from pymc_polyaeppli.objectives._likelihood import Likelihood
@@ -93,16 +94,37 @@ def of_pooled_terms(estimate: Estimate, errors: Errors, precision: Floats) -> di
     return tests
 
 
-def _weighting_variances(part: SmoothPart, information: Floats) -> Floats:
-    """Return the variances under which each curve's second smoothest shape is shrunk by half.
+def _weightings(part: SmoothPart, information: Floats) -> tuple[Floats, Floats]:
+    """Return the roots of two priors, one for a test of a gentle bend and one for several waves.
 
-    They are no estimates, so the counts do not choose the weights that they are tested with.
+    The first is the smooth's own, scaled to shrink each curve's second smoothest shape by half. The
+    other shrinks every shape by half. Neither is an estimate, which would bias its test.
     """
-    variances = np.zeros(len(information))
+    gentle, wavy = np.zeros((2, *information.shape))
     for at in map(np.flatnonzero, part.has_sd):
-        second = np.linalg.eigvalsh(information[np.ix_(at, at)])[-2:][0]
-        variances[at] = 1 / second if second > NO_INFORMATION else 0.0
-    return variances
+        block = np.ix_(at, at)
+        values, axes = np.linalg.eigh(information[block])
+        is_seen = values > NO_INFORMATION * max(values[-1], 1.0)
+        sds = np.where(is_seen, values, np.inf) ** -0.5
+        gentle[at, at] = sds[-2:][0]
+        wavy[block] = axes * sds
+    return gentle, wavy
+
+
+def _of_curves(reduced: Reduced, root: Floats) -> tuple[float, Floats]:
+    """Return the statistic of the curves, given any straight part, and its chi-squares' weights."""
+    values, axes = np.linalg.eigh(root.T @ reduced.information @ root)
+    values = np.maximum(values, 0)
+    return ((reduced.score @ root @ axes) ** 2 / (1 + values)).sum(), values / (1 + values)
+
+
+def _by_simes(tests: list[ChiSquare]) -> ChiSquare:
+    """Return the more significant of two tests, lowered to the p-value of Simes (1986) for both."""
+    p_values = np.array([chdtrc(test.df, test.statistic) for test in tests])
+    best = tests[int(p_values.argmin())]
+    if not p_values.min() > 0:  # It is NaN, or too small for a float.
+        return best
+    return best._replace(statistic=float(chdtri(best.df, min(2 * p_values.min(), p_values.max()))))
 
 
 def of_smooth(
@@ -116,14 +138,8 @@ def of_smooth(
     transform = dense(estimate.likelihood.inputs.transform)
     reduced = model.reduced_to([part])
 
-    # The curve, given the straight part.
-    sds = np.sqrt(_weighting_variances(part, reduced.information))
-    values, axes = np.linalg.eigh(reduced.information * sds * sds[:, None])
-    values = np.maximum(values, 0)
-    statistic = (((reduced.score * sds) @ axes) ** 2 / (1 + values)).sum()
-    weights = values / (1 + values)
-
-    # The straight part, with no curve. The two statistics are independent.
+    # The straight part, with no curve. Its statistic is independent of the curves'.
+    of_lines, n_lines = 0.0, 0
     by_term = positions_by_term(layout)
     of_slopes = [by_term[term] for term in part.term.slopes if term in by_term]
     lines = np.intersect1d(np.concatenate([[], *of_slopes]), model.positions).astype(int)
@@ -131,11 +147,16 @@ def of_smooth(
         contrasts = transform[np.ix_(lines, model.positions)]
         contrasts = np.linalg.qr(contrasts.T)[0].T
         slopes = contrasts @ reduced.coefficients
-        inverse, rank = pinvh(contrasts @ reduced.cov @ contrasts.T, return_rank=True)
-        statistic += slopes @ inverse @ slopes
-        weights = np.append(weights, np.ones(rank))
+        inverse, n_lines = pinvh(contrasts @ reduced.cov @ contrasts.T, return_rank=True)
+        of_lines = slopes @ inverse @ slopes
 
     measured = np.linalg.qr(transform[lines if len(lines) else model.positions].T)[0]
     inverse, rank = pinvh(measured.T @ of_model @ measured, return_rank=True)
     ratio = np.vdot(inverse, measured.T @ cov @ measured) / max(rank, 1)
-    return ChiSquare.of_weighted_sum(statistic / max(float(ratio), 1.0), weights)
+
+    tests = []
+    for root in _weightings(part, reduced.information):
+        of_curves, weights = _of_curves(reduced, root)
+        statistic = (of_lines + of_curves) / max(float(ratio), 1.0)
+        tests.append(ChiSquare.of_weighted_sum(statistic, np.append(weights, np.ones(n_lines))))
+    return _by_simes(tests)
