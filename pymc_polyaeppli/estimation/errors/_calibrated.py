@@ -106,10 +106,11 @@ def _shifts_of_means(point: MarginalPoint) -> Iterator[tuple[int, Ints, Matrix]]
     inputs = likelihood.inputs
     for rate in (each for each in inputs.regressed if each.is_rate):
         yield rate.column, rate.part, likelihood.matrices[rate.source]
-    if likelihood.spec.is_by_mean:
+    values = point.integral.integrand.inputs
+    if np.array_equal(likelihood.row_law.mean_factor(values), 1.0):  # Its rates are its means.
         return
     shape = len(likelihood.row_weights), likelihood.spec.k
-    rhos = np.broadcast_to(point.integral.integrand.inputs["rho"], shape)
+    rhos = np.broadcast_to(values["rho"], shape)
     columns = np.broadcast_to(np.arange(inputs.width)[inputs.places["rho"]], shape[1])
     with_terms = {each.column: each for each in inputs.regressed}
     for margin, (column, rho) in enumerate(zip(columns, rhos.T, strict=True)):
