@@ -235,9 +235,9 @@ class Fit(Report):
         What is fixed, or on the boundary, stays there. A draw that leaves its parameter's range is
         reflected back into it. The standard deviation of a term's levels has the skewed law of a
         variance. With few levels that holds from an estimate of 0 too, and the coefficients have
-        Student's t. A constant shared rate is normal on its own scale, and not in logs. If the
-        draws' means are far from the fit's, there is a warning; a loaded fit has no rows to check
-        that on.
+        Student's t. A constant shared rate is normal on its own scale, and not in logs. The logs of
+        ``1 - rho`` and of ``psi`` are normal. If the draws' means are far from the fit's, there is
+        a warning; a loaded fit has no rows to check that on.
 
         Parameters
         ----------

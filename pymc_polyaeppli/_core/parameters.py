@@ -28,6 +28,8 @@ class Parameter:
     """The value at which it has no effect, and leaves a smaller model."""
     inset: tuple[float, float] = (0.0, 0.0)
     """How far a fit keeps from the lower and the upper end."""
+    pole: float | None = None
+    """If the means are a power of its distance from one end of its range: that end."""
     prior: tuple[Any, ...] = ()
     """Its default prior as a constant: the name of a PyMC distribution, and its arguments."""
     level: tuple[float, float] = (0.0, 1.5)
@@ -81,6 +83,7 @@ RHO = Parameter(
     "at least 0 and less than 1",
     upper=1.0,
     inset=(0.0, 1e-9),  # Clusters of a billion events are far past the largest count.
+    pole=1.0,
     prior=("Beta", 1, 1.5),
     level=(-0.5, 1.5),
 )

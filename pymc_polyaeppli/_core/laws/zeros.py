@@ -14,7 +14,11 @@ from pymc_polyaeppli._core.moments import outer
 from pymc_polyaeppli._core.parameters import Parameters, probability
 
 PSI = replace(
-    probability("psi", off=1.0), inset=(1e-12, 0.0), prior=("Beta", 2, 1), level=(0.5, 1.5)
+    probability("psi", off=1.0),
+    inset=(1e-12, 0.0),
+    pole=0.0,
+    prior=("Beta", 2, 1),
+    level=(0.5, 1.5),
 )
 
 REJECTIONS = 20  # Rounds of redrawing empty rows, after which the rest are drawn directly.

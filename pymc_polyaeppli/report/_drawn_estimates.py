@@ -1,0 +1,149 @@
+"""Draws of a fit's estimates and effects, from their approximate posterior."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import chdtri, ndtr
+
+from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli.integration._parts import as_variables, parts_of
+from pymc_polyaeppli.report._point import PointFit
+
+FEWEST, LARGEST_RATIO = 4, 25.0  # With fewer levels, or a longer tail, counts could not be drawn.
+MOST_SWEEPS = 50  # Of reflections. One parameter's may push another out of its range again.
+
+
+def _constant_shared_rate(fit: PointFit) -> Ints:
+    """Return the place of the shared rate's intercept, if that is its only coefficient."""
+    shared = fit.spec.predictors.get("lam_shared")
+    if shared is None or shared.fixed is None or shared.fixed.columns:
+        return np.empty(0, dtype=np.int64)
+    return fit.layout.variables[shared.fixed.name].present
+
+
+class _Scales(NamedTuple):
+    """Those on which the errors are normal. Near the estimate each is the working scale.
+
+    - A constant shared rate is normal on its own scale, and not in logs.
+    - A parameter with a pole is normal in the log of its distance from that. The log of a mean is
+      then linear in all errors, so the intercepts make up for even a large error in `rho`.
+    """
+
+    working: Floats
+    shared: Ints
+    with_poles: Ints
+    distances: Floats
+    """Those of the estimates from their poles, with their signs."""
+
+    @classmethod
+    def of(cls, fit: PointFit) -> Self:
+        poles = np.full(len(fit.working), np.nan)
+        for variable in fit.layout.variables.values():
+            if variable.values.pole is not None and not variable.of_effects:
+                poles[variable.present] = variable.values.pole
+        at = np.flatnonzero(np.isfinite(poles) & (fit.working_cov.diagonal() != 0))
+        return cls(fit.working, _constant_shared_rate(fit), at, fit.working[at] - poles[at])
+
+    def errors_at(self, working: Floats) -> Floats:
+        errors = working - self.working
+        errors[self.shared] = np.expm1(errors[self.shared])
+        ratios = 1 + errors[self.with_poles] / self.distances
+        errors[self.with_poles] = self.distances * LOG.apply(np.maximum(ratios, 0))
+        return errors
+
+    def changes(self, errors: Floats) -> Floats:
+        """Return how far some errors move the working values."""
+        changes = errors.copy()
+        changes[:, self.shared] = np.log(np.abs(1 + errors[:, self.shared]))
+        ratios = LOG.invert(errors[:, self.with_poles] / self.distances)
+        changes[:, self.with_poles] = self.distances * (ratios - 1)
+        return changes
+
+
+def _within_ranges(fit: PointFit, scales: _Scales, errors: Floats) -> Floats:
+    """Reflect each error that passes the end of a range, and move what is correlated with it."""
+    cov = fit.working_cov
+    lower, upper = scales.errors_at(fit.layout.lower), scales.errors_at(fit.layout.upper)
+    bounded = np.flatnonzero((cov.diagonal() != 0) & (np.isfinite(lower) | np.isfinite(upper)))
+    errors = errors.copy()
+    for _ in range(MOST_SWEEPS):
+        rows = np.flatnonzero(((errors < lower) | (errors > upper))[:, bounded].any(axis=1))
+        if not len(rows):
+            break
+        outside = errors[rows]
+        for j in bounded:
+            beyond = outside[:, j] - np.clip(outside[:, j], lower[j], upper[j])
+            outside -= 2 * np.outer(beyond, cov[j] / cov[j, j])
+        errors[rows] = outside
+    return errors
+
+
+def _with_skewed_sds(fit: PointFit, errors: Floats) -> Floats:
+    """Return the drawn working values, with each sd of m levels moved to the same quantile of an
+    inverse chi-square law with m - 1 degrees of freedom.
+
+    That is the posterior of the variance of the levels' own estimates, which is the effects' plus
+    that of their noise. With few levels a normal law has too little of its upper tail.
+    """
+    working = fit.working + errors
+    for part in (part for part in parts_of(fit.layout) if part.term.has_levels):
+        at, m = part.sd[fit.working_cov.diagonal()[part.sd] > 0], max(part.term.n_levels, FEWEST)
+        estimate, error = fit.working[at], np.sqrt(fit.working_cov.diagonal()[at])
+        ratio = np.minimum(m / chdtri(m - 1, ndtr(errors[:, at] / error)), LARGEST_RATIO)
+        of_estimates = estimate * error * np.sqrt(2 * m)
+        working[:, at] = np.sqrt(np.abs(estimate**2 + of_estimates * (ratio - 1)))
+    return working
+
+
+def _with_few_levels(
+    fit: PointFit, errors: Floats, rng: np.random.Generator
+) -> tuple[Floats, dict[int, Floats]]:
+    """Draw the variances of each term with few levels, and scale what rests on them to match.
+
+    That turns normal errors into Student's. Also return the drawn sds, by their places.
+    """
+    if not fit.few_levels:
+        return errors, {}
+    scale = np.sqrt(np.where(fit.working_cov.diagonal() > 0, fit.working_cov.diagonal(), 1))
+    inverse = np.linalg.pinv(fit.working_cov / scale / scale[:, None], 1e-12, hermitian=True)
+    weighted = (errors / scale) @ inverse / scale
+    sds: dict[int, Floats] = {}
+    for part, term in fit.with_few_levels:
+        chances = rng.random((len(errors), 1))
+        ratios = np.minimum(term.df / chdtri(term.df, chances), LARGEST_RATIO)
+        errors = errors + (np.sqrt(ratios) - 1) * (weighted @ term.directions @ term.directions.T)
+
+        inverse_basis = np.linalg.inv(part.term.from_standardised(np.eye(part.width)))
+        cov, noise = (inverse_basis @ x @ inverse_basis.T for x in (term.cov, term.noise))
+        drawn = term._replace(cov=cov, noise=noise).sds_at(
+            np.minimum(term.ratios_at(chances), LARGEST_RATIO)
+        )
+        sds |= {at: x for at, x, df in zip(part.sd, drawn.T, term.dfs, strict=True) if df < np.inf}
+    return errors, sds
+
+
+def can_be_drawn(fit: PointFit) -> bool:
+    return not (np.isnan(fit.working_cov).any() or fit.unmeasured.size)
+
+
+def drawn_variables(fit: PointFit, draws: int, rng: np.random.Generator) -> Arrays:
+    """Return the model's variables in the user's units, with the draws on their first axis."""
+    layout, scales = fit.layout, _Scales.of(fit)
+    errors = rng.normal(size=(draws, len(fit.working))) @ fit.working_root.T
+    errors = _within_ranges(fit, scales, errors)
+    errors, of_few_levels = _with_few_levels(fit, errors, rng)
+    working = _with_skewed_sds(fit, scales.changes(errors))
+    for at, sds in of_few_levels.items():
+        working[:, at] = sds
+    working = layout.standard_form(np.clip(working, layout.lower, layout.upper), layout.held)
+
+    padded = np.pad(layout.report(working), [(0, 0), (0, 1)])
+    values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
+    for term in fit.spec.random_terms:
+        values |= term.scaled_variables(working[:, layout.positions_of_term(term)])
+    if (effects := fit.effects) is not None:
+        drawn = effects.mean + errors @ effects.jacobian.T
+        drawn += effects.root.draws(draws, rng) * fit.widening_by_effect
+        values |= as_variables(effects.parts, drawn)
+    return values
