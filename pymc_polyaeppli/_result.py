@@ -21,7 +21,7 @@ from pymc_polyaeppli.model._design import Design
 from pymc_polyaeppli.model._documents import write_atomically, write_document
 from pymc_polyaeppli.model._ranges import ranges_of
 from pymc_polyaeppli.model._sample import Sample
-from pymc_polyaeppli.prediction._joint_rows import RowsTogether, written_out
+from pymc_polyaeppli.prediction._joint_rows import written_out
 from pymc_polyaeppli.report import _display
 from pymc_polyaeppli.report._expected import expected_frequencies
 from pymc_polyaeppli.report._point import SAVED_LEVEL, PointFit
@@ -32,6 +32,7 @@ from pymc_polyaeppli.report.contrasts import _ratios
 from pymc_polyaeppli.report.contrasts._anova import anova
 from pymc_polyaeppli.report.contrasts._empty_levels import limit_distances
 from pymc_polyaeppli.report.contrasts._equal_effects import anova_of_equal_effects
+from pymc_polyaeppli.report.forecasts._together import rows_together
 from pymc_polyaeppli.report.intervals._wald import is_unmeasured
 from pymc_polyaeppli.stats._multivariate import Multivariate
 from pymc_polyaeppli.stats._view import View
@@ -73,7 +74,7 @@ class Fit(Report):
     def _distribution(
         self, prediction: Prediction, frame: pd.DataFrame, history: Any = None
     ) -> Multivariate:
-        together = RowsTogether.of(prediction.fitted.conditional, prediction.x, frame)
+        together = rows_together(prediction, frame)
         is_counted = self._fitted.counted_by.get("frequencies") in frame.columns
         in_full = partial(self._written_out, frame, history) if is_counted else None
         return Multivariate(prediction.view(), self._fitted.spec.margins, together, in_full)
@@ -87,7 +88,7 @@ class Fit(Report):
         self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
     ) -> Iterator[Ints]:
         prediction = self._prediction("A forecast", frame, history)[0]
-        return RowsTogether.of(prediction.fitted.conditional, prediction.x, frame).draws(n, rng)
+        return rows_together(prediction, frame).forecasts(n, rng)
 
     @property
     def _labels(self) -> pd.Index:

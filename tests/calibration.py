@@ -24,6 +24,10 @@ def quiet_fit(frame, formula, **options):
         return pa.fit(frame, formula, progressbar=False, **options)
 
 
+def with_known_estimates(fit):
+    return fit.refit(fixed=fit.params.to_dict())
+
+
 def with_counts(frame, log_means, rng, names=("a", "b"), alpha=3.0):
     """Independent negative binomial counts, which are in our default family and in glmmTMB's."""
     counts = rng.negative_binomial(alpha, alpha / (alpha + np.exp(log_means)))
@@ -232,6 +236,16 @@ def total_is_within(seed, n_weeks=156):
     fit = quiet_fit(frame[:-8], "a + b ~ ar1(week)", shared=False)
     total = frame[["a", "b"]][-8:].sum(axis=None)
     return total <= fit.predict(frame[-8:]).portfolio().ppf([0.9, 0.99])
+
+
+def new_level_is_within(seed, n_levels):
+    """The same for the total of one more level of a group term."""
+    case = with_levels("alone", n_levels + 1, seed)
+    is_new = case.frame["g"] == n_levels
+    fit, new = quiet_fit(case.frame[~is_new], case.formula), case.frame[is_new]
+    with warnings.catch_warnings():  # Its z may lie outside those of the others.
+        warnings.simplefilter("ignore", UserWarning)
+        return new[["a", "b"]].sum(axis=None) <= fit.predict(new).portfolio().ppf([0.9, 0.99])
 
 
 def smooth_p_value(seed, height=0.0, cycles=1):

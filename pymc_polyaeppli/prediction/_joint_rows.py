@@ -1,13 +1,13 @@
-"""Draws of some rows together, at one point: what they share is drawn once for all of them."""
+"""Draws of a fit's rows together: what they share is drawn once for all of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Ints
+from pymc_polyaeppli._core.arrays import Arrays, Ints
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli.data._counts import read_frequencies
 from pymc_polyaeppli.model._covariates import Covariates
@@ -15,6 +15,9 @@ from pymc_polyaeppli.prediction._conditional import Conditional
 
 CHUNK = 2**18  # Counts, or effects, that are drawn at one time.
 COPY = "__copy__"  # The column that numbers the copies of a row.
+
+type DrawnVariables = Callable[[int, np.random.Generator], Arrays]
+"""Returns so many draws of a fit's estimates and effects."""
 
 
 def written_out(frame: pd.DataFrame, counted_by: dict[str, str]) -> pd.DataFrame:
@@ -34,6 +37,8 @@ class RowsTogether:
     x: Covariates | None
     units: Ints
     """Each row's unit in a panel, numbered from 0. Without one, each row is a unit."""
+    drawn_variables: DrawnVariables | None = None
+    """If forecasts allow for the errors of the estimates."""
 
     @classmethod
     def of(cls, conditional: Conditional, x: Covariates | None, frame: pd.DataFrame) -> Self:
@@ -56,9 +61,20 @@ class RowsTogether:
     def n_costly(self) -> int:
         return len(self.units) if self.conditional.spec.levelled_terms else 0
 
+    def _chunk_sizes(self, n: int) -> Iterator[int]:
+        n_values = sum(np.size(x) for x in self.conditional.variables.values())
+        step = max(CHUNK // max(len(self.units) * self.conditional.spec.k, n_values), 1)
+        return (min(step, n - start) for start in range(0, n, step))
+
     def draws(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
-        effects = self.conditional.effects
-        size = len(self.units) * self.conditional.spec.k
-        step = max(CHUNK // max(size, 0 if effects is None else len(effects.mean)), 1)
-        for start in range(0, n, step):
-            yield self.conditional.joint_counts(self.x, self.units, min(step, n - start), rng)
+        for size in self._chunk_sizes(n):
+            yield self.conditional.joint_counts(self.x, self.units, size, rng)
+
+    def forecasts(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
+        if self.drawn_variables is None:
+            yield from self.draws(n, rng)
+            return
+        for size in self._chunk_sizes(n):
+            variables = self.drawn_variables(size, rng)
+            drawn = Conditional(self.conditional.spec, variables, samples=(size,))
+            yield drawn.counts_by_draw(self.x, len(self.units), rng)

@@ -215,9 +215,7 @@ class WithEffects(Conditional):
         values = {name: np.broadcast_to(y, (n, *np.shape(y))) for name, y in values.items()}
         if (effects := self.effects) is not None:
             values |= as_variables(effects.parts, effects.draws(n, rng))
-        drawn = Conditional(self.spec, values, samples=(n,)).with_joint_effects(x, rng)
-        law, parameters = drawn.law(x)
-        return law.draws(parameters, (n, len(units)), rng)
+        return Conditional(self.spec, values, samples=(n,)).counts_by_draw(x, len(units), rng)
 
     def _log_rate_jacobian(self, x: Covariates) -> Floats:
         """Return the derivatives of some rows' log rates in the estimates, given the effects."""

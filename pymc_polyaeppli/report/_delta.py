@@ -175,6 +175,14 @@ class Estimated(Fitted):
         units = np.where(sds > 0, sds, 1)
         return sds[:, None] * square_root(cov / units / units[:, None])
 
+    @cached_property
+    def working_precision(self) -> Floats:
+        """The inverse of `working_cov`, in the directions that vary."""
+        variances = self.working_cov.diagonal()
+        units = np.sqrt(np.where(variances > 0, variances, 1))
+        products = np.outer(units, units)
+        return np.linalg.pinv(self.working_cov / products, 1e-12, hermitian=True) / products
+
     @property
     def with_few_levels(self) -> list[tuple[Part, FewLevels]]:
         by_name = {part.term.name: part for part in parts_of(self.layout)}

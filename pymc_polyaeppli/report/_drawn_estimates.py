@@ -79,7 +79,7 @@ def _within_ranges(fit: PointFit, scales: _Scales, errors: Floats) -> Floats:
     return errors
 
 
-def _with_skewed_sds(fit: PointFit, errors: Floats) -> Floats:
+def _with_skewed_sds(fit: PointFit, errors: Floats, most_added: float) -> Floats:
     """Return the drawn working values, with each sd of m levels moved to the same quantile of an
     inverse chi-square law with m - 1 degrees of freedom.
 
@@ -92,12 +92,13 @@ def _with_skewed_sds(fit: PointFit, errors: Floats) -> Floats:
         estimate, error = fit.working[at], np.sqrt(fit.working_cov.diagonal()[at])
         ratio = np.minimum(m / chdtri(m - 1, ndtr(errors[:, at] / error)), LARGEST_RATIO)
         of_estimates = estimate * error * np.sqrt(2 * m)
-        working[:, at] = np.sqrt(np.abs(estimate**2 + of_estimates * (ratio - 1)))
+        added = np.minimum(of_estimates * (ratio - 1), most_added)
+        working[:, at] = np.sqrt(np.abs(estimate**2 + added))
     return working
 
 
 def _with_few_levels(
-    fit: PointFit, errors: Floats, rng: np.random.Generator
+    fit: PointFit, errors: Floats, most_added: float, rng: np.random.Generator
 ) -> tuple[Floats, dict[int, Floats]]:
     """Draw the variances of each term with few levels, and scale what rests on them to match.
 
@@ -105,20 +106,18 @@ def _with_few_levels(
     """
     if not fit.few_levels:
         return errors, {}
-    scale = np.sqrt(np.where(fit.working_cov.diagonal() > 0, fit.working_cov.diagonal(), 1))
-    inverse = np.linalg.pinv(fit.working_cov / scale / scale[:, None], 1e-12, hermitian=True)
-    weighted = (errors / scale) @ inverse / scale
+    weighted = errors @ fit.working_precision
     sds: dict[int, Floats] = {}
     for part, term in fit.with_few_levels:
-        chances = rng.random((len(errors), 1))
-        ratios = np.minimum(term.df / chdtri(term.df, chances), LARGEST_RATIO)
-        errors = errors + (np.sqrt(ratios) - 1) * (weighted @ term.directions @ term.directions.T)
-
         inverse_basis = np.linalg.inv(part.term.from_standardised(np.eye(part.width)))
         cov, noise = (inverse_basis @ x @ inverse_basis.T for x in (term.cov, term.noise))
-        drawn = term._replace(cov=cov, noise=noise).sds_at(
-            np.minimum(term.ratios_at(chances), LARGEST_RATIO)
-        )
+        largest = min(LARGEST_RATIO, 1 + most_added / (cov + noise).diagonal().max())
+
+        chances = rng.random((len(errors), 1))
+        ratios = np.minimum(term.df / chdtri(term.df, chances), largest)
+        errors = errors + (np.sqrt(ratios) - 1) * (weighted @ term.directions @ term.directions.T)
+        by_sd = np.minimum(term.ratios_at(chances), largest)
+        drawn = term._replace(cov=cov, noise=noise).sds_at(by_sd)
         sds |= {at: x for at, x, df in zip(part.sd, drawn.T, term.dfs, strict=True) if df < np.inf}
     return errors, sds
 
@@ -127,13 +126,18 @@ def can_be_drawn(fit: PointFit) -> bool:
     return not (np.isnan(fit.working_cov).any() or fit.unmeasured.size)
 
 
-def drawn_variables(fit: PointFit, draws: int, rng: np.random.Generator) -> Arrays:
-    """Return the model's variables in the user's units, with the draws on their first axis."""
+def drawn_variables(
+    fit: PointFit, draws: int, rng: np.random.Generator, most_added: float = np.inf
+) -> Arrays:
+    """Return the model's variables in the user's units, with the draws on their first axis.
+
+    No draw adds more than `most_added` to the variance of a term's effects.
+    """
     layout, scales = fit.layout, _Scales.of(fit)
     errors = rng.normal(size=(draws, len(fit.working))) @ fit.working_root.T
     errors = _within_ranges(fit, scales, errors)
-    errors, of_few_levels = _with_few_levels(fit, errors, rng)
-    working = _with_skewed_sds(fit, scales.changes(errors))
+    errors, of_few_levels = _with_few_levels(fit, errors, most_added, rng)
+    working = _with_skewed_sds(fit, scales.changes(errors), most_added)
     for at, sds in of_few_levels.items():
         working[:, at] = sds
     working = layout.standard_form(np.clip(working, layout.lower, layout.upper), layout.held)

@@ -279,7 +279,11 @@ class Multivariate:
         A fit's rows that share a level, a series or a panel's unit are simulated together, with a
         fixed seed. So are more than 20 rows of any fit with groups or series. The printed result
         gives the number n of draws, which is from 4,000 to 50,000. A cumulative probability p then
-        has the standard error ``sqrt(p * (1 - p) / n)``. The mean is still exact.
+        has the standard error ``sqrt(p * (1 - p) / n)``.
+
+        With groups or series, those draws also allow for the errors of the estimates, as
+        `Fit.sample` does. Every other total takes the estimates as known. In both cases ``mean()``
+        is exactly the sum of the rows' predicted means.
 
         Parameters
         ----------

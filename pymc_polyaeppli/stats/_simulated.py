@@ -31,13 +31,16 @@ class JointRows(Protocol):
     def draws(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
         """Yield n draws of all rows, some at a time, by draw, row and margin."""
 
+    def forecasts(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
+        """The same, but with groups or a series the draws also hold the estimates' errors."""
+
 
 def number_of_draws(n_counts: int) -> int:
     return int(np.clip(COUNTS // n_counts, LEAST_DRAWS, MOST_DRAWS))
 
 
 class SimulatedTotal(Univariate):
-    """Its seed is fixed, so the same call gives the same numbers. Its mean is exact."""
+    """Its seed is fixed, so the same call gives the same numbers. Its mean is the rows' own."""
 
     def __init__(self, view: View, joint: JointRows, costs: Floats) -> None:
         super().__init__(view)
@@ -52,7 +55,7 @@ class SimulatedTotal(Univariate):
     def _draw(self, n: int, rng: np.random.Generator) -> Floats:
         totals = [np.empty(0)]
         with progress("Portfolio", n) as advance:
-            for counts in self._joint.draws(n, rng):
+            for counts in self._joint.forecasts(n, rng):
                 totals.append(counts.sum(axis=1)[:, self._view.shown] @ self._costs)
                 advance(len(counts))
         return np.concatenate(totals)

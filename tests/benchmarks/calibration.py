@@ -173,12 +173,16 @@ def run_joint():
 
 
 def run_totals():
-    for n_weeks in (52, 156):
-        holds = 100 * each(partial(cases.total_is_within, n_weeks=n_weeks), range(DRAWS)).mean(0)
+    totals = {
+        f"eight weeks after {n}": partial(cases.total_is_within, n_weeks=n) for n in (52, 156)
+    }
+    for n in (5, 12):
+        totals[f"a new level after {n}"] = partial(cases.new_level_is_within, n_levels=n)
+    for name, is_within in totals.items():
+        holds = 100 * each(is_within, range(DRAWS)).mean(0)
         for level, value in zip((90, 99), holds, strict=True):
             least = level - 2 * (level * (100 - level) / DRAWS) ** 0.5
-            label = f"% of eight-week totals within the {level}% point, after {n_weeks}"
-            report(label, value, at_least=round(least, 1))
+            report(f"% within the {level}% point: {name}", value, at_least=round(least, 1))
 
 
 def run_contrasts():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from tests.calibration import quiet_fit, weekly_series, with_counts
+from tests.calibration import quiet_fit, weekly_series, with_counts, with_known_estimates
 
 NEGATIVE_BINOMIAL = {"shared": False, "fixed": {"rho": 0}}
 
@@ -167,9 +167,9 @@ def test_a_fan_needs_no_future_counts_and_is_alike_for_draws(kind):
         week={"dates": dates, "periods": dates.to_period("W")}.get(kind, frame.week)
     )
     fit, new = quiet_fit(frame[:54], "a + b ~ ar1(week)", shared=False), frame[54:][["week"]]
-    of_fit, of_draws = (
+    of_known, of_fit, of_draws = (
         band(panels_of(pa.plot_forecast(x, new, time="week", levels=0.5))[0], "50%")
-        for x in (fit, pa.Posterior(fit.sample(2000, random_seed=1)))
+        for x in (with_known_estimates(fit), fit, pa.Posterior(fit.sample(4000, random_seed=1)))
     )
-    assert_allclose(of_fit, fit.predict(new).marginal("a").ppf([[0.25], [0.75]]).T, atol=1)
-    assert_allclose(of_draws, of_fit, rtol=0.12)
+    assert_allclose(of_known, fit.predict(new).marginal("a").ppf([[0.25], [0.75]]).T, atol=1)
+    assert_allclose(of_draws, of_fit, rtol=0.05)

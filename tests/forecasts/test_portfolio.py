@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_polyaeppli as pa
 from tests import calibration
-from tests.calibration import quiet_fit, weekly_series, with_counts
+from tests.calibration import quiet_fit, weekly_series, with_counts, with_known_estimates
 
 POISSON = {"family": "mpa", "shared": False, "fixed": {"rho": 0}}
 NODES = np.linspace(-6, 6, 601)
@@ -32,7 +32,7 @@ def sites():
 
 @functools.cache
 def by_site():
-    return quiet_fit(sites(), "a ~ x + (1 | site)", **POISSON)
+    return with_known_estimates(quiet_fit(sites(), "a ~ x + (1 | site)", **POISSON))
 
 
 def rates_of(fit, rows):
@@ -71,9 +71,39 @@ def test_rows_of_a_known_level_share_the_error_of_its_effect():
     assert total.std() == pytest.approx(np.sqrt(mean + weights @ (means - mean) ** 2), rel=0.06)
 
 
+def test_rows_share_the_error_of_the_intercept():
+    """The oracle has the intercept's exact posterior. Its error is most of the total's spread."""
+    sd, n_new = 0.6, 300
+    options = POISSON | {"fixed": {"rho": 0, "sd_site": sd}, "robust": False}
+    fit = quiet_fit(sites(), "a ~ (1 | site)", **options)
+    rates = np.exp(fit.params["beta[a, Intercept]"] + np.linspace(-0.5, 0.5, 101))
+    sums = sites().groupby("site")["a"].sum().to_numpy()[:, None, None]
+    by_site = stats.poisson.pmf(sums, 4 * np.outer(rates, np.exp(sd * NODES))) @ WEIGHTS
+    posterior = by_site.prod(axis=0) / by_site.prod(axis=0).sum()
+
+    means = rates * np.exp(sd**2 / 2)
+    given_intercept = n_new * (means + means**2 * np.expm1(sd**2))
+    of_intercept = n_new**2 * np.cov(means, aweights=posterior, ddof=0)
+    assert of_intercept > 3 * posterior @ given_intercept
+    total = fit.predict(pd.DataFrame({"site": -1 - np.arange(n_new)})).portfolio()
+    assert total.std() == pytest.approx(np.sqrt(posterior @ given_intercept + of_intercept), 0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tail_of_a_new_level_rests_on_no_single_draw(seed):
+    """Five levels say little of their variance, so the total is far wider than at the estimates."""
+    case = calibration.with_levels("alone", 5, seed)
+    fit, new = quiet_fit(case.frame, case.formula), case.frame[:20].assign(g=5)
+    total = fit.predict(new).portfolio()
+    at_estimates = fit.predict(new).rvs((10_000, 20), rng=1).sum(axis=(1, 2))
+    assert total.ppf(0.99) > 1.5 * np.quantile(at_estimates, 0.99)
+    largest = np.sort(total.rvs(50_000, rng=1))[-500:]
+    assert largest.mean() == pytest.approx(total.tail_mean(0.99), rel=0.15)
+
+
 def test_future_periods_move_together():
     frame = weekly_series(0, 108)
-    fit = quiet_fit(frame[:100], "a ~ ar1(week)", **POISSON)
+    fit = with_known_estimates(quiet_fit(frame[:100], "a ~ ar1(week)", **POISSON))
     new = frame[:8].assign(week=500 + np.arange(8))  # The past says nothing so far ahead.
     sd, phi = fit.params.filter(regex="^(sd|phi)_")
     cov = sd**2 * phi ** abs(np.arange(8) - np.arange(8)[:, None])
@@ -99,7 +129,7 @@ def test_a_panels_unit_has_one_multiplier(with_history):
 
 
 def test_draws_of_the_rows_move_together_as_their_total_does(tmp_path):
-    fit = quiet_fit(sites(), "a + b ~ x + (1 | site)")
+    fit = with_known_estimates(quiet_fit(sites(), "a + b ~ x + (1 | site)"))
     new, costs = sites()[:10].assign(site=-1), {"b": 300, "a": 1200}
     total = fit.predict(new).portfolio(costs)
     draws = fit.predict(new).rvs((20_000, 10), rng=1).sum(axis=1) @ [1200, 300]

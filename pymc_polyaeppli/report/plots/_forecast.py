@@ -122,7 +122,8 @@ def plot_forecast(
     Parameters
     ----------
     fit : Fit or Posterior
-        A fit's fan is at its estimates. A posterior's also holds their uncertainty.
+        The fan allows for the errors of the parameters if this is a posterior, or a fit with
+        groups or series.
     new : DataFrame
         The rows to forecast. Any counts in them are drawn as dots, and play no part in the fan.
     time : str
