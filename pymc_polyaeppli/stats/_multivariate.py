@@ -304,6 +304,8 @@ class Multivariate:
         >>> round(float(policies.portfolio({0: 1200, 1: 300}).mean()))
         112500
         """
+        if 0 in self._view.batch_shape:
+            raise ValueError("A portfolio needs at least one row.")
         costs = None
         if hasattr(margins, "keys"):
             positions, costs = self._costs(dict(margins))  # type: ignore[arg-type]

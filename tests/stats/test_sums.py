@@ -115,3 +115,8 @@ def test_awkward_costs_keep_the_mean_and_nearly_the_quantiles():
 def test_a_cost_must_be_one_number_that_is_not_negative(costs):
     with pytest.raises(ValueError, match="cost must be one finite number"):
         pa.stats.mpa([[1, 2]], 0, 0.1).portfolio(costs)
+
+
+def test_a_portfolio_of_no_rows_is_refused():
+    with pytest.raises(ValueError, match="at least one row"):
+        pa.stats.mpa(np.ones((0, 2)), 0.1, 0.1).portfolio()
