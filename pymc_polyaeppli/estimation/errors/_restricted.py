@@ -8,7 +8,6 @@ say too little of correlations, so each component's variance is found as if they
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -70,16 +69,9 @@ class _Term:
 def _evidence(reduced: Reduced, terms: list[_Term], term: _Term) -> list[tuple[Floats, Floats]]:
     """Return the information and score of each of a term's components, with all others out."""
     prior = block_diag(*(each.joint(np.diag(each.variances)) for each in terms))
-    both = np.column_stack([reduced.information, reduced.score])
-    both = np.linalg.solve(np.eye(len(prior)) + reduced.information @ prior, both)
-    found: list[tuple[Any, Any]] = []
-    for column in range(term.part.width):
-        own = np.arange(len(prior))[term.span][column :: term.part.width]
-        at = np.ix_(own, own)
-        shrinkage = np.eye(len(own)) - both[at] @ prior[at]
-        alone = np.linalg.solve(shrinkage, np.column_stack([both[at], both[own, -1]]))
-        found.append((alone[:, :-1], alone[:, -1]))
-    return found
+    places = np.arange(len(prior))[term.span].reshape(-1, term.part.width).T
+    alone = zip(places, reduced.each_alone(prior, places), strict=True)
+    return [(information[own], score) for own, (information, score) in alone]
 
 
 def _refitted(

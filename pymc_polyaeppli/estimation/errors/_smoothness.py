@@ -63,19 +63,15 @@ def _errors_of_curves(
     sds = estimate.theta[positions]
     has_sd = effects_by_curve(parts)
     prior = sds**2 @ has_sd
-    both = np.column_stack([reduced.information, reduced.score])
-    both = np.linalg.solve(np.eye(len(prior)) + reduced.information * prior, both)
+    is_free = ~estimate.likelihood.layout.held[positions]
+    places = list(map(np.flatnonzero, has_sd[is_free]))
+    alone = reduced.each_alone(np.diag(prior), places)
 
-    for position, sd, is_own in zip(positions, sds, has_sd, strict=True):
-        if estimate.likelihood.layout.held[position]:
-            continue
-        # Take this curve's own prior out again, and keep the others'.
-        own = np.flatnonzero(is_own)
-        unshrinking = np.linalg.inv(np.eye(len(own)) - sd**2 * both[np.ix_(own, own)])
-        information = both[:, own] @ unshrinking
+    for position, own, (information, score) in zip(positions[is_free], places, alone, strict=True):
+        sd = estimate.theta[position]
         values, axes = np.linalg.eigh(information[own])
         if values[-1] > NO_INFORMATION:
-            curve = Component(np.maximum(values, 0), unshrinking @ both[own, -1] @ axes)
+            curve = Component(np.maximum(values, 0), score @ axes)
             response = -prior[:, None] * information
             response[own] = np.eye(len(own))
             bias, root = _errors_of_one(curve, sd, cov[position, position])

@@ -4,7 +4,7 @@ Each row's log-likelihood is the quadratic in its log rates that the integral ov
 So the rates' coefficients and the effects have a normal likelihood.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,19 @@ class Reduced(NamedTuple):
     """Those of these effects among all."""
     others: Root
     """The root of the other effects' covariance, given these and the coefficients."""
+
+    def each_alone(self, prior: Floats, sets: Iterable[Ints]) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the information and score of each set of effects, with the others integrated out.
+
+        `prior` is the covariance of all, in which the sets are independent. The information has a
+        row for every effect, and a column for each of the set's.
+        """
+        both = np.column_stack([self.information, self.score])
+        both = np.linalg.solve(np.eye(len(prior)) + self.information @ prior, both)
+        for own in sets:
+            at = np.ix_(own, own)
+            without_own_prior = np.linalg.inv(np.eye(len(own)) - prior[at] @ both[at])
+            yield both[:, own] @ without_own_prior, both[own, -1] @ without_own_prior
 
 
 class Component(NamedTuple):
