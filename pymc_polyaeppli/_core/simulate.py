@@ -11,6 +11,7 @@ from pymc_polyaeppli._core.laws.family import Family
 from pymc_polyaeppli._core.laws.law import Law
 from pymc_polyaeppli._core.laws.top_coding import capped
 from pymc_polyaeppli._core.limits import MISSING
+from pymc_polyaeppli._core.matrices import row_blocks
 from pymc_polyaeppli._core.mixing.mixture import Mixture, Units
 from pymc_polyaeppli._core.parameters import Parameters
 
@@ -97,9 +98,8 @@ class Replicator:
         if parameters.batch_shape:
             rows = np.repeat(np.arange(len(self.missing)), self.frequencies)
             counts = np.empty((len(rows), parameters.k), np.int64)
-            for start in range(0, len(rows), CHUNK):
-                part = rows[start : start + CHUNK]
-                counts[start : start + CHUNK] = self.law.sample(parameters.take(part), rng)
+            for part in row_blocks(len(rows), CHUNK):
+                counts[part] = self.law.sample(parameters.take(rows[part]), rng)
             counts[self.missing[rows]] = MISSING
             return counts, np.ones(len(rows), np.int64), rows, None
         tables, times = [], []

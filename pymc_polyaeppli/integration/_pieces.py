@@ -14,6 +14,7 @@ from pymc_polyaeppli._core.arrays import Arrays, Floats, Ints
 from pymc_polyaeppli._core.laws.law import Law, take_rows
 from pymc_polyaeppli._core.limits import MISSING
 from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.matrices import row_blocks
 from pymc_polyaeppli._core.mixing.cubature import hermite_rule
 from pymc_polyaeppli._core.parameters import scale_rates
 from pymc_polyaeppli._core.threads import map_in_order
@@ -93,7 +94,7 @@ class Pieces(ABC):
             return joined.reshape(-1, n_nodes, *joined.shape[1:])
 
         size = max(NODES_IN_A_CALL // n_nodes, 1)
-        batches = [slice(start, start + size) for start in range(0, len(chosen), size)]
+        batches = list(row_blocks(len(chosen), size))
         found = list(map_in_order(of_batch, batches))
         logp = by_node([logp for logp, _ in found])
         scores = {name: by_node([each[name] for _, each in found]) for name in found[0][1]}

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from pymc_polyaeppli._core.arrays import Flags, Floats
 from pymc_polyaeppli._core.errors import Unsupported
 from pymc_polyaeppli._core.limits import MISSING
-from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse
+from pymc_polyaeppli._core.matrices import Matrix, dense, is_sparse, row_blocks
 from pymc_polyaeppli.data.formula._terms import Terms
 from pymc_polyaeppli.model._covariates import Covariates
 from pymc_polyaeppli.model._design import Design
@@ -56,7 +56,7 @@ def _first_alias(matrix: Matrix, rows: Flags) -> tuple[int, Floats, Flags] | Non
             root[failed - 1, failed - 1] = 0.0
     else:
         root = np.empty((0, n_columns))
-        for part in (slice(start, start + CHUNK) for start in range(0, len(rows), CHUNK)):
+        for part in row_blocks(len(rows), CHUNK):
             root = np.linalg.qr(np.vstack([root, matrix[part][rows[part]]]), mode="r")
         lengths, tolerance = np.linalg.norm(root, axis=0), COLLINEAR
         products = root.T @ root

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.limits import MAX_DRAW
+from pymc_polyaeppli._core.matrices import row_blocks
 from pymc_polyaeppli.stats._fourier import ACCURACY, distinct_entries, invert
 from pymc_polyaeppli.stats._points import Seed, Size, as_floats, draw_shape
 from pymc_polyaeppli.stats._univariate import Univariate
@@ -83,7 +84,7 @@ def moments_of_total(view: View, sizes: Floats, entries: Any = None) -> TotalMom
     """An event adds its margin's size to the total. `entries` are the `distinct_entries`."""
     rows, times = entries or distinct_entries(view)
     sums, events, largest = np.zeros(3), np.zeros(view.k), 0.0
-    for part in (slice(start, start + 2**14) for start in range(0, len(rows), 2**14)):
+    for part in row_blocks(len(rows)):
         some = view.flat(rows[part])
         means = some.mean()
         mean = means @ sizes

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_polyaeppli._core.arrays import Floats, Ints
-from pymc_polyaeppli._core.matrices import Matrix, dense, scale_rows
+from pymc_polyaeppli._core.matrices import Matrix, dense, row_blocks, scale_rows
 from pymc_polyaeppli._core.mixing.mixture import summing_matrix
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.errors import _leverage
@@ -156,8 +156,8 @@ def _products_with_effects(point: MarginalPoint, of_model: Floats) -> Floats:
     units = _independent_units(point, of_model)
     products = np.zeros(of_model.shape)
     step = max(CHUNK // len(products), 1)
-    for start in range(0, units.summing.shape[0], step):
-        scores = _unit_scores(point, units, slice(start, start + step))
+    for rows in row_blocks(units.summing.shape[0], step):
+        scores = _unit_scores(point, units, rows)
         products += scores.T @ scores
     return products + sum(_products_of_prior(point, part) for part in units.outer)
 

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli._core.cells import merge_cells
 from pymc_polyaeppli._core.limits import MISSING, check_grid
+from pymc_polyaeppli._core.matrices import row_blocks
 from pymc_polyaeppli._core.messages import warn
 from pymc_polyaeppli._core.progress import progress
 from pymc_polyaeppli.bayes._posterior import (
@@ -200,7 +201,7 @@ def _of_observations(idata: xr.DataTree, source: _Observations) -> Any:
     parts, fitted = [], []
     step = max(1, CHUNK // n_samples)
     with progress("LOO", len(source.counts)) as advance:
-        for rows in (slice(start, start + step) for start in range(0, len(source.counts), step)):
+        for rows in row_blocks(len(source.counts), step):
             logp = source.logp(rows)
             tree = az.from_dict({"log_likelihood": {"y": logp.reshape(*source.samples, -1)}})
             with warnings.catch_warnings():
