@@ -6,9 +6,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.matrices import dense
+from pymc_polyaeppli._core.links import LOG
+from pymc_polyaeppli._core.matrices import cross, dense
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.search._standard_form import switched_off, unidentified
+from pymc_polyaeppli.integration._integral import Integral
 from pymc_polyaeppli.integration._parts import Part, SmoothPart
 from pymc_polyaeppli.objectives._layer import layer_of
 from pymc_polyaeppli.objectives._likelihood import Likelihood
@@ -78,17 +80,47 @@ def _with_flat_variances(is_held: Flags, information: Floats, sizes: Floats) -> 
     return is_held
 
 
+def _flat_axes(information: Floats) -> Floats:
+    # That is a quick way to see that no eigenvalue is small.
+    if not lapack.dpotrf(information - LEAST_INFORMATION * np.eye(len(information)))[1]:
+        return information[:, :0]
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(information))
+    return axes[:, np.abs(curvatures) < LEAST_INFORMATION]
+
+
+def _poisson_information(likelihood: Likelihood, integral: Integral) -> Floats:
+    """Return what Poisson counts at the rows' rates would say of the rates' coefficients.
+
+    Any other entry of theta gets 1.
+    """
+    inputs, weights, theta = likelihood.inputs, likelihood.row_weights, integral.integrand.theta
+    by_column = inputs.stack(integral.integrand.inputs, len(weights))
+    information = np.zeros((len(theta), len(theta)))
+    is_other = np.ones(len(theta))
+    for rate in (each for each in inputs.regressed if each.is_rate):
+        matrix = likelihood.matrices[rate.source]
+        of_rows = weights * by_column[rate.column] * LOG.invert(integral.shift[rate.column])
+        information[np.ix_(rate.part, rate.part)] += cross(matrix, of_rows, matrix)
+        is_other[rate.part] = 0.0
+    return information + np.diag(is_other)
+
+
 def _separation(estimate: Estimate, is_held: Flags) -> Floats:
-    inputs = estimate.likelihood.inputs
+    """With random terms the information comes from differences, whose noise can hide or tilt a
+    flat direction. Those along which the rates have vanished are then found from the rates."""
+    likelihood = estimate.likelihood
     n = len(is_held)
+    integral = estimate.point.base.integral
+    of_rates = None if integral is None else _poisson_information(likelihood, integral)
     found = [np.empty((n, 0))]
-    for part in inputs.coefficient_blocks:
-        at = part[~is_held[part]]
+    for at in (part[~is_held[part]] for part in likelihood.inputs.coefficient_blocks):
+        if len(at) == 0:
+            continue
         block = estimate.point.information[np.ix_(at, at)]
-        if len(at) == 0 or not lapack.dpotrf(block - LEAST_INFORMATION * np.eye(len(at)))[1]:
-            continue  # That is a quick way to see that no eigenvalue is so small.
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(block))
-        flat_axes = axes[:, np.abs(curvatures) < LEAST_INFORMATION]
+        if of_rates is not None and (vanished := _flat_axes(of_rates[np.ix_(at, at)])).size:
+            others = np.eye(len(at)) - vanished @ vanished.T
+            block = others @ block @ others
+        flat_axes = _flat_axes(block)
         directions = np.zeros((n, flat_axes.shape[1]))
         directions[at] = flat_axes
         found.append(directions)

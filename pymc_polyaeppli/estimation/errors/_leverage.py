@@ -67,7 +67,8 @@ def of_units(likelihood: Likelihood, cov: Floats, units: Ints, n_units: float) -
         shift = pinvh(cross(matrix, weights, matrix)) @ (weights @ matrix)
         for each in (each for each in rates if each.source == source):
             block = cov[np.ix_(each.part, each.part)]
-            total += quadratic_forms(means, block) * (shift @ pinvh(block) @ shift) / n_units
+            of_shift = shift @ pinvh(block, rtol=1e-12) @ shift  # A separation has no variance.
+            total += quadratic_forms(means, block) * of_shift / n_units
     return np.clip(total / len(rates), 0, LARGEST_LEVERAGE)
 
 

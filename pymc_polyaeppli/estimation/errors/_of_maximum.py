@@ -82,7 +82,7 @@ def _with_random_terms(
     if not (few or smooths) or np.isnan(of_model).any():
         return errors
 
-    model = WorkingModel(estimate, ~boundary.is_held)
+    model = WorkingModel(estimate, boundary)
     # A mixture's quadratics may have no maximum. The levels then get a warning, and a test is NaN.
     if few:
         with suppress(np.linalg.LinAlgError):

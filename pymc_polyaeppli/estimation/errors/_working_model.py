@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import pinvh
 from scipy.optimize import brentq
 
-from pymc_polyaeppli._core.arrays import Flags, Floats, Ints
+from pymc_polyaeppli._core.arrays import Floats, Ints
 from pymc_polyaeppli.estimation._estimate import Estimate
+from pymc_polyaeppli.estimation.errors._boundary import Boundary
 from pymc_polyaeppli.integration._blocks import Root, factorise
 from pymc_polyaeppli.integration._parts import Part, prior_of
 from pymc_polyaeppli.objectives._layer import LayerPoint
@@ -105,7 +106,7 @@ def derivatives_of_prior(estimate: Estimate) -> Derivatives:
 
 
 class WorkingModel:
-    def __init__(self, estimate: Estimate, is_free: Flags) -> None:
+    def __init__(self, estimate: Estimate, boundary: Boundary) -> None:
         likelihood = estimate.likelihood
         integral = estimate.point.base.integral
         assert integral is not None
@@ -127,8 +128,10 @@ class WorkingModel:
                 matrix = likelihood.matrices[rate.source]
                 information[position, rate.part] -= change[rate.column] @ matrix
 
+        # Along a separation there is no information, and nothing else depends on what stands there.
+        information += boundary.separation @ boundary.separation.T
         prior = derivatives_of_prior(estimate)
-        self.positions: Ints = np.flatnonzero(is_used & is_free)
+        self.positions: Ints = np.flatnonzero(is_used & ~boundary.is_held)
         """The coefficients' places in theta."""
         self._score = (score + prior.gradient)[self.positions]
         self._information = (information - prior.hessian)[np.ix_(self.positions, self.positions)]
