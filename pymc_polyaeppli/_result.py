@@ -85,10 +85,10 @@ class Fit(Report):
             return self._distribution(Prediction.read(self._fitted, frame, history), frame)
 
     def _joint_draws(
-        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+        self, frame: pd.DataFrame, totals: Ints, history: Any, n: int, rng: np.random.Generator
     ) -> Iterator[Ints]:
         prediction = self._prediction("A forecast", frame, history)[0]
-        return rows_together(prediction, frame).forecasts(n, rng)
+        return rows_together(prediction, frame, totals).forecasts(n, rng)
 
     @property
     def _labels(self) -> pd.Index:

@@ -96,11 +96,6 @@ class Conditional:
             variables |= term.with_unseen_drawn(variables, x, rng)
         return replace(self, variables=variables)
 
-    def counts_by_draw(self, x: Covariates | None, n_rows: int, rng: np.random.Generator) -> Ints:
-        """Draw some rows' true counts together, once for each of its draws."""
-        law, parameters = self.with_joint_effects(x, rng).law(x)
-        return law.draws(parameters, (*self.samples, n_rows), rng)
-
     # The rest is for one point.
 
     @property

@@ -1,13 +1,13 @@
 """Draws of a fit's rows together: what they share is drawn once for all of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pymc_polyaeppli._core.arrays import Arrays, Ints
+from pymc_polyaeppli._core.arrays import Ints
 from pymc_polyaeppli._core.limits import check_grid
 from pymc_polyaeppli.data._counts import read_frequencies
 from pymc_polyaeppli.model._covariates import Covariates
@@ -15,9 +15,6 @@ from pymc_polyaeppli.prediction._conditional import Conditional
 
 CHUNK = 2**18  # Counts, or effects, that are drawn at one time.
 COPY = "__copy__"  # The column that numbers the copies of a row.
-
-type DrawnVariables = Callable[[int, np.random.Generator], Arrays]
-"""Returns so many draws of a fit's estimates and effects."""
 
 
 def written_out(frame: pd.DataFrame, counted_by: dict[str, str]) -> pd.DataFrame:
@@ -37,8 +34,6 @@ class RowsTogether:
     x: Covariates | None
     units: Ints
     """Each row's unit in a panel, numbered from 0. Without one, each row is a unit."""
-    drawn_variables: DrawnVariables | None = None
-    """If forecasts allow for the errors of the estimates."""
 
     @classmethod
     def of(cls, conditional: Conditional, x: Covariates | None, frame: pd.DataFrame) -> Self:
@@ -71,10 +66,4 @@ class RowsTogether:
             yield self.conditional.joint_counts(self.x, self.units, size, rng)
 
     def forecasts(self, n: int, rng: np.random.Generator) -> Iterator[Ints]:
-        if self.drawn_variables is None:
-            yield from self.draws(n, rng)
-            return
-        for size in self._chunk_sizes(n):
-            variables = self.drawn_variables(size, rng)
-            drawn = Conditional(self.conditional.spec, variables, samples=(size,))
-            yield drawn.counts_by_draw(self.x, len(self.units), rng)
+        return self.draws(n, rng)

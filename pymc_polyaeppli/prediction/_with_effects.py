@@ -205,6 +205,15 @@ class WithEffects(Conditional):
     def joint_counts(
         self, x: Covariates | None, units: Ints, n: int, rng: np.random.Generator
     ) -> Ints:
+        assert x is not None
+        return self.varied_counts(x, {}, np.zeros((n, 1, self.spec.k + 1)), rng)
+
+    def varied_counts(
+        self, x: Covariates, variances: Arrays, shifts: Floats, rng: np.random.Generator
+    ) -> Ints:
+        """Draw some rows together, with other `variances` of the effects in each draw, and with
+        `shifts` of the log rates, by draw, row and rate."""
+        n = len(shifts)
         values = dict(self.variables)
         if self.estimate is not None:  # The variances of draws are in the user's units.
             reported = self.layout.unpack(self.layout.report(self.estimate))
@@ -215,7 +224,9 @@ class WithEffects(Conditional):
         values = {name: np.broadcast_to(y, (n, *np.shape(y))) for name, y in values.items()}
         if (effects := self.effects) is not None:
             values |= as_variables(effects.parts, effects.draws(n, rng))
-        return Conditional(self.spec, values, samples=(n,)).counts_by_draw(x, len(units), rng)
+        drawn = Conditional(self.spec, values | variances, samples=(n,)).with_joint_effects(x, rng)
+        parameters = self.spec.after_split(_shifted(drawn.predicted(x), shifts), x)
+        return self.spec.population_law(x).draws(parameters, (n, len(x)), rng)
 
     def _log_rate_jacobian(self, x: Covariates) -> Floats:
         """Return the derivatives of some rows' log rates in the estimates, given the effects."""

@@ -176,12 +176,16 @@ class Estimated(Fitted):
         return sds[:, None] * square_root(cov / units / units[:, None])
 
     @cached_property
-    def working_precision(self) -> Floats:
-        """The inverse of `working_cov`, in the directions that vary."""
-        variances = self.working_cov.diagonal()
-        units = np.sqrt(np.where(variances > 0, variances, 1))
-        products = np.outer(units, units)
-        return np.linalg.pinv(self.working_cov / products, 1e-12, hermitian=True) / products
+    def standard_directions(self) -> list[Floats]:
+        """Each term's `FewLevels.directions`, in the independent errors of `working_root`.
+
+        No error rests more than wholly on a term, though a noisy sandwich can make it seem to.
+        """
+        sds = np.linalg.norm(self.working_root, axis=1, keepdims=True)
+        units = np.where(sds > 0, sds, 1)
+        whitening = np.linalg.pinv(self.working_root / units, rtol=1e-6) / units.T
+        by_term = (np.linalg.svd(whitening @ x.directions, False) for x in self.few_levels)
+        return [axes * np.minimum(sizes, 1) for axes, sizes, _ in by_term]
 
     @property
     def with_few_levels(self) -> list[tuple[Part, FewLevels]]:

@@ -98,45 +98,53 @@ def _with_skewed_sds(fit: PointFit, errors: Floats, most_added: float) -> Floats
 
 
 def _with_few_levels(
-    fit: PointFit, errors: Floats, most_added: float, rng: np.random.Generator
+    fit: PointFit, normal: Floats, most_added: float, rng: np.random.Generator
 ) -> tuple[Floats, dict[int, Floats]]:
     """Draw the variances of each term with few levels, and scale what rests on them to match.
 
-    That turns normal errors into Student's. Also return the drawn sds, by their places.
+    That turns standard `normal` draws into Student's. Also return the drawn sds, by their places.
     """
-    if not fit.few_levels:
-        return errors, {}
-    weighted = errors @ fit.working_precision
+    scaled = normal.copy()
     sds: dict[int, Floats] = {}
-    for part, term in fit.with_few_levels:
+    for i, (part, term) in enumerate(fit.with_few_levels):
         inverse_basis = np.linalg.inv(part.term.from_standardised(np.eye(part.width)))
         cov, noise = (inverse_basis @ x @ inverse_basis.T for x in (term.cov, term.noise))
         largest = min(LARGEST_RATIO, 1 + most_added / (cov + noise).diagonal().max())
 
-        chances = rng.random((len(errors), 1))
+        chances = rng.random((len(normal), 1))
         ratios = np.minimum(term.df / chdtri(term.df, chances), largest)
-        errors = errors + (np.sqrt(ratios) - 1) * (weighted @ term.directions @ term.directions.T)
+        directions = fit.standard_directions[i]
+        scaled += (np.sqrt(ratios) - 1) * (normal @ directions @ directions.T)
         by_sd = np.minimum(term.ratios_at(chances), largest)
         drawn = term._replace(cov=cov, noise=noise).sds_at(by_sd)
         sds |= {at: x for at, x, df in zip(part.sd, drawn.T, term.dfs, strict=True) if df < np.inf}
-    return errors, sds
+    return scaled, sds
 
 
 def can_be_drawn(fit: PointFit) -> bool:
     return not (np.isnan(fit.working_cov).any() or fit.unmeasured.size)
 
 
-def drawn_variables(
-    fit: PointFit, draws: int, rng: np.random.Generator, most_added: float = np.inf
-) -> Arrays:
-    """Return the model's variables in the user's units, with the draws on their first axis.
+class DrawnEstimates(NamedTuple):
+    """Each has the draws on its first axis."""
 
-    No draw adds more than `most_added` to the variance of a term's effects.
-    """
+    centred: Floats
+    """The errors of the working values, on the scales on which they are normal."""
+    errors: Floats
+    """The same within their ranges, so that their mean need not be 0."""
+    variables: Arrays
+    """All but the effects, in the user's units."""
+
+
+def drawn_estimates(
+    fit: PointFit, draws: int, rng: np.random.Generator, most_added: float = np.inf
+) -> DrawnEstimates:
+    """No draw adds more than `most_added` to the variance of a term's effects."""
     layout, scales = fit.layout, _Scales.of(fit)
-    errors = rng.normal(size=(draws, len(fit.working))) @ fit.working_root.T
-    errors = _within_ranges(fit, scales, errors)
-    errors, of_few_levels = _with_few_levels(fit, errors, most_added, rng)
+    normal = rng.normal(size=(draws, len(fit.working)))
+    standard, of_few_levels = _with_few_levels(fit, normal, most_added, rng)
+    centred = standard @ fit.working_root.T
+    errors = _within_ranges(fit, scales, centred)
     working = _with_skewed_sds(fit, scales.changes(errors), most_added)
     for at, sds in of_few_levels.items():
         working[:, at] = sds
@@ -146,8 +154,14 @@ def drawn_variables(
     values = {name: padded[:, x.positions] for name, x in layout.variables.items()}
     for term in fit.spec.random_terms:
         values |= term.scaled_variables(working[:, layout.positions_of_term(term)])
-    if (effects := fit.effects) is not None:
-        drawn = effects.mean + errors @ effects.jacobian.T
-        drawn += effects.root.draws(draws, rng) * fit.widening_by_effect
-        values |= as_variables(effects.parts, drawn)
-    return values
+    return DrawnEstimates(centred, errors, values)
+
+
+def drawn_variables(fit: PointFit, draws: int, rng: np.random.Generator) -> Arrays:
+    """Return all of the model's variables. The effects follow the errors of the estimates."""
+    _, errors, values = drawn_estimates(fit, draws, rng)
+    if (effects := fit.effects) is None:
+        return values
+    drawn = effects.mean + errors @ effects.jacobian.T
+    drawn += effects.root.draws(draws, rng) * fit.widening_by_effect
+    return values | as_variables(effects.parts, drawn)

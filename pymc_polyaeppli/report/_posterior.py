@@ -175,7 +175,7 @@ class Posterior(Report):
         return other
 
     def _joint_draws(
-        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+        self, frame: pd.DataFrame, totals: Ints, history: Any, n: int, rng: np.random.Generator
     ) -> Iterator[Ints]:
         self._warn_of_unused_history(frame, history)
         y = _jointly(self._fitted.thinned(n), frame, history, rng)[0]

@@ -63,9 +63,12 @@ class Report:
         return self
 
     def _joint_draws(
-        self, frame: pd.DataFrame, history: Any, n: int, rng: np.random.Generator
+        self, frame: pd.DataFrame, totals: Ints, history: Any, n: int, rng: np.random.Generator
     ) -> Iterator[Ints]:
-        """Yield about n draws of some rows' true counts together, by draw, row and margin."""
+        """Yield about n draws of some rows' true counts together, by draw, row and margin.
+
+        `totals` numbers the sets of rows that will be added up.
+        """
         raise NotImplementedError
 
     def _training_rows(self, what: str, advice: str) -> Design:

@@ -281,9 +281,10 @@ class Multivariate:
         gives the number n of draws, which is from 4,000 to 50,000. A cumulative probability p then
         has the standard error ``sqrt(p * (1 - p) / n)``.
 
-        With groups or series, those draws also allow for the errors of the estimates, as
-        `Fit.sample` does. Every other total takes the estimates as known. In both cases ``mean()``
-        is exactly the sum of the rows' predicted means.
+        With groups or series, those draws also allow for the errors of the estimates. Every
+        other total takes the estimates as known. In both cases ``mean()`` is exactly the sum of the
+        rows' predicted means. For a new level beside only a few known ones, the draws have a longer
+        tail than the estimates give, and so a higher mean than that.
 
         Parameters
         ----------

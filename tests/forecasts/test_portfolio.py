@@ -101,6 +101,31 @@ def test_the_tail_of_a_new_level_rests_on_no_single_draw(seed):
     assert largest.mean() == pytest.approx(total.tail_mean(0.99), rel=0.15)
 
 
+@pytest.mark.parametrize("has_empty_level", [False, True])
+def test_many_sparse_levels_do_not_raise_the_total(has_empty_level):
+    """The same rows again: a Poisson total, and as much variance from its estimate."""
+    rng = np.random.default_rng(5)
+    frame = pd.DataFrame({"zone": np.arange(800) // 20, "g": np.arange(800) % 7})
+    frame["a"] = rng.poisson(0.25, 800) + (frame.index % 20 == 0)
+    frame.loc[frame["zone"] == 3, "a"] *= not has_empty_level
+    options = POISSON | {"fixed": {"rho": 0, "sd_g": 0.01}, "robust": False}
+    total = quiet_fit(frame, "a ~ C(zone) + (1 | g)", **options).predict(frame).portfolio()
+    seen = frame["a"].sum()
+    assert_allclose([total.mean(), total.rvs(10_000, rng=1).mean()], seen, rtol=0.005)
+    assert total.var() == pytest.approx(2 * seen, rel=0.05)
+
+
+def test_a_sandwich_of_few_groups_for_many_coefficients_gives_no_long_tail():
+    """Such a sandwich has next to no variance in some directions."""
+    rng = np.random.default_rng(5)
+    frame = pd.DataFrame({"zone": np.arange(600) // 10, "g": rng.integers(0, 30, 600)})
+    frame = with_counts(
+        frame, 1.5 + rng.normal(0, 0.2, (30, 1))[frame["g"]] * [1, 1], rng, alpha=1e6
+    )
+    total = quiet_fit(frame, "a + b ~ C(zone) + (1 | g)", **POISSON).predict(frame).portfolio()
+    assert total.std() == pytest.approx(np.sqrt(2 * total.mean()), rel=0.2)
+
+
 def test_future_periods_move_together():
     frame = weekly_series(0, 108)
     fit = with_known_estimates(quiet_fit(frame[:100], "a ~ ar1(week)", **POISSON))

@@ -306,9 +306,15 @@ def check_the_portfolio(trial):
     assert_allclose(total.mean(), trial.law.mean()[rows].sum(axis=0) @ costs)
     if sds.max() > 100 * total.mean():  # With alpha near 0, it comes of events too rare to draw.
         return
+    draws, mean = total.rvs(10 * DRAWS, rng=1), total.mean()
+    if trial.has(*LEVELS):  # The estimates' errors then add to it, but not to the rows' own draws.
+        assert 0.8 * np.linalg.norm(sds) < total.std() < 2.5 * sds.sum()
+        assert 0.9 * mean < draws.mean() < 1.25 * mean
+        draws = (trial.law.rvs((10 * DRAWS, FEW), rng=1) @ costs).sum(axis=1)
+        mean, sds = trial.law.mean().sum(axis=0) @ costs, np.sqrt(trial.law.cov() @ costs @ costs)
+        total = draws
     assert 0.8 * np.linalg.norm(sds) < total.std() < 1.2 * sds.sum()
-    draws = total.rvs(10 * DRAWS, rng=1)
-    assert abs(draws.mean() - total.mean()) < 5 * total.std() / np.sqrt(len(draws))
+    assert abs(draws.mean() - mean) < 5 * total.std() / np.sqrt(len(draws))
 
 
 def check_residuals(trial):

@@ -77,10 +77,11 @@ def _drawn_totals(fit: Report, frame: pd.DataFrame, times: np.ndarray, history: 
     """Return joint draws of each period's totals, by draw, period and margin."""
     order = np.argsort(times, kind="stable")
     starts = np.unique(times[order], return_index=True)[1]
+    periods = np.unique(times, return_inverse=True)[1]
     n = int(np.clip(COUNTS // (len(frame) * fit._fitted.spec.k), LEAST_DRAWS, MOST_DRAWS))
     totals = []
     with progress("Forecasts", n) as advance:
-        for counts in fit._joint_draws(frame, history, n, np.random.default_rng(0)):
+        for counts in fit._joint_draws(frame, periods, history, n, np.random.default_rng(0)):
             totals.append(np.add.reduceat(counts[:, order], starts, axis=1))
             advance(len(counts))
     return np.concatenate(totals)
