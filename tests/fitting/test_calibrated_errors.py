@@ -291,3 +291,15 @@ def test_large_counts_with_an_effect_for_each_row_keep_the_errors_of_a_right_mod
         x.predict_mean(frame).eval("upper - lower") for x in (fit, fit.refit(robust=False))
     )
     assert (default / own).between(0.95, 1.3).all()
+
+
+@pytest.mark.parametrize(("log_mean", "is_advised"), [(1.0, False), (9.0, True)])
+def test_large_counts_with_no_errors_are_told_to_fix_rho(log_mean, is_advised, monkeypatch):
+    monkeypatch.setattr("pymc_polyaeppli.estimation.errors._covariance.SINGULAR", 2.0)
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"g": np.arange(120) // 3})
+    logs = log_mean + rng.normal(0, 0.3, (40, 1))[frame["g"]]
+    frame["a"] = pa.stats.mpa(np.exp(logs) * [1, 1], 0, 0.5).rvs(rng=rng)[:, 0]
+    with pytest.warns(UserWarning, match="no standard errors") as warned:
+        pa.fit(frame, "a ~ (1 | g)", family="mpa")
+    assert any('fixed={"rho": 0}' in str(each.message) for each in warned) == is_advised
