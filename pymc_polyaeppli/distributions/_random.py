@@ -75,7 +75,7 @@ def _draws(law: Law, generator: _Generator, values: dict[str, TensorVariable]) -
     if isinstance(law, Family):
         # Numba checks nothing, and would return zeros or negative counts. JAX skips this check, and
         # the NaN then fails that of `CheckedRate`.
-        valid = law.can_draw(values).all()
+        valid = law.can_draw(values)
         lam = CheckAndRaise(ValueError, CANNOT_DRAW)(pt.where(valid, values["lam"], np.nan), valid)
         return law.draw(pt, generator, values | {"lam": lam})
     pairs = ((values[x.name], len(x.axes)) for x in law.parameters)

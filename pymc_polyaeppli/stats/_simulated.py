@@ -13,7 +13,7 @@ from pymc_polyaeppli.stats._points import Seed, Size, as_floats, draw_shape
 from pymc_polyaeppli.stats._univariate import Univariate, check_tail
 from pymc_polyaeppli.stats._view import View
 
-COUNTS = 15_000_000  # So many counts are drawn in all, within the two limits below.
+COUNTS = 12_000_000  # So many counts are drawn in all, within the two limits below.
 LEAST_DRAWS, MOST_DRAWS = 4000, 50_000
 LEAST_BEYOND = 10  # Draws past a quantile. With fewer it is refused.
 

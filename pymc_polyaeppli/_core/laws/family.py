@@ -208,15 +208,14 @@ class Family(Law):
         return np.where(at_risk, draw_events(np, rng, own + shared, parameters["rho"]), 0)
 
     def can_draw(self, values: Any) -> Any:
-        """Return which entries of a full batch are in range, with counts that can be held."""
+        """Return whether all entries of a full batch are in range, with counts that can be held."""
         size = values["lam"] + values["lam_shared"][..., None]
-        valid = (size < MAX_DRAW * (1 - values["rho"])).all(axis=-1)
+        valid = (size < MAX_DRAW * (1 - values["rho"])).all()
         for x in self.parameters:
-            allowed = x.allows(values[x.name])
-            valid &= allowed.all(axis=-1) if x.axes else allowed
+            valid &= x.allows(values[x.name]).all()
         return valid
 
     def sample(self, parameters: Parameters, rng: np.random.Generator) -> Ints:
-        if not self.can_draw(parameters).all():
+        if not self.can_draw(parameters):
             raise ValueError(CANNOT_DRAW)
         return self.draw(np, rng, parameters)
