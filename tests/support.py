@@ -1,5 +1,7 @@
 """What the tests of every family share."""
 
+import os
+
 import arviz as az
 import numpy as np
 import pytest
@@ -12,6 +14,11 @@ every_family = pytest.mark.parametrize("family", FAMILIES)
 
 FALSE_ALARM = 1e-4
 """The chance that a test of random draws fails on correct code, had its seed been another."""
+
+
+def replications(in_full):
+    """A long simulation study runs a quarter of its replications, unless FULL_STUDIES is set."""
+    return in_full if os.environ.get("FULL_STUDIES") else in_full // 4
 
 
 def _of_mpa(formula, options):

@@ -145,14 +145,10 @@ def restored_registries():
 def cases_of_copies():
     """Yield cases in which each copied kind meets every other value. The first of each is quick."""
     steep = {name: cost**3 for name, cost in COSTS.items()}  # That keeps dear values apart.
-    pairs = Covering(AXES, REFUSED, steep, seed=1).cases(in_pairs=VALUES)
     for name in ("nb", "smooth", "inflated", "truncated", "top-coded"):
         yield pytest.param(name, (name,), id=name)
-        met = set()
-        for case in pairs:
-            if name in case and not met.issuperset(case):
-                met.update(case)
-                yield pytest.param(name, case, id=f"{name}: {label(case)}", marks=pytest.mark.slow)
+        for case in Covering(AXES, REFUSED, steep, seed=1).cases(in_pairs=VALUES, only=[name]):
+            yield pytest.param(name, case, id=f"{name}: {label(case)}", marks=pytest.mark.slow)
 
 
 @pytest.mark.usefixtures("restored_registries")

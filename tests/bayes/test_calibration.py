@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_polyaeppli as pa
-from tests.support import FALSE_ALARM, every_family, extras, pymc_class
+from tests.support import FALSE_ALARM, every_family, extras, pymc_class, replications
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +25,7 @@ def test_nuts_is_calibrated(family):
         counts = pm.Data("counts", np.zeros((60, 2), dtype="int32"))
         pymc_class(family)("y", lam, shared, rho, **alpha, observed=counts)
     compiled, rng, ranks = nutpie.compile_pymc_model(model), np.random.default_rng(1), []
-    for seed in range(300):
+    for seed in range(replications(300)):
         truth = {
             "lam": rng.gamma(4, 1 / 4, 2),
             "lam_shared": rng.gamma(3, 1 / 6),

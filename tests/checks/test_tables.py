@@ -22,6 +22,7 @@ from tests.support import (
     frozen,
     mpa_then_every_family,
     normal_posterior,
+    replications,
 )
 
 HEALTH, MOTOR = pa.datasets.australian_health(), pa.datasets.spanish_motor()
@@ -182,7 +183,7 @@ def test_bootstrap_p_values_are_uniform_under_the_model():
     d, rng = pa.stats.mpa([0.6, 0.9], 0.4, 0.3), np.random.default_rng(1)
     p = pd.DataFrame(
         pa.goodness_of_fit(pa.fit(d.rvs(400, rng=rng)), replications=59, random_seed=rng)["p_value"]
-        for _ in range(200)
+        for _ in range(replications(200))
     )
     # With 59 replicates the p-values step by 1/30 at most, and so fill five bins evenly.
     for name, values in p.items():

@@ -15,7 +15,7 @@ from pymc_polyaeppli.report.intervals._largest_t import LargestT
 from tests import calibration as cases
 from tests import real_data
 from tests.calibration import quiet_fit
-from tests.support import FALSE_ALARM
+from tests.support import FALSE_ALARM, replications
 
 TERMS = "health * age + insurance * chronic + I(age ** 2)"
 POISSON = {"family": "mpa", "shared": False, "fixed": {"rho": 0}, "robust": False}
@@ -230,7 +230,7 @@ def test_one_joint_interval_is_the_plain_one(fit):
 
 @pytest.mark.slow
 def test_joint_intervals_and_bands_cover():
-    draws = 60
+    draws = replications(60)
     covered = [[*cases.curves_are_covered(x), cases.pairs_are_covered(x)] for x in range(draws)]
     assert np.sum(covered, axis=0).min() >= stats.binom.ppf(FALSE_ALARM, draws, 0.95)
 

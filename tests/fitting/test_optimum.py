@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import pymc_polyaeppli as pa
 from pymc_polyaeppli.optimize._newton import Newton
-from tests.support import FAMILIES, fit_mpa, frozen
+from tests.support import FAMILIES, fit_mpa, frozen, replications
 
 
 def random_problem(seed):
@@ -116,7 +116,7 @@ def nested_models(options):
 @pytest.mark.parametrize("problem", [random_problem, large_mixture, regression])
 @pytest.mark.parametrize(
     "seeds",
-    [range(16), pytest.param(range(16, 320), marks=pytest.mark.slow)],
+    [range(16), pytest.param(range(16, replications(320)), marks=pytest.mark.slow)],
     ids=["quick", "slow"],
 )
 def test_no_other_start_and_no_nested_model_does_better(problem, seeds):

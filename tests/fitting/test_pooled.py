@@ -20,7 +20,7 @@ from pymc_polyaeppli.report.contrasts._averages import Averages
 from pymc_polyaeppli.report.contrasts._marginal_effects import marginal_effects
 from tests.models import people
 from tests.real_data import FLEXIBLE, REGRESSIONS
-from tests.support import build_mpa, evaluate, fit_mpa, slow_if
+from tests.support import build_mpa, evaluate, fit_mpa, replications, slow_if
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit is on the boundary")
 
@@ -389,7 +389,7 @@ def test_joint_draws_of_a_new_years_portfolio_hold_their_level(years):
     rng, hits = np.random.default_rng(2), []
     frame = pd.DataFrame({"year": np.repeat(np.arange(years + 1), 40)})
     frame["x"] = rng.normal(size=len(frame))
-    for _ in range(400):
+    for _ in range(replications(400)):
         shocks = rng.multivariate_normal([0, 0], [[0.09, 0.04], [0.04, 0.06]], years + 1)
         lam = np.exp(1 + shocks[frame["year"]] + np.outer(frame["x"], [0.3, -0.2]))
         frame[["a", "b"]] = pa.stats.mpa(lam, 0, 0.2).rvs(rng=rng)
@@ -397,7 +397,7 @@ def test_joint_draws_of_a_new_years_portfolio_hold_their_level(years):
         draws = pa.predict(fit.sample(600, rng), new, random_seed=rng).predictions["y"]
         lower, upper = np.quantile(draws.sum(["row", "margin"]), [0.025, 0.975])
         hits.append(lower <= new[["a", "b"]].to_numpy().sum() <= upper)
-    assert np.mean(hits) == pytest.approx(0.95, abs=0.025)
+    assert np.mean(hits) == pytest.approx(0.95, abs=0.5 / np.sqrt(len(hits)))
 
 
 def test_classes_beside_a_smooth_have_the_errors_of_the_full_curvature():

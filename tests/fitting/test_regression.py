@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import pymc_polyaeppli as pa
 from tests import real_data
 from tests.models import people
-from tests.support import every_family, fit_mpa, frozen
+from tests.support import every_family, fit_mpa, frozen, replications
 
 DOCTOR = real_data.doctor_aus()
 TERMS = "~ sex + age + income"
@@ -120,12 +120,12 @@ def test_intervals_cover(family):
     ends = np.array(
         [
             fit_simulated(family, simulated(family, seed=seed)).summary()[["lower", "upper"]]
-            for seed in range(300)
+            for seed in range(replications(300))
         ]
     )
     truth = TRUTH[: ends.shape[1]]
     covered = ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).sum(axis=0)
-    assert min(stats.binomtest(n, 300, 0.95).pvalue for n in covered) > 1e-4
+    assert min(stats.binomtest(n, len(ends), 0.95).pvalue for n in covered) > 1e-4
 
 
 def test_one_underdispersed_margin_is_statsmodels_poisson_regression():

@@ -7,12 +7,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_polyaeppli as pa
 from tests.bayes.test_posteriors import prior_as_posterior
 from tests.real_data import REGRESSIONS
-from tests.support import fit_mpa, slow_if
+from tests.support import fit_mpa, replications, slow_if
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The fit is on the boundary", "ignore:The fitted mean"
@@ -96,12 +97,11 @@ def test_the_estimates_are_near_the_exact_maximum(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_intervals_cover(name):
-    """Of some 200 intervals, under 88% would cover by chance in one run of a thousand."""
     truth, covered = pd.Series(TRUTH | LAWS[name][1]), []
-    for seed in range(20):
+    for seed in range(replications(20)):
         ends = fit_mpa(units(name, seed, 300), FORMULA, **LAWS[name][0]).conf_int().loc[truth.index]
         covered += list(truth.between(ends["lower"], ends["upper"])[ends["lower"].notna()])
-    assert np.mean(covered) > 0.88
+    assert np.sum(covered) >= stats.binom.ppf(1e-3, len(covered), 0.95)
 
 
 def random_problem(seed, k=2, n_units=60):

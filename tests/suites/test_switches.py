@@ -177,7 +177,7 @@ def test_a_fit_of_counts_round_a_kernels_switch_has_the_oracles_likelihood(famil
 @pytest.mark.slow
 def test_a_search_of_many_rows_finds_the_model_behind_them():
     rng = np.random.default_rng(4)
-    n = 200_000
+    n = 110_000  # From 100,000 on, the search takes a subsample.
     data = pd.DataFrame({"z": rng.normal(size=n), "g": rng.choice(["u", "v"], n)})
     data.loc[rng.choice(n, 4, replace=False), "g"] = "w"
     is_rare = (data["g"] == "w").to_numpy()
