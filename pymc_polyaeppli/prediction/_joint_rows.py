@@ -22,6 +22,8 @@ def written_out(frame: pd.DataFrame, counted_by: dict[str, str]) -> pd.DataFrame
     if (name := counted_by.get("frequencies")) is None or name not in frame.columns:
         return frame
     times = read_frequencies(frame[name], len(frame), f"column {name!r}")
+    if not times.any():
+        raise ValueError(f"Column {name!r} gives every row the frequency 0, so there is no total.")
     check_grid(float(times.sum()), "These rows, written out,", "Take fewer rows at a time.")
     rows = np.repeat(np.arange(len(frame)), times)
     copies = np.arange(len(rows)) - (times.cumsum() - times)[rows]

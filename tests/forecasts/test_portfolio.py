@@ -192,3 +192,9 @@ def test_the_points_of_an_eight_week_total_hold_their_level():
     """At the true levels, either bound fails in under one run of a thousand."""
     holds = np.mean([calibration.total_is_within(seed) for seed in range(30)], axis=0)
     assert (holds > [0.68, 0.89]).all()
+
+
+def test_rows_that_all_have_the_frequency_0_are_refused():
+    fit = quiet_fit(sites().assign(n=1), "a ~ x", frequencies="n")
+    with pytest.raises(ValueError, match="every row the frequency 0"):
+        fit.predict(sites().assign(n=0)).portfolio()
