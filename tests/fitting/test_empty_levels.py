@@ -46,3 +46,35 @@ def test_the_other_errors_and_draws_are_those_without_its_rows(n_groups, seed):
         for x in (fit, without)
     )
     assert_allclose(found, expected, rtol=0.1)
+
+
+def with_an_empty_level(n, n_empty, log_rate):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": rng.integers(n // 50, size=n), "x": rng.normal(size=n)})
+    frame["f"] = rng.choice(["A", "C"], n)
+    effects = rng.normal(0, 0.5, (n // 50, 2))[frame["g"]]
+    for name, intercept, own in zip("ab", (-0.5, log_rate), effects.T, strict=True):
+        frame[name] = rng.poisson(np.exp(intercept + 0.3 * frame["x"] + own))
+    frame.loc[: n_empty - 1, ["f", "b"]] = ["B", 0]
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("n", "n_empty", "log_rate"),
+    [
+        (1000, 300, 0.0),
+        (3000, 3, -2.8),
+        pytest.param(10_000, 30, -2.8, marks=pytest.mark.slow),
+        pytest.param(10_000, 300, -2.8, marks=pytest.mark.slow),
+    ],
+)
+def test_an_empty_level_of_any_size_is_found_and_harms_no_other_error(n, n_empty, log_rate):
+    """Against the fit in which that level's counts of b are missing, and b has no term for it."""
+    frame = with_an_empty_level(n, n_empty, log_rate)
+    frame["in_b"], frame["in_c"] = frame["f"] == "B", frame["f"] == "C"
+    fit = quiet_fit(frame, "a + b ~ x + in_b + in_c + (1 | g)")
+    formulas = ["a ~ x + in_b + in_c + (1 | g)", "b ~ x + in_c + (1 | g)"]
+    without = quiet_fit(frame.assign(b=frame["b"].mask(frame["in_b"])), formulas)
+    assert fit.params.filter(like="beta").eq(-np.inf).sum() == 1
+    expected = without.std_errors.filter(regex="^(beta|sd_|corr_)")
+    assert_allclose(fit.std_errors[expected.index], expected, rtol=0.1, equal_nan=False)

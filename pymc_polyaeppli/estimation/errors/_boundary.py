@@ -6,19 +6,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_polyaeppli._core.arrays import Flags, Floats
-from pymc_polyaeppli._core.links import LOG
-from pymc_polyaeppli._core.matrices import cross, dense
+from pymc_polyaeppli._core.matrices import dense
 from pymc_polyaeppli.estimation._estimate import Estimate
+from pymc_polyaeppli.estimation.errors._vanished import LEAST_INFORMATION, RateInformation
 from pymc_polyaeppli.estimation.search._standard_form import switched_off, unidentified
-from pymc_polyaeppli.integration._integral import Integral
 from pymc_polyaeppli.integration._parts import Part, SmoothPart
 from pymc_polyaeppli.objectives._layer import layer_of
 from pymc_polyaeppli.objectives._likelihood import Likelihood
 from pymc_polyaeppli.objectives._marginal import Marginal
-
-LEAST_INFORMATION = 1e-3
-"""Less information than this leaves log rates uncertain by a factor of e^30. Newton's method ends
-there only under separation, on its way to an infinite estimate."""
 
 ALONG_SEPARATION = 1e-4  # A coefficient with a larger share in such a direction is infinite.
 
@@ -88,36 +83,19 @@ def _flat_axes(information: Floats) -> Floats:
     return axes[:, np.abs(curvatures) < LEAST_INFORMATION]
 
 
-def _poisson_information(likelihood: Likelihood, integral: Integral) -> Floats:
-    """Return what Poisson counts at the rows' rates would say of the rates' coefficients.
-
-    Any other entry of theta gets 1.
-    """
-    inputs, weights, theta = likelihood.inputs, likelihood.row_weights, integral.integrand.theta
-    by_column = inputs.stack(integral.integrand.inputs, len(weights))
-    information = np.zeros((len(theta), len(theta)))
-    is_other = np.ones(len(theta))
-    for rate in (each for each in inputs.regressed if each.is_rate):
-        matrix = likelihood.matrices[rate.source]
-        of_rows = weights * by_column[rate.column] * LOG.invert(integral.shift[rate.column])
-        information[np.ix_(rate.part, rate.part)] += cross(matrix, of_rows, matrix)
-        is_other[rate.part] = 0.0
-    return information + np.diag(is_other)
-
-
 def _separation(estimate: Estimate, is_held: Flags) -> Floats:
     """With random terms the information comes from differences, whose noise can hide or tilt a
     flat direction. Those along which the rates have vanished are then found from the rates."""
     likelihood = estimate.likelihood
     n = len(is_held)
     integral = estimate.point.base.integral
-    of_rates = None if integral is None else _poisson_information(likelihood, integral)
+    rates = None if integral is None else RateInformation.of(likelihood, integral)
     found = [np.empty((n, 0))]
     for at in (part[~is_held[part]] for part in likelihood.inputs.coefficient_blocks):
         if len(at) == 0:
             continue
         block = estimate.point.information[np.ix_(at, at)]
-        if of_rates is not None and (vanished := _flat_axes(of_rates[np.ix_(at, at)])).size:
+        if rates is not None and (vanished := rates.vanished(at)).size:
             others = np.eye(len(at)) - vanished @ vanished.T
             block = others @ block @ others
         flat_axes = _flat_axes(block)
@@ -129,6 +107,18 @@ def _separation(estimate: Estimate, is_held: Flags) -> Floats:
     return directions[:, ~is_held_back]
 
 
+def with_separation_held(information: Floats, flat: Floats) -> tuple[Floats, float]:
+    """Give some `flat` directions information, and no bearing on the others. Also return how much.
+
+    It is as much as their entries have. What rounding leaves of their variance is then negligible.
+    """
+    if not flat.size:
+        return information, 1.0
+    added = max(float((flat**2).sum(axis=1) @ np.abs(information.diagonal())), 1.0)
+    information = information - flat @ (flat.T @ information)
+    return information - (information @ flat) @ flat.T + added * flat @ flat.T, added
+
+
 def find_boundary(estimate: Estimate) -> Boundary:
     objective = estimate.objective
     likelihood = estimate.likelihood
@@ -136,11 +126,13 @@ def find_boundary(estimate: Estimate) -> Boundary:
     is_held = (theta <= objective.lower) | (theta >= objective.upper)
     is_held |= unidentified(likelihood, theta) & ~estimate.has_prior
     is_held |= switched_off(likelihood.layout, theta)
+    separation = _separation(estimate, is_held)
     if marginal := layer_of(objective, Marginal):
         is_held |= _redundant_variances(marginal, theta)
         if np.isfinite(estimate.point.information).all():
-            is_held = _with_flat_variances(is_held, estimate.point.information, marginal.sizes)
-    return Boundary(is_held, _separation(estimate, is_held))
+            information = with_separation_held(estimate.point.information, separation)[0]
+            is_held = _with_flat_variances(is_held, information, marginal.sizes)
+    return Boundary(is_held, separation)
 
 
 def on_boundary(likelihood: Likelihood, boundary: Boundary) -> Flags:

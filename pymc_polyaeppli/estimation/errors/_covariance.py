@@ -8,6 +8,7 @@ from pymc_polyaeppli._core.correlations import square_root
 from pymc_polyaeppli.estimation._estimate import Estimate
 from pymc_polyaeppli.estimation.errors._boundary import (
     Boundary,
+    with_separation_held,
 )
 from pymc_polyaeppli.estimation.errors._sandwich import (
     score_products,
@@ -33,13 +34,10 @@ def _inverse(information: Floats) -> Floats:
 def inverse_information(estimate: Estimate, boundary: Boundary, is_free: Flags) -> Floats:
     """Return the inverse of the information in some entries, with the others held."""
     free = np.ix_(is_free, is_free)
-    information = estimate.point.information[free]
     flat = boundary.separation[is_free]
-    if flat.size:  # Give those directions unit information, and then no variance.
-        information = information - flat @ (flat.T @ information)
-        information = information - (information @ flat) @ flat.T + flat @ flat.T
+    information, added = with_separation_held(estimate.point.information[free], flat)
     cov = np.zeros((len(is_free), len(is_free)))
-    cov[free] = _inverse(information) - flat @ flat.T
+    cov[free] = _inverse(information) - flat @ flat.T / added
     return cov
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from pymc_polyaeppli._core.arrays import Floats
 from pymc_polyaeppli.estimation._estimate import Errors, Estimate
 from pymc_polyaeppli.estimation.errors._boundary import (
-    LEAST_INFORMATION,
     Boundary,
     find_boundary,
     on_boundary,
@@ -26,6 +25,7 @@ from pymc_polyaeppli.estimation.errors._penalised_tests import of_smooth
 from pymc_polyaeppli.estimation.errors._restricted import restricted, with_few_levels
 from pymc_polyaeppli.estimation.errors._sandwich import decided_by_one, widening_of_smooths
 from pymc_polyaeppli.estimation.errors._smoothness import with_unknown_smoothness
+from pymc_polyaeppli.estimation.errors._vanished import LEAST_INFORMATION
 from pymc_polyaeppli.estimation.errors._working_model import WorkingModel
 from pymc_polyaeppli.integration._parts import smooths_in
 from pymc_polyaeppli.objectives._marginal import MarginalPoint
