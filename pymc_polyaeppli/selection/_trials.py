@@ -79,8 +79,8 @@ def _rough_fit(
     """Return a rough maximum, and its log-likelihood."""
     likelihood = objective.likelihood
     if likelihood.spec.pool:  # That has one start of its own.
-        best = estimate(objective, check_quadrature=False).optimum
-        return best, best.value
+        found = estimate(objective, check_quadrature=False)
+        return found.optimum, found.optimum.value if found.point.is_sound else -np.inf
     optimizer = Newton(objective)
     if len(hints) and can_hold_share(objective) and share_at(objective, hints[0]) == 0:
         rough = Newton(with_accuracy(objective, ROUGH_ACCURACY))

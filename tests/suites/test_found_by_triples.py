@@ -36,3 +36,25 @@ def test_default_priors_leave_the_weights_of_classes_the_rows_average():
     model = Definition(options, fit.params, frame)
     assert_allclose(fit.params.filter(regex="^weight"), model.mixing()[0].mean(axis=1), rtol=1e-6)
     assert fit.loglik == pytest.approx(model.loglik(), abs=1e-6)
+
+
+def test_a_pooled_fit_whose_effects_have_several_modes_says_so():
+    case = (
+        "mpa",
+        "fixed rho",
+        "shared dot",
+        "unmixed",
+        "curves",
+        "no terms",
+        "inflated",
+        "uncapped",
+        "exposure",
+        "frequencies",
+        "pool",
+        "unbalanced",
+        "model errors",
+        "missing",
+    )
+    with pytest.warns(UserWarning, match="more than one mode"):
+        fit = pa.fit(rows_of(case), **options_of(case))
+    assert np.isfinite(fit.loglik)

@@ -202,8 +202,7 @@ class _Integrated(LayerPoint):
 
     @cached_property
     def value(self) -> float:
-        is_usable = self.mode.value > -np.inf and self.mode.is_sound
-        return self.mode.integrated_loglik() if is_usable else -np.inf
+        return self.mode.integrated_loglik() if self.mode.value > -np.inf else -np.inf
 
     @property
     def loglik(self) -> float:
